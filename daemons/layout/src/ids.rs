@@ -1,0 +1,101 @@
+//! The numbers that name inodes, groups and servers.
+
+use std::fmt;
+
+/// A 12-bit bucket, an 8-bit shard and a 44-bit counter. It is never reused, and is `st_ino`.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct InodeNumber(pub u64);
+
+impl InodeNumber {
+    pub const BUCKETS: u32 = 1 << 12;
+    const COUNTER_BITS: u32 = 44;
+
+    /// `None` once the shard's counter has run out. The bucket wraps.
+    pub fn new(bucket: u32, shard: u8, counter: u64) -> Option<Self> {
+        let prefix = u64::from(bucket % Self::BUCKETS) << 8 | u64::from(shard);
+        (counter >> Self::COUNTER_BITS == 0).then_some(Self(prefix << Self::COUNTER_BITS | counter))
+    }
+
+    pub fn bucket(self) -> u32 {
+        (self.0 >> (Self::COUNTER_BITS + 8)) as u32
+    }
+
+    pub fn shard(self) -> u8 {
+        (self.0 >> Self::COUNTER_BITS) as u8
+    }
+}
+
+impl fmt::Display for InodeNumber {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{:016x}", self.0)
+    }
+}
+
+impl fmt::Debug for InodeNumber {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, formatter)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct GroupId(pub u32);
+
+impl fmt::Display for GroupId {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(formatter)
+    }
+}
+
+/// A server's place in its group, from 0 to 4.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Role(u8);
+
+impl Role {
+    pub const COUNT: usize = 5;
+
+    pub fn new(index: u32) -> Option<Self> {
+        (index < Self::COUNT as u32).then_some(Self(index as u8))
+    }
+
+    pub fn all() -> impl Iterator<Item = Self> + Clone {
+        (0..Self::COUNT as u8).map(Self)
+    }
+
+    pub(crate) fn wrapping(position: u64) -> Self {
+        Self((position % Self::COUNT as u64) as u8)
+    }
+
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+}
+
+impl From<Role> for u32 {
+    fn from(role: Role) -> Self {
+        role.0.into()
+    }
+}
+
+impl fmt::Display for Role {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(formatter)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_bucket_is_the_first_three_hex_digits() {
+        let inode = InodeNumber::new(0xabc, 0x12, 7).unwrap();
+        assert_eq!(inode.to_string(), "abc1200000000007");
+        assert_eq!((inode.bucket(), inode.shard()), (0xabc, 0x12));
+    }
+
+    #[test]
+    fn the_counter_does_not_spill_into_the_shard() {
+        assert!(InodeNumber::new(0, 0, (1 << 44) - 1).is_some());
+        assert!(InodeNumber::new(0, 0, 1 << 44).is_none());
+    }
+}

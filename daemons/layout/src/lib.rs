@@ -1,0 +1,11 @@
+//! Pure functions that every part of CPFS must compute alike.
+
+pub mod checksum;
+mod ids;
+pub mod limits;
+pub mod locks;
+pub mod names;
+pub mod placement;
+pub mod stripe;
+
+pub use ids::{GroupId, InodeNumber, Role};

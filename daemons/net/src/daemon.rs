@@ -1,0 +1,35 @@
+//! Logging and signals, alike in every daemon.
+
+use std::io::{self, IsTerminal};
+
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+use tracing_subscriber::EnvFilter;
+
+// openraft logs every failed heartbeat as an error, and fuser every call that we leave to the kernel.
+const DEFAULT_FILTER: &str = "info,openraft=off,fuser=error";
+
+/// Logs to standard error, filtered by `CPFS_LOG` in the syntax of `RUST_LOG`.
+pub fn init_logging() {
+    let filter = std::env::var("CPFS_LOG").unwrap_or_else(|_| DEFAULT_FILTER.to_owned());
+    tracing_subscriber::fmt()
+        .with_env_filter(EnvFilter::new(filter))
+        .with_writer(io::stderr)
+        .with_ansi(io::stderr().is_terminal())
+        .init();
+}
+
+/// A token that SIGTERM or SIGINT cancels. Call it inside the runtime.
+pub fn shutdown_on_signal() -> io::Result<CancellationToken> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let shutdown = CancellationToken::new();
+    let trigger = shutdown.clone();
+    tokio::spawn(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+        trigger.cancel();
+    });
+    Ok(shutdown)
+}

@@ -1,0 +1,126 @@
+//! Finds the active metadata server, and follows it when it changes.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep, timeout};
+use tonic::transport::{Channel, Endpoint, Uri};
+use tonic::{Code, Status};
+
+/// The largest gRPC message. A client that reconnects lists every inode that it holds.
+pub const GRPC_MESSAGE_BYTES: usize = 64 << 20;
+const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(5);
+const ROUND_PAUSE: Duration = Duration::from_millis(50);
+
+#[derive(Debug, thiserror::Error)]
+pub enum BadAddress {
+    #[error("{0:?} is not a server address; write it as HOST:PORT, or [ADDRESS]:PORT for IPv6")]
+    Malformed(String),
+    #[error("no metadata server is named; give at least one HOST:PORT")]
+    None,
+}
+
+/// A channel that connects when it is first used, and again after each failure.
+pub fn channel(address: &str) -> Result<Channel, BadAddress> {
+    let is_host_and_port = |uri: &Uri| {
+        let named = uri.host().is_some_and(|host| !host.is_empty()) && !address.contains('@');
+        named && uri.port().is_some() && uri.authority().is_some_and(|authority| authority == address)
+    };
+    let uri = format!("http://{address}").parse().ok().filter(is_host_and_port);
+    Ok(Endpoint::from(uri.ok_or_else(|| BadAddress::Malformed(address.to_owned()))?)
+        .connect_timeout(Duration::from_secs(1))
+        .http2_keep_alive_interval(Duration::from_secs(2))
+        .keep_alive_timeout(Duration::from_secs(5))
+        .initial_stream_window_size(4 << 20)
+        .initial_connection_window_size(8 << 20)
+        .connect_lazy())
+}
+
+/// Whether a call failed for want of an active server, rather than being refused by one.
+pub fn is_transient(status: &Status) -> bool {
+    matches!(status.code(), Code::Unavailable | Code::Unknown | Code::Cancelled | Code::Internal)
+}
+
+/// The metadata servers of one shard. Clones share their idea of which one is active.
+#[derive(Clone)]
+pub struct MetaEndpoints {
+    servers: Arc<[(String, Channel)]>,
+    active: Arc<AtomicUsize>,
+}
+
+impl MetaEndpoints {
+    /// Call it inside the runtime.
+    pub fn new(addresses: &[String]) -> Result<Self, BadAddress> {
+        if addresses.is_empty() {
+            return Err(BadAddress::None);
+        }
+        let servers = addresses.iter().map(|address| Ok((address.clone(), channel(address)?)));
+        Ok(Self { servers: servers.collect::<Result<_, _>>()?, active: Arc::default() })
+    }
+
+    /// Makes a call on each server in turn until one answers or refuses it. After `patience`, and
+    /// at least one round, the error is `Unavailable` and says what each server did.
+    pub async fn call<T, Call>(
+        &self,
+        patience: Duration,
+        mut call: impl FnMut(Channel) -> Call,
+    ) -> Result<T, Status>
+    where
+        Call: Future<Output = Result<T, Status>>,
+    {
+        let started = Instant::now();
+        loop {
+            let (first, mut failures) = (self.active.load(Ordering::Relaxed), Vec::new());
+            for index in (first..self.servers.len()).chain(0..first) {
+                let (address, channel) = &self.servers[index];
+                match timeout(ATTEMPT_TIMEOUT, call(channel.clone())).await {
+                    Err(_) => failures.push(format!("{address}: no answer")),
+                    Ok(Err(status)) if is_transient(&status) => {
+                        failures.push(format!("{address}: {}", root_cause(&status)));
+                    }
+                    Ok(answer) => {
+                        self.active.store(index, Ordering::Relaxed);
+                        return answer;
+                    }
+                }
+            }
+            if started.elapsed() >= patience {
+                let failures = failures.join("; ");
+                return Err(Status::unavailable(format!(
+                    "no metadata server is active ({failures}); check that a majority of them are running"
+                )));
+            }
+            sleep(ROUND_PAUSE).await;
+        }
+    }
+}
+
+fn root_cause(status: &Status) -> String {
+    let causes = std::iter::successors(std::error::Error::source(status), |cause| cause.source());
+    causes.last().map_or_else(|| status.message().to_owned(), ToString::to_string)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn an_address_is_a_host_and_a_port_and_nothing_else() {
+        for good in ["127.0.0.1:7400", "[::1]:7400", "localhost:1"] {
+            assert!(channel(good).is_ok(), "{good}");
+        }
+        for bad in [
+            "",
+            "localhost",
+            ":1",
+            "http://localhost:1",
+            "localhost:1/x",
+            "a b:1",
+            "::1:7",
+            "localhost:99999",
+        ] {
+            assert!(channel(bad).is_err(), "{bad}");
+        }
+    }
+}

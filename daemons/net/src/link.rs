@@ -1,0 +1,84 @@
+//! One connection to a data server, with any number of calls in flight.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use cpfs_proto::data_request::Operation;
+use cpfs_proto::{DataReply, DataRequest, Greeting, Refusal};
+use futures::StreamExt;
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, oneshot};
+
+use crate::frame::{self, Outgoing};
+use crate::socket;
+
+type Answer = (DataReply, Bytes);
+
+#[derive(Default)]
+struct Calls {
+    last_id: u64,
+    waiting: BTreeMap<u64, oneshot::Sender<Answer>>,
+    closed: bool,
+}
+
+pub(crate) struct Link {
+    frames: mpsc::UnboundedSender<Outgoing>,
+    calls: Arc<Mutex<Calls>>,
+}
+
+impl Link {
+    pub(crate) async fn open(address: &str, greeting: Greeting) -> io::Result<Self> {
+        let (reader, writer) = socket::connect(address).await?.into_split();
+        let (frames, outgoing) = mpsc::unbounded_channel();
+        let link = Self { frames, calls: Arc::default() };
+        let calls = link.calls.clone();
+        tokio::spawn(async move {
+            let deliver = async {
+                let mut replies = frame::receive::<DataReply, _>(reader);
+                while let Some(answer) = replies.next().await.transpose()? {
+                    if let Some(caller) = calls.lock().waiting.remove(&answer.0.id) {
+                        caller.send(answer).ok();
+                    }
+                }
+                Ok(())
+            };
+            let ended = tokio::select! {
+                biased;
+                ended = deliver => ended,
+                ended = frame::send_all(writer, outgoing) => ended,
+            };
+            tracing::debug!(?ended, "a data connection ended");
+            *calls.lock() = Calls { closed: true, ..Calls::default() };
+        });
+        let (reply, _) = link.call(0, Operation::Greeting(greeting), &[]).await?;
+        if reply.refusal() == Refusal::None { Ok(link) } else { Err(io::Error::other(reply.reason)) }
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        self.calls.lock().closed
+    }
+
+    pub(crate) async fn call(
+        &self,
+        epoch: u64,
+        operation: Operation,
+        payload: &[Bytes],
+    ) -> io::Result<Answer> {
+        let lost = || io::Error::new(io::ErrorKind::ConnectionAborted, "the connection was lost");
+        let (caller, answer) = oneshot::channel();
+        {
+            let mut calls = self.calls.lock();
+            if calls.closed {
+                return Err(lost());
+            }
+            calls.last_id += 1;
+            let id = calls.last_id;
+            let frame = Outgoing::new(&DataRequest { id, epoch, operation: Some(operation) }, payload);
+            self.frames.send(frame).map_err(|_| lost())?;
+            calls.waiting.insert(id, caller);
+        }
+        answer.await.map_err(|_| lost())
+    }
+}

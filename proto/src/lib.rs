@@ -1,0 +1,15 @@
+//! The messages that CPFS sends and stores, generated from the `.proto` files beside this crate.
+//!
+//! The package name carries the protocol's version. Within a version, fields are only added.
+
+mod inode;
+mod names;
+mod time;
+
+#[allow(clippy::large_enum_variant, clippy::result_large_err)]
+mod generated {
+    tonic::include_proto!("cpfs.v1");
+}
+
+pub use generated::*;
+pub use inode::{FileKind, PERMISSION_BITS, SETGID, SETUID};
