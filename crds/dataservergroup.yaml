@@ -1,0 +1,188 @@
+# Generated from crds/src by `UPDATE_CRDS=1 cargo test -p cpfs-crds`.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: dataservergroups.cpfs.io
+spec:
+  group: cpfs.io
+  names:
+    categories:
+    - cpfs
+    kind: DataServerGroup
+    plural: dataservergroups
+    shortNames:
+    - dsg
+    singular: dataservergroup
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.phase
+      name: Phase
+      type: string
+    - jsonPath: .status.serversUp
+      name: Servers
+      type: string
+    - jsonPath: .spec.cluster
+      name: Cluster
+      type: string
+    - jsonPath: .status.id
+      name: ID
+      type: integer
+    - jsonPath: .spec.pool
+      name: Pool
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Message
+      priority: 1
+      type: string
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: Five data servers of a CpfsCluster, which hold stripes of four segments and a parity.
+        properties:
+          spec:
+            description: The group's cluster and disks. It holds four times `storage.size` of file data.
+            properties:
+              cluster:
+                description: The name of a CpfsCluster in the same namespace.
+                maxLength: 40
+                type: string
+                x-kubernetes-validations:
+                - message: cluster must be the name of a CpfsCluster in this namespace
+                  rule: self.matches('^[a-z]([-a-z0-9]*[a-z0-9])?$')
+                - message: a group cannot move to another cluster
+                  rule: self == oldSelf
+              pool:
+                default: default
+                description: A label for groups that are alike, such as a zone or a kind of disk.
+                maxLength: 63
+                type: string
+                x-kubernetes-validations:
+                - message: pool must be lowercase letters, digits and '-'
+                  rule: self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
+                - message: a group cannot move to another pool
+                  rule: self == oldSelf
+              spread:
+                default:
+                  required: false
+                  topologyKey: kubernetes.io/hostname
+                description: How the servers are kept apart, so that one failure takes only one of them.
+                properties:
+                  required:
+                    default: false
+                    description: Leave a server unscheduled rather than put two in one failure domain.
+                    type: boolean
+                  topologyKey:
+                    default: kubernetes.io/hostname
+                    description: The node label whose values are the failure domains.
+                    maxLength: 317
+                    minLength: 1
+                    type: string
+                type: object
+              storage:
+                description: The claim of each server. Claims outlive the resource, and are adopted when it is applied again.
+                properties:
+                  size:
+                    description: The size of each claim, such as 100Gi.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: size must be a quantity of at least 256Mi, such as 100Gi
+                      rule: isQuantity(self) && !quantity(self).isLessThan(quantity('256Mi'))
+                  storageClassName:
+                    description: The class of each claim. If it is absent, the default StorageClass is used.
+                    maxLength: 253
+                    nullable: true
+                    type: string
+                required:
+                - size
+                type: object
+                x-kubernetes-validations:
+                - message: storage cannot be changed
+                  rule: self == oldSelf
+            required:
+            - cluster
+            - storage
+            type: object
+          status:
+            description: What the metadata service last reported.
+            nullable: true
+            properties:
+              conditions:
+                description: Ready, Applied and Spread; on a group that is being deleted, also DeletionBlocked.
+                items:
+                  description: Condition contains details for one aspect of the current state of this API Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: lastTransitionTime is the last time the condition transitioned from one status to another. This should be when the underlying condition changed.  If that is not known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: message is a human readable message indicating details about the transition. This may be an empty string.
+                      type: string
+                    observedGeneration:
+                      description: observedGeneration represents the .metadata.generation that the condition was set based upon. For instance, if .metadata.generation is currently 12, but the .status.conditions[x].observedGeneration is 9, the condition is out of date with respect to the current state of the instance.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: reason contains a programmatic identifier indicating the reason for the condition's last transition. Producers of specific condition types may define expected values and meanings for this field, and whether the values are considered a guaranteed API. The value should be a CamelCase string. This field may not be empty.
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              id:
+                description: The number that the metadata service gave the group, which `cpfs layout` shows.
+                format: int64
+                nullable: true
+                type: integer
+              observedGeneration:
+                description: The generation of the spec that this status describes.
+                format: int64
+                nullable: true
+                type: integer
+              phase:
+                default: Creating
+                description: 'Creating: never yet complete. Pending: too few servers. Degraded: one is missing. Ready: all are up.'
+                enum:
+                - Creating
+                - Pending
+                - Degraded
+                - Ready
+                type: string
+              serversUp:
+                description: Servers that are up, out of five, such as 4/5.
+                nullable: true
+                type: string
+              uuid:
+                description: The identity that is written on the group's disks.
+                nullable: true
+                type: string
+            type: object
+        required:
+        - spec
+        title: DataServerGroup
+        type: object
+        x-kubernetes-validations:
+        - message: the name must be at most 40 lowercase letters, digits and '-', and start with a letter
+          rule: self.metadata.name.matches('^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$')
+    served: true
+    storage: true
+    subresources:
+      status: {}

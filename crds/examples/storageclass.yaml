@@ -1,0 +1,8 @@
+apiVersion: storage.k8s.io/v1
+kind: StorageClass
+metadata:
+  name: cpfs
+provisioner: csi.cpfs.io
+parameters:
+  cluster: main
+  namespace: cpfs

@@ -1,0 +1,23 @@
+//! The Kubernetes resources of CPFS, in the API group `cpfs.io/v1alpha1`.
+//!
+//! Doc comments on these types become the descriptions that `kubectl explain` shows. After a
+//! change, regenerate the YAML with `UPDATE_CRDS=1 cargo test -p cpfs-crds`.
+
+mod cluster;
+mod group;
+mod servers;
+mod state;
+
+pub use cluster::{CpfsCluster, CpfsClusterSpec, CpfsClusterStatus, MetaSpec};
+pub use group::{DataServerGroup, DataServerGroupSpec, DataServerGroupStatus};
+pub use servers::{NODE_TOPOLOGY_KEY, Spread, Storage};
+pub use state::{Phase, State};
+
+/// The name of the CSI driver, which is the `provisioner` of a StorageClass.
+pub const CSI_DRIVER: &str = "csi.cpfs.io";
+
+/// Both kinds lend their names to Services, and to StatefulSets, whose names end at 52 characters.
+fn name_rule() -> kube::core::Rule {
+    kube::core::Rule::new("self.metadata.name.matches('^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$')")
+        .message("the name must be at most 40 lowercase letters, digits and '-', and start with a letter")
+}
