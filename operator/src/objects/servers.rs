@@ -1,0 +1,144 @@
+//! The StatefulSet and the Service of a set of servers, of either kind.
+
+use cpfs_crds::{NODE_TOPOLOGY_KEY, Spread, Storage};
+use k8s_openapi::api::apps::v1::{StatefulSet, StatefulSetSpec, StatefulSetUpdateStrategy};
+use k8s_openapi::api::core::v1::{
+    Affinity, Capabilities, Container, PersistentVolumeClaim, PersistentVolumeClaimSpec, PodAffinityTerm,
+    PodAntiAffinity, PodSecurityContext, PodSpec, SeccompProfile, SecurityContext, Service, ServicePort,
+    ServiceSpec, Volume, VolumeResourceRequirements, WeightedPodAffinityTerm,
+};
+use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
+
+use super::{Image, Labels, pod};
+
+/// Stands for the pod's ordinal in its arguments; the kubelet fills it in.
+pub const ORDINAL: &str = "$(ORDINAL)";
+const STORE_VOLUME: &str = "store";
+const STORE_PATH: &str = "/var/lib/cpfs";
+const USER_ID: i64 = 65532;
+
+pub struct Servers<'a> {
+    pub metadata: ObjectMeta,
+    pub service: String,
+    pub count: i32,
+    pub storage: &'a Storage,
+    pub spread: &'a Spread,
+    pub image: &'a Image,
+    pub container: Container,
+    /// Volumes other than the claim.
+    pub volumes: Option<Vec<Volume>>,
+}
+
+impl Servers<'_> {
+    pub fn stateful_set(self) -> StatefulSet {
+        let labels = self.metadata.labels.clone().unwrap_or_default();
+        let pod = PodSpec {
+            containers: vec![self.container],
+            volumes: self.volumes,
+            affinity: Some(apart(&labels, self.spread)),
+            automount_service_account_token: Some(false),
+            security_context: Some(unprivileged()),
+            ..PodSpec::default()
+        };
+        let spec = StatefulSetSpec {
+            replicas: Some(self.count),
+            service_name: Some(self.service),
+            selector: pod::selector(&labels),
+            template: pod::template(&labels, self.image, pod),
+            volume_claim_templates: Some(vec![claim(self.storage)]),
+            // No server is ready until its peers are up.
+            pod_management_policy: Some("Parallel".to_owned()),
+            // Kubernetes would roll by readiness alone, and knows nothing of redundancy.
+            update_strategy: Some(StatefulSetUpdateStrategy {
+                type_: Some("OnDelete".to_owned()),
+                rolling_update: None,
+            }),
+            ..StatefulSetSpec::default()
+        };
+        StatefulSet { metadata: self.metadata, spec: Some(spec), status: None }
+    }
+}
+
+/// A container that runs `cpfs COMMAND` on the pod's claim.
+pub fn container(command: &str, port: i32, image: &Image, more_arguments: Vec<String>) -> Container {
+    let arguments = [command.to_owned(), format!("--dir={STORE_PATH}"), format!("--listen=[::]:{port}")];
+    let mut container =
+        pod::container(command, image, "cpfs", arguments.into_iter().chain(more_arguments).collect());
+    container.ports.get_or_insert_default().push(pod::port(command, port));
+    Container {
+        env: Some(vec![pod::field_variable("ORDINAL", "metadata.labels['apps.kubernetes.io/pod-index']")]),
+        volume_mounts: Some(vec![pod::mount(STORE_VOLUME, STORE_PATH)]),
+        security_context: Some(SecurityContext {
+            allow_privilege_escalation: Some(false),
+            capabilities: Some(Capabilities { add: None, drop: Some(vec!["ALL".to_owned()]) }),
+            read_only_root_filesystem: Some(true),
+            ..SecurityContext::default()
+        }),
+        ..container
+    }
+}
+
+/// Gives each pod a DNS name, ready or not, since servers must find each other to become ready.
+pub fn headless_service(metadata: ObjectMeta, port_name: &str, port: i32) -> Service {
+    let ports = [(port_name, port), ("metrics", pod::METRICS_PORT)].map(|(name, port)| ServicePort {
+        name: Some(name.to_owned()),
+        port,
+        ..ServicePort::default()
+    });
+    let spec = ServiceSpec {
+        cluster_ip: Some("None".to_owned()),
+        publish_not_ready_addresses: Some(true),
+        selector: metadata.labels.clone(),
+        ports: Some(ports.into()),
+        ..ServiceSpec::default()
+    };
+    Service { metadata, spec: Some(spec), status: None }
+}
+
+fn claim(storage: &Storage) -> PersistentVolumeClaim {
+    let requests = [("storage".to_owned(), Quantity(storage.size.clone()))];
+    PersistentVolumeClaim {
+        metadata: ObjectMeta { name: Some(STORE_VOLUME.to_owned()), ..ObjectMeta::default() },
+        spec: Some(PersistentVolumeClaimSpec {
+            access_modes: Some(vec!["ReadWriteOnce".to_owned()]),
+            resources: Some(VolumeResourceRequirements { requests: Some(requests.into()), limits: None }),
+            storage_class_name: storage.storage_class_name.clone(),
+            ..PersistentVolumeClaimSpec::default()
+        }),
+        status: None,
+    }
+}
+
+fn apart(labels: &Labels, spread: &Spread) -> Affinity {
+    let term = |topology_key: &str| PodAffinityTerm {
+        label_selector: Some(pod::selector(labels)),
+        topology_key: topology_key.to_owned(),
+        ..PodAffinityTerm::default()
+    };
+    let mut rules = PodAntiAffinity::default();
+    if spread.required {
+        rules.required_during_scheduling_ignored_during_execution = Some(vec![term(&spread.topology_key)]);
+    } else {
+        // Servers that have to share a zone can still avoid sharing a node.
+        let mut keys = vec![spread.topology_key.as_str(), NODE_TOPOLOGY_KEY];
+        keys.dedup();
+        let terms =
+            keys.iter().map(|key| WeightedPodAffinityTerm { weight: 100, pod_affinity_term: term(key) });
+        rules.preferred_during_scheduling_ignored_during_execution = Some(terms.collect());
+    }
+    Affinity { pod_anti_affinity: Some(rules), ..Affinity::default() }
+}
+
+fn unprivileged() -> PodSecurityContext {
+    PodSecurityContext {
+        run_as_non_root: Some(true),
+        run_as_user: Some(USER_ID),
+        run_as_group: Some(USER_ID),
+        fs_group: Some(USER_ID),
+        // The default walks every file of the store at each start.
+        fs_group_change_policy: Some("OnRootMismatch".to_owned()),
+        seccomp_profile: Some(SeccompProfile { type_: "RuntimeDefault".to_owned(), localhost_profile: None }),
+        ..PodSecurityContext::default()
+    }
+}

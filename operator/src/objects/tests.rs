@@ -1,0 +1,79 @@
+use cpfs_crds::{CpfsCluster, DataServerGroup};
+use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::core::v1::PodSpec;
+use serde_json::{Value, json};
+
+use super::*;
+
+fn image() -> Image {
+    Image { reference: "localhost/cpfs:1".into(), pull_policy: "Never".into(), pull_secrets: Vec::new() }
+}
+
+fn cluster(name: &str) -> CpfsCluster {
+    let metadata = json!({"name": name, "namespace": "storage", "uid": "cluster-uid"});
+    serde_json::from_value(json!({"metadata": metadata, "spec": {"meta": {"storage": {"size": "1Gi"}}}}))
+        .unwrap()
+}
+
+fn group(name: &str, spread: Value) -> DataServerGroup {
+    let metadata = json!({"name": name, "namespace": "storage", "uid": "group-uid"});
+    let spec = json!({"cluster": "main", "storage": {"size": "5Gi"}, "spread": spread});
+    serde_json::from_value(json!({"metadata": metadata, "spec": spec})).unwrap()
+}
+
+fn data_set(group: &DataServerGroup) -> StatefulSet {
+    data::stateful_set(group, 7, &cluster("main"), &image())
+}
+
+fn pod(set: StatefulSet) -> PodSpec {
+    set.spec.unwrap().template.spec.unwrap()
+}
+
+#[test]
+fn addresses_name_the_pods_under_their_service_and_no_cluster_domain() {
+    let cluster = cluster("main");
+    let set = meta::stateful_set(&cluster, &image());
+    let (pods, service) = (set.name_any(), meta::service(&cluster).name_any());
+    assert_eq!(set.spec.unwrap().service_name, Some(service.clone()));
+    let expected = [0, 1, 2].map(|replica| format!("{pods}-{replica}.{service}.storage.svc:7400"));
+    assert_eq!(meta::addresses(&cluster), expected);
+}
+
+#[test]
+fn a_data_server_has_its_groups_number_and_its_ordinal_as_role() {
+    let arguments = pod(data_set(&group("a", json!({})))).containers.remove(0).args.unwrap();
+    for wanted in ["--group=7", "--role=$(ORDINAL)", "--capacity=5Gi"] {
+        assert!(arguments.iter().any(|argument| argument == wanted), "{wanted} in {arguments:?}");
+    }
+}
+
+#[test]
+fn a_group_owns_its_servers_but_not_their_claims() {
+    let set = data_set(&group("a", json!({})));
+    assert_eq!(set.owner_references()[0].uid, "group-uid");
+    let spec = set.spec.unwrap();
+    assert_eq!(spec.persistent_volume_claim_retention_policy, None);
+    assert!(spec.volume_claim_templates.unwrap()[0].owner_references().is_empty());
+}
+
+#[test]
+fn the_spread_is_a_preference_unless_it_is_required() {
+    let rules = |spread| pod(data_set(&group("a", spread))).affinity.unwrap().pod_anti_affinity.unwrap();
+
+    let preferred = rules(json!({"topologyKey": "zone"}));
+    assert_eq!(preferred.required_during_scheduling_ignored_during_execution, None);
+    let terms = preferred.preferred_during_scheduling_ignored_during_execution.unwrap();
+    let keys: Vec<_> = terms.iter().map(|term| &term.pod_affinity_term.topology_key).collect();
+    assert_eq!(keys, ["zone", "kubernetes.io/hostname"]);
+
+    let required = rules(json!({"topologyKey": "zone", "required": true}));
+    assert_eq!(required.required_during_scheduling_ignored_during_execution.unwrap()[0].topology_key, "zone");
+}
+
+#[test]
+fn the_longest_names_leave_room_for_a_stateful_sets_revision_label() {
+    let name = "n".repeat(40);
+    for set in [meta::stateful_set(&cluster(&name), &image()), data_set(&group(&name, json!({})))] {
+        assert!(set.name_any().len() <= 52, "{}", set.name_any());
+    }
+}

@@ -1,0 +1,136 @@
+//! The reconciler of DataServerGroups.
+
+use std::sync::Arc;
+
+use cpfs_crds::{CpfsCluster, DataServerGroup};
+use cpfs_net::{Admin, AdminError};
+use cpfs_proto::{GroupStatus, Phase};
+use k8s_openapi::api::apps::v1::StatefulSet;
+use kube::api::{Patch, PatchParams};
+use kube::runtime::controller::{Action, Controller};
+use kube::runtime::reflector::ObjectRef;
+use kube::runtime::watcher;
+use kube::{Api, ResourceExt};
+use serde_json::json;
+
+use super::apply::{api_beside, apply};
+use super::{Context, Error, admin, our_objects, placement, poll_again, publish};
+use crate::objects::data;
+use crate::status::group::Unreported;
+use crate::status::{self, Finding};
+
+/// Holds a group, and so its servers, for as long as its cluster may need them.
+const FINALIZER: &str = "cpfs.io/group";
+
+pub fn controller(context: &Context) -> Controller<DataServerGroup> {
+    let client = &context.client;
+    let controller = Controller::<DataServerGroup>::new(Api::all(client.clone()), watcher::Config::default());
+    let groups = controller.store();
+    let its_groups = move |cluster: CpfsCluster| {
+        let members = groups.state().into_iter().filter(move |group| {
+            group.namespace() == cluster.namespace() && group.spec.cluster == cluster.name_any()
+        });
+        members.map(|group| ObjectRef::from_obj(&*group))
+    };
+    controller.owns(Api::<StatefulSet>::all(client.clone()), our_objects()).watches(
+        Api::all(client.clone()),
+        watcher::Config::default(),
+        its_groups,
+    )
+}
+
+pub async fn reconcile(group: Arc<DataServerGroup>, context: Arc<Context>) -> Result<Action, Error> {
+    // Read afresh: acting on a cache could give the name a number again after its removal.
+    let api = api_beside::<DataServerGroup>(&context.client, &*group);
+    let Some(group) = api.get_opt(&group.name_any()).await? else { return Ok(Action::await_change()) };
+    let is_held = group.finalizers().iter().any(|finalizer| finalizer == FINALIZER);
+    let is_going = group.metadata.deletion_timestamp.is_some();
+    match (is_held, is_going) {
+        (false, false) => return set_held(&api, &group, true).await,
+        (false, true) => return Ok(Action::await_change()),
+        (true, _) => {}
+    }
+
+    let cluster = api_beside::<CpfsCluster>(&context.client, &group).get_opt(&group.spec.cluster).await?;
+    let cluster = cluster.filter(|cluster| cluster.metadata.deletion_timestamp.is_none());
+    let report = match (&cluster, is_going) {
+        (None, true) => Ok(None),
+        (None, false) => Err(Unreported::NoCluster(group.spec.cluster.clone())),
+        (Some(cluster), true) => withdraw(&admin(cluster)?, &group).await.map_err(Unreported::from),
+        (Some(cluster), false) => enrol(&admin(cluster)?, &group).await.map(Some).map_err(Unreported::from),
+    };
+    match report.transpose() {
+        None => set_held(&api, &group, false).await,
+        Some(report) => keep_running(&context, &group, cluster.as_ref(), report.as_ref()).await,
+    }
+}
+
+async fn find(admin: &Admin, group: &DataServerGroup) -> Result<Option<GroupStatus>, AdminError> {
+    Ok(admin.status().await?.groups.into_iter().find(|known| known.name == group.name_any()))
+}
+
+async fn enrol(admin: &Admin, group: &DataServerGroup) -> Result<GroupStatus, AdminError> {
+    match find(admin, group).await? {
+        Some(known) => Ok(known),
+        None => admin.add_group(&group.name_any(), &group.spec.pool).await,
+    }
+}
+
+/// Removes the group from its cluster if it was never created, and returns it if it stays.
+async fn withdraw(admin: &Admin, group: &DataServerGroup) -> Result<Option<GroupStatus>, AdminError> {
+    match find(admin, group).await? {
+        Some(known) if known.phase() == Phase::Creating => match admin.remove_group(known.id).await {
+            Ok(()) => Ok(None),
+            // Since we looked, it has either gone or been created.
+            Err(error) if matches!(error.code, tonic::Code::NotFound | tonic::Code::FailedPrecondition) => {
+                find(admin, group).await
+            }
+            Err(error) => Err(error),
+        },
+        other => Ok(other),
+    }
+}
+
+async fn keep_running(
+    context: &Context,
+    group: &DataServerGroup,
+    cluster: Option<&CpfsCluster>,
+    report: Result<&GroupStatus, &Unreported>,
+) -> Result<Action, Error> {
+    let (verdict, mut after) = status::group::assess(group, report);
+    let (mut findings, mut applied) = (Vec::new(), Ok(()));
+    if let (Some(cluster), Some(id)) = (cluster, after.id) {
+        applied = apply_objects(context, group, id, cluster).await;
+        findings.push(Finding::applied(&applied));
+    }
+    let labels = data::labels(group);
+    findings
+        .push(placement::spread(&context.client, group, labels, data::SERVERS, &group.spec.spread).await?);
+    if group.metadata.deletion_timestamp.is_some() {
+        findings.push(status::group::deletion_blocked(group, report));
+    }
+
+    let before = group.status.clone().unwrap_or_default();
+    after.state = verdict.state(findings, &before.state, group.metadata.generation, &publish::now());
+    publish::status(context, group, (&before, &after), |status| &status.state).await?;
+    applied.map(|()| poll_again(after.state.phase))
+}
+
+async fn apply_objects(
+    context: &Context,
+    group: &DataServerGroup,
+    id: i64,
+    cluster: &CpfsCluster,
+) -> Result<(), Error> {
+    apply(&context.client, data::service(group)).await?;
+    apply(&context.client, data::stateful_set(group, id, cluster, &context.image)).await
+}
+
+/// Adds or removes the finalizer. The change itself brings the next pass.
+async fn set_held(api: &Api<DataServerGroup>, group: &DataServerGroup, held: bool) -> Result<Action, Error> {
+    let others = group.finalizers().iter().map(String::as_str).filter(|finalizer| *finalizer != FINALIZER);
+    let finalizers: Vec<_> = others.chain(held.then_some(FINALIZER)).collect();
+    let patch = json!({"metadata": {"finalizers": finalizers, "resourceVersion": group.resource_version()}});
+    api.patch(&group.name_any(), &PatchParams::default(), &Patch::Merge(patch)).await?;
+    Ok(Action::await_change())
+}

@@ -1,0 +1,88 @@
+//! What the metadata service's report means for a CpfsCluster.
+
+use cpfs_crds::{CpfsCluster, CpfsClusterStatus};
+use cpfs_net::AdminError;
+use cpfs_proto::{ClusterStatus, GroupStatus, MetaRole, Phase};
+
+use super::Verdict;
+use crate::objects::meta;
+
+/// The verdict, and the status with its old state still in it.
+pub fn assess(
+    cluster: &CpfsCluster,
+    report: Result<&ClusterStatus, &AdminError>,
+) -> (Verdict, CpfsClusterStatus) {
+    let before = cluster.status.clone().unwrap_or_default();
+    let mut status = CpfsClusterStatus {
+        state: before.state,
+        uuid: before.uuid,
+        meta_addresses: meta::addresses(cluster),
+        ..CpfsClusterStatus::default()
+    };
+    let report = match report {
+        Ok(report) => report,
+        Err(error) => {
+            return (
+                Verdict::unreported(status.state.phase, "MetadataUnavailable", error.to_string()),
+                status,
+            );
+        }
+    };
+    let pods = |role: MetaRole| -> Vec<_> {
+        let servers = report.meta.iter().enumerate().filter(|(_, server)| server.role() == role);
+        servers.map(|(replica, _)| meta::pod_name(cluster, replica)).collect()
+    };
+    let down = pods(MetaRole::Down);
+    let ready = report.groups.iter().filter(|group| group.phase() == Phase::Ready).count();
+    status.uuid = Some(report.uuid.clone());
+    status.active_meta_server = pods(MetaRole::Active).pop();
+    status.meta_servers_up = Some(format!("{}/{}", report.meta.len() - down.len(), report.meta.len()));
+    status.groups_ready = Some(format!("{ready}/{}", report.groups.len()));
+    (Verdict::reported(report.phase(), explain(report, &down)), status)
+}
+
+fn explain(report: &ClusterStatus, meta_down: &[String]) -> String {
+    if report.groups.iter().all(|group| group.name.is_empty() && group.phase() == Phase::Creating) {
+        return "The cluster has nowhere to keep files; apply a DataServerGroup that names it".to_owned();
+    }
+    let describe = |group: &GroupStatus| {
+        let name = if group.name.is_empty() { group.id.to_string() } else { group.name.clone() };
+        format!("group {name} is {:?}", group.phase())
+    };
+    let waiting = report.groups.iter().filter(|group| group.phase() != Phase::Ready).map(describe);
+    let faults: Vec<_> = meta_down.iter().map(|pod| format!("{pod} is down")).chain(waiting).collect();
+    if faults.is_empty() { "Every server is up".to_owned() } else { faults.join("; ") }
+}
+
+#[cfg(test)]
+mod tests {
+    use cpfs_proto::MetaStatus;
+    use serde_json::json;
+
+    use super::*;
+
+    fn assess_report(phase: Phase, roles: [MetaRole; 3], group: GroupStatus) -> (Verdict, CpfsClusterStatus) {
+        let cluster = json!({"metadata": {"name": "main"}, "spec": {"meta": {"storage": {"size": "1Gi"}}}});
+        let meta = roles.map(|role| MetaStatus { role: role.into(), ..MetaStatus::default() }).into();
+        let report = ClusterStatus { phase: phase.into(), meta, groups: vec![group], ..Default::default() };
+        assess(&serde_json::from_value(cluster).unwrap(), Ok(&report))
+    }
+
+    #[test]
+    fn a_degraded_cluster_names_what_is_missing() {
+        let group = GroupStatus { name: "a".into(), phase: Phase::Degraded.into(), ..GroupStatus::default() };
+        let (verdict, status) =
+            assess_report(Phase::Degraded, [MetaRole::Standby, MetaRole::Active, MetaRole::Down], group);
+        assert_eq!(verdict.ready.holds, Some(false));
+        assert_eq!(verdict.ready.message, "main-meta-0-2 is down; group a is Degraded");
+        assert_eq!(status.active_meta_server.as_deref(), Some("main-meta-0-1"));
+        assert_eq!(status.meta_servers_up.as_deref(), Some("2/3"));
+    }
+
+    #[test]
+    fn a_cluster_with_no_group_asks_for_one() {
+        let roles = [MetaRole::Active, MetaRole::Standby, MetaRole::Standby];
+        let (verdict, _) = assess_report(Phase::Creating, roles, GroupStatus::default());
+        assert!(verdict.ready.message.contains("apply a DataServerGroup"));
+    }
+}
