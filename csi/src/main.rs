@@ -1,0 +1,78 @@
+//! The CSI driver of CPFS: one controller for a Kubernetes cluster, and one plugin on each node.
+
+mod call;
+mod capability;
+mod client;
+mod clusters;
+mod controller;
+mod error;
+mod identity;
+mod mount_point;
+mod mount_table;
+mod mounter;
+mod node;
+mod parameters;
+mod registration;
+mod serve;
+mod volume_id;
+
+mod csi {
+    tonic::include_proto!("csi.v1");
+}
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use cpfs_net::daemon;
+use cpfs_net::monitor::{self, Health};
+
+use crate::clusters::Clusters;
+use crate::serve::ServeError;
+
+/// The CSI driver of CPFS.
+#[derive(Parser)]
+#[command(version)]
+struct Arguments {
+    #[command(subcommand)]
+    role: Role,
+    /// Where to serve /metrics, /healthz and /readyz
+    #[arg(long, global = true, value_name = "ADDR", default_value = "[::]:7480")]
+    metrics_listen: SocketAddr,
+}
+
+#[derive(Subcommand)]
+enum Role {
+    /// Creates and deletes volumes for the provisioner
+    Controller {
+        /// The Unix socket to serve CSI on
+        #[arg(long, value_name = "PATH")]
+        socket: PathBuf,
+    },
+    /// Mounts volumes for the kubelet
+    Node(node::Settings),
+}
+
+async fn run(arguments: Arguments) -> Result<(), ServeError> {
+    let (shutdown, health) = (daemon::shutdown_on_signal().map_err(ServeError::Signals)?, Health::default());
+    let clusters = Clusters::new(kube::Client::try_default().await?);
+    monitor::serve(arguments.metrics_listen, health.clone())?;
+    match arguments.role {
+        Role::Controller { socket } => serve::controller(&socket, clusters, health, shutdown).await,
+        Role::Node(settings) => serve::node(settings, clusters, health, shutdown).await,
+    }
+}
+
+#[tokio::main(worker_threads = 2)]
+async fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    daemon::init_logging();
+    match run(arguments).await {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("cpfs-csi: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
