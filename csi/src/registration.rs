@@ -15,6 +15,12 @@ mod wire {
     tonic::include_proto!("pluginregistration");
 }
 
+/// The kubelet sends this socket's path, percent-encoded, as the HTTP/2 authority. Our server
+/// refuses a `%` in a host name, so the `@` makes the folders a user name, which may have one.
+pub fn socket_name() -> String {
+    format!("{CSI_DRIVER}@registration.sock")
+}
+
 pub struct RegistrationService {
     endpoint: String,
     health: Health,
@@ -56,5 +62,18 @@ impl Registration for RegistrationService {
         }
         self.health.set_ready(registered || self.health.is_ready());
         constant("NotifyRegistrationStatus", Empty {}).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tonic::codegen::http::uri::Authority;
+
+    use super::*;
+
+    #[test]
+    fn the_sockets_encoded_path_is_a_valid_authority() {
+        let sent = format!("%2Fvar%2Flib%2Fkubelet%2Fplugins_registry%2F{}", socket_name());
+        assert!(sent.parse::<Authority>().is_ok(), "{sent}");
     }
 }

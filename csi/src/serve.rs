@@ -4,7 +4,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fs, io};
 
-use cpfs_crds::CSI_DRIVER;
 use cpfs_net::monitor::Health;
 use tokio::net::UnixListener;
 use tokio_stream::wrappers::UnixListenerStream;
@@ -101,7 +100,7 @@ pub async fn node(
     }
     // The kubelet calls the first socket as soon as it sees the second.
     let (_socket, listener) = Socket::bind(&settings.socket)?;
-    let (announcement, registry_listener) = Socket::bind(&registry.join(format!("{CSI_DRIVER}-reg.sock")))?;
+    let (announcement, registry_listener) = Socket::bind(&registry.join(registration::socket_name()))?;
 
     let launcher = Launcher::new(settings.client.clone(), settings.scratch_dir.clone(), shutdown.clone());
     let mounter = Arc::new(Mounter::new(clusters, launcher, settings.scratch_dir.clone()));
