@@ -1,0 +1,32 @@
+//! The data server's Prometheus metrics.
+
+use std::sync::LazyLock;
+
+use cpfs_net::monitor;
+use cpfs_proto::data_request::Operation;
+use prometheus::{HistogramVec, IntCounterVec, IntGaugeVec};
+
+pub static REQUESTS: LazyLock<HistogramVec> = LazyLock::new(|| {
+    monitor::latencies("cpfs_data_request_seconds", "Time to answer a request", &["operation"])
+});
+pub static REFUSALS: LazyLock<IntCounterVec> =
+    LazyLock::new(|| monitor::counters("cpfs_data_refusals_total", "Requests refused", &["reason"]));
+pub static BYTES: LazyLock<IntCounterVec> =
+    LazyLock::new(|| monitor::counters("cpfs_data_payload_bytes_total", "File data moved", &["direction"]));
+pub static SPACE: LazyLock<IntGaugeVec> =
+    LazyLock::new(|| monitor::gauges("cpfs_data_space_bytes", "Space on this server", &["state"]));
+
+pub fn operation_name(operation: &Operation) -> &'static str {
+    match operation {
+        Operation::Greeting(_) => "greeting",
+        Operation::Read(_) => "read",
+        Operation::WriteFresh(_) => "write_fresh",
+        Operation::Patch(_) => "patch",
+        Operation::Deltas(_) => "deltas",
+        Operation::Sync(_) => "sync",
+        Operation::Fence(_) => "fence",
+        Operation::ReadSums(_) => "read_sums",
+        Operation::DropStripes(_) => "drop_stripes",
+        Operation::Remove(_) => "remove",
+    }
+}

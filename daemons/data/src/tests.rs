@@ -1,0 +1,338 @@
+//! Five servers on disks that lose power, with the test as their network.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use cpfs_disk::{Disk, MemoryDisk};
+use cpfs_layout::checksum::xor_into;
+use cpfs_layout::stripe::{SEGMENT_BYTES, STRIPE_BYTES, StripeMap};
+use cpfs_layout::{GroupId, InodeNumber, Role};
+use cpfs_proto::data_request::Operation;
+use cpfs_proto::*;
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+
+use crate::server::{Event, Output, Server};
+use crate::{file, store};
+
+const INODE: InodeNumber = InodeNumber(0xabc0_0000_0000_0007);
+const STRIPES: u64 = 6;
+const FILE: usize = (STRIPES * STRIPE_BYTES) as usize;
+/// Tickets from here up are deltas: the source's role is added to it.
+const DELTAS: u64 = 1 << 40;
+
+struct Group {
+    disks: Vec<Arc<MemoryDisk>>,
+    servers: Vec<Server>,
+    queue: VecDeque<(Role, Event)>,
+    sent_up_to: BTreeMap<(Role, Role), u64>,
+    replies: BTreeMap<u64, Result<(DataReply, Bytes), Refusal>>,
+    last_ticket: u64,
+    generation: u64,
+}
+
+fn map() -> StripeMap {
+    StripeMap::new(INODE, vec![GroupId(0)]).unwrap()
+}
+
+impl Group {
+    fn new() -> Self {
+        Self::on(Role::all().map(|_| Arc::default()).collect(), 1)
+    }
+
+    fn on(disks: Vec<Arc<MemoryDisk>>, generation: u64) -> Self {
+        let servers =
+            Role::all().zip(&disks).map(|(role, disk)| Server::open(disk.clone(), role, 0, None).unwrap());
+        let (servers, queue) =
+            (servers.collect(), Role::all().map(|role| (role, Event::GroupFull(false))).collect());
+        let (sent_up_to, replies) = Default::default();
+        let mut group = Self { disks, servers, queue, sent_up_to, replies, last_ticket: 0, generation };
+        group.run(usize::MAX);
+        group
+    }
+
+    fn lose_power(self, random: &mut StdRng) -> Self {
+        Self::on(
+            self.disks.iter().map(|disk| Arc::new(disk.after_power_loss(random))).collect(),
+            self.generation,
+        )
+    }
+
+    fn run(&mut self, steps: usize) {
+        for _ in 0..steps {
+            let Some((role, event)) = self.queue.pop_front() else { return };
+            self.servers[role.index()].handle(event).unwrap();
+            for output in self.servers[role.index()].finish_batch().unwrap() {
+                self.route(role, output);
+            }
+        }
+    }
+
+    fn route(&mut self, from: Role, output: Output) {
+        match output {
+            Output::Reply { ticket, result } if ticket >= DELTAS => {
+                result.unwrap();
+                let source = Role::new((ticket - DELTAS) as u32).unwrap();
+                self.queue.push_back((
+                    source,
+                    Event::Delivered { role: from, sequence: self.sent_up_to[&(source, from)] },
+                ));
+            }
+            Output::Reply { ticket, result } => {
+                drop(self.replies.insert(ticket, result.map_err(|it| it.code())))
+            }
+            Output::SendDeltas { role, deltas } => {
+                self.sent_up_to.insert((from, role), deltas.last().unwrap().sequence);
+                let operation = Operation::Deltas(Deltas { source_role: from.into(), deltas });
+                let ticket = DELTAS + from.index() as u64;
+                self.queue.push_back((role, Event::Request { ticket, operation, payload: Bytes::new() }));
+            }
+            Output::Sync { job, inodes } => {
+                store::sync(&(self.disks[from.index()].clone() as _), &inodes).unwrap();
+                self.queue.push_back((from, Event::Synced { job }));
+            }
+        }
+    }
+
+    fn submit(&mut self, role: Role, operation: Operation, payload: &[u8]) -> u64 {
+        self.last_ticket += 1;
+        let payload = Bytes::copy_from_slice(payload);
+        self.queue.push_back((role, Event::Request { ticket: self.last_ticket, operation, payload }));
+        self.last_ticket
+    }
+
+    fn call(
+        &mut self,
+        role: Role,
+        operation: Operation,
+        payload: &[u8],
+    ) -> Result<(DataReply, Bytes), Refusal> {
+        let ticket = self.submit(role, operation, payload);
+        self.run(usize::MAX);
+        self.replies.remove(&ticket).unwrap()
+    }
+
+    fn call_all(&mut self, operation: Operation) {
+        Role::all().for_each(|role| drop(self.call(role, operation.clone(), &[]).unwrap()));
+    }
+
+    fn stamp(&self) -> Option<WriteStamp> {
+        Some(WriteStamp {
+            inode: INODE.0,
+            lease_generation: self.generation,
+            exclusive: true,
+            end: 0,
+            mtime: None,
+        })
+    }
+
+    /// A write within one segment.
+    fn patch(&self, offset: u64, length: usize) -> (Role, Operation) {
+        let piece = map().pieces(offset..offset + 1).next().unwrap();
+        let pieces = vec![PatchPiece { offset: piece.offset, length: length as u32 }];
+        (piece.role, Operation::Patch(Patch { stamp: self.stamp(), pieces, zero: false }))
+    }
+
+    fn write(&mut self, offset: u64, bytes: &[u8]) -> Result<(), Refusal> {
+        let (role, patch) = self.patch(offset, bytes.len());
+        self.call(role, patch, bytes).map(drop)
+    }
+
+    fn write_fresh_and_sync(&mut self, content: &[u8]) {
+        for (stripe, bytes) in (0..).zip(content.chunks(STRIPE_BYTES as usize)) {
+            let mut parity = vec![0; SEGMENT_BYTES as usize];
+            let pieces: Vec<_> = map().pieces(stripe * STRIPE_BYTES..(stripe + 1) * STRIPE_BYTES).collect();
+            for (piece, segment) in pieces.into_iter().zip(bytes.chunks(SEGMENT_BYTES as usize)) {
+                xor_into(&mut parity, segment);
+                let (stamp, data_offset, data_length) = (self.stamp(), piece.offset, segment.len() as u32);
+                let write = WriteFresh { stamp, data_offset, data_length, parity_offset: 0 };
+                self.call(piece.role, Operation::WriteFresh(write), segment).unwrap();
+            }
+            let (_, role, parity_offset) = map().parity(stripe);
+            let write = WriteFresh { stamp: self.stamp(), parity_offset, ..WriteFresh::default() };
+            self.call(role, Operation::WriteFresh(write), &parity).unwrap();
+        }
+        let file =
+            SyncFile { inode: INODE.0, lease_generation: self.generation, has_fresh: true, synced_end: 1 };
+        self.call_all(Operation::Sync(SyncFiles { files: vec![file] }));
+    }
+
+    fn drop_stripes(&mut self, first_stripe: u64, end_stripe: Option<u64>) {
+        self.generation += 1;
+        let (inode, lease_generation) = (INODE.0, self.generation);
+        self.call_all(Operation::DropStripes(DropStripes {
+            inode,
+            lease_generation,
+            first_stripe,
+            end_stripe,
+            file_size: None,
+        }));
+    }
+
+    fn read(&mut self) -> Result<Vec<u8>, Refusal> {
+        let mut content = Vec::new();
+        for piece in map().pieces(0..FILE as u64) {
+            let read = Read { inode: INODE.0, offset: piece.offset, length: piece.length as u32 };
+            content.extend(self.call(piece.role, Operation::Read(read), &[])?.1);
+            content.resize((piece.file_offset + piece.length) as usize, 0);
+        }
+        Ok(content)
+    }
+
+    /// Reads the whole file, and checks the bytes of the `.c` files against it.
+    #[track_caller]
+    fn read_with_parity(&mut self) -> Vec<u8> {
+        let content = self.read().unwrap();
+        for (stripe, bytes) in (0..).zip(content.chunks(STRIPE_BYTES as usize)) {
+            let (_, role, offset) = map().parity(stripe);
+            let stored = self.disks[role.index()].open(&file::names(INODE)[1]).unwrap();
+            let mut parity =
+                stored.map_or(Vec::new(), |file| file.read(offset, SEGMENT_BYTES as usize).unwrap());
+            parity.resize(SEGMENT_BYTES as usize, 0);
+            bytes.chunks(SEGMENT_BYTES as usize).for_each(|segment| xor_into(&mut parity, segment));
+            assert!(parity.iter().all(|byte| *byte == 0), "the parity of stripe {stripe} is wrong");
+        }
+        content
+    }
+
+    fn rot(&self, role: Role, part: usize, offset: u64) {
+        let file = self.disks[role.index()].open(&file::names(INODE)[part]).unwrap().unwrap();
+        file.write(offset, &[!file.read(offset, 1).unwrap()[0]]).unwrap();
+    }
+}
+
+fn noise(random: &mut StdRng, length: usize) -> Vec<u8> {
+    let block: Vec<u8> = (0..length.min(4099)).map(|_| random.random()).collect();
+    block.repeat(length.div_ceil(block.len()))[..length].to_vec()
+}
+
+#[test]
+fn a_power_cut_keeps_answered_writes_and_leaves_others_whole_or_absent_with_right_parity() {
+    for seed in 0..12 {
+        let mut random = StdRng::seed_from_u64(seed);
+        let (mut group, mut expected) = (Group::new(), noise(&mut random, FILE));
+        group.write_fresh_and_sync(&expected);
+        for _ in 0..4 {
+            let mut writes = Vec::new();
+            for segment in (0..STRIPES * 4).filter(|segment| segment % 3 != seed % 3) {
+                let start = random.random_range(0..SEGMENT_BYTES);
+                let length = random.random_range(1..=SEGMENT_BYTES - start) as usize;
+                let (offset, bytes) = (segment * SEGMENT_BYTES + start, noise(&mut random, length));
+                let (role, patch) = group.patch(offset, length);
+                writes.push((group.submit(role, patch, &bytes), offset as usize, bytes));
+            }
+            group.run(random.random_range(0..50));
+            let answered = std::mem::take(&mut group.replies);
+            group = group.lose_power(&mut random);
+            let found = group.read_with_parity();
+            for (ticket, offset, bytes) in writes {
+                if answered.contains_key(&ticket) || found[offset..].starts_with(&bytes) {
+                    expected[offset..][..bytes.len()].copy_from_slice(&bytes);
+                }
+            }
+            assert!(found == expected, "seed {seed}");
+        }
+    }
+}
+
+#[test]
+fn replay_does_not_put_old_blocks_over_fresh_stripes() {
+    let mut random = StdRng::seed_from_u64(0);
+    let (mut group, fresh) = (Group::new(), noise(&mut random, FILE));
+    group.write(5, b"before the truncation").unwrap();
+    group.drop_stripes(0, None);
+    group.write_fresh_and_sync(&fresh);
+    assert!(group.lose_power(&mut random).read_with_parity() == fresh);
+}
+
+#[test]
+fn dropping_any_run_of_stripes_zeroes_just_those() {
+    let content = noise(&mut StdRng::seed_from_u64(0), FILE);
+    for (first, end) in
+        [(0, Some(1)), (1, Some(4)), (0, Some(5)), (4, Some(6)), (2, None), (5, None), (3, Some(3))]
+    {
+        let (mut group, mut expected) = (Group::new(), content.clone());
+        group.write_fresh_and_sync(&content);
+        group.drop_stripes(first, end);
+        expected[(first * STRIPE_BYTES) as usize..(end.unwrap_or(STRIPES) * STRIPE_BYTES) as usize].fill(0);
+        assert!(group.read_with_parity() == expected, "{first}..{end:?}");
+    }
+}
+
+#[test]
+fn checkpoints_bound_the_journal_and_lose_nothing() {
+    let mut random = StdRng::seed_from_u64(0);
+    let (mut group, mut expected) = (Group::new(), vec![0; FILE]);
+    group.write(STRIPE_BYTES, b"only in the first segment of the log").unwrap();
+    expected[STRIPE_BYTES as usize..][..36].copy_from_slice(b"only in the first segment of the log");
+    for round in 0..=200 {
+        expected[..SEGMENT_BYTES as usize].fill(round);
+        group.write(0, &expected[..SEGMENT_BYTES as usize]).unwrap();
+    }
+    let segments = group.disks[group.patch(0, 1).0.index()].list("journal").unwrap();
+    assert_eq!(segments, ["0000000000000002.log"]);
+    assert!(group.lose_power(&mut random).read_with_parity() == expected);
+}
+
+#[test]
+fn a_rotten_block_is_neither_served_nor_fed_into_parity() {
+    let mut group = Group::new();
+    group.write(0, b"data").unwrap();
+    group.rot(group.patch(0, 1).0, 0, 2000);
+    assert_eq!(group.read(), Err(Refusal::Damaged));
+    assert_eq!(group.write(1, b"x"), Err(Refusal::Damaged));
+}
+
+#[test]
+fn rotten_parity_is_not_given_a_right_checksum() {
+    let (mut group, (_, role, _)) = (Group::new(), map().parity(0));
+    group.write(0, b"data").unwrap();
+    group.rot(role, 1, 2000);
+    group.write(0, b"more").unwrap();
+    let request = ReadSums { inode: INODE.0, first_stripe: 0, stripes: 2 };
+    assert_eq!(group.call(role, Operation::ReadSums(request), &[]).unwrap().0.sums.unwrap().damaged, [0]);
+}
+
+#[test]
+fn a_fence_outlasts_a_power_cut() {
+    let mut group = Group::new();
+    group.call_all(Operation::Fence(Fence { inode: INODE.0, lease_generation: 2 }));
+    group = group.lose_power(&mut StdRng::seed_from_u64(0));
+    assert_eq!(group.write(0, b"stale"), Err(Refusal::Fenced));
+    group.generation = 2;
+    assert_eq!(group.write(0, b"current"), Ok(()));
+}
+
+#[test]
+fn a_full_group_takes_overwrites_but_no_growth() {
+    let mut group = Group::new();
+    group.write(0, b"data").unwrap();
+    group.queue.extend(Role::all().map(|role| (role, Event::GroupFull(true))));
+    assert_eq!(group.write(0, b"over"), Ok(()));
+    assert_eq!(group.write(8192, b"grow"), Err(Refusal::NoSpace));
+}
+
+#[test]
+fn requests_with_wild_numbers_are_refused() {
+    let (mut group, role) = (Group::new(), Role::new(0).unwrap());
+    let (inode, stamp) = (INODE.0, group.stamp());
+    let patch = |offset, length| {
+        Operation::Patch(Patch { stamp, pieces: vec![PatchPiece { offset, length }], zero: true })
+    };
+    let gap = Delta { sequence: 9, stamp, pieces: vec![] };
+    for operation in [
+        Operation::Read(Read { inode, offset: u64::MAX, length: 1 }),
+        Operation::Read(Read { inode, offset: 0, length: u32::MAX }),
+        Operation::Read(Read { inode, offset: 0, length: 0 }),
+        Operation::ReadSums(ReadSums { inode, first_stripe: u64::MAX, stripes: 1 }),
+        Operation::WriteFresh(WriteFresh { stamp, data_length: 1, ..WriteFresh::default() }),
+        Operation::Deltas(Deltas { source_role: 5, deltas: vec![] }),
+        Operation::Deltas(Deltas { source_role: 1, deltas: vec![gap] }),
+        patch(u64::MAX, 1),
+        patch(SEGMENT_BYTES - 1, 2),
+        patch(0, 0),
+    ] {
+        assert_eq!(group.call(role, operation.clone(), &[]).err(), Some(Refusal::Invalid), "{operation:?}");
+    }
+}

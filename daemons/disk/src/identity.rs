@@ -1,0 +1,170 @@
+//! Whose directory this is. A server's identity is on its disk, never in its address.
+
+use std::fmt;
+use std::fs::{self, File, TryLockError};
+use std::io::{self, ErrorKind, Write};
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+/// Covers everything in the directory.
+const FORMAT_VERSION: u32 = 1;
+const FILE: &str = "identity.json";
+const DRAFT: &str = "identity.json.new";
+
+/// A place in a cluster.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "kind", rename_all = "lowercase")]
+pub enum Seat {
+    Meta { shard: u32, replica: u32 },
+    Data { group: u32, role: u32 },
+}
+
+impl fmt::Display for Seat {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Meta { shard, replica } => write!(formatter, "meta-{shard}-{replica}"),
+            Self::Data { group, role } => write!(formatter, "data-{group}-{role}"),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Identity {
+    version: u32,
+    #[serde(flatten)]
+    seat: Seat,
+    pub disk_uuid: String,
+    /// Empty until the server has joined a cluster.
+    pub cluster: String,
+    /// Empty on a metadata server.
+    pub group_uuid: String,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum DirectoryError {
+    #[error("cannot use {0:?}: {1}; give the server a directory that it can write to")]
+    Unusable(PathBuf, io::Error),
+    #[error("{0:?} is in use by another server; stop that one, or choose another directory")]
+    InUse(PathBuf),
+    #[error("{0:?} holds {1:?} but no {FILE}; choose an empty directory, or restore that file")]
+    Foreign(PathBuf, String),
+    #[error("{0:?} is damaged ({1}); restore it from a backup")]
+    Damaged(PathBuf, serde_json::Error),
+    #[error("{0:?} has format version {1}, newer than this program's {FORMAT_VERSION}; upgrade CPFS")]
+    Newer(PathBuf, u32),
+    #[error("{0:?} belongs to {1}, not {2}; start {1} with it, or choose another directory")]
+    OtherSeat(PathBuf, Seat, Seat),
+}
+
+/// A server's directory, locked for as long as this lives.
+pub struct Directory {
+    path: PathBuf,
+    handle: File,
+    pub identity: Identity,
+}
+
+impl Directory {
+    /// Takes a directory that is this seat's, or absent, or empty. Any other is left untouched.
+    pub fn claim(path: &Path, seat: Seat, new_disk_uuid: String) -> Result<Self, DirectoryError> {
+        let unusable = |error| DirectoryError::Unusable(path.to_owned(), error);
+        if !path.exists() {
+            fs::create_dir_all(path).map_err(unusable)?;
+            File::open(path.join("..")).and_then(|parent| parent.sync_all()).map_err(unusable)?;
+        }
+        let handle = File::open(path).map_err(unusable)?;
+        handle.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => DirectoryError::InUse(path.to_owned()),
+            TryLockError::Error(error) => unusable(error),
+        })?;
+        let claimed = |identity| Self { path: path.to_owned(), handle, identity };
+        match fs::read(path.join(FILE)) {
+            Ok(text) => parse(path, &text, seat).map(claimed),
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                for entry in fs::read_dir(path).map_err(unusable)? {
+                    let name = entry.map_err(unusable)?.file_name();
+                    if name != "lost+found" && name != DRAFT {
+                        return Err(DirectoryError::Foreign(path.to_owned(), name.to_string_lossy().into()));
+                    }
+                }
+                let (cluster, group_uuid) = Default::default();
+                let directory = claimed(Identity {
+                    version: FORMAT_VERSION,
+                    seat,
+                    disk_uuid: new_disk_uuid,
+                    cluster,
+                    group_uuid,
+                });
+                directory.save()?;
+                Ok(directory)
+            }
+            Err(error) => Err(unusable(error)),
+        }
+    }
+
+    /// Makes the identity durable, whole or not at all.
+    pub fn save(&self) -> Result<(), DirectoryError> {
+        let save = || {
+            let mut draft = File::create(self.path.join(DRAFT))?;
+            draft.write_all(&serde_json::to_vec_pretty(&self.identity)?)?;
+            draft.sync_all()?;
+            fs::rename(self.path.join(DRAFT), self.path.join(FILE))?;
+            self.handle.sync_all()
+        };
+        save().map_err(|error| DirectoryError::Unusable(self.path.clone(), error))
+    }
+}
+
+fn parse(path: &Path, text: &[u8], seat: Seat) -> Result<Identity, DirectoryError> {
+    // The version is read alone first, since a later format may change every other field.
+    #[derive(Deserialize)]
+    struct Versioned {
+        version: u32,
+    }
+    let damaged = |error| DirectoryError::Damaged(path.join(FILE), error);
+    let Versioned { version } = serde_json::from_slice(text).map_err(damaged)?;
+    if version > FORMAT_VERSION {
+        return Err(DirectoryError::Newer(path.to_owned(), version));
+    }
+    match serde_json::from_slice::<Identity>(text).map_err(damaged)? {
+        identity if identity.seat == seat => Ok(identity),
+        identity => Err(DirectoryError::OtherSeat(path.to_owned(), identity.seat, seat)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SEAT: Seat = Seat::Data { group: 1, role: 2 };
+
+    #[test]
+    fn a_directory_keeps_its_identity_and_admits_one_server_of_its_own_seat() {
+        let root = tempfile::tempdir().unwrap();
+        fs::create_dir(root.path().join("lost+found")).unwrap();
+        let claim = |seat, uuid: &str| Directory::claim(root.path(), seat, uuid.to_owned());
+        let first = claim(SEAT, "first").unwrap();
+        assert!(matches!(claim(SEAT, "second"), Err(DirectoryError::InUse(_))));
+        drop(first);
+        assert!(matches!(claim(Seat::Data { group: 1, role: 3 }, ""), Err(DirectoryError::OtherSeat(..))));
+        assert_eq!(claim(SEAT, "second").unwrap().identity.disk_uuid, "first");
+    }
+
+    #[test]
+    fn foreign_damaged_and_newer_directories_are_refused_and_left_alone() {
+        let cases = [
+            ("notes", "x", "no identity.json"),
+            (FILE, "{", "damaged"),
+            (FILE, r#"{"version":2}"#, "upgrade"),
+        ];
+        for (name, content, complaint) in cases {
+            let root = tempfile::tempdir().unwrap();
+            fs::write(root.path().join(name), content).unwrap();
+            let error = Directory::claim(root.path(), SEAT, String::new()).err().unwrap();
+            assert!(error.to_string().contains(complaint), "{error}");
+            assert_eq!(fs::read_dir(root.path()).unwrap().count(), 1);
+            assert_eq!(fs::read_to_string(root.path().join(name)).unwrap(), content);
+        }
+    }
+}

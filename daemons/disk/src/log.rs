@@ -1,0 +1,189 @@
+//! A write-ahead log of opaque records, in numbered segment files.
+//!
+//! A record is `CPL`, the format's version, its length and its checksum as little-endian `u32`s,
+//! and its bytes. The checksum covers the record's place too, so bytes that merely look like a
+//! record are not taken for one. Only the very last record may be torn; anything else is damage.
+
+use std::io;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use cpfs_layout::checksum::{crc32c, is_zero};
+
+use crate::{Disk, DiskFile};
+
+const MAGIC: &[u8; 4] = b"CPL\x01";
+const HEADER_BYTES: usize = 12;
+/// Syncing bytes that overwrite zeros needs no commit of the local filesystem's own journal.
+const ZEROS_AHEAD_BYTES: usize = 256 << 10;
+
+pub struct Log {
+    disk: Arc<dyn Disk>,
+    folder: &'static str,
+    oldest: u64,
+    newest: u64,
+    file: Box<dyn DiskFile>,
+    end: u64,
+    zeroed_end: u64,
+}
+
+impl Log {
+    pub fn exists(disk: &dyn Disk, folder: &str) -> io::Result<bool> {
+        Ok(!segments(disk, folder)?.is_empty())
+    }
+
+    /// Opens the log, or begins one, and returns its records from the oldest.
+    pub fn open(disk: Arc<dyn Disk>, folder: &'static str) -> io::Result<(Self, Vec<Bytes>)> {
+        let found = segments(&*disk, folder)?;
+        let (oldest, newest) = (found.first().copied().unwrap_or(1), found.last().copied().unwrap_or(1));
+        let damaged = |segment: u64, what: String| {
+            io::Error::new(io::ErrorKind::InvalidData, format!("{} {what}", segment_name(folder, segment)))
+        };
+        let (mut records, mut end) = (Vec::new(), 0);
+        for (segment, expected) in found.into_iter().zip(oldest..) {
+            let file = disk.open(&segment_name(folder, segment))?.filter(|_| segment == expected);
+            let file = file.ok_or_else(|| damaged(expected, "is missing".to_owned()))?;
+            let bytes = Bytes::from(file.read(0, file.length()? as usize)?);
+            end = 0;
+            while let Some(record) = record_at(&bytes, segment, end) {
+                end += HEADER_BYTES + record.len();
+                records.push(record);
+            }
+            let goes_on = || (end..bytes.len()).any(|offset| record_at(&bytes, segment, offset).is_some());
+            if !is_zero(&bytes[end..]) && (segment != newest || goes_on()) {
+                return Err(damaged(segment, format!("is damaged at byte {end}")));
+            }
+        }
+        // A killed process may have left records that are readable but not yet durable.
+        let (file, end) = (disk.create(&segment_name(folder, newest))?, end as u64);
+        file.clear(end..u64::MAX)?;
+        file.sync()?;
+        disk.sync_folder(folder)?;
+        disk.sync_folder("")?;
+        Ok((Self { disk, folder, oldest, newest, file, end, zeroed_end: end }, records))
+    }
+
+    /// Returns once the record is durable. After an error the log must not be used again.
+    pub fn append(&mut self, record: &[u8]) -> io::Result<()> {
+        let length = u32::try_from(record.len()).map_err(io::Error::other)?;
+        let sum = checksum(self.newest, self.end, record);
+        let mut frame = [MAGIC, &length.to_le_bytes()[..], &sum.to_le_bytes(), record].concat();
+        let end = self.end + frame.len() as u64;
+        if end > self.zeroed_end && record.len() < ZEROS_AHEAD_BYTES {
+            frame.extend_from_slice(&vec![0; ZEROS_AHEAD_BYTES]);
+        }
+        self.file.write(self.end, &frame)?;
+        self.file.sync()?;
+        self.zeroed_end = self.zeroed_end.max(self.end + frame.len() as u64);
+        self.end = end;
+        Ok(())
+    }
+
+    /// Starts a new segment with this record, and returns the segment's number.
+    pub fn rotate(&mut self, first_record: &[u8]) -> io::Result<u64> {
+        self.newest += 1;
+        self.file = self.disk.create(&segment_name(self.folder, self.newest))?;
+        (self.end, self.zeroed_end) = (0, 0);
+        self.append(first_record)?;
+        self.disk.sync_folder(self.folder)?;
+        Ok(self.newest)
+    }
+
+    pub fn discard_before(&mut self, segment: u64) -> io::Result<()> {
+        while self.oldest < segment.min(self.newest) {
+            // One at a time, so that a power cut cannot bring back a segment without its successor.
+            self.disk.remove(&segment_name(self.folder, self.oldest))?;
+            self.disk.sync_folder(self.folder)?;
+            self.oldest += 1;
+        }
+        Ok(())
+    }
+
+    pub fn segment_bytes(&self) -> u64 {
+        self.end
+    }
+}
+
+fn segment_name(folder: &str, segment: u64) -> String {
+    format!("{folder}/{segment:016x}.log")
+}
+
+fn segments(disk: &dyn Disk, folder: &str) -> io::Result<Vec<u64>> {
+    let number = |name: &String| u64::from_str_radix(name.strip_suffix(".log")?, 16).ok();
+    Ok(disk.list(folder)?.iter().filter_map(number).collect())
+}
+
+fn checksum(segment: u64, offset: u64, record: &[u8]) -> u32 {
+    crc32c([segment, offset, record.len() as u64].map(u64::to_le_bytes).as_flattened()) ^ crc32c(record)
+}
+
+fn record_at(bytes: &Bytes, segment: u64, offset: usize) -> Option<Bytes> {
+    let (length, rest) = bytes.get(offset..)?.strip_prefix(MAGIC)?.split_first_chunk()?;
+    let (sum, rest) = rest.split_first_chunk()?;
+    let record = rest.get(..u32::from_le_bytes(*length) as usize)?;
+    (u32::from_le_bytes(*sum) == checksum(segment, offset as u64, record)).then(|| bytes.slice_ref(record))
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::SeedableRng;
+    use rand::rngs::StdRng;
+
+    use super::*;
+    use crate::MemoryDisk;
+
+    const FIRST: &str = "log/0000000000000001.log";
+
+    fn log_of(records: &[&str]) -> (Arc<MemoryDisk>, Log) {
+        let disk = Arc::new(MemoryDisk::default());
+        let (mut log, _) = Log::open(disk.clone(), "log").unwrap();
+        records.iter().for_each(|record| log.append(record.as_bytes()).unwrap());
+        (disk, log)
+    }
+
+    fn reopen(disk: &Arc<MemoryDisk>) -> Result<Vec<Bytes>, String> {
+        Log::open(disk.clone(), "log").map(|(_, records)| records).map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn appended_records_survive_a_power_cut_and_discarded_ones_stay_gone() {
+        for seed in 0..20 {
+            let (disk, mut log) = log_of(&["old"]);
+            let kept = log.rotate(b"a").unwrap();
+            log.rotate(b"b").unwrap();
+            log.discard_before(kept).unwrap();
+            log.append(b"c").unwrap();
+            let disk = Arc::new(disk.after_power_loss(&mut StdRng::seed_from_u64(seed)));
+            assert_eq!(reopen(&disk).unwrap(), ["a", "b", "c"]);
+        }
+    }
+
+    #[test]
+    fn a_torn_last_record_is_dropped_and_the_log_goes_on() {
+        let (disk, log) = log_of(&["whole", "a record that is torn"]);
+        disk.create(FIRST).unwrap().write(log.end - 10, b"??").unwrap();
+        let (mut log, records) = Log::open(disk.clone(), "log").unwrap();
+        assert_eq!(records, ["whole"]);
+        log.rotate(b"next").unwrap();
+        assert_eq!(reopen(&disk).unwrap(), ["whole", "next"]);
+    }
+
+    #[test]
+    fn damage_to_any_byte_before_the_last_record_is_reported() {
+        for offset in 0..HEADER_BYTES as u64 + 5 {
+            let (disk, _) = log_of(&["first", "second"]);
+            let file = disk.create(FIRST).unwrap();
+            file.write(offset, &[!file.read(offset, 1).unwrap()[0]]).unwrap();
+            assert_eq!(reopen(&disk).unwrap_err(), format!("{FIRST} is damaged at byte 0"));
+        }
+    }
+
+    #[test]
+    fn a_missing_segment_is_reported() {
+        let (disk, mut log) = log_of(&["a"]);
+        log.rotate(b"b").unwrap();
+        log.rotate(b"c").unwrap();
+        disk.remove("log/0000000000000002.log").unwrap();
+        assert_eq!(reopen(&disk).unwrap_err(), "log/0000000000000002.log is missing");
+    }
+}
