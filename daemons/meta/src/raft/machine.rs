@@ -1,0 +1,94 @@
+//! The store as openraft's state machine.
+
+use std::io;
+use std::sync::Arc;
+
+use cpfs_proto::{Command, Outcome};
+use futures::{Stream, TryStreamExt};
+use openraft::storage::{EntryResponder, RaftStateMachine};
+use openraft::type_config::alias::{SnapshotOf, StoredMembershipOf};
+use openraft::{EntryPayload, RaftSnapshotBuilder, Snapshot};
+
+use super::codec::{Coded, LogId, Progress};
+use super::{Proposal, Types};
+use crate::state;
+use crate::store::{Store, Table};
+
+type Observer = dyn Fn(&Command, &Outcome) + Send + Sync;
+
+#[derive(Clone)]
+pub struct Machine {
+    store: Arc<Store>,
+    observer: Arc<Observer>,
+}
+
+impl Machine {
+    /// `observer` hears of each command before the next is applied.
+    pub fn new(store: Arc<Store>, observer: impl Fn(&Command, &Outcome) + Send + Sync + 'static) -> Self {
+        Self { store, observer: Arc::new(observer) }
+    }
+
+    fn snapshot(&self) -> io::Result<SnapshotOf<Types, Table>> {
+        let (progress, snapshot) = self.store.snapshot()?;
+        Ok(Snapshot { meta: Progress::decode(progress), snapshot })
+    }
+}
+
+impl RaftStateMachine<Types> for Machine {
+    type SnapshotData = Table;
+    type SnapshotBuilder = Self;
+
+    async fn applied_state(&mut self) -> io::Result<(Option<LogId>, StoredMembershipOf<Types>)> {
+        let progress = Progress::decode(self.store.rows.read().progress.clone());
+        Ok((progress.last_log_id, progress.last_membership))
+    }
+
+    async fn apply<Entries>(&mut self, mut entries: Entries) -> io::Result<()>
+    where
+        Entries: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
+    {
+        while let Some((entry, responder)) = entries.try_next().await? {
+            let (mut rows, mut outcome) = (self.store.rows.write(), Outcome::default());
+            match &entry.payload {
+                EntryPayload::Blank => {}
+                EntryPayload::Normal(Proposal(command)) => outcome = state::apply(&mut rows, command)?,
+                EntryPayload::Membership(membership) => {
+                    rows.progress.membership_id = Some(entry.log_id.encode());
+                    rows.progress.membership = Some(membership.encode());
+                }
+            }
+            rows.progress.applied = Some(entry.log_id.encode());
+            drop(rows);
+            if let EntryPayload::Normal(Proposal(command)) = &entry.payload {
+                (self.observer)(command, &outcome);
+            }
+            if let Some(responder) = responder {
+                responder.send(outcome);
+            }
+        }
+        Ok(())
+    }
+
+    async fn get_snapshot_builder(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn install_snapshot(&mut self, progress: &Progress, snapshot: Table) -> io::Result<()> {
+        let (store, progress) = (self.store.clone(), progress.encode());
+        tokio::task::spawn_blocking(move || store.install(&progress, &snapshot)).await?
+    }
+
+    async fn get_current_snapshot(&mut self) -> io::Result<Option<SnapshotOf<Types, Table>>> {
+        Ok(Some(self.snapshot()?).filter(|snapshot| snapshot.meta.last_log_id.is_some()))
+    }
+}
+
+impl RaftSnapshotBuilder<Types> for Machine {
+    type SnapshotData = Table;
+
+    async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, Table>> {
+        let store = self.store.clone();
+        tokio::task::spawn_blocking(move || store.flush()).await??;
+        self.snapshot()
+    }
+}

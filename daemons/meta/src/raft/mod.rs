@@ -1,0 +1,76 @@
+//! Replication of the state with openraft.
+
+mod codec;
+pub mod join;
+mod log;
+mod machine;
+mod peers;
+mod service;
+
+use std::fmt;
+
+use cpfs_proto::{Command, Outcome};
+use openraft::{Config, EmptyNode, SnapshotPolicy};
+
+pub use self::log::{FOLDER as LOG_FOLDER, RaftLog};
+pub use self::machine::Machine;
+pub use self::peers::Peers;
+pub use self::service::ReplicationService;
+
+#[derive(Clone, Debug)]
+pub struct Proposal(pub Command);
+
+impl fmt::Display for Proposal {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("a command")
+    }
+}
+
+// Addresses come from flags, so that they can change without a quorum.
+openraft::declare_raft_types!(pub Types: D = Proposal, R = Outcome, Node = EmptyNode);
+
+pub type Raft = openraft::Raft<Types, Machine>;
+
+pub fn config() -> Config {
+    Config {
+        // An append's timeout follows the heartbeat, and must leave room for a slow sync.
+        heartbeat_interval: 250,
+        election_timeout_min: 750,
+        election_timeout_max: 1250,
+        enable_pre_vote: Some(true),
+        // The store may be behind the log after a restart, and only an election commits the rest.
+        enable_leader_restore: Some(false),
+        snapshot_policy: SnapshotPolicy::LogsSinceLast(4000),
+        install_snapshot_timeout: 600_000,
+        ..Config::default()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use cpfs_disk::MemoryDisk;
+    use openraft::StorageError;
+    use openraft::testing::log::{StoreBuilder, Suite};
+    use tempfile::TempDir;
+
+    use super::*;
+    use crate::store::{FILE, Store};
+
+    struct Builder;
+
+    impl StoreBuilder<Types, RaftLog, Machine, TempDir> for Builder {
+        async fn build(&self) -> Result<(TempDir, RaftLog, Machine), StorageError<Types>> {
+            let folder = tempfile::tempdir().unwrap();
+            let store = Arc::new(Store::open(&folder.path().join(FILE)).unwrap());
+            let log = RaftLog::open(Arc::new(MemoryDisk::default())).unwrap();
+            Ok((folder, log, Machine::new(store, |_, _| {})))
+        }
+    }
+
+    #[tokio::test]
+    async fn the_log_and_the_store_pass_openrafts_storage_suite() {
+        Suite::test_all(Builder).await.unwrap();
+    }
+}

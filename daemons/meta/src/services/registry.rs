@@ -1,0 +1,27 @@
+//! Data servers' heartbeats.
+
+use std::net::SocketAddr;
+
+use cpfs_proto::registry_server::Registry;
+use cpfs_proto::{HeartbeatReply, HeartbeatRequest};
+use tonic::{Request, Response, Status};
+
+use super::Services;
+
+#[tonic::async_trait]
+impl Registry for Services {
+    async fn heartbeat(
+        &self,
+        request: Request<HeartbeatRequest>,
+    ) -> Result<Response<HeartbeatReply>, Status> {
+        let (source, mut heartbeat) = (request.remote_addr(), request.into_inner());
+        if heartbeat.address.is_empty() {
+            let known = source.zip(u16::try_from(heartbeat.port).ok());
+            let (source, port) =
+                known.ok_or_else(|| Status::invalid_argument("the server's address is unknown"))?;
+            heartbeat.address = SocketAddr::new(source.ip().to_canonical(), port).to_string();
+        }
+        self.0.confirm().await?;
+        self.0.with(|coordinator| coordinator.heartbeat(heartbeat))?.map(Response::new)
+    }
+}

@@ -1,0 +1,174 @@
+//! Making, moving and removing names. The client's kernel has already checked permissions.
+
+use bytes::Bytes;
+use cpfs_layout::placement::NDSG_XATTR;
+use cpfs_layout::{InodeNumber, limits};
+use cpfs_proto::{
+    Create, Entry, EntryRecord, FileKind, Inode, PERMISSION_BITS, Remove, Rename, RenameMode, SETGID,
+    SessionMutation,
+};
+use rustix::io::Errno;
+
+use super::{Change, Result, acl, require};
+use crate::store::keys::{self, Counter};
+
+impl Change<'_> {
+    pub(super) fn new_inode(&mut self, bucket: u32, mode: u32) -> Result<Inode> {
+        let number = InodeNumber::new(bucket, 0, self.next(Counter::Inode)?).ok_or(Errno::NOSPC)?.0;
+        self.account(self.volume, 0, 1)?;
+        let (volume, now) = (self.volume, self.now);
+        Ok(Inode { number, volume, mode, atime: now, mtime: now, ctime: now, ..Inode::default() })
+    }
+
+    pub(super) fn create(&mut self, create: &Create, drawn: &SessionMutation) -> Result {
+        let parent = self.rows.directory_in(self.volume, create.directory)?;
+        let kind = FileKind::of_mode(create.mode).ok_or(Errno::INVAL)?;
+        require(create.anonymous || self.rows.find(parent.number, &create.name)? == 0, Errno::EXIST)?;
+        let bucket =
+            if kind == FileKind::Directory { drawn.bucket } else { InodeNumber(parent.number).bucket() };
+        let mut inode =
+            Inode { uid: create.uid, gid: create.gid, links: 1, ..self.new_inode(bucket, create.mode)? };
+        if parent.mode & SETGID != 0 {
+            inode.gid = parent.gid;
+        }
+        match kind {
+            FileKind::Directory => {
+                (inode.links, inode.mode) = (2, inode.mode | parent.mode & SETGID);
+                inode.xattrs.extend(parent.xattrs.iter().find(|xattr| xattr.name == NDSG_XATTR).cloned());
+            }
+            FileKind::File => inode.layout = Some(drawn.layout.clone().ok_or(Errno::NOSPC)?),
+            FileKind::Symlink => {
+                require(!create.target.is_empty(), Errno::NOENT)?;
+                require(create.target.len() <= limits::SYMLINK_BYTES, Errno::NAMETOOLONG)?;
+                (inode.size, inode.target) = (create.target.len() as u64, create.target.clone());
+            }
+            _ => inode.device = create.device,
+        }
+        if kind != FileKind::Symlink {
+            acl::inherit(&mut inode, &parent, create.umask)?;
+        }
+        if create.write && kind == FileKind::File {
+            self.add_writer(&mut inode, true);
+        }
+        self.outcome.subject = inode.number;
+        if create.anonymous {
+            require(!inode.writers.is_empty(), Errno::INVAL)?;
+            inode.anonymous = true;
+            self.drop_link(inode);
+            return Ok(());
+        }
+        self.set_entry(parent.number, &create.name, None, Some(&mut inode))
+    }
+
+    pub(super) fn link(&mut self, entry: &Entry) -> Result {
+        let mut inode = self.inode(entry.inode)?;
+        require(self.child(entry.directory, &entry.name)?.is_none(), Errno::EXIST)?;
+        require(!inode.is(FileKind::Directory), Errno::PERM)?;
+        if std::mem::take(&mut inode.anonymous) {
+            self.rows.remove(keys::orphan(inode.number));
+        } else {
+            require(inode.links > 0, Errno::NOENT)?;
+        }
+        require(inode.links < limits::LINKS, Errno::MLINK)?;
+        inode.links += 1;
+        self.outcome.subject = inode.number;
+        self.set_entry(entry.directory, &entry.name, None, Some(&mut inode))
+    }
+
+    pub(super) fn remove(&mut self, remove: &Remove) -> Result {
+        let inode = self.child(remove.directory, &remove.name)?.ok_or(Errno::NOENT)?;
+        require_removable(&inode, remove.is_directory)?;
+        self.set_entry(remove.directory, &remove.name, Some(&inode), None)?;
+        self.drop_link(inode);
+        Ok(())
+    }
+
+    pub(super) fn rename(&mut self, rename: &Rename) -> Result {
+        let mode = RenameMode::try_from(rename.mode).map_err(|_| Errno::INVAL)?;
+        let mut moved = self.child(rename.from_directory, &rename.from_name)?.ok_or(Errno::NOENT)?;
+        let mut target = self.child(rename.to_directory, &rename.to_name)?;
+        require(mode != RenameMode::NoReplace || target.is_none(), Errno::EXIST)?;
+        require(mode != RenameMode::Exchange || target.is_some(), Errno::NOENT)?;
+        if target.as_ref().is_some_and(|target| target.number == moved.number) {
+            return Ok(());
+        }
+        self.require_outside(rename.to_directory, &moved)?;
+        match &target {
+            Some(target) if mode == RenameMode::Exchange => {
+                self.require_outside(rename.from_directory, target)?
+            }
+            Some(target) => require_removable(target, moved.is(FileKind::Directory))?,
+            None => {}
+        }
+        self.set_entry(rename.to_directory, &rename.to_name, target.as_ref(), Some(&mut moved))?;
+        let mut exchanged = target.take_if(|_| mode == RenameMode::Exchange);
+        self.set_entry(rename.from_directory, &rename.from_name, Some(&moved), exchanged.as_mut())?;
+        if let Some(replaced) = target {
+            self.drop_link(replaced);
+        }
+        Ok(())
+    }
+
+    /// Takes away one name. An inode with none is kept as an orphan until no client holds it.
+    pub(super) fn drop_link(&mut self, mut inode: Inode) {
+        inode.links = if inode.is(FileKind::Directory) { 0 } else { inode.links.saturating_sub(1) };
+        inode.ctime = self.now.or(inode.ctime);
+        if inode.links == 0 {
+            self.rows.put(keys::orphan(inode.number), &inode.volume);
+        }
+        self.save(&mut inode);
+    }
+
+    fn child(&self, directory: u64, name: &[u8]) -> Result<Option<Inode>> {
+        let number = self.rows.find(self.rows.directory_in(self.volume, directory)?.number, name)?;
+        (number != 0).then(|| self.inode(number)).transpose()
+    }
+
+    /// Points a name from `old` to `new`, and saves the directory and `new`.
+    fn set_entry(
+        &mut self,
+        number: u64,
+        name: &Bytes,
+        old: Option<&Inode>,
+        new: Option<&mut Inode>,
+    ) -> Result {
+        let (mut directory, key) = (self.inode(number)?, self.rows.entry_key(number, name)?);
+        let subdirectories = |inode: &Inode| u32::from(inode.is(FileKind::Directory));
+        if let Some(old) = old {
+            directory.entries -= 1;
+            directory.links -= subdirectories(old);
+        }
+        match new {
+            Some(new) => {
+                directory.entries += 1;
+                directory.links = directory.links.checked_add(subdirectories(new)).ok_or(Errno::MLINK)?;
+                (new.ctime, new.parent) = (self.now, if new.is(FileKind::Directory) { number } else { 0 });
+                self.rows.put(key, &EntryRecord { inode: new.number, kind: new.mode & !PERMISSION_BITS });
+                self.save(new);
+            }
+            None => self.rows.remove(key),
+        }
+        (directory.mtime, directory.ctime) = (self.now, self.now);
+        self.save(&mut directory);
+        let inode = old.map_or(0, |old| old.number);
+        self.outcome.names.push(Entry { directory: number, name: name.clone(), inode });
+        Ok(())
+    }
+
+    /// Each client's kernel checks this too, but two clients together could still make a loop.
+    fn require_outside(&self, mut directory: u64, moved: &Inode) -> Result {
+        while moved.is(FileKind::Directory) && directory != 0 && directory != moved.parent {
+            require(directory != moved.number, Errno::INVAL)?;
+            directory = self.inode(directory)?.parent;
+        }
+        Ok(())
+    }
+}
+
+fn require_removable(inode: &Inode, as_directory: bool) -> Result {
+    require(
+        inode.is(FileKind::Directory) == as_directory,
+        if as_directory { Errno::NOTDIR } else { Errno::ISDIR },
+    )?;
+    require(inode.entries == 0, Errno::NOTEMPTY)
+}

@@ -1,0 +1,76 @@
+//! Questions that both commands and the coordinator ask of the state.
+
+use std::io;
+
+use cpfs_layout::{limits, names};
+use cpfs_proto::{ClusterRecord, EntryRecord, FileKind, Inode, ListedEntry, Listing, VolumeRecord};
+use rustix::io::Errno;
+
+use super::{Fault, Result, require};
+use crate::store::Rows;
+use crate::store::keys::{self, Key};
+
+const LISTING_ENTRIES: usize = 1024;
+
+impl Rows {
+    pub fn cluster(&self) -> io::Result<ClusterRecord> {
+        Ok(self.get(&keys::cluster())?.unwrap_or_default())
+    }
+
+    /// To a session, another volume's inodes do not exist.
+    pub fn inode_in(&self, volume: u64, number: u64) -> Result<Inode> {
+        Ok(self.get(&keys::inode(number))?.filter(|inode| inode.volume == volume).ok_or(Errno::STALE)?)
+    }
+
+    pub fn directory_in(&self, volume: u64, number: u64) -> Result<Inode> {
+        let directory = self.inode_in(volume, number)?;
+        require(directory.is(FileKind::Directory), Errno::NOTDIR)?;
+        require(directory.links > 0, Errno::NOENT)?;
+        Ok(directory)
+    }
+
+    pub fn volume_named(&self, name: &str) -> Result<VolumeRecord> {
+        let missing =
+            || Fault::Refused(Errno::NOENT, format!("there is no volume {name:?}; see `cpfs volume list`"));
+        let id = self.get(&keys::volume_id(name))?.ok_or_else(missing)?;
+        self.get(&keys::volume(id))?.ok_or_else(missing)
+    }
+
+    pub fn entry_key(&self, directory: u64, name: &[u8]) -> Result<Key<EntryRecord>> {
+        require(name.len() <= limits::NAME_BYTES, Errno::NAMETOOLONG)?;
+        require(
+            !matches!(name, b"" | b"." | b"..") && !name.contains(&b'/') && !name.contains(&0),
+            Errno::INVAL,
+        )?;
+        // Only the key's two fields are decoded: the groups that follow can be many.
+        #[derive(prost::Message)]
+        struct HashKey(#[prost(fixed64, tag = "1")] u64, #[prost(fixed64, tag = "2")] u64);
+        let HashKey(low, high) = self.get(&keys::cluster().read_as())?.unwrap_or_default();
+        Ok(keys::entry(directory, names::hash((low, high), name), name))
+    }
+
+    /// The inode that a name leads to, or 0.
+    pub fn find(&self, directory: u64, name: &[u8]) -> Result<u64> {
+        Ok(self.get(&self.entry_key(directory, name)?)?.map_or(0, |entry| entry.inode))
+    }
+
+    pub fn list(&self, directory: &Inode, after: u64) -> io::Result<Listing> {
+        let rows = match names::first_hash_after(after) {
+            Some(hash) => self.scan(keys::entries(directory.number, hash), LISTING_ENTRIES)?,
+            None => Vec::new(),
+        };
+        let complete = rows.len() < LISTING_ENTRIES;
+        let listed = |(key, entry): (Key<EntryRecord>, EntryRecord)| ListedEntry {
+            name: key.name(),
+            inode: entry.inode,
+            kind: entry.kind,
+            cookie: names::cookie(key.hash()),
+        };
+        let mut entries: Vec<_> = rows.into_iter().map(listed).collect();
+        // A page must not end between two names that share a cookie.
+        if let Some(last) = entries.last().map(|entry| entry.cookie).filter(|_| !complete) {
+            entries.retain(|entry| entry.cookie != last);
+        }
+        Ok(Listing { parent: directory.parent, entries, complete })
+    }
+}

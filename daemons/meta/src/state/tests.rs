@@ -1,0 +1,163 @@
+use cpfs_layout::GroupId;
+use cpfs_net::files::new_layout;
+use cpfs_proto::mutation::Change as Asked;
+use cpfs_proto::*;
+use tempfile::TempDir;
+
+use super::*;
+use crate::store::{FILE, Store};
+
+struct State {
+    store: Store,
+    root: u64,
+    last_request: u64,
+    _folder: TempDir,
+}
+
+/// The first two sessions.
+const ONE: u64 = 2;
+const TWO: u64 = 3;
+
+impl State {
+    fn new() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let store = Store::open(&folder.path().join(FILE)).unwrap();
+        let mut state = Self { store, root: 0, last_request: 0, _folder: folder };
+        state.run(Kind::Found(Found::default()));
+        state.root = state.create_volume("v");
+        assert_eq!([(); 2].map(|()| state.run(Kind::OpenSession("v".into())).subject), [ONE, TWO]);
+        state
+    }
+
+    fn create_volume(&self, name: &str) -> u64 {
+        let spec = Some(VolumeSpec { name: name.into(), ..VolumeSpec::default() });
+        self.run(Kind::CreateVolume(CreateVolume { spec, ..CreateVolume::default() }));
+        self.store.rows.read().volume_named(name).unwrap().root
+    }
+
+    fn run(&self, kind: Kind) -> Outcome {
+        apply(&mut self.store.rows.write(), &Command { kind: Some(kind) }).unwrap()
+    }
+
+    fn request(&mut self, session: u64, change: Asked) -> Kind {
+        self.last_request += 1;
+        let mutation = Some(Mutation { now: Some(Time::default()), change: Some(change) });
+        let (request, layout) = (self.last_request, Some(new_layout(&[GroupId(0)])));
+        Kind::Mutate(SessionMutation {
+            session,
+            request,
+            answered_below: request,
+            mutation,
+            layout,
+            bucket: 7,
+        })
+    }
+
+    fn mutate(&mut self, session: u64, change: Asked) -> std::result::Result<u64, Errno> {
+        let request = self.request(session, change);
+        let outcome = self.run(request);
+        if outcome.errno == 0 { Ok(outcome.subject) } else { Err(Errno::from_raw_os_error(outcome.errno)) }
+    }
+
+    fn inode(&self, number: u64) -> Option<Inode> {
+        self.store.rows.read().get(&keys::inode(number)).unwrap()
+    }
+}
+
+fn create(directory: u64, name: &str, kind: FileKind) -> Asked {
+    Asked::Create(Create {
+        directory,
+        name: name.to_owned().into(),
+        mode: kind as u32 | 0o666,
+        ..Create::default()
+    })
+}
+
+fn begin_write(inode: u64, exclusive: bool) -> Asked {
+    Asked::BeginWrite(BeginWrite { inode, exclusive })
+}
+
+#[test]
+fn a_repeated_mutation_takes_effect_once_and_not_at_all_after_its_reply_was_seen() {
+    let mut state = State::new();
+    let request = state.request(ONE, create(state.root, "a", FileKind::File));
+    let first = state.run(request.clone());
+    assert_eq!((first.errno, &state.run(request.clone())), (0, &first));
+
+    let remove = Remove { directory: state.root, name: "a".into(), is_directory: false };
+    state.mutate(ONE, Asked::Remove(remove)).unwrap();
+    assert_eq!(state.run(request).errno, Errno::ALREADY.raw_os_error());
+    assert_eq!(state.inode(state.root).unwrap().entries, 0);
+}
+
+#[test]
+fn a_directory_cannot_be_moved_into_itself() {
+    let mut state = State::new();
+    let outer = state.mutate(ONE, create(state.root, "outer", FileKind::Directory)).unwrap();
+    let inner = state.mutate(ONE, create(outer, "inner", FileKind::Directory)).unwrap();
+    let (from_name, to_name) = ("outer".into(), "x".into());
+    let rename = Rename { from_directory: state.root, from_name, to_directory: inner, to_name, mode: 0 };
+    assert_eq!(state.mutate(TWO, Asked::Rename(rename)), Err(Errno::INVAL));
+}
+
+#[test]
+fn a_session_cannot_reach_another_volume() {
+    let mut state = State::new();
+    let other = state.create_volume("other");
+    assert_eq!(state.mutate(ONE, create(other, "a", FileKind::File)), Err(Errno::STALE));
+}
+
+#[test]
+fn a_dead_writers_file_takes_no_new_writer_until_it_is_recovered_and_cut() {
+    let mut state = State::new();
+    let inode = state.mutate(ONE, create(state.root, "a", FileKind::File)).unwrap();
+    state.mutate(ONE, begin_write(inode, true)).unwrap();
+    assert_eq!(state.mutate(TWO, begin_write(inode, false)), Err(Errno::AGAIN));
+    state.run(Kind::CloseSession(ONE));
+    assert_eq!(state.mutate(TWO, begin_write(inode, false)), Err(Errno::AGAIN));
+
+    let written = Some(Written { end: 1 << 20, mtime: None, allocated: 1 << 20 });
+    state.run(Kind::Recovered(Recovered { inode, lease_generation: 1, written, cut: Some(1 << 17) }));
+    assert_eq!(state.inode(inode).unwrap().size, 1 << 17);
+    assert_eq!(state.mutate(TWO, begin_write(inode, true)), Err(Errno::AGAIN));
+    state.run(Kind::Cleared(Cleared { inode, lease_generation: 2, allocated: 1 << 17 }));
+    state.mutate(TWO, begin_write(inode, true)).unwrap();
+    assert_eq!(state.inode(inode).unwrap().lease_generation, 3);
+}
+
+#[test]
+fn a_deleted_volume_is_reaped_to_the_last_inode() {
+    let mut state = State::new();
+    let directory = state.mutate(ONE, create(state.root, "d", FileKind::Directory)).unwrap();
+    let files: Vec<_> = (0..1500)
+        .map(|name| state.mutate(ONE, create(directory, &name.to_string(), FileKind::File)).unwrap())
+        .collect();
+    state
+        .mutate(ONE, Asked::Link(Entry { directory: state.root, name: "twin".into(), inode: files[0] }))
+        .unwrap();
+    state.run(Kind::DeleteVolume("v".into()));
+    for _ in 0..5 {
+        let orphans = state.store.rows.read().scan(keys::orphans(0), usize::MAX).unwrap();
+        state.run(Kind::Reap(Reap { inodes: orphans.iter().map(|(key, _)| key.number(0)).collect() }));
+    }
+    assert!(files.iter().chain([&directory, &state.root]).all(|inode| state.inode(*inode).is_none()));
+    assert!(state.store.rows.read().scan(keys::sessions(), 1).unwrap().is_empty());
+}
+
+#[test]
+fn a_listing_in_pages_has_each_name_once() {
+    let mut state = State::new();
+    for name in 0..2500 {
+        state.mutate(ONE, create(state.root, &name.to_string(), FileKind::Fifo)).unwrap();
+    }
+    let (root, mut names, mut page) = (state.inode(state.root).unwrap(), Vec::new(), Listing::default());
+    while !page.complete {
+        page =
+            state.store.rows.read().list(&root, page.entries.last().map_or(0, |last| last.cookie)).unwrap();
+        names.extend(
+            page.entries.iter().map(|entry| str::from_utf8(&entry.name).unwrap().parse::<u32>().unwrap()),
+        );
+    }
+    names.sort();
+    assert_eq!(names, (0..2500).collect::<Vec<_>>());
+}

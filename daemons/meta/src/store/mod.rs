@@ -1,0 +1,184 @@
+//! The replicated state, in one redb table.
+//!
+//! Commands change rows in memory only, since the Raft log has already made them durable. A flush
+//! writes the changes and the log position in one transaction, and the table is then the snapshot.
+
+pub mod keys;
+mod rows;
+
+use std::io;
+use std::path::Path;
+
+use bytes::Bytes;
+use cpfs_proto::{RaftProgress, SnapshotRow};
+use parking_lot::{Mutex, RwLock};
+use prost::Message;
+use redb::{Database, ReadOnlyTable, ReadableDatabase, TableDefinition, WriteTransaction};
+
+pub use self::rows::Rows;
+
+pub const FILE: &str = "state.redb";
+const CACHE_BYTES: usize = 16 << 20;
+
+type Definition = TableDefinition<'static, &'static [u8], &'static [u8]>;
+const ROWS: Definition = TableDefinition::new("rows");
+/// A snapshot that is still arriving.
+const INCOMING: Definition = TableDefinition::new("incoming");
+
+/// A table as it was at one moment.
+pub type Table = ReadOnlyTable<&'static [u8], &'static [u8]>;
+
+pub struct Store {
+    database: Database,
+    pub rows: RwLock<Rows>,
+    /// Held from choosing what to write until `rows` has caught up with it.
+    writing: Mutex<()>,
+}
+
+impl Store {
+    pub fn open(path: &Path) -> io::Result<Self> {
+        let database =
+            Database::builder().set_cache_size(CACHE_BYTES).create(path).map_err(io::Error::other)?;
+        write(&database, |transaction| {
+            transaction.delete_table(INCOMING)?;
+            transaction.open_table(ROWS)?;
+            Ok(())
+        })?;
+        let rows = RwLock::new(Rows::new(read(&database, ROWS)?)?);
+        Ok(Self { database, rows, writing: Mutex::new(()) })
+    }
+
+    /// Blocks until the changes so far are on disk. Commands go on meanwhile.
+    pub fn flush(&self) -> io::Result<()> {
+        let _writing = self.writing.lock();
+        let (changes, progress, written_bytes) = {
+            let rows = self.rows.read();
+            (rows.unflushed.clone(), rows.progress.encode_to_vec(), rows.written_bytes)
+        };
+        write(&self.database, |transaction| {
+            let mut table = transaction.open_table(ROWS)?;
+            for (key, row) in &changes {
+                match &row.value {
+                    Some(value) => table.insert(&key[..], &value[..])?,
+                    None => table.remove(&key[..])?,
+                };
+            }
+            table.insert(&keys::progress().0[..], &progress[..])?;
+            Ok(())
+        })?;
+        let (disk, mut rows) = (read(&self.database, ROWS)?, self.rows.write());
+        rows.unflushed.retain(|_, row| row.written_bytes > written_bytes);
+        (rows.disk, rows.flushed_bytes) = (disk, written_bytes);
+        Ok(())
+    }
+
+    /// What the last flush left.
+    pub fn snapshot(&self) -> io::Result<(RaftProgress, Table)> {
+        let flushed = Rows::new(read(&self.database, ROWS)?)?;
+        Ok((flushed.progress, flushed.disk))
+    }
+
+    /// Adds to the incoming snapshot, and returns what there is of it.
+    pub fn receive(&self, is_first: bool, rows: &[SnapshotRow]) -> io::Result<Table> {
+        write(&self.database, |transaction| {
+            if is_first {
+                transaction.delete_table(INCOMING)?;
+            }
+            let mut table = transaction.open_table(INCOMING)?;
+            rows.iter().try_for_each(|row| table.insert(&row.key[..], &row.value[..]).map(drop))?;
+            Ok(())
+        })?;
+        read(&self.database, INCOMING)
+    }
+
+    /// Replaces every row, whole or not at all.
+    pub fn install(&self, progress: &RaftProgress, snapshot: &Table) -> io::Result<()> {
+        let _writing = self.writing.lock();
+        write(&self.database, |transaction| {
+            transaction.delete_table(ROWS)?;
+            let mut table = transaction.open_table(ROWS)?;
+            for row in rows_of(snapshot)? {
+                let row = row?;
+                table.insert(&row.key[..], &row.value[..])?;
+            }
+            table.insert(&keys::progress().0[..], &progress.encode_to_vec()[..])?;
+            Ok(())
+        })?;
+        *self.rows.write() = Rows::new(read(&self.database, ROWS)?)?;
+        Ok(())
+    }
+}
+
+pub fn rows_of(table: &Table) -> io::Result<impl Iterator<Item = io::Result<SnapshotRow>> + use<>> {
+    let rows = table.range_owned(&b""[..]..).map_err(io::Error::other)?;
+    Ok(rows.map(|row| {
+        let (key, value) = row.map_err(io::Error::other)?;
+        Ok(SnapshotRow {
+            key: Bytes::copy_from_slice(key.value()),
+            value: Bytes::copy_from_slice(value.value()),
+        })
+    }))
+}
+
+fn read(database: &Database, table: Definition) -> io::Result<Table> {
+    database.begin_read().map_err(io::Error::other)?.open_table(table).map_err(io::Error::other)
+}
+
+fn write(
+    database: &Database,
+    change: impl FnOnce(&WriteTransaction) -> Result<(), Box<dyn std::error::Error + Send + Sync>>,
+) -> io::Result<()> {
+    let mut transaction = database.begin_write().map_err(io::Error::other)?;
+    // Without it, the first start after a crash walks the whole file.
+    transaction.set_quick_repair(true);
+    change(&transaction).map_err(io::Error::other)?;
+    transaction.commit().map_err(io::Error::other)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use rand::rngs::StdRng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn scans_agree_with_a_map_across_flushes_and_roll_backs() {
+        let folder = tempfile::tempdir().unwrap();
+        let store = Store::open(&folder.path().join(FILE)).unwrap();
+        let (mut model, mut random) = (BTreeMap::new(), StdRng::seed_from_u64(1));
+        for step in 1..=2000 {
+            let (mut rows, number, kept) =
+                (store.rows.write(), random.random_range(0..60), random.random_bool(0.8));
+            let value = random.random_bool(0.6).then_some(step);
+            match value {
+                Some(value) => rows.put(keys::orphan(number), &value),
+                None => rows.remove(keys::orphan(number)),
+            }
+            if kept {
+                rows.keep();
+                model.insert(number, value);
+            } else {
+                rows.roll_back();
+            }
+            let found: Vec<_> = rows
+                .scan(keys::orphans(number / 2), 9)
+                .unwrap()
+                .iter()
+                .map(|(key, value)| (key.number(0), *value))
+                .collect();
+            let expected: Vec<_> = model
+                .range(number / 2..)
+                .filter_map(|(key, value)| Some((*key, (*value)?)))
+                .take(9)
+                .collect();
+            assert_eq!(found, expected, "step {step}");
+            drop(rows);
+            if step % 100 == 0 {
+                store.flush().unwrap();
+            }
+        }
+    }
+}

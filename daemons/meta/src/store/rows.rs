@@ -1,0 +1,116 @@
+//! The current rows: those on disk, under the changes that have not been flushed.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::ops::Range;
+
+use bytes::Bytes;
+use cpfs_proto::RaftProgress;
+use prost::Message;
+
+use super::Table;
+use super::keys::{self, Key};
+
+#[derive(Clone)]
+pub(super) struct Unflushed {
+    /// `None` for a row that was removed.
+    pub value: Option<Bytes>,
+    /// `Rows::written_bytes` after this change, which tells a flush whether it has covered it.
+    pub written_bytes: u64,
+}
+
+pub struct Rows {
+    pub(super) disk: Table,
+    pub(super) unflushed: BTreeMap<Bytes, Unflushed>,
+    pub(super) written_bytes: u64,
+    pub(super) flushed_bytes: u64,
+    undo: Vec<(Bytes, Option<Unflushed>)>,
+    pub progress: RaftProgress,
+}
+
+impl Rows {
+    pub(super) fn new(disk: Table) -> io::Result<Self> {
+        let (unflushed, undo, progress) = Default::default();
+        let mut rows = Self { disk, unflushed, written_bytes: 0, flushed_bytes: 0, undo, progress };
+        rows.progress = rows.get(&keys::progress())?.unwrap_or_default();
+        Ok(rows)
+    }
+
+    pub fn get<Value: Message + Default>(&self, key: &Key<Value>) -> io::Result<Option<Value>> {
+        Ok(match self.unflushed.get(&key.0) {
+            Some(row) => row.value.clone().map(Value::decode).transpose()?,
+            None => {
+                let row = self.disk.get_owned(&key.0[..]).map_err(io::Error::other)?;
+                row.map(|row| Value::decode(row.value())).transpose()?
+            }
+        })
+    }
+
+    /// The first `limit` rows of a range, in order.
+    pub fn scan<Value: Message + Default>(
+        &self,
+        range: Range<Key<Value>>,
+        limit: usize,
+    ) -> io::Result<Vec<(Key<Value>, Value)>> {
+        let (start, end, mut found) = (range.start.0, range.end.0, Vec::new());
+        if start >= end {
+            return Ok(found);
+        }
+        let mut disk = self.disk.range_owned(&start[..]..&end[..]).map_err(io::Error::other)?;
+        let mut next_on_disk = || disk.next().transpose().map_err(io::Error::other);
+        let (mut below, mut unflushed) = (next_on_disk()?, self.unflushed.range(start..end).peekable());
+        while found.len() < limit {
+            let comes_first =
+                |(key, _): &(&Bytes, _)| below.as_ref().is_none_or(|(low, _)| key[..] <= *low.value());
+            if let Some((key, row)) = unflushed.next_if(comes_first) {
+                if below.as_ref().is_some_and(|(low, _)| key[..] == *low.value()) {
+                    below = next_on_disk()?;
+                }
+                if let Some(value) = &row.value {
+                    found.push((Key::from_bytes(key.clone()), Value::decode(value.clone())?));
+                }
+            } else if let Some((key, value)) = std::mem::replace(&mut below, next_on_disk()?) {
+                found.push((
+                    Key::from_bytes(Bytes::copy_from_slice(key.value())),
+                    Value::decode(value.value())?,
+                ));
+            } else {
+                break;
+            }
+        }
+        Ok(found)
+    }
+
+    pub fn put<Value: Message>(&mut self, key: Key<Value>, value: &Value) {
+        self.set(key.0, Some(value.encode_to_vec().into()));
+    }
+
+    pub fn remove<Value>(&mut self, key: Key<Value>) {
+        self.set(key.0, None);
+    }
+
+    /// Puts the changes so far out of the reach of `roll_back`.
+    pub fn keep(&mut self) {
+        self.undo.clear();
+    }
+
+    pub fn roll_back(&mut self) {
+        for (key, earlier) in self.undo.drain(..).rev() {
+            match earlier {
+                Some(row) => self.unflushed.insert(key, row),
+                None => self.unflushed.remove(&key),
+            };
+        }
+    }
+
+    pub fn unflushed_bytes(&self) -> u64 {
+        self.written_bytes - self.flushed_bytes
+    }
+
+    fn set(&mut self, key: Bytes, value: Option<Bytes>) {
+        self.written_bytes += (key.len() + value.as_ref().map_or(0, Bytes::len)) as u64;
+        let earlier =
+            self.unflushed.insert(key.clone(), Unflushed { value, written_bytes: self.written_bytes });
+        self.undo.push((key, earlier));
+    }
+}
