@@ -1,0 +1,112 @@
+//! Attributes, extended attributes, and changes of size.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use cpfs_layout::InodeNumber;
+use cpfs_proto::mutation::Change;
+use cpfs_proto::request::Operation;
+use cpfs_proto::{Allocate, ByteRange, FileKind, Inode, SetAttributes, SetXattr};
+use serde_json::json;
+
+use crate::{Attributes, Client, Errno, HandleId, Result};
+
+/// Reads as JSON that says where a file or directory lives. It is not listed, and cannot be set.
+pub const LAYOUT_XATTR: &[u8] = b"system.cpfs.layout";
+
+impl Client {
+    pub async fn attributes(&self, inode: u64) -> Result<Attributes> {
+        self.refresh(inode).await?;
+        self.state.lock().attributes(inode)
+    }
+
+    pub async fn set_attributes(self: &Arc<Self>, set: SetAttributes) -> Result<Attributes> {
+        if set.size.is_some() || set.mtime.is_some() {
+            let shrinks = |size: u64| set.size.is_some_and(|wanted| wanted < size);
+            self.change_content(set.inode, shrinks, Change::SetAttributes(set)).await?;
+        } else {
+            self.mutate(Change::SetAttributes(set)).await?;
+        }
+        self.state.lock().attributes(set.inode)
+    }
+
+    /// fallocate: `grow` extends the file over the range, and `zero` makes the range a hole.
+    pub async fn allocate(
+        self: &Arc<Self>,
+        handle: HandleId,
+        range: Range<u64>,
+        grow: bool,
+        zero: bool,
+    ) -> Result {
+        let inode = self.state.lock().handle(handle)?.inode;
+        let range = Some(ByteRange { start: range.start, end: range.end });
+        // A lease always ends first: whether mtime changes depends on a size that the server must know.
+        self.change_content(inode, |_| true, Change::Allocate(Allocate { inode, range, grow, zero })).await
+    }
+
+    pub async fn xattr(&self, inode: u64, name: &[u8]) -> Result<Bytes> {
+        self.refresh(inode).await?;
+        let mut state = self.state.lock();
+        let inode = &state.node(inode)?.inode;
+        let stored = || inode.xattrs.iter().find(|xattr| xattr.name == name).map(|xattr| xattr.value.clone());
+        if name == LAYOUT_XATTR { layout(inode) } else { stored() }.ok_or(Errno::NODATA)
+    }
+
+    pub async fn xattr_names(&self, inode: u64) -> Result<Vec<Bytes>> {
+        self.refresh(inode).await?;
+        Ok(self.state.lock().node(inode)?.inode.xattrs.iter().map(|xattr| xattr.name.clone()).collect())
+    }
+
+    pub async fn set_xattr(&self, set: SetXattr) -> Result {
+        self.mutate(Change::SetXattr(set)).await.map(drop)
+    }
+
+    async fn refresh(&self, inode: u64) -> Result {
+        if self.state.lock().leased(inode).is_none() {
+            self.call(Operation::GetAttributes(inode)).await?;
+        }
+        Ok(())
+    }
+
+    /// Makes a change that sets mtime, and that needs the file to have no other writer. `destroys`
+    /// says from the file's size whether it takes bytes away, which needs it to have none at all.
+    async fn change_content(
+        self: &Arc<Self>,
+        inode: u64,
+        destroys: impl FnOnce(u64) -> bool,
+        change: Change,
+    ) -> Result {
+        let turn = self.take_turn(inode).await?;
+        let must_settle = {
+            let mut state = self.state.lock();
+            let node = state.node(inode)?;
+            node.lease().is_some_and(|lease| !lease.is_exclusive() || destroys(node.size()))
+        };
+        if must_settle {
+            self.settle(&[&turn]).await;
+        }
+        self.mutate(change).await?;
+        let mut state = self.state.lock();
+        state.node(inode)?.data_version += 1;
+        if let Some(lease) = state.lease(inode) {
+            lease.written.mtime = None;
+        }
+        Ok(())
+    }
+}
+
+fn layout(inode: &Inode) -> Option<Bytes> {
+    let layout = match &inode.layout {
+        Some(layout) => {
+            json!({"inode": inode.number, "copies": layout.copies.iter().map(|copy| &copy.groups).collect::<Vec<_>>()})
+        }
+        None if inode.is(FileKind::Directory) => {
+            let partition =
+                json!({"index": 0, "shard": InodeNumber(inode.number).shard(), "entries": inode.entries});
+            json!({"inode": inode.number, "partitions": [partition]})
+        }
+        None => return None,
+    };
+    Some(layout.to_string().into())
+}

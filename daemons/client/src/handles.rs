@@ -1,0 +1,92 @@
+//! Open files and directories. Opening is local: holding the inode is what keeps a file alive.
+
+use std::sync::Arc;
+
+use crate::directory::Page;
+use crate::read::ReadAhead;
+use crate::{Client, Errno, Result, State};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct HandleId(pub u64);
+
+#[derive(Clone, Copy, Debug)]
+pub struct Access {
+    pub read: bool,
+    pub write: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Opened {
+    pub handle: HandleId,
+    /// Whether the pages that a kernel has of the file are still good.
+    pub keep_pages: bool,
+}
+
+pub(crate) struct Handle {
+    pub inode: u64,
+    pub can_write: bool,
+    /// From a deferred write. The next write, fsync or close reports it.
+    pub error: Option<Errno>,
+    /// It lost a lock or unsent data with the session, and fails from then on.
+    pub is_broken: bool,
+    pub read_ahead: ReadAhead,
+    pub page: Option<Page>,
+}
+
+impl State {
+    pub fn handle(&mut self, id: HandleId) -> Result<&mut Handle> {
+        let handle = self.handles.get_mut(&id).ok_or(Errno::BADF)?;
+        if handle.is_broken { Err(Errno::IO) } else { Ok(handle) }
+    }
+
+    /// A handle's inode, unless it has an error to report.
+    pub fn check(&mut self, id: HandleId) -> Result<u64> {
+        let handle = self.handle(id)?;
+        handle.error.take().map_or(Ok(handle.inode), Err)
+    }
+}
+
+impl Client {
+    pub fn open(&self, inode: u64, access: Access) -> Result<Opened> {
+        let mut state = self.state.lock();
+        let is_trusted = state.session.has_lease() && !state.suspects.contains(&inode);
+        let node = state.node(inode)?;
+        let keep_pages = is_trusted && node.page_evictions == 0 && node.owns_data();
+        node.references += 1;
+        node.has_pages |= access.read;
+        let mut error = None;
+        if access.write {
+            let writer = node.writer.get_or_insert_default();
+            writer.handles += 1;
+            error = writer.unreported.take();
+        }
+        state.last_handle += 1;
+        let handle = HandleId(state.last_handle);
+        let read_ahead = ReadAhead::default();
+        state.handles.insert(
+            handle,
+            Handle { inode, can_write: access.write, error, is_broken: false, read_ahead, page: None },
+        );
+        Ok(Opened { handle, keep_pages })
+    }
+
+    /// Fails for a handle that lost a lock or unsent data with its session.
+    pub fn require_unbroken(&self, id: HandleId) -> Result {
+        self.state.lock().handle(id).map(drop)
+    }
+
+    /// The last close of an open file.
+    pub async fn release(self: &Arc<Self>, id: HandleId) -> Result {
+        let Handle { inode, can_write, .. } = *self.state.lock().handles.get(&id).ok_or(Errno::BADF)?;
+        // A mapping can write after the last close.
+        let flushed = if can_write { self.flush(id).await } else { Ok(()) };
+        let unlocked = self.unlock_handle(inode, id).await;
+        let mut state = self.state.lock();
+        state.handles.remove(&id);
+        if let Some(writer) = state.nodes.get_mut(&inode).and_then(|node| node.writer.as_mut()) {
+            writer.handles -= u32::from(can_write);
+        }
+        state.release(inode, 1);
+        flushed.and(unlocked)
+    }
+}

@@ -1,0 +1,132 @@
+//! flock and fcntl locks. The server decides; the copy here is for telling its successor.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use cpfs_layout::locks::{LockTable, RangeLock};
+use cpfs_proto::reply::Answer;
+use cpfs_proto::request::Operation;
+use cpfs_proto::{Lock, LockKind, SetLock};
+
+use crate::cache::Node;
+use crate::{Client, Errno, HandleId, Result, State};
+
+#[derive(Default)]
+pub(crate) struct HeldLocks {
+    table: LockTable<u64>,
+    /// The handle that each owner last locked through.
+    handles: BTreeMap<u64, HandleId>,
+}
+
+impl Node {
+    pub fn held_locks(&self) -> impl Iterator<Item = Lock> {
+        self.locks.iter().flat_map(|locks| locks.table.locks()).map(|held| {
+            let kind = if held.exclusive { LockKind::Exclusive } else { LockKind::Shared } as i32;
+            Lock {
+                inode: self.inode.number,
+                owner: held.owner,
+                first: held.first,
+                last: held.last,
+                kind,
+                pid: held.pid,
+            }
+        })
+    }
+}
+
+impl State {
+    pub fn lose_locks(&mut self) {
+        for locks in self.nodes.values_mut().filter_map(|node| node.locks.take()) {
+            for handle in locks.handles.values() {
+                self.handles.entry(*handle).and_modify(|handle| handle.is_broken = true);
+            }
+        }
+    }
+}
+
+impl Client {
+    /// The `inode` of the lock is taken from the handle. With `wait`, EAGAIN is held back for a
+    /// moment, so that a blocking caller can simply ask again.
+    pub async fn set_lock(self: &Arc<Self>, handle: HandleId, lock: Lock, wait: bool) -> Result {
+        let lock = Lock { inode: self.state.lock().handle(handle)?.inode, ..lock };
+        if lock.kind() == LockKind::Unlock {
+            return self.unlock(lock).await;
+        }
+        let evicted = loop {
+            let session = self.state.lock().session.id;
+            self.call(Operation::SetLock(SetLock { lock: Some(lock), wait })).await?;
+            let mut state = self.state.lock();
+            // It may have been granted to a session that has ended since.
+            if state.session.id == session {
+                let Lock { owner, first, last, pid, .. } = lock;
+                let locks = state.node(lock.inode)?.locks.get_or_insert_default();
+                locks.table.lock(RangeLock {
+                    owner,
+                    first,
+                    last,
+                    exclusive: lock.kind() == LockKind::Exclusive,
+                    pid,
+                });
+                locks.handles.insert(owner, handle);
+                // The lock may guard any file, so none may have pages from before it.
+                break self.evict_suspects(&mut state);
+            }
+        };
+        evicted.await;
+        Ok(())
+    }
+
+    /// The lock that stands in this one's way.
+    pub async fn test_lock(&self, handle: HandleId, lock: Lock) -> Result<Option<Lock>> {
+        let lock = Lock { inode: self.state.lock().handle(handle)?.inode, ..lock };
+        match self.call(Operation::TestLock(lock)).await?.answer {
+            Some(Answer::Conflict(conflict)) => Ok(Some(conflict)),
+            None => Ok(None),
+            Some(_) => Err(Errno::IO),
+        }
+    }
+
+    /// A process that closes any descriptor of a file loses its fcntl locks on it.
+    pub async fn unlock_owner(self: &Arc<Self>, inode: u64, owner: u64) -> Result {
+        self.unlock(Lock { inode, owner, first: 0, last: u64::MAX, kind: LockKind::Unlock as i32, pid: 0 })
+            .await
+    }
+
+    pub(crate) async fn unlock_handle(self: &Arc<Self>, inode: u64, handle: HandleId) -> Result {
+        let owners: Vec<_> = {
+            let state = self.state.lock();
+            let owners =
+                state.nodes.get(&inode).and_then(|node| node.locks.as_ref()).map(|locks| &locks.handles);
+            owners
+                .into_iter()
+                .flatten()
+                .filter(|(_, through)| **through == handle)
+                .map(|(owner, _)| *owner)
+                .collect()
+        };
+        futures::future::try_join_all(owners.into_iter().map(|owner| self.unlock_owner(inode, owner)))
+            .await
+            .map(drop)
+    }
+
+    async fn unlock(self: &Arc<Self>, lock: Lock) -> Result {
+        let holds =
+            |node: &Node| node.locks.as_ref().is_some_and(|locks| locks.handles.contains_key(&lock.owner));
+        if !self.state.lock().nodes.get(&lock.inode).is_some_and(holds) {
+            return Ok(());
+        }
+        // The next holder must find what was written, even if this client dies now.
+        self.drain(lock.inode, 0..u64::MAX).await;
+        let call = {
+            let mut state = self.state.lock();
+            if let Some(locks) = &mut state.node(lock.inode)?.locks {
+                locks.table.unlock(lock.owner, lock.first, lock.last);
+                if locks.table.locks().iter().all(|held| held.owner != lock.owner) {
+                    locks.handles.remove(&lock.owner);
+                }
+            }
+            state.session.call(Operation::SetLock(SetLock { lock: Some(lock), wait: false }))
+        };
+        call.await.map(drop)
+    }
+}

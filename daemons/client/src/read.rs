@@ -1,0 +1,176 @@
+//! Reads, and reading ahead of a sequential reader.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use cpfs_layout::stripe::{STRIPE_BYTES, StripeMap};
+use cpfs_net::files::stripe_map;
+use cpfs_proto::request::Operation;
+use cpfs_proto::{Read, data_request};
+use futures::FutureExt;
+use futures::future::{BoxFuture, Shared, try_join_all};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::write::errno_of;
+use crate::{Client, Errno, HandleId, Result};
+
+const CHUNK_BYTES: u64 = 8 * STRIPE_BYTES;
+const WINDOW_CHUNKS: u64 = 8;
+
+/// Chunks for all handles together.
+pub(crate) fn allowance(buffer_bytes: u64) -> Semaphore {
+    Semaphore::new((buffer_bytes / 2 / CHUNK_BYTES).clamp(2, 1 << 16) as usize)
+}
+
+/// A file as it can be read just now.
+pub(crate) struct View {
+    pub map: StripeMap,
+    pub size: u64,
+    /// Past this there are only zeros.
+    pub written_end: u64,
+    pub allocated: u64,
+    /// The node's `data_version`, if what is read may be kept.
+    version: Option<u64>,
+}
+
+type Fetch = Shared<BoxFuture<'static, Result<Bytes>>>;
+
+struct Chunk {
+    range: Range<u64>,
+    bytes: Fetch,
+    _permit: OwnedSemaphorePermit,
+}
+
+#[derive(Default)]
+pub(crate) struct ReadAhead {
+    /// What has been read so far without a jump.
+    run: Range<u64>,
+    version: Option<u64>,
+    /// Each begins where the last ends.
+    chunks: VecDeque<Chunk>,
+}
+
+impl Client {
+    /// Short only at the end of the file.
+    pub async fn read(self: &Arc<Self>, handle: HandleId, offset: u64, length: u32) -> Result<Bytes> {
+        let inode = self.state.lock().handle(handle)?.inode;
+        let wanted = offset..offset.saturating_add(length.into());
+        let view = self.view(inode, wanted.clone()).await?;
+        let range = wanted.start.min(view.size)..wanted.end.min(view.size);
+        let (mut parts, mut reached) = (Vec::new(), range.start);
+        for (covered, bytes) in self.read_ahead(handle, &view, &range)? {
+            // An error may lie in bytes that were not asked for.
+            let Ok(bytes) = bytes.await else { break };
+            let end = covered.end.min(range.end);
+            parts.push(bytes.slice((reached - covered.start) as usize..(end - covered.start) as usize));
+            reached = end;
+        }
+        if reached < range.end {
+            parts.push(self.fetch(&view.map, reached..range.end, view.written_end).await?);
+        }
+        let mut state = self.state.lock();
+        if view.version != Some(state.node(inode)?.data_version) && !state.node(inode)?.owns_data() {
+            state.doubt_data(inode);
+        }
+        drop(state);
+        Ok(if parts.len() == 1 { parts.remove(0) } else { parts.concat().into() })
+    }
+
+    /// Waits until the data servers have all that anyone has written in a range.
+    pub(crate) async fn view(self: &Arc<Self>, inode: u64, range: Range<u64>) -> Result<View> {
+        self.drain(inode, range).await;
+        let is_current = {
+            let mut state = self.state.lock();
+            state.node(inode)?.owns_data() && state.session.has_lease()
+        };
+        if !is_current {
+            self.call(Operation::BeginRead(inode)).await?;
+        }
+        let mut state = self.state.lock();
+        let node = state.node(inode)?;
+        let written = node.lease().map(|lease| lease.written).unwrap_or_default();
+        let is_quiet = node.owns_data() && node.lease().is_none_or(|lease| !lease.has_unsent());
+        Ok(View {
+            map: stripe_map(&node.inode).map_err(|_| Errno::IO)?,
+            size: node.size(),
+            written_end: if node.owns_data() { node.inode.written_end.max(written.end) } else { node.size() },
+            allocated: node.inode.allocated.max(written.allocated),
+            version: is_quiet.then_some(node.data_version),
+        })
+    }
+
+    /// Tops up the window, and returns the chunks that have the start of the range.
+    fn read_ahead(
+        self: &Arc<Self>,
+        handle: HandleId,
+        view: &View,
+        range: &Range<u64>,
+    ) -> Result<Vec<(Range<u64>, Fetch)>> {
+        let mut state = self.state.lock();
+        let ahead = &mut state.handle(handle)?.read_ahead;
+        // A kernel's own read-ahead can arrive a little out of order.
+        let is_near = range.start.abs_diff(ahead.run.end) <= CHUNK_BYTES && !ahead.chunks.is_empty();
+        if (range.start != ahead.run.end && !is_near)
+            || view.version.is_none()
+            || view.version != ahead.version
+        {
+            *ahead =
+                ReadAhead { run: range.start..range.start, version: view.version, chunks: VecDeque::new() };
+        }
+        let window_bytes = ((ahead.run.end - ahead.run.start) * 2).min(WINDOW_CHUNKS * CHUNK_BYTES);
+        ahead.run.end = ahead.run.end.max(range.end);
+        ahead.chunks.retain(|chunk| chunk.range.end > range.start);
+
+        let mut next = ahead.chunks.back().map_or(range.start, |last| last.range.end);
+        while window_bytes >= STRIPE_BYTES
+            && next < view.size.min(range.end + window_bytes)
+            && let Ok(permit) = self.read_ahead.clone().try_acquire_owned()
+        {
+            let range = next..view.size.min((next / CHUNK_BYTES + 1) * CHUNK_BYTES);
+            let (client, map, fetched, written_end) =
+                (self.clone(), view.map.clone(), range.clone(), view.written_end);
+            let task = tokio::spawn(async move { client.fetch(&map, fetched, written_end).await });
+            next = range.end;
+            let bytes = task.map(|joined| joined.unwrap_or(Err(Errno::IO))).boxed().shared();
+            ahead.chunks.push_back(Chunk { range, bytes, _permit: permit });
+        }
+        let has_start = ahead.chunks.front().is_some_and(|first| first.range.start <= range.start);
+        let needed = ahead.chunks.iter().take_while(|chunk| has_start && chunk.range.start < range.end);
+        let needed = needed.map(|chunk| (chunk.range.clone(), chunk.bytes.clone())).collect();
+        ahead.chunks.retain(|chunk| chunk.range.end > range.end);
+        Ok(needed)
+    }
+
+    /// Reads a range with one request to each server that has some of it.
+    async fn fetch(&self, map: &StripeMap, range: Range<u64>, written_end: u64) -> Result<Bytes> {
+        let (stored, length) = (range.start..range.end.min(written_end), (range.end - range.start) as usize);
+        let mut reads = BTreeMap::new();
+        for piece in map.pieces(stored.clone()) {
+            let first = Read { inode: map.inode().0, offset: piece.offset, length: 0 };
+            reads.entry((piece.group, piece.role)).or_insert(first).length += piece.length as u32;
+        }
+        let calls = reads
+            .iter()
+            .map(|(server, read)| self.links.call(*server, data_request::Operation::Read(*read), &[]));
+        let replies = try_join_all(calls).await.map_err(|error| errno_of(map, &error))?;
+        if let [(_, whole)] = &replies[..]
+            && whole.len() == length
+        {
+            return Ok(whole.clone());
+        }
+        let mut unread: BTreeMap<_, _> =
+            reads.keys().zip(&replies).map(|(server, (_, bytes))| (*server, &bytes[..])).collect();
+        let mut bytes = Vec::with_capacity(length);
+        for piece in map.pieces(stored) {
+            let rest = unread.entry((piece.group, piece.role)).or_default();
+            bytes.resize((piece.file_offset - range.start) as usize, 0);
+            bytes.extend_from_slice(
+                rest.split_off(..rest.len().min(piece.length as usize)).unwrap_or_default(),
+            );
+        }
+        bytes.resize(length, 0);
+        Ok(bytes.into())
+    }
+}

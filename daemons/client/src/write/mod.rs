@@ -1,0 +1,237 @@
+//! Writing. A sole writer buffers under an exclusive lease; several write through under shared ones.
+
+mod extents;
+mod lease;
+mod settle;
+mod transfer;
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::BytesMut;
+use cpfs_layout::limits::FILE_BYTES;
+use cpfs_layout::stripe::STRIPE_BYTES;
+use cpfs_proto::mutation::Change;
+use cpfs_proto::{BeginWrite, Time};
+use tokio::sync::OwnedMutexGuard;
+
+pub(crate) use self::lease::Lease;
+pub(crate) use self::transfer::errno_of;
+use crate::{Client, Errno, HandleId, Result, State};
+
+/// A file's buffered bytes are sent once there are this many.
+const BATCH_BYTES: u64 = 8 * STRIPE_BYTES;
+/// More than this under way for one file would only wait in the servers' sockets.
+const FILE_BUFFER_BYTES: u64 = 8 * BATCH_BYTES;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Position {
+    At(u64),
+    /// O_APPEND: wherever the file ends, whichever client wrote last.
+    End,
+}
+
+#[derive(Default)]
+pub(crate) struct Writer {
+    pub lease: Option<Lease>,
+    /// Those open for writing.
+    pub handles: u32,
+    /// A write failed after the last close.
+    pub unreported: Option<Errno>,
+    turn: Arc<tokio::sync::Mutex<()>>,
+    /// A task is on its way to end the lease.
+    is_settling: bool,
+}
+
+/// The right to write to a file, and to begin or end its lease.
+pub(crate) struct Turn {
+    inode: u64,
+    _guard: OwnedMutexGuard<()>,
+}
+
+impl State {
+    /// Takes up the lease that the inode's record says this session has, if it does.
+    pub fn adopt_lease(&mut self, inode: u64) -> Result {
+        let session = self.session.id;
+        let node = self.node(inode)?;
+        if node.lease().is_none() && session != 0 && node.inode.writers.contains(&session) {
+            node.writer.get_or_insert_default().lease = Some(Lease::new(&node.inode)?);
+            node.references += 1;
+            self.writing.insert(inode);
+        }
+        Ok(())
+    }
+}
+
+impl Client {
+    /// Returns where the bytes went.
+    pub async fn write(
+        self: &Arc<Self>,
+        handle: HandleId,
+        position: Position,
+        mut bytes: BytesMut,
+    ) -> Result<Range<u64>> {
+        loop {
+            let inode = self.state.lock().check(handle)?;
+            let turn = self.take_turn(inode).await?;
+            self.require_lease(&turn, position == Position::End).await?;
+            let (range, is_exclusive) = match self.buffer(handle, position, &mut bytes)? {
+                Ok(buffered) => buffered,
+                Err(lacking_bytes) => {
+                    drop(turn);
+                    self.make_room(lacking_bytes).await?;
+                    continue;
+                }
+            };
+            if is_exclusive {
+                self.keep_within_buffer(inode).await;
+            } else {
+                self.drain(inode, range.clone()).await;
+                let mut state = self.state.lock();
+                state.check(handle)?;
+                // Not before now, or another client could read zeros where the bytes are about to be.
+                state.note_written(inode, &range);
+                state.doubt_data(inode);
+            }
+            return Ok(range);
+        }
+    }
+
+    /// Every close. What was written is then with the data servers, parity included.
+    pub async fn flush(self: &Arc<Self>, handle: HandleId) -> Result {
+        let (inode, can_write) =
+            self.state.lock().handle(handle).map(|handle| (handle.inode, handle.can_write))?;
+        if can_write {
+            self.drain(inode, 0..u64::MAX).await;
+        }
+        self.state.lock().check(handle).map(drop)
+    }
+
+    /// What was written to the file, by any client, is on disk when this returns.
+    pub async fn fsync(self: &Arc<Self>, handle: HandleId) -> Result {
+        let inode = self.state.lock().handle(handle)?.inode;
+        let turn = self.take_turn(inode).await?;
+        self.drain(inode, 0..u64::MAX).await;
+        self.sync(&[&turn], true).await;
+        let (has_failed, is_ours) = {
+            let mut state = self.state.lock();
+            state.lease(inode).map_or((false, false), |lease| (lease.has_failed, !lease.is_lost))
+        };
+        if has_failed {
+            self.settle(&[&turn]).await;
+        }
+        drop(turn);
+        // Another client's lease is recalled, or a lost one recovered, and either way it is synced.
+        if !is_ours {
+            self.view(inode, 0..0).await?;
+        }
+        self.state.lock().check(handle)?;
+        if has_failed { Err(Errno::IO) } else { Ok(()) }
+    }
+
+    /// Whether a kernel may have pages of the file, which a write that passes them by makes stale.
+    pub fn has_pages(&self, inode: u64) -> bool {
+        self.state.lock().nodes.get(&inode).is_some_and(|node| node.has_pages)
+    }
+
+    pub(crate) async fn take_turn(&self, inode: u64) -> Result<Turn> {
+        Ok(Turn { inode, _guard: self.turn_of(inode).ok_or(Errno::STALE)?.lock_owned().await })
+    }
+
+    fn try_take_turn(&self, inode: u64) -> Option<Turn> {
+        Some(Turn { inode, _guard: self.turn_of(inode)?.try_lock_owned().ok()? })
+    }
+
+    fn turn_of(&self, inode: u64) -> Option<Arc<tokio::sync::Mutex<()>>> {
+        Some(self.state.lock().nodes.get_mut(&inode)?.writer.get_or_insert_default().turn.clone())
+    }
+
+    async fn require_lease(self: &Arc<Self>, turn: &Turn, exclusive: bool) -> Result {
+        loop {
+            self.wait_for_lease().await?;
+            let suits = |lease: &mut Lease| if exclusive { lease.is_exclusive() } else { lease.is_usable() };
+            let held = self.state.lock().lease(turn.inode).map(suits);
+            match held {
+                Some(true) => return Ok(()),
+                Some(false) => self.settle(&[turn]).await,
+                None => {
+                    self.mutate(Change::BeginWrite(BeginWrite { inode: turn.inode, exclusive })).await?;
+                    self.state.lock().adopt_lease(turn.inode)?;
+                }
+            }
+        }
+    }
+
+    /// Takes the bytes, unless the quota's reservation lacks room for as many as the inner error says.
+    fn buffer(
+        self: &Arc<Self>,
+        handle: HandleId,
+        position: Position,
+        bytes: &mut BytesMut,
+    ) -> Result<std::result::Result<(Range<u64>, bool), u64>> {
+        let mut state = self.state.lock();
+        let inode = state.check(handle)?;
+        let node = state.node(inode)?;
+        let start = if let Position::At(offset) = position { offset } else { node.size() };
+        let room = FILE_BYTES.checked_sub(start).filter(|room| *room > 0).ok_or(Errno::FBIG)?;
+        bytes.truncate(usize::try_from(room).unwrap_or(usize::MAX));
+        let range = start..start + bytes.len() as u64;
+        // The lease can fail at any moment, and the caller then starts again.
+        let Some(lease) = node.lease().filter(|lease| lease.is_usable()) else { return Ok(Err(0)) };
+        let (growth_bytes, is_exclusive) = (lease.growth(&range), lease.is_exclusive());
+        if range.is_empty() {
+            return Ok(Ok((range, true)));
+        }
+        if !state.quota.try_take(growth_bytes) {
+            return Ok(Err(growth_bytes));
+        }
+        state.buffered_bytes += range.end - range.start;
+        let is_short_of_memory = state.buffered_bytes > self.options.buffer_bytes / 2;
+        if is_exclusive {
+            state.note_written(inode, &range);
+        }
+        let lease = state.lease(inode).ok_or(Errno::IO)?;
+        lease.growth_bytes += growth_bytes;
+        lease.written.allocated += growth_bytes;
+        (lease.last_write, lease.last_written) = (range.clone(), Instant::now());
+        if lease.dirty.is_empty() {
+            lease.dirty_since = lease.last_written;
+        }
+        lease.dirty.insert(start, std::mem::take(bytes));
+        if lease.dirty.weight_bytes >= BATCH_BYTES || is_short_of_memory {
+            // The stripe that is being filled stays, so that it can still go whole.
+            self.launch(&mut state, inode, range.end / STRIPE_BYTES * STRIPE_BYTES);
+            if state.lease(inode).is_some_and(|lease| lease.dirty.weight_bytes >= STRIPE_BYTES) {
+                self.launch(&mut state, inode, u64::MAX);
+            }
+        }
+        Ok(Ok((range, is_exclusive)))
+    }
+
+    /// Holds a writer back until its oldest flights have landed.
+    async fn keep_within_buffer(&self, inode: u64) {
+        loop {
+            let oldest = {
+                let mut state = self.state.lock();
+                let is_short_of_memory = state.buffered_bytes > self.options.buffer_bytes / 2;
+                state.lease(inode).and_then(|lease| {
+                    lease.oldest_flight_over(if is_short_of_memory { 0 } else { FILE_BUFFER_BYTES })
+                })
+            };
+            match oldest {
+                Some(landing) => landing.await,
+                None => return,
+            }
+        }
+    }
+}
+
+impl State {
+    fn note_written(&mut self, inode: u64, range: &Range<u64>) {
+        self.nodes.entry(inode).and_modify(|node| node.data_version += 1);
+        if let Some(lease) = self.lease(inode) {
+            (lease.written.end, lease.written.mtime) = (lease.written.end.max(range.end), Some(Time::now()));
+        }
+    }
+}

@@ -1,0 +1,194 @@
+//! Syncing what was written, and ending write leases.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use cpfs_layout::GroupId;
+use cpfs_proto::data_request::Operation;
+use cpfs_proto::mutation::Change;
+use cpfs_proto::{EndWrites, Refusal, SyncFile, SyncFiles, WriteReport, Written};
+use futures::future::join_all;
+
+use super::Turn;
+use super::transfer::Server;
+use crate::{Client, Errno, State};
+
+const FILES_PER_BATCH: usize = 512;
+/// How long bytes may stay buffered.
+const DIRTY_AGE: Duration = Duration::from_secs(1);
+/// A closed file's lease is kept this long, in case it is written again, and to sync many at once.
+const CLOSED_IDLE: Duration = Duration::from_millis(500);
+const OPEN_IDLE: Duration = Duration::from_secs(5);
+/// A shared lease is slow, so it is given up now and then in the hope of an exclusive one.
+const SHARED_AGE: Duration = Duration::from_secs(2);
+
+impl Client {
+    /// Makes everything written so far durable.
+    pub async fn settle_all(self: &Arc<Self>) {
+        let batches = {
+            let mut state = self.state.lock();
+            let writing = state.writing.iter().copied().collect();
+            batches(&mut state, writing)
+        };
+        join_all(batches.into_iter().map(|inodes| self.clone().settle_batch(inodes))).await;
+    }
+
+    pub(crate) fn give_up_lease(self: &Arc<Self>, state: &mut State, inode: u64) {
+        let writer = state.nodes.get_mut(&inode).and_then(|node| node.writer.as_mut());
+        if writer.is_some_and(|writer| !std::mem::replace(&mut writer.is_settling, true)) {
+            self.spawn(self.clone().settle_batch(vec![inode]));
+        }
+    }
+
+    pub(crate) fn tend_leases(self: &Arc<Self>, state: &mut State) {
+        let (mut ripe, mut closed, mut is_batch_due) = (Vec::new(), Vec::new(), false);
+        for inode in state.writing.clone() {
+            let Some(writer) = state.nodes.get(&inode).and_then(|node| node.writer.as_ref()) else {
+                continue;
+            };
+            let Some(lease) = writer.lease.as_ref().filter(|_| !writer.is_settling) else { continue };
+            let idle = lease.last_written.elapsed();
+            if writer.handles == 0 {
+                is_batch_due |= idle >= CLOSED_IDLE;
+                closed.extend((idle >= CLOSED_IDLE / 5).then_some(inode));
+            } else if idle >= OPEN_IDLE
+                || !lease.is_usable()
+                || (!lease.is_exclusive() && lease.began.elapsed() >= SHARED_AGE)
+            {
+                ripe.push(inode);
+            } else if !lease.dirty.is_empty() && lease.dirty_since.elapsed() >= DIRTY_AGE {
+                self.launch(state, inode, u64::MAX);
+            }
+        }
+        ripe.into_iter().for_each(|inode| self.give_up_lease(state, inode));
+        for inodes in batches(state, if is_batch_due { closed } else { Vec::new() }) {
+            for inode in &inodes {
+                state
+                    .nodes
+                    .entry(*inode)
+                    .and_modify(|node| node.writer.get_or_insert_default().is_settling = true);
+            }
+            self.spawn(self.clone().settle_batch(inodes));
+        }
+    }
+
+    async fn settle_batch(self: Arc<Self>, inodes: Vec<u64>) {
+        // Waiting for one turn while holding others could close a circle with another client.
+        let (mut turns, mut busy) = (Vec::new(), Vec::new());
+        for inode in inodes {
+            match self.try_take_turn(inode) {
+                Some(turn) => turns.push(turn),
+                None => busy.push(inode),
+            }
+        }
+        let client = &self;
+        let together = async move { client.settle(&turns.iter().collect::<Vec<_>>()).await };
+        let alone = busy.into_iter().map(|inode| async move {
+            if let Ok(turn) = client.take_turn(inode).await {
+                client.settle(&[&turn]).await;
+            }
+        });
+        futures::future::join(together, join_all(alone)).await;
+    }
+
+    /// Ends the leases on some files. What goes wrong is reported through their handles.
+    ///
+    /// 1. Send what is buffered, and sync the fresh stripes.
+    /// 2. Commit each file's size. From then on recovery trusts all below it.
+    pub(crate) async fn settle(self: &Arc<Self>, turns: &[&Turn]) {
+        join_all(turns.iter().map(|turn| self.drain(turn.inode, 0..u64::MAX))).await;
+        let allocated = self.sync(turns, false).await;
+        let reports: Vec<_> = {
+            let mut state = self.state.lock();
+            let report = |turn: &&Turn| {
+                let lease = state.lease(turn.inode).filter(|lease| !lease.is_lost)?;
+                let written =
+                    Written { allocated: allocated.get(&turn.inode).copied().unwrap_or(0), ..lease.written };
+                Some(WriteReport { inode: turn.inode, written: Some(written), failed: lease.has_failed })
+            };
+            turns.iter().filter_map(report).collect()
+        };
+        // It fails only with the session, and the server then recovers the files itself.
+        if !reports.is_empty()
+            && let Err(errno) = self.mutate(Change::EndWrites(EndWrites { reports })).await
+        {
+            tracing::warn!(%errno, "write leases were not returned");
+        }
+        let mut state = self.state.lock();
+        for Turn { inode, .. } in turns {
+            let Some(writer) = state.nodes.get_mut(inode).and_then(|node| node.writer.as_mut()) else {
+                continue;
+            };
+            writer.is_settling = false;
+            if let Some(lease) = writer.lease.take() {
+                self.kernel.forget_attributes(*inode);
+                state.quota.settle(lease.growth_bytes);
+                state.writing.remove(inode);
+                state.release(*inode, 1);
+            }
+        }
+    }
+
+    /// Syncs drained files, and returns the space under each. With `mark`, every server also records
+    /// how much is durable, which is what spares fsync a metadata commit.
+    pub(super) async fn sync(&self, turns: &[&Turn], mark: bool) -> BTreeMap<u64, u64> {
+        let mut by_server = BTreeMap::<Server, Vec<SyncFile>>::new();
+        for Turn { inode, .. } in turns {
+            let mut state = self.state.lock();
+            let Some(lease) = state.lease(*inode).filter(|lease| lease.is_usable()) else { continue };
+            let is_untouched = lease.written.end == 0 || (mark && lease.unsynced.is_empty());
+            let (lease_generation, synced_end) = (lease.generation, if mark { lease.written.end } else { 0 });
+            for server in lease.map.servers().filter(|_| !is_untouched) {
+                let has_fresh = mark || lease.unsynced.contains_key(&server);
+                by_server.entry(server).or_default().push(SyncFile {
+                    inode: *inode,
+                    lease_generation,
+                    has_fresh,
+                    synced_end,
+                });
+            }
+        }
+        let request = |files: &Vec<SyncFile>| Operation::Sync(SyncFiles { files: files.clone() });
+        let replies =
+            join_all(by_server.iter().map(|(server, files)| self.links.call(*server, request(files), &[])))
+                .await;
+
+        let (mut state, mut allocated) = (self.state.lock(), BTreeMap::<u64, u64>::new());
+        for ((server, files), reply) in by_server.into_iter().zip(replies) {
+            for (index, SyncFile { inode, .. }) in files.into_iter().enumerate() {
+                let written_in = state.lease(inode).and_then(|lease| lease.unsynced.remove(&server));
+                match &reply {
+                    Ok((reply, _)) if written_in.is_none_or(|boot| boot == reply.boot) => {
+                        let total = allocated.entry(inode).or_default();
+                        *total = total.saturating_add(reply.allocated.get(index).copied().unwrap_or(0));
+                    }
+                    Ok(_) => {
+                        tracing::error!(
+                            inode,
+                            ?server,
+                            "a server's machine restarted before it had synced a file"
+                        );
+                        state.fail_writes(inode, Errno::IO, false);
+                    }
+                    Err(error) => {
+                        tracing::error!(inode, %error, "a file was not synced");
+                        state.fail_writes(inode, Errno::IO, error.refusal == Refusal::Fenced);
+                    }
+                }
+            }
+        }
+        allocated
+    }
+}
+
+/// Files on the same groups go together, so that a group that is down holds up only its own.
+fn batches(state: &mut State, inodes: Vec<u64>) -> Vec<Vec<u64>> {
+    let mut by_groups = BTreeMap::<Vec<GroupId>, Vec<u64>>::new();
+    for inode in inodes {
+        let mut groups = state.lease(inode).map(|lease| lease.map.groups().to_vec()).unwrap_or_default();
+        groups.sort();
+        by_groups.entry(groups).or_default().push(inode);
+    }
+    by_groups.values().flat_map(|inodes| inodes.chunks(FILES_PER_BATCH)).map(<[u64]>::to_vec).collect()
+}

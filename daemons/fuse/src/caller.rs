@@ -1,0 +1,37 @@
+//! What FUSE does not say about the thread that made a call, read from /proc.
+//!
+//! A caller in a PID namespace that this process cannot see has the number 0, and nothing is known.
+
+struct Status(String);
+
+impl Status {
+    fn of(thread: u32) -> Option<Self> {
+        std::fs::read(format!("/proc/{thread}/status"))
+            .ok()
+            .map(|text| Self(String::from_utf8_lossy(&text).into()))
+    }
+
+    fn field(&self, name: &str) -> &str {
+        self.0.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).unwrap_or_default().trim()
+    }
+
+    fn mask(&self, name: &str) -> u64 {
+        u64::from_str_radix(self.field(name), 16).unwrap_or(0)
+    }
+}
+
+/// Whether a signal waits for this thread. fuser turns FUSE's own interrupts off.
+pub fn is_signalled(thread: u32) -> bool {
+    let Some(status) = Status::of(thread) else { return false };
+    // A signal to the process goes to its first thread, unless that one blocks it.
+    let for_this_thread = match status.field("Tgid").parse() {
+        Ok(first) if first != thread => Status::of(first).map_or(0, |first| first.mask("SigBlk")),
+        _ => u64::MAX,
+    };
+    (status.mask("SigPnd") | status.mask("ShdPnd") & for_this_thread) & !status.mask("SigBlk") != 0
+}
+
+pub fn has_supplementary_group(thread: u32, group: u32) -> bool {
+    Status::of(thread)
+        .is_some_and(|status| status.field("Groups").split_whitespace().any(|id| id.parse() == Ok(group)))
+}

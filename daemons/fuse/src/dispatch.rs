@@ -1,0 +1,109 @@
+//! Runs a call and replies to it. Every error passes through here, to be logged and counted.
+
+use std::sync::{Arc, LazyLock};
+use std::task::{Context, Waker};
+use std::time::Instant;
+
+use cpfs_client::{Client, Errno, Found, Result};
+use cpfs_net::monitor::{counters, latencies};
+use fuser::{Generation, INodeNo, ReplyEmpty, ReplyEntry, ReplyXattr};
+use prometheus::{HistogramVec, IntCounterVec};
+use tokio::runtime::Handle;
+
+use crate::convert::{self, NO_TIME};
+use crate::kernel::FuseKernel;
+
+static CALLS: LazyLock<HistogramVec> =
+    LazyLock::new(|| latencies("cpfs_mount_call_seconds", "How long calls from the kernel took.", &["call"]));
+static ERRORS: LazyLock<IntCounterVec> =
+    LazyLock::new(|| counters("cpfs_mount_errors_total", "Calls that failed.", &["call", "errno"]));
+
+pub trait Reply: Send + 'static {
+    fn fail(self, errno: fuser::Errno);
+}
+
+macro_rules! replies {
+    ($($reply:ident),*) => {$(
+        impl Reply for fuser::$reply {
+            fn fail(self, errno: fuser::Errno) {
+                self.error(errno);
+            }
+        }
+    )*};
+}
+
+replies!(ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry);
+replies!(ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr);
+
+pub struct Adapter {
+    pub client: Arc<Client>,
+    pub kernel: Arc<FuseKernel>,
+    runtime: Handle,
+}
+
+impl Adapter {
+    pub fn new(client: Arc<Client>, kernel: Arc<FuseKernel>) -> Self {
+        Self { client, kernel, runtime: Handle::current() }
+    }
+
+    pub fn inode(&self, node: INodeNo) -> u64 {
+        if node == INodeNo::ROOT { self.client.root() } else { node.0 }
+    }
+
+    /// The call begins on this thread, so that one that the cache can answer costs no switch, and so
+    /// that requests reach the server in the kernel's order.
+    pub fn run<Sender: Reply, Value, Call: Future<Output = Result<Value>> + Send + 'static>(
+        &self,
+        name: &'static str,
+        reply: Sender,
+        call: impl FnOnce(Arc<Client>) -> Call,
+        send: impl FnOnce(Sender, Value) + Send + 'static,
+    ) {
+        let (call, began) = (call(self.client.clone()), Instant::now());
+        let mut task = Box::pin(async move {
+            match call.await {
+                Ok(value) => send(reply, value),
+                Err(errno) => {
+                    reply.fail(fuser::Errno::from_i32(errno.raw_os_error()));
+                    note_error(name, errno);
+                }
+            }
+            CALLS.with_label_values(&[name]).observe(began.elapsed().as_secs_f64());
+        });
+        let _runtime = self.runtime.enter();
+        if task.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
+            self.runtime.spawn(task);
+        }
+    }
+}
+
+fn note_error(call: &'static str, errno: Errno) {
+    ERRORS.with_label_values(&[call, &errno.raw_os_error().to_string()]).inc();
+    if errno == Errno::IO {
+        tracing::warn!(call, "a call failed with an I/O error");
+    } else {
+        tracing::trace!(call, %errno, "a call failed");
+    }
+}
+
+pub fn done(reply: ReplyEmpty, (): ()) {
+    reply.ok();
+}
+
+pub fn entry(reply: ReplyEntry, found: Found) {
+    reply.entry_with_ttls(
+        &NO_TIME,
+        &found.name_lifetime,
+        &convert::attributes(&found.attributes),
+        Generation(0),
+    );
+}
+
+/// A caller that offers no room is asking how much it needs.
+pub fn sized(room: u32) -> impl FnOnce(ReplyXattr, bytes::Bytes) {
+    move |reply, value| match room {
+        0 => reply.size(value.len() as u32),
+        _ if value.len() > room as usize => reply.error(fuser::Errno::ERANGE),
+        _ => reply.data(&value),
+    }
+}

@@ -1,0 +1,586 @@
+//! FUSE's calls, each handed to the client.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use cpfs_client::{
+    Access, Client, Create, Errno, FileKind, LockKind, Rename, RenameMode, SetAttributes, SetXattr,
+};
+use fuser::*;
+use rustix::fs::{FallocateFlags, Mode, XattrFlags};
+
+use crate::caller;
+use crate::convert::{self, BLOCK_BYTES, NO_TIME, bytes};
+use crate::dispatch::{Adapter, done, entry, sized};
+use crate::writing::{self, Write, file_handle, handle_id};
+
+const MOST_WRITE_BYTES: u32 = 1 << 20;
+const BACKGROUND_CALLS: u16 = 64;
+/// A new file's name and attributes share one lifetime; see `NO_TIME` for why it is short.
+const CREATED_LIFETIME: Duration = Duration::from_millis(500);
+const SEEK_DATA: i32 = 3;
+const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
+
+impl Adapter {
+    fn new_file(&self, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner) -> Create {
+        Create {
+            directory: self.inode(parent),
+            name: bytes(name),
+            mode,
+            umask,
+            uid: owner.uid,
+            gid: owner.gid,
+            ..Create::default()
+        }
+    }
+
+    fn make(&self, call: &'static str, create: Create, reply: ReplyEntry) {
+        self.run(call, reply, |client| async move { client.create(create).await }, entry);
+    }
+
+    fn make_and_open(&self, create: Create, flags: i32, reply: ReplyCreate) {
+        let flags = convert::open_flags(flags);
+        let create = Create { write: convert::access(flags).write, ..create };
+        self.run(
+            "create",
+            reply,
+            |client| writing::create(client, create, flags),
+            move |reply, (found, opened)| {
+                let lifetime = found.name_lifetime.min(found.attributes.lifetime).min(CREATED_LIFETIME);
+                let (attributes, handle) =
+                    (convert::attributes(&found.attributes), file_handle(opened, flags));
+                reply.created(&lifetime, &attributes, Generation(0), handle, convert::opened(opened, flags));
+            },
+        );
+    }
+
+    fn remove(
+        &self,
+        call: &'static str,
+        parent: INodeNo,
+        name: &OsStr,
+        is_directory: bool,
+        reply: ReplyEmpty,
+    ) {
+        let (directory, name) = (self.inode(parent), bytes(name));
+        self.run(
+            call,
+            reply,
+            |client| async move { client.remove(directory, name, is_directory).await },
+            done,
+        );
+    }
+}
+
+impl Filesystem for Adapter {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        let needed = InitFlags::FUSE_POSIX_LOCKS
+            | InitFlags::FUSE_FLOCK_LOCKS
+            | InitFlags::FUSE_POSIX_ACL
+            | InitFlags::FUSE_DONT_MASK;
+        let wanted = InitFlags::FUSE_PARALLEL_DIROPS
+            | InitFlags::FUSE_ASYNC_DIO
+            | InitFlags::FUSE_CACHE_SYMLINKS
+            | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
+        let lacking = |flags| io::Error::other(format!("this kernel's FUSE lacks {flags:?}"));
+        config.add_capabilities(needed | wanted & config.capabilities()).map_err(lacking)?;
+        config.set_max_write(MOST_WRITE_BYTES).ok();
+        config.set_max_background(BACKGROUND_CALLS).ok();
+        Ok(())
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let (directory, name) = (self.inode(parent), bytes(name));
+        self.run("lookup", reply, |client| async move { client.lookup(directory, name).await }, entry);
+    }
+
+    fn forget(&self, _: &Request, node: INodeNo, references: u64) {
+        self.client.forget(self.inode(node), references);
+    }
+
+    fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let inode = self.inode(node);
+        self.run(
+            "getattr",
+            reply,
+            |client| async move { client.attributes(inode).await },
+            |reply, attributes| {
+                reply.attr(&attributes.lifetime, &convert::attributes(&attributes));
+            },
+        );
+    }
+
+    fn setattr(
+        &self,
+        _: &Request,
+        node: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        atime: Option<TimeOrNow>,
+        mtime: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        handle: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        _: bool,
+        reply: ReplyAttr,
+    ) {
+        let (atime, mtime) = (atime.map(convert::time), mtime.map(convert::time));
+        let set = SetAttributes { inode: self.inode(node), mode, uid, gid, size, atime, mtime };
+        let call = |client: Arc<Client>| async move {
+            handle.map_or(Ok(()), |handle| client.require_unbroken(handle_id(handle)))?;
+            client.set_attributes(set).await
+        };
+        self.run("setattr", reply, call, |reply, attributes| {
+            reply.attr(&NO_TIME, &convert::attributes(&attributes))
+        });
+    }
+
+    fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
+        let inode = self.inode(node);
+        self.run(
+            "readlink",
+            reply,
+            |client| async move { client.read_link(inode) },
+            |reply, target| reply.data(&target),
+        );
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        device: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        self.make("mknod", Create { device, ..self.new_file(parent, name, mode, umask, owner) }, reply);
+    }
+
+    fn mkdir(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        self.make(
+            "mkdir",
+            self.new_file(parent, name, FileKind::Directory as u32 | mode, umask, owner),
+            reply,
+        );
+    }
+
+    fn symlink(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let link = self.new_file(parent, name, FileKind::Symlink as u32 | 0o777, 0, owner);
+        self.make("symlink", Create { target: bytes(target), ..link }, reply);
+    }
+
+    fn create(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        flags: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        self.make_and_open(self.new_file(parent, name, mode, umask, owner), flags, reply);
+    }
+
+    fn tmpfile(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        mode: u32,
+        umask: u32,
+        flags: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        self.make_and_open(
+            Create { anonymous: true, ..self.new_file(parent, OsStr::new(""), mode, umask, owner) },
+            flags,
+            reply,
+        );
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.remove("unlink", parent, name, false, reply);
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.remove("rmdir", parent, name, true, reply);
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        new_parent: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let mode = match flags {
+            _ if flags.is_empty() => RenameMode::Replace,
+            RenameFlags::RENAME_NOREPLACE => RenameMode::NoReplace,
+            RenameFlags::RENAME_EXCHANGE => RenameMode::Exchange,
+            _ => return reply.error(fuser::Errno::EINVAL),
+        };
+        let (from_directory, to_directory) = (self.inode(parent), self.inode(new_parent));
+        let rename = Rename {
+            from_directory,
+            from_name: bytes(name),
+            to_directory,
+            to_name: bytes(new_name),
+            mode: mode.into(),
+        };
+        self.run("rename", reply, |client| async move { client.rename(rename).await }, done);
+    }
+
+    fn link(&self, _: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let (inode, directory, name) = (self.inode(node), self.inode(parent), bytes(name));
+        self.run("link", reply, |client| async move { client.link(inode, directory, name).await }, entry);
+    }
+
+    fn open(&self, _: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let (inode, flags) = (self.inode(node), convert::open_flags(flags.0));
+        let call = |client: Arc<Client>| async move {
+            // ESTALE has the kernel walk the path again.
+            if client.wait_for_overdue_names(inode).await {
+                Err(Errno::STALE)
+            } else {
+                client.open(inode, convert::access(flags))
+            }
+        };
+        self.run("open", reply, call, move |reply, opened| {
+            reply.opened(file_handle(opened, flags), convert::opened(opened, flags))
+        });
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        size: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        let handle = handle_id(handle);
+        self.run(
+            "read",
+            reply,
+            |client| async move { client.read(handle, offset, size).await },
+            |reply, bytes| reply.data(&bytes),
+        );
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        node: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        data: &[u8],
+        reasons: WriteFlags,
+        flags: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let write = Write {
+            inode: self.inode(node),
+            handle,
+            offset,
+            bytes: data.into(),
+            reasons,
+            flags: convert::open_flags(flags.0),
+        };
+        self.run(
+            "write",
+            reply,
+            |client| writing::write(client, self.kernel.clone(), write),
+            ReplyWrite::written,
+        );
+    }
+
+    fn flush(&self, _: &Request, node: INodeNo, handle: FileHandle, owner: LockOwner, reply: ReplyEmpty) {
+        let (inode, handle) = (self.inode(node), handle_id(handle));
+        self.run(
+            "flush",
+            reply,
+            |client| async move { client.flush(handle).await.and(client.unlock_owner(inode, owner.0).await) },
+            done,
+        );
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.run("release", reply, |client| async move { client.release(handle_id(handle)).await }, done);
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.run("fsync", reply, |client| async move { client.fsync(handle_id(handle)).await }, done);
+    }
+
+    fn opendir(&self, _: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let (inode, access) = (self.inode(node), Access { read: false, write: false });
+        self.run(
+            "opendir",
+            reply,
+            |client| async move { client.open(inode, access) },
+            |reply, opened| {
+                reply.opened(FileHandle(opened.handle.0), FopenFlags::empty());
+            },
+        );
+    }
+
+    fn readdir(&self, _: &Request, _: INodeNo, handle: FileHandle, after: u64, reply: ReplyDirectory) {
+        self.run(
+            "readdir",
+            reply,
+            |client| async move { client.list(handle_id(handle), after).await },
+            |mut reply, page| {
+                for listed in page.entries() {
+                    if reply.add(
+                        INodeNo(listed.inode),
+                        listed.cookie,
+                        convert::file_type(listed.kind),
+                        OsStr::from_bytes(&listed.name),
+                    ) {
+                        break;
+                    }
+                }
+                reply.ok();
+            },
+        );
+    }
+
+    fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+        self.run("releasedir", reply, |client| async move { client.release(handle_id(handle)).await }, done);
+    }
+
+    /// Every change to a directory was durable before it returned.
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        reply.ok();
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        self.run(
+            "statfs",
+            reply,
+            |client| async move { client.usage().await },
+            |reply, usage| {
+                let (blocks, free) = (usage.total_bytes / BLOCK_BYTES, usage.free_bytes / BLOCK_BYTES);
+                // Inodes have no limit of their own.
+                let (free_inodes, block) = (u64::from(u32::MAX), BLOCK_BYTES as u32);
+                reply.statfs(
+                    blocks,
+                    free,
+                    free,
+                    usage.inodes.saturating_add(free_inodes),
+                    free_inodes,
+                    block,
+                    255,
+                    block,
+                );
+            },
+        );
+    }
+
+    fn setxattr(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let (flags, uid, gid, thread) =
+            (XattrFlags::from_bits_truncate(flags as u32), request.uid(), request.gid(), request.pid());
+        let mut set = SetXattr {
+            inode: self.inode(node),
+            name: bytes(name),
+            value: Some(value.to_vec().into()),
+            must_be_new: flags.contains(XattrFlags::CREATE),
+            must_exist: flags.contains(XattrFlags::REPLACE),
+            clear_setgid: false,
+        };
+        let call = |client: Arc<Client>| async move {
+            if set.name == ACCESS_ACL && uid != Some(0) {
+                let file = client.attributes(set.inode).await?;
+                set.clear_setgid = file.mode & Mode::SGID.bits() != 0
+                    && gid != Some(file.gid)
+                    && !caller::has_supplementary_group(thread, file.gid);
+            }
+            client.set_xattr(set).await
+        };
+        self.run("setxattr", reply, call, done);
+    }
+
+    fn getxattr(&self, _: &Request, node: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        let (inode, name) = (self.inode(node), bytes(name));
+        self.run("getxattr", reply, |client| async move { client.xattr(inode, &name).await }, sized(room));
+    }
+
+    fn listxattr(&self, request: &Request, node: INodeNo, room: u32, reply: ReplyXattr) {
+        let (inode, is_root) = (self.inode(node), request.uid() == Some(0));
+        self.run(
+            "listxattr",
+            reply,
+            |client| async move { client.xattr_names(inode).await },
+            move |reply, names| {
+                let visible = names.iter().filter(|name| is_root || !name.starts_with(b"trusted."));
+                sized(room)(reply, visible.flat_map(|name| name.iter().copied().chain([0])).collect());
+            },
+        );
+    }
+
+    fn removexattr(&self, _: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let set = SetXattr { inode: self.inode(node), name: bytes(name), ..SetXattr::default() };
+        self.run("removexattr", reply, |client| async move { client.set_xattr(set).await }, done);
+    }
+
+    fn getlk(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        owner: LockOwner,
+        first: u64,
+        last: u64,
+        kind: i32,
+        pid: u32,
+        reply: ReplyLock,
+    ) {
+        let (handle, lock) = (handle_id(handle), convert::lock(owner, first, last, kind, pid));
+        self.run(
+            "getlk",
+            reply,
+            |client| async move { client.test_lock(handle, lock?).await },
+            |reply, held| match held {
+                Some(held) => reply.locked(held.first, held.last, convert::lock_kind(held.kind()), held.pid),
+                None => reply.locked(0, 0, convert::lock_kind(LockKind::Unlock), 0),
+            },
+        );
+    }
+
+    fn setlk(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        owner: LockOwner,
+        first: u64,
+        last: u64,
+        kind: i32,
+        pid: u32,
+        wait: bool,
+        reply: ReplyEmpty,
+    ) {
+        let (handle, lock, thread) =
+            (handle_id(handle), convert::lock(owner, first, last, kind, pid), request.pid());
+        let call = |client: Arc<Client>| async move {
+            loop {
+                match client.set_lock(handle, lock?, wait).await {
+                    Err(Errno::AGAIN) if wait && caller::is_signalled(thread) => return Err(Errno::INTR),
+                    Err(Errno::AGAIN) if wait => {}
+                    result => return result,
+                }
+            }
+        };
+        self.run("setlk", reply, call, done);
+    }
+
+    fn fallocate(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        length: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let (mode, zeroing) = (
+            FallocateFlags::from_bits_retain(mode as u32),
+            FallocateFlags::PUNCH_HOLE | FallocateFlags::ZERO_RANGE,
+        );
+        if !(zeroing | FallocateFlags::KEEP_SIZE).contains(mode) {
+            return reply.error(fuser::Errno::EOPNOTSUPP);
+        }
+        let (range, grow, zero) = (
+            offset..offset.saturating_add(length),
+            !mode.contains(FallocateFlags::KEEP_SIZE),
+            mode.intersects(zeroing),
+        );
+        self.run(
+            "fallocate",
+            reply,
+            |client| async move { client.allocate(handle_id(handle), range, grow, zero).await },
+            done,
+        );
+    }
+
+    /// The kernel asks only for SEEK_DATA and SEEK_HOLE.
+    fn lseek(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
+        let call = |client: Arc<Client>| async move {
+            let (handle, offset) = (handle_id(handle), u64::try_from(offset).map_err(|_| Errno::NXIO)?);
+            if whence == SEEK_DATA {
+                client.seek_data(handle, offset).await
+            } else {
+                client.seek_hole(handle, offset).await
+            }
+        };
+        self.run("lseek", reply, call, |reply, offset| reply.offset(offset as i64));
+    }
+}

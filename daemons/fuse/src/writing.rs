@@ -1,0 +1,102 @@
+//! The parts of opening and writing that the kernel leaves to a FUSE filesystem.
+
+use std::sync::Arc;
+
+use bytes::{Bytes, BytesMut};
+use cpfs_client::{
+    Client, Create, Errno, Found, HandleId, Kernel, Opened, Position, Result, SetAttributes, SetXattr,
+};
+use fuser::{FileHandle, WriteFlags};
+use rustix::fs::{Mode, OFlags};
+
+use crate::convert;
+use crate::kernel::FuseKernel;
+
+/// Set in the number of a handle whose writes do not pass through the page cache.
+const BYPASS_BIT: u64 = 1 << 62;
+const CAPABILITIES: &[u8] = b"security.capability";
+
+pub fn file_handle(opened: Opened, flags: OFlags) -> FileHandle {
+    FileHandle(opened.handle.0 | if convert::bypasses_pages(flags) { BYPASS_BIT } else { 0 })
+}
+
+pub fn handle_id(handle: FileHandle) -> HandleId {
+    HandleId(handle.0 & !BYPASS_BIT)
+}
+
+pub async fn create(client: Arc<Client>, create: Create, flags: OFlags) -> Result<(Found, Opened)> {
+    let found = match client.create(create).await {
+        // Another node made the name after the kernel looked. ESTALE has it look again, and then
+        // check permissions and truncate as it would for any file that exists.
+        Err(Errno::EXIST) if !flags.contains(OFlags::EXCL) => return Err(Errno::STALE),
+        result => result?,
+    };
+    let opened = client.open(found.attributes.inode, convert::access(flags));
+    Ok((found, opened.inspect_err(|_| client.forget(found.attributes.inode, 1))?))
+}
+
+pub struct Write {
+    pub inode: u64,
+    pub handle: FileHandle,
+    pub offset: u64,
+    pub bytes: BytesMut,
+    pub reasons: WriteFlags,
+    pub flags: OFlags,
+}
+
+pub async fn write(client: Arc<Client>, kernel: Arc<FuseKernel>, write: Write) -> Result<u32> {
+    let Write { inode, handle, offset, bytes, reasons, flags } = write;
+    let is_from_mapping = reasons.contains(WriteFlags::FUSE_WRITE_CACHE);
+    let bypasses = handle.0 & BYPASS_BIT != 0 && !is_from_mapping;
+    let position =
+        if flags.contains(OFlags::APPEND) && !is_from_mapping { Position::End } else { Position::At(offset) };
+    if bypasses {
+        drop_privileges(&client, &kernel, inode, reasons.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID))
+            .await?;
+    }
+    let range = client.write(handle_id(handle), position, bytes).await?;
+    if bypasses && client.has_pages(inode) {
+        // The kernel drops these pages before the write, when a reader can still bring them back.
+        kernel.evict_pages(vec![(inode, range.clone())]).await;
+    } else if !bypasses && range.start != offset {
+        // O_APPEND was set after the open. This call holds a page, so it cannot wait for the eviction.
+        drop(kernel.evict_pages(vec![(inode, 0..u64::MAX)]));
+    }
+    if bypasses && flags.intersects(OFlags::SYNC) {
+        client.fsync(handle_id(handle)).await?;
+    }
+    Ok((range.end - range.start) as u32)
+}
+
+/// The kernel does this itself only for writes through the page cache.
+async fn drop_privileges(
+    client: &Arc<Client>,
+    kernel: &FuseKernel,
+    inode: u64,
+    is_unprivileged: bool,
+) -> Result {
+    match client.xattr(inode, CAPABILITIES).await {
+        Err(Errno::NODATA) => {}
+        found => {
+            found?;
+            client
+                .set_xattr(SetXattr { inode, name: Bytes::from_static(CAPABILITIES), ..SetXattr::default() })
+                .await?;
+        }
+    }
+    if is_unprivileged {
+        let mode = Mode::from_bits_truncate(client.attributes(inode).await?.mode & 0o7777);
+        let dropped = if mode.contains(Mode::XGRP) { Mode::SUID | Mode::SGID } else { Mode::SUID };
+        if mode.intersects(dropped) {
+            client
+                .set_attributes(SetAttributes {
+                    inode,
+                    mode: Some((mode - dropped).bits()),
+                    ..SetAttributes::default()
+                })
+                .await?;
+            kernel.forget_attributes(inode);
+        }
+    }
+    Ok(())
+}
