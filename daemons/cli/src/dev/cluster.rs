@@ -1,0 +1,267 @@
+//! Starts, watches and stops the processes of a dev cluster.
+
+use std::ffi::OsString;
+use std::fs;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use cpfs_net::Admin;
+use cpfs_proto::{ClusterStatus, MetaRole, Phase, VolumeSpec};
+use rustix::io::Errno;
+use rustix::mount::{UnmountFlags, unmount};
+use rustix::process::Signal;
+use tokio::time::{Instant, sleep};
+use tonic::Code;
+
+use super::child::Child;
+use super::folder::{CONFIG, Folder};
+use super::plan::{DEFAULT_POOL, Group, Member, Plan};
+use super::ports::{Addresses, Ports};
+use crate::config::{Config, DEFAULT_VOLUME};
+
+const POLL: Duration = Duration::from_millis(20);
+/// A server may have a journal to replay, on a busy machine.
+const START_TIMEOUT: Duration = Duration::from_secs(120);
+const STOP_TIMEOUT: Duration = Duration::from_secs(20);
+/// `kill` returns before its target has gone, and scripts run `dev start` straight after it.
+const DYING_TIMEOUT: Duration = Duration::from_secs(3);
+
+pub struct Cluster {
+    folder: Folder,
+    plan: Plan,
+    mount_point: Option<PathBuf>,
+    ports: Ports,
+    children: Vec<Child>,
+}
+
+impl Cluster {
+    pub fn new(folder: Folder, plan: Plan, mount_point: Option<PathBuf>) -> Self {
+        Self { folder, plan, mount_point, ports: Ports::default(), children: Vec::new() }
+    }
+
+    /// Returns once every server and the mount are serving. Whatever the outcome, call `stop`.
+    pub async fn start(&mut self, groups: usize) -> Result<()> {
+        let mount = self.mount_point.as_ref().map(|_| Member::Mount);
+        self.assign_addresses(&[self.plan.servers(), Vec::from_iter(mount)].concat())?;
+        self.folder.save_plan(&self.plan)?;
+        self.folder.replace(CONFIG, &self.config().to_yaml()?)?;
+        self.launch(&self.plan.meta_servers()).await?;
+        self.launch(&self.plan.data_servers()).await?;
+        while self.plan.groups.len() < groups {
+            self.add_group(DEFAULT_POOL, None).await?;
+        }
+        let ids: Vec<_> = self.plan.groups.iter().map(|group| group.id).collect();
+        self.await_status(|status| {
+            let has_standbys = status.meta.iter().all(|server| server.role() != MetaRole::Down);
+            status.serving && has_standbys && ids.iter().all(|id| is_ready(status, *id))
+        })
+        .await?;
+        let spec = VolumeSpec { name: DEFAULT_VOLUME.to_owned(), ..VolumeSpec::default() };
+        match self.admin()?.create_volume(spec).await {
+            Err(error) if error.code != Code::AlreadyExists => Err(error.into()),
+            _ => self.launch(mount.as_slice()).await,
+        }
+    }
+
+    pub async fn add_group(&mut self, pool: &str, capacity_bytes: Option<u64>) -> Result<String> {
+        // Asking again by the same name gives the same group, should we die before the plan is saved.
+        let name = format!("dev-{}", self.plan.groups.len());
+        let group = Group { id: self.admin()?.add_group(&name, pool).await?.id, capacity_bytes };
+        self.assign_addresses(&group.servers())?;
+        self.plan.groups.push(group);
+        self.folder.save_plan(&self.plan)?;
+        self.launch(&group.servers()).await?;
+        self.await_status(|status| is_ready(status, group.id)).await?;
+        Ok(format!("group {} is Ready", group.id))
+    }
+
+    pub async fn start_again(&mut self, name: &str) -> Result<String> {
+        let servers = self.plan.servers();
+        let server = *servers.iter().find(|server| server.to_string() == name).with_context(|| {
+            let names: Vec<_> = servers.iter().map(Member::to_string).collect();
+            format!("there is no server {name:?}; choose one of {}", names.join(", "))
+        })?;
+        let has_exited = self.await_exits(&[server], DYING_TIMEOUT).await;
+        ensure!(
+            has_exited,
+            "{name} is already running; to stop it, kill the pid in {:?}",
+            self.folder.pid_file(server)
+        );
+        self.reap();
+        self.spawn(server)?;
+        let meta = self.plan.meta_servers();
+        if self.among(&meta).count() * 2 > meta.len() {
+            self.await_probes(&[server], "/readyz").await?;
+            Ok(format!("{name} is ready"))
+        } else {
+            self.await_probes(&[server], "/healthz").await?;
+            Ok(format!("{name} is running, and waits for a majority of the metadata servers"))
+        }
+    }
+
+    /// Reports and forgets the children that have exited.
+    pub fn reap(&mut self) {
+        self.children.retain_mut(|child| {
+            let exit = child.exit_status();
+            if let Some(status) = exit {
+                tracing::warn!("{}", child.obituary(status));
+            }
+            exit.is_none()
+        });
+    }
+
+    /// Stops the mount first, since it needs the servers to flush. An error still leaves nothing running.
+    pub async fn stop(mut self) -> Result<()> {
+        self.children.retain_mut(Child::is_running);
+        self.children.iter_mut().for_each(|child| child.signal(Signal::CONT));
+        let mount = self.stop_all(&[Member::Mount]).await.and(self.clear_dead_mount());
+        let data = self.stop_all(&self.plan.data_servers()).await;
+        let meta = self.stop_all(&self.plan.meta_servers()).await;
+        for server in self.plan.servers() {
+            // A server that never started has none.
+            let _ = fs::remove_file(self.folder.pid_file(server));
+        }
+        mount.and(data).and(meta)
+    }
+
+    async fn stop_all(&mut self, members: &[Member]) -> Result<()> {
+        for signal in [Signal::TERM, Signal::KILL] {
+            self.among(members).for_each(|child| child.signal(signal));
+            self.await_exits(members, STOP_TIMEOUT).await;
+        }
+        self.among(members).try_for_each(|child| match child.exit_status() {
+            Some(status) if status.success() => Ok(()),
+            Some(status) => Err(anyhow!(child.obituary(status))),
+            None => bail!("{} cannot be killed; check the disk that it uses", child.member),
+        })
+    }
+
+    /// A client that was killed leaves a mount on which every call fails.
+    fn clear_dead_mount(&self) -> Result<()> {
+        match &self.mount_point {
+            Some(path) if rustix::fs::statfs(path).err() == Some(Errno::NOTCONN) => {
+                unmount(path, UnmountFlags::DETACH)
+                    .map_err(|error| anyhow!("cannot unmount {path:?}: {error}; run `fusermount3 -uz` on it"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn among(&mut self, members: &[Member]) -> impl Iterator<Item = &mut Child> {
+        self.children.iter_mut().filter(|child| members.contains(&child.member))
+    }
+
+    fn config(&self) -> Config {
+        let address = |server: &Member| Some(self.addresses(*server).listen?.to_string());
+        Config::new(self.plan.meta_servers().iter().filter_map(address).collect())
+    }
+
+    fn admin(&self) -> Result<Admin> {
+        self.config().admin()
+    }
+
+    fn addresses(&self, member: Member) -> Addresses {
+        self.plan.addresses[&member.to_string()]
+    }
+
+    fn assign_addresses(&mut self, members: &[Member]) -> Result<()> {
+        for member in members {
+            let before = self.plan.addresses.get(&member.to_string());
+            let listen = match member {
+                Member::Mount => None,
+                _ => Some(self.ports.hold(before.and_then(|before| before.listen))?),
+            };
+            let metrics = self.ports.hold(before.map(|before| before.metrics))?;
+            self.plan.addresses.insert(member.to_string(), Addresses { listen, metrics });
+        }
+        Ok(())
+    }
+
+    fn arguments(&self, member: Member) -> Vec<OsString> {
+        let meta = self.config().meta.join(",");
+        let (command, mut flags) = match member {
+            Member::Meta { replica } => {
+                ("meta", vec![format!("--replica={replica}"), format!("--peers={meta}")])
+            }
+            Member::Data { group, role } => {
+                let mut flags =
+                    vec![format!("--group={}", group.id), format!("--role={role}"), format!("--meta={meta}")];
+                flags.extend(group.capacity_bytes.map(|bytes| format!("--capacity={bytes}")));
+                ("data", flags)
+            }
+            Member::Mount => {
+                let command = ["--config".into(), self.folder.path.join(CONFIG).into(), "mount".into()];
+                return command.into_iter().chain(self.mount_point.clone().map(OsString::from)).collect();
+            }
+        };
+        flags.extend(self.addresses(member).listen.map(|address| format!("--listen={address}")));
+        let command = [command.into(), "--dir".into(), self.folder.path.join(member.to_string()).into()];
+        command.into_iter().chain(flags.into_iter().map(OsString::from)).collect()
+    }
+
+    fn spawn(&mut self, member: Member) -> Result<()> {
+        let child =
+            Child::spawn(&self.folder, member, &self.arguments(member), self.addresses(member).metrics)?;
+        let pid = child.pid();
+        self.children.push(child);
+        if member == Member::Mount { Ok(()) } else { self.folder.write_pid(member, pid) }
+    }
+
+    async fn launch(&mut self, members: &[Member]) -> Result<()> {
+        members.iter().try_for_each(|member| self.spawn(*member))?;
+        self.await_probes(members, "/readyz").await
+    }
+
+    /// Watches them together, since one that exits may be what the others are waiting for.
+    async fn await_probes(&mut self, members: &[Member], path: &str) -> Result<()> {
+        let (deadline, mut waiting) = (Instant::now() + START_TIMEOUT, members.to_vec());
+        while !waiting.is_empty() {
+            sleep(POLL).await;
+            for child in self.among(members) {
+                if let Some(status) = child.exit_status() {
+                    bail!(child.obituary(status));
+                } else if waiting.contains(&child.member) {
+                    ensure!(
+                        Instant::now() < deadline,
+                        "{} is not getting ready; {}",
+                        child.member,
+                        child.see_log()
+                    );
+                    if child.answers(path).await {
+                        waiting.retain(|member| *member != child.member);
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn await_status(&self, holds: impl Fn(&ClusterStatus) -> bool) -> Result<()> {
+        let (admin, deadline) = (self.admin()?, Instant::now() + START_TIMEOUT);
+        while !holds(&admin.status().await?) {
+            ensure!(
+                Instant::now() < deadline,
+                "the cluster is not getting Ready; see the logs in {:?}",
+                self.folder.path
+            );
+            sleep(POLL).await;
+        }
+        Ok(())
+    }
+
+    async fn await_exits(&mut self, members: &[Member], patience: Duration) -> bool {
+        let deadline = Instant::now() + patience;
+        while self.among(members).any(Child::is_running) {
+            if Instant::now() >= deadline {
+                return false;
+            }
+            sleep(POLL).await;
+        }
+        true
+    }
+}
+
+fn is_ready(status: &ClusterStatus, id: u32) -> bool {
+    status.groups.iter().any(|group| group.id == id && group.phase() == Phase::Ready)
+}

@@ -1,0 +1,71 @@
+//! What a dev cluster consists of. It is stored, so that the next `dev up` runs the same servers.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use cpfs_layout::Role;
+use serde::{Deserialize, Serialize};
+
+use super::ports::Addresses;
+
+pub const DEFAULT_POOL: &str = "default";
+pub const VERSION: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Plan {
+    version: u32,
+    pub meta_replicas: u32,
+    pub groups: Vec<Group>,
+    /// By the name of the process.
+    pub addresses: BTreeMap<String, Addresses>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Group {
+    pub id: u32,
+    pub capacity_bytes: Option<u64>,
+}
+
+/// One of the cluster's processes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Member {
+    Meta { replica: u32 },
+    Data { group: Group, role: Role },
+    Mount,
+}
+
+impl Plan {
+    pub fn new(meta_replicas: u32) -> Self {
+        Self { version: VERSION, meta_replicas, groups: Vec::new(), addresses: BTreeMap::new() }
+    }
+
+    pub fn meta_servers(&self) -> Vec<Member> {
+        (0..self.meta_replicas).map(|replica| Member::Meta { replica }).collect()
+    }
+
+    pub fn data_servers(&self) -> Vec<Member> {
+        self.groups.iter().flat_map(|group| group.servers()).collect()
+    }
+
+    pub fn servers(&self) -> Vec<Member> {
+        [self.meta_servers(), self.data_servers()].concat()
+    }
+}
+
+impl Group {
+    pub fn servers(self) -> Vec<Member> {
+        Role::all().map(|role| Member::Data { group: self, role }).collect()
+    }
+}
+
+impl fmt::Display for Member {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Meta { replica } => write!(formatter, "meta-0-{replica}"),
+            Self::Data { group, role } => write!(formatter, "data-{}-{role}", group.id),
+            Self::Mount => formatter.write_str("mount"),
+        }
+    }
+}

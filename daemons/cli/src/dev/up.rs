@@ -1,0 +1,112 @@
+//! `cpfs dev up`.
+
+use std::convert::Infallible;
+use std::fs;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+use clap::{Args, value_parser};
+use cpfs_layout::limits;
+use cpfs_net::daemon;
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::cluster::Cluster;
+use super::control::{self, Listener, Request};
+use super::folder::{self, CONFIG, Folder};
+use super::plan::Plan;
+use crate::output;
+
+#[derive(Args)]
+pub struct Command {
+    /// Where the cluster keeps everything: a new or empty directory, or one from an earlier run
+    dir: PathBuf,
+    /// Mount the volume `default` here
+    #[arg(long, value_name = "PATH")]
+    mount: Option<PathBuf>,
+    /// Groups of five data servers [default: 1, or what DIR holds]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=limits::GROUPS as i64))]
+    groups: Option<u16>,
+    /// Metadata servers: 1, 3 or 5 [default: 1, or what DIR holds]
+    #[arg(long, value_name = "N", value_parser = replica_count)]
+    meta_replicas: Option<u32>,
+    /// Metadata shards; this version runs only 1
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    meta_shards: u32,
+}
+
+impl Command {
+    pub async fn run(self) -> Result<()> {
+        ensure!(self.meta_shards == 1, "this version runs only one metadata shard; leave out --meta-shards");
+        daemon::init_logging();
+        let shutdown = daemon::shutdown_on_signal()?;
+        let folder = Folder::lock(&self.dir).await?;
+        let plan = self.reconcile(folder.load_plan()?)?;
+        let mount_point = self.mount.as_deref().map(|path| prepare_mount_point(path, &folder)).transpose()?;
+        let (listener, config) = (Listener::bind(&folder)?, folder.path.join(CONFIG));
+        let mut cluster = Cluster::new(folder, plan, mount_point);
+        let life = async {
+            cluster.start(self.groups.unwrap_or(1).into()).await?;
+            tracing::info!("the cluster is up; to use it, set CPFS_CONFIG={}", config.display());
+            // The cluster is of use even if nobody reads this.
+            let _ = output::print("ready");
+            serve(&mut cluster, &listener).await
+        };
+        let outcome = shutdown.run_until_cancelled(life).await.transpose();
+        drop(listener);
+        outcome.and(cluster.stop().await)
+    }
+
+    /// The plan to run: the stored one, if the flags agree with it.
+    fn reconcile(&self, stored: Option<Plan>) -> Result<Plan> {
+        let plan = stored.unwrap_or_else(|| Plan::new(self.meta_replicas.unwrap_or(1)));
+        let (dir, replicas, groups) = (&self.dir, plan.meta_replicas, plan.groups.len());
+        ensure!(
+            self.meta_replicas.is_none_or(|wanted| wanted == replicas),
+            "{dir:?} was made with --meta-replicas {replicas}; leave the flag out, or choose another directory"
+        );
+        ensure!(
+            self.groups.is_none_or(|wanted| usize::from(wanted) >= groups),
+            "{dir:?} already holds {groups} groups; leave out --groups, or choose another directory"
+        );
+        Ok(plan)
+    }
+}
+
+async fn serve(cluster: &mut Cluster, listener: &Listener) -> Result<Infallible> {
+    let mut exits = signal(SignalKind::child())?;
+    loop {
+        cluster.reap();
+        let stream = tokio::select! {
+            _ = exits.recv() => continue,
+            stream = listener.accept() => stream?,
+        };
+        let act = async |request| match request {
+            Request::Start { server } => cluster.start_again(&server).await,
+            Request::AddGroup { pool, capacity_bytes } => cluster.add_group(&pool, capacity_bytes).await,
+        };
+        if let Err(error) = control::answer(stream, act).await {
+            tracing::warn!(%error, "a `cpfs dev` command did not get its answer");
+        }
+    }
+}
+
+fn prepare_mount_point(path: &Path, folder: &Folder) -> Result<PathBuf> {
+    // A dead mount exists but cannot be examined. The client clears it.
+    let made = fs::create_dir_all(path).or_else(|error| match error.kind() {
+        ErrorKind::AlreadyExists => Ok(()),
+        _ => Err(error),
+    });
+    let full = made
+        .and_then(|()| path.canonicalize().or_else(|_| std::path::absolute(path)))
+        .map_err(|error| folder::unusable(path, error))?;
+    ensure!(
+        !folder.path.starts_with(&full),
+        "a mount on {path:?} would hide the cluster's own files; mount elsewhere"
+    );
+    Ok(full)
+}
+
+fn replica_count(text: &str) -> Result<u32, &'static str> {
+    text.parse().ok().filter(|count| [1, 3, 5].contains(count)).ok_or("choose 1, 3 or 5")
+}

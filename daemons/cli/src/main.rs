@@ -1,0 +1,115 @@
+//! The `cpfs` command: servers, the mount, administration, and a cluster on one machine.
+
+mod config;
+mod daemons;
+mod dev;
+mod group;
+mod layout;
+mod output;
+mod setting;
+mod size;
+mod status;
+mod usage;
+mod volume;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Result, anyhow};
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::config::Config;
+use crate::output::ReaderGone;
+
+const BAD_USAGE: u8 = 2;
+
+/// A shared POSIX filesystem for Kubernetes.
+#[derive(Parser)]
+#[command(version)]
+struct Arguments {
+    /// The file that names the cluster, such as a dev cluster's client.yaml
+    #[arg(long, global = true, env = "CPFS_CONFIG", value_name = "FILE", display_order = 100)]
+    config: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a whole cluster on this machine
+    #[command(subcommand)]
+    Dev(dev::Command),
+    /// Run a metadata server
+    Meta(daemons::Meta),
+    /// Run a data server
+    Data(daemons::Data),
+    /// Mount a volume for all users, in the foreground
+    Mount(daemons::Mount),
+    /// Show the cluster at a glance
+    Status(status::Command),
+    /// Create, resize, list and delete volumes
+    #[command(subcommand)]
+    Volume(volume::Command),
+    /// List and remove groups of data servers
+    #[command(subcommand)]
+    Group(group::Command),
+    /// Read and change the cluster's stored settings
+    #[command(subcommand)]
+    Config(setting::Command),
+    /// Show where a file or directory on a mount lives
+    Layout(layout::Command),
+}
+
+async fn dispatch(arguments: Arguments) -> Result<()> {
+    let config = || Config::load(arguments.config.as_deref());
+    match arguments.command {
+        Command::Dev(command) => command.run().await,
+        Command::Meta(command) => command.run().await,
+        Command::Data(command) => command.run().await,
+        Command::Mount(command) => command.run(config()?).await,
+        Command::Status(command) => command.run(&config()?.admin()?).await,
+        Command::Volume(command) => command.run(&config()?.admin()?).await,
+        Command::Group(command) => command.run(&config()?.admin()?).await,
+        Command::Config(command) => command.run(&config()?.admin()?).await,
+        Command::Layout(command) => command.run(),
+    }
+}
+
+fn run(arguments: Arguments) -> Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .map_err(|error| anyhow!("cannot start: {error}; raise the limit on open files"))?;
+    let outcome = runtime.block_on(dispatch(arguments));
+    // A name lookup that is still waiting for its resolver must not hold up the exit.
+    runtime.shutdown_background();
+    outcome
+}
+
+fn main() -> ExitCode {
+    let arguments = match Arguments::try_parse() {
+        Ok(arguments) => arguments,
+        Err(error) if usage::is_help(&error) => error.exit(),
+        Err(error) => {
+            output::complain(&usage::one_line(&error, &Arguments::command(), std::env::args_os()));
+            return ExitCode::from(BAD_USAGE);
+        }
+    };
+    match run(arguments) {
+        Err(error) if !error.is::<ReaderGone>() => {
+            output::complain(&error.to_string());
+            ExitCode::FAILURE
+        }
+        _ => ExitCode::SUCCESS,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_flags_are_consistent() {
+        Arguments::command().debug_assert();
+    }
+}

@@ -1,0 +1,86 @@
+//! `cpfs status`.
+
+use std::io::{self, IsTerminal};
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::Args;
+use cpfs_net::Admin;
+use cpfs_proto::{ClusterStatus, MetaStatus, Phase};
+use serde_json::{Value, json};
+
+use crate::{group, output};
+
+const WATCH_INTERVAL: Duration = Duration::from_millis(500);
+const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
+
+#[derive(Args)]
+pub struct Command {
+    /// Print JSON; with --watch, one object a line
+    #[arg(long)]
+    json: bool,
+    /// Print again at each change, until interrupted
+    #[arg(long)]
+    watch: bool,
+}
+
+impl Command {
+    pub async fn run(self, admin: &Admin) -> Result<()> {
+        if self.watch {
+            return self.watch(admin).await;
+        }
+        let status = admin.status().await?;
+        output::print(&if self.json { format!("{:#}", to_json(&status)) } else { to_text(&status) })
+    }
+
+    /// Outlasts an outage, since that is when people watch.
+    async fn watch(&self, admin: &Admin) -> Result<()> {
+        let mut shown = None;
+        loop {
+            let view = admin.status().await.map_err(|error| error.message).map(|status| self.frame(&status));
+            if shown.as_ref() != Some(&view) {
+                match &view {
+                    Ok(frame) => output::print(frame)?,
+                    Err(complaint) => output::complain(complaint),
+                }
+                shown = Some(view);
+            }
+            tokio::time::sleep(WATCH_INTERVAL).await;
+        }
+    }
+
+    fn frame(&self, status: &ClusterStatus) -> String {
+        if self.json {
+            to_json(status).to_string()
+        } else if io::stdout().is_terminal() {
+            format!("{CLEAR_SCREEN}{}", to_text(status))
+        } else {
+            format!("{}\n", to_text(status))
+        }
+    }
+}
+
+fn to_json(status: &ClusterStatus) -> Value {
+    let meta = |server: &MetaStatus| {
+        let role = server.role().to_string();
+        json!({"name": server.name, "shard": server.shard, "role": role, "address": server.address})
+    };
+    json!({
+        "uuid": status.uuid,
+        "phase": status.phase().to_string(),
+        "serving": status.serving,
+        "meta": status.meta.iter().map(meta).collect::<Value>(),
+        "groups": group::to_json(&status.groups),
+    })
+}
+
+fn to_text(status: &ClusterStatus) -> String {
+    let mut headline = format!("Cluster {} is {}", status.uuid, status.phase());
+    if !status.serving && status.phase() == Phase::Pending {
+        headline += "\nNothing is served until the Pending groups are back. \
+                     To serve without them: cpfs config set startup Available";
+    }
+    let row = |server: &MetaStatus| [server.name.clone(), server.role().to_string(), server.address.clone()];
+    let meta = output::table(["METADATA", "ROLE", "ADDRESS"], status.meta.iter().map(row));
+    format!("{headline}\n\n{meta}\n\n{}", group::to_table(&status.groups))
+}

@@ -1,0 +1,30 @@
+//! Waiting for a condition, which tests do instead of sleeping.
+
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+/// Only a failing test waits this long, so it can be generous to a busy machine.
+pub const PATIENCE: Duration = Duration::from_secs(120);
+const POLL: Duration = Duration::from_millis(100);
+
+/// The first value that `probe` finds, or `None` when patience runs out.
+pub fn poll<T>(mut probe: impl FnMut() -> Option<T>) -> Option<T> {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        match probe() {
+            None if Instant::now() < deadline => sleep(POLL),
+            found => return found,
+        }
+    }
+}
+
+#[track_caller]
+pub fn wait_for<T>(what: &str, probe: impl FnMut() -> Option<T>) -> T {
+    let Some(found) = poll(probe) else { panic!("gave up waiting for {what}") };
+    found
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    wait_for(what, || holds().then_some(()));
+}

@@ -1,0 +1,17 @@
+//! Tests that run the real binary, with real servers and mounts.
+//!
+//! They are one test program because each further one would cost another link.
+#![cfg(test)]
+
+#[path = "../harness/mod.rs"]
+mod harness;
+
+mod bad_input;
+mod copying;
+mod daemons;
+mod dev;
+mod failover;
+mod groups;
+mod placement;
+mod stripes;
+mod volumes;
