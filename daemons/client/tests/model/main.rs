@@ -1,0 +1,64 @@
+//! Holds the client to a reference model, against real servers and with no kernel.
+//!
+//! Operations run one at a time, each on any client, and every result must be the model's. So a
+//! cache that is stale for even one call fails the test.
+
+mod check;
+mod operation;
+mod reference;
+mod servers;
+
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::strategy::ValueTree;
+use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
+
+use crate::check::check;
+use crate::operation::{Operation, Step, step};
+use crate::servers::Servers;
+
+fn scaled(short: u32, long: u32) -> u32 {
+    if std::env::var_os("CPFS_SOAK").is_some() { long } else { short }
+}
+
+#[test]
+fn one_client_behaves_as_the_model_does() {
+    let servers = Servers::start(2);
+    let config = Config {
+        cases: scaled(24, 400),
+        max_shrink_iters: 200,
+        failure_persistence: None,
+        ..Config::default()
+    };
+    let property =
+        |(steps, ndsg): (Vec<Step>, u32)| check(&servers, 1, ndsg, &steps).map_err(TestCaseError::fail);
+    TestRunner::new(config).run(&(vec(step(1, false), 1..150), 1..=2u32), property).unwrap();
+}
+
+/// `CPFS_SEED` runs one seed alone.
+#[test]
+fn several_clients_behave_as_the_model_does_while_servers_restart() {
+    let servers = Servers::start(2);
+    let only = std::env::var("CPFS_SEED").ok().map(|seed| seed.parse::<u32>().unwrap());
+    for seed in only.map_or(0..scaled(4, 100), |seed| seed..seed + 1) {
+        let random = TestRng::from_seed(RngAlgorithm::ChaCha, &seed.to_le_bytes().repeat(8));
+        let mut runner = TestRunner::new_with_rng(Config::default(), random);
+        let steps = vec(step(3, true), 800).new_tree(&mut runner).unwrap().current();
+        if let Err(difference) = check(&servers, 3, 1 + seed % 2, &steps) {
+            panic!("CPFS_SEED={seed}: {difference}");
+        }
+    }
+}
+
+#[test]
+fn bytes_that_were_cut_off_are_zeros_when_another_client_regrows_the_file() {
+    let steps = [
+        (0, Operation::Open(vec![0])),
+        (1, Operation::Open(vec![0])),
+        (0, Operation::Write { handle: 0, offset: Some(0), length: 400_000 }),
+        (1, Operation::Truncate { handle: 0, size: 40_000 }),
+        (0, Operation::Write { handle: 0, offset: Some(300_000), length: 1 }),
+        (1, Operation::Read { handle: 0, offset: 0, length: 400_000 }),
+    ];
+    check(&Servers::start(1), 2, 1, &steps).unwrap();
+}
