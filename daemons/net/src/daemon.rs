@@ -16,6 +16,8 @@ pub fn init_logging() {
         .with_env_filter(EnvFilter::new(filter))
         .with_writer(io::stderr)
         .with_ansi(io::stderr().is_terminal())
+        // Reporting a failed write to standard error would itself panic.
+        .log_internal_errors(false)
         .init();
 }
 

@@ -12,12 +12,12 @@ const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 impl Change<'_> {
     pub(super) fn set_attributes(&mut self, set: &SetAttributes) -> Result {
         let mut inode = self.inode(set.inode)?;
-        if let Some(size) = set.size {
-            self.resize(&mut inode, size)?;
-        }
         if let Some(mtime) = set.mtime.or(set.size.and(self.now)) {
             self.require_no_other_writer(&inode)?;
             (inode.mtime, inode.mtime_set_at) = (Some(mtime), self.now.filter(|_| inode.is(FileKind::File)));
+        }
+        if let Some(size) = set.size {
+            self.resize(&mut inode, size)?;
         }
         if let Some(mode) = set.mode {
             inode.mode = inode.mode & !PERMISSION_BITS | mode & PERMISSION_BITS;
