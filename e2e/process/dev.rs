@@ -59,7 +59,9 @@ fn killing_it_kills_its_servers() {
 #[test]
 fn a_restart_keeps_its_ports_and_moves_those_that_are_taken() {
     let mut cluster = Cluster::start(&[]);
-    write_durably(&cluster.root.join("file"), b"data");
+    let writer = cluster.mount(&[]);
+    write_durably(&writer.join("file"), b"data");
+    writer.stop();
     let addresses = |cluster: &Cluster| SERVERS.map(|server| cluster.address(server, "listen"));
     let before = addresses(&cluster);
     // Taken while `dev up` still holds them, so that no other test can get in first.
@@ -105,7 +107,8 @@ fn start_revives_only_a_server_that_is_down() {
     refusal(cluster.dev("start").arg("data-0-3"), &["already running"]);
     refusal(cluster.dev("start").arg("data-7-0"), &["data-7-0", "data-0-4"]);
     let old = cluster.pid("data-0-3");
-    kill_process(old, Signal::TERM).unwrap();
+    // Unlike `Cluster::kill`, a script does not wait for the server to go.
+    kill_process(old, Signal::KILL).unwrap();
     cluster.start_server("data-0-3");
     assert!(!is_alive(old) && is_alive(cluster.pid("data-0-3")));
 }

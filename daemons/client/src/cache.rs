@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use cpfs_proto::client_message::Kind;
 use cpfs_proto::reply::Answer;
-use cpfs_proto::{FileKind, Forget, Inode, InodeFact, Listing, Reply, Time, Welcome};
+use cpfs_proto::{FileKind, Forget, Inode, InodeFact, Listing, Reply, Time, Welcome, Written};
 
 use crate::locks::HeldLocks;
 use crate::write::{Lease, Writer};
@@ -54,12 +54,8 @@ pub(crate) struct Node {
     pub is_gone: bool,
     /// Rises whenever the file's bytes may have changed.
     pub data_version: u64,
-    /// It has been opened for reading, so the kernel may have pages of it.
+    /// It has been read, or written through a handle that can read, so the kernel may have pages of it.
     pub has_pages: bool,
-    /// Evictions of its pages that have begun and not finished.
-    pub page_evictions: u32,
-    /// Evictions of its names that were acknowledged before they finished.
-    pub overdue_names: u32,
     pub names: Option<Box<Names>>,
     pub writer: Option<Box<Writer>>,
     pub locks: Option<Box<HeldLocks>>,
@@ -83,8 +79,14 @@ impl Node {
         self.is_leased || self.lease().is_some_and(Lease::is_exclusive)
     }
 
+    /// What this client has written that the record lacks. The record may show that the lease has
+    /// ended before the reply that says so has come.
+    pub fn written(&self) -> Option<Written> {
+        self.lease().filter(|lease| self.inode.writers.contains(&lease.session)).map(|lease| lease.written)
+    }
+
     pub fn size(&self) -> u64 {
-        self.inode.size.max(self.lease().map_or(0, |lease| lease.written.end))
+        self.inode.size.max(self.written().map_or(0, |written| written.end))
     }
 
     pub fn find(&self, name: &[u8]) -> Option<u64> {
@@ -97,8 +99,8 @@ impl Node {
             self.inode;
         let (exclusive, mtime_set_at) = (self.inode.exclusive, self.inode.mtime_set_at);
         let mut now = Inode { size, allocated, mtime, ctime, exclusive, mtime_set_at, ..Inode::default() };
-        if let Some(lease) = self.lease() {
-            now.absorb(&lease.written);
+        if let Some(written) = self.written() {
+            now.absorb(&written);
         }
         let [atime, mtime, ctime] = [atime, now.mtime, now.ctime].map(Option::unwrap_or_default);
         let (size, allocated) = (now.size, now.allocated);

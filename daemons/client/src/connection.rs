@@ -17,7 +17,6 @@ use tonic::{Code, Status, Streaming};
 
 use crate::Client;
 use crate::cache::Node;
-use crate::kernel::Eviction;
 
 const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(1);
 /// After this many keep-alives with no answer, another server is tried.
@@ -105,7 +104,7 @@ impl Client {
 
     /// Returns why the stream ended.
     async fn converse(self: &Arc<Self>, Attachment { outgoing, mut incoming, began }: Attachment) -> Status {
-        let (evictions, in_order) = mpsc::unbounded_channel::<(u64, Eviction)>();
+        let (duties, in_order) = mpsc::unbounded_channel();
         self.spawn(self.clone().acknowledge(in_order, outgoing.clone()));
         let (mut keep_alive, mut unanswered, mut lease) = (interval(KEEP_ALIVE_INTERVAL), 0, Duration::ZERO);
         keep_alive.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -143,12 +142,11 @@ impl Client {
                     self.renewed.notify_waiters();
                 }
                 Some(Heard::Invalidate(message)) => {
-                    evictions.send((message.id, self.invalidate(&mut state, message))).ok();
+                    duties.send(self.invalidate(&mut state, message)).ok();
                 }
                 Some(Heard::Recall(inode)) => self.give_up_lease(&mut state, inode),
                 Some(Heard::Query(query)) => {
-                    let written =
-                        state.nodes.get(&query.inode).and_then(Node::lease).map(|lease| lease.written);
+                    let written = state.nodes.get(&query.inode).and_then(Node::written);
                     state.session.send(Said::Answer(QueryAnswer { id: query.id, written }));
                 }
                 Some(Heard::Map(map)) => map.groups.iter().for_each(|group| self.links.learn(group)),

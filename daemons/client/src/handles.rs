@@ -24,9 +24,11 @@ pub struct Opened {
 
 pub(crate) struct Handle {
     pub inode: u64,
-    pub can_write: bool,
-    /// From a deferred write. The next write, fsync or close reports it.
+    pub access: Access,
+    /// From a deferred write. Every close reports it, until a write or fsync has: a close may be
+    /// that of a child's copy of the descriptor, whose result nobody looks at.
     pub error: Option<Errno>,
+    pub has_shown_error: bool,
     /// It lost a lock or unsent data with the session, and fails from then on.
     pub is_broken: bool,
     pub read_ahead: ReadAhead,
@@ -42,6 +44,7 @@ impl State {
     /// A handle's inode, unless it has an error to report.
     pub fn check(&mut self, id: HandleId) -> Result<u64> {
         let handle = self.handle(id)?;
+        handle.has_shown_error = false;
         handle.error.take().map_or(Ok(handle.inode), Err)
     }
 }
@@ -49,11 +52,13 @@ impl State {
 impl Client {
     pub fn open(&self, inode: u64, access: Access) -> Result<Opened> {
         let mut state = self.state.lock();
-        let is_trusted = state.session.has_lease() && !state.suspects.contains(&inode);
+        let is_trusted = state.session.has_lease()
+            && !state.suspects.contains(&inode)
+            && !state.evictions.has_pages_of(inode);
         let node = state.node(inode)?;
-        let keep_pages = is_trusted && node.page_evictions == 0 && node.owns_data();
+        let keep_pages = is_trusted && node.owns_data();
         node.references += 1;
-        node.has_pages |= access.read;
+
         let mut error = None;
         if access.write {
             let writer = node.writer.get_or_insert_default();
@@ -65,7 +70,7 @@ impl Client {
         let read_ahead = ReadAhead::default();
         state.handles.insert(
             handle,
-            Handle { inode, can_write: access.write, error, is_broken: false, read_ahead, page: None },
+            Handle { inode, access, error, has_shown_error: false, is_broken: false, read_ahead, page: None },
         );
         Ok(Opened { handle, keep_pages })
     }
@@ -77,16 +82,18 @@ impl Client {
 
     /// The last close of an open file.
     pub async fn release(self: &Arc<Self>, id: HandleId) -> Result {
-        let Handle { inode, can_write, .. } = *self.state.lock().handles.get(&id).ok_or(Errno::BADF)?;
-        // A mapping can write after the last close.
-        let flushed = if can_write { self.flush(id).await } else { Ok(()) };
+        let Handle { inode, access, .. } = *self.state.lock().handles.get(&id).ok_or(Errno::BADF)?;
         let unlocked = self.unlock_handle(inode, id).await;
+        // A mapping can write after the last close.
+        self.drain(inode, 0..if access.write { u64::MAX } else { 0 }).await;
         let mut state = self.state.lock();
-        state.handles.remove(&id);
+        let unseen =
+            state.handles.remove(&id).and_then(|handle| handle.error.filter(|_| !handle.has_shown_error));
         if let Some(writer) = state.nodes.get_mut(&inode).and_then(|node| node.writer.as_mut()) {
-            writer.handles -= u32::from(can_write);
+            writer.handles -= u32::from(access.write);
+            writer.unreported = writer.unreported.or(unseen);
         }
         state.release(inode, 1);
-        flushed.and(unlocked)
+        unseen.map_or(unlocked, Err)
     }
 }

@@ -25,9 +25,8 @@ impl Client {
                     .into_iter()
                     .for_each(|inode| state.doubt_data(inode));
             }
-            if !state.suspects.is_empty() {
-                drop(self.evict_suspects(&mut state));
-            }
+            state.evictions.prune();
+            self.evict_suspects(&mut state);
             state.send_forgotten();
             self.tend_leases(&mut state);
             self.return_reservation(&mut state);

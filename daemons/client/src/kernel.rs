@@ -1,14 +1,15 @@
 //! Emptying the kernel's caches when a lease ends.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use cpfs_proto::client_message::Kind;
-use cpfs_proto::{ClientMessage, Invalidate};
+use cpfs_proto::{ClientMessage, Entry, FileKind, Invalidate};
 use futures::FutureExt;
-use futures::future::{BoxFuture, Shared, ready};
+use futures::future::{BoxFuture, Shared, join_all, ready};
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
@@ -21,12 +22,12 @@ const PATIENCE: Duration = Duration::from_secs(1);
 
 /// Whoever caches above the client. No method may block, or call the client.
 ///
-/// Evictions of each kind begin when they are asked for, and finish in that order.
+/// An eviction begins when it is asked for. Those of one file or directory finish in order.
 pub trait Kernel: Send + Sync {
     fn forget_attributes(&self, inode: u64);
-    fn evict_pages(&self, pages: Vec<(u64, Range<u64>)>) -> BoxFuture<'static, ()>;
-    /// Each is a directory and a name in it.
-    fn evict_names(&self, names: Vec<(u64, Bytes)>) -> BoxFuture<'static, ()>;
+    /// Pages that were changed through a mapping are written first.
+    fn evict_pages(&self, inode: u64, range: Range<u64>) -> BoxFuture<'static, ()>;
+    fn evict_name(&self, directory: u64, name: Bytes) -> BoxFuture<'static, ()>;
 }
 
 /// For callers that cache nothing.
@@ -35,100 +36,130 @@ pub struct NoKernel;
 impl Kernel for NoKernel {
     fn forget_attributes(&self, _: u64) {}
 
-    fn evict_pages(&self, _: Vec<(u64, Range<u64>)>) -> BoxFuture<'static, ()> {
+    fn evict_pages(&self, _: u64, _: Range<u64>) -> BoxFuture<'static, ()> {
         ready(()).boxed()
     }
 
-    fn evict_names(&self, _: Vec<(u64, Bytes)>) -> BoxFuture<'static, ()> {
+    fn evict_name(&self, _: u64, _: Bytes) -> BoxFuture<'static, ()> {
         ready(()).boxed()
     }
 }
 
-pub(crate) struct Eviction {
+pub(crate) type Eviction = Shared<BoxFuture<'static, ()>>;
+
+/// Those that have begun. Finished ones are pruned as time passes.
+#[derive(Default)]
+pub(crate) struct Evictions {
+    /// The latest of each file.
+    pages: BTreeMap<u64, Eviction>,
+    /// Each with the inode that the name led to.
+    names: Vec<(Entry, Eviction)>,
+    /// Names that others have been told are gone.
+    overdue: Vec<(Entry, Eviction)>,
+}
+
+fn is_underway(eviction: &Eviction) -> bool {
+    eviction.clone().now_or_never().is_none()
+}
+
+impl Evictions {
+    pub fn prune(&mut self) {
+        self.pages.retain(|_, eviction| is_underway(eviction));
+        self.names.retain(|(_, eviction)| is_underway(eviction));
+        self.overdue.retain(|(_, eviction)| is_underway(eviction));
+    }
+
+    pub fn has_pages_of(&self, inode: u64) -> bool {
+        self.pages.get(&inode).is_some_and(is_underway)
+    }
+}
+
+/// What must happen before an invalidation is acknowledged.
+pub(crate) struct Duty {
+    id: u64,
     since: Instant,
-    pages: Shared<BoxFuture<'static, ()>>,
-    names: Shared<BoxFuture<'static, ()>>,
-    /// Where the names led.
-    named: Vec<u64>,
+    pages: Vec<Eviction>,
+    names: Vec<(Entry, Eviction)>,
 }
 
 impl Client {
-    pub(crate) fn invalidate(self: &Arc<Self>, state: &mut State, message: Invalidate) -> Eviction {
+    pub(crate) fn invalidate(&self, state: &mut State, message: Invalidate) -> Duty {
         message.inodes.iter().for_each(|inode| state.end_read_lease(*inode, &*self.kernel));
-        let named: Vec<_> = message.names.iter().map(|entry| entry.inode).collect();
-        let names = message.names.into_iter().map(|entry| (entry.directory, entry.name)).collect();
-        let names = if named.is_empty() { ready(()).boxed() } else { self.kernel.evict_names(names) };
-        let pages =
-            if state.suspects.is_empty() { ready(()).boxed().shared() } else { self.evict_suspects(state) };
-        Eviction { since: Instant::now(), pages, names: names.shared(), named }
+        let names = message.names.into_iter().map(|entry| self.evict_name(state, entry)).collect();
+        Duty { id: message.id, since: Instant::now(), pages: self.evict_suspects(state), names }
     }
 
-    /// When it is done, so is every eviction of pages before it.
-    pub(crate) fn evict_suspects(self: &Arc<Self>, state: &mut State) -> Shared<BoxFuture<'static, ()>> {
-        let inodes = std::mem::take(&mut state.suspects);
-        for inode in &inodes {
-            state.nodes.entry(*inode).and_modify(|node| node.page_evictions += 1);
-        }
-        let evicted =
-            self.kernel.evict_pages(inodes.iter().map(|inode| (*inode, 0..u64::MAX)).collect()).shared();
-        let (client, done) = (self.clone(), evicted.clone());
-        self.spawn(async move {
-            done.await;
-            let mut state = client.state.lock();
-            for inode in inodes {
-                state
-                    .nodes
-                    .entry(inode)
-                    .and_modify(|node| node.page_evictions = node.page_evictions.saturating_sub(1));
+    pub(crate) fn evict_suspects(&self, state: &mut State) -> Vec<Eviction> {
+        std::mem::take(&mut state.suspects).into_iter().map(|inode| self.evict_pages(state, inode)).collect()
+    }
+
+    pub(crate) fn evict_pages(&self, state: &mut State, inode: u64) -> Eviction {
+        let eviction = self.kernel.evict_pages(inode, 0..u64::MAX).shared();
+        state.evictions.pages.insert(inode, eviction.clone());
+        eviction
+    }
+
+    fn evict_name(&self, state: &mut State, entry: Entry) -> (Entry, Eviction) {
+        let eviction = self.kernel.evict_name(entry.directory, entry.name.clone()).shared();
+        state.evictions.names.push((entry.clone(), eviction.clone()));
+        (entry, eviction)
+    }
+
+    /// After a lock is granted on a file. It may guard any other, so none may keep older pages.
+    pub(crate) async fn evict_for_lock(&self, inode: u64) {
+        let (own, all) = {
+            let mut state = self.state.lock();
+            self.evict_suspects(&mut state);
+            let pages = &state.evictions.pages;
+            (pages.get(&inode).cloned(), pages.values().cloned().collect::<Vec<_>>())
+        };
+        // One that takes longer is behind a read of another file, which waits for a dead client.
+        timeout(PATIENCE, join_all(all)).await.ok();
+        join_all(own).await;
+    }
+
+    /// A rename holds its directories, so it outlasts any eviction of its names. The kernel then moves
+    /// what it had under the old name, which was no longer there.
+    pub(crate) fn follow_rename(&self, names: &[Entry]) {
+        let mut state = self.state.lock();
+        let is_renamed =
+            |old: &Entry| names.iter().any(|new| (new.directory, &new.name) == (old.directory, &old.name));
+        let stale =
+            state.evictions.names.iter().filter(|(old, eviction)| is_renamed(old) && is_underway(eviction));
+        for inode in stale.map(|(old, _)| old.inode).collect::<Vec<_>>() {
+            for entry in names {
+                let overdue = self.evict_name(&mut state, Entry { inode, ..entry.clone() });
+                state.evictions.overdue.push(overdue);
             }
-        });
-        evicted
+        }
     }
 
     /// Acknowledges one stream's invalidations, in order.
     pub(crate) async fn acknowledge(
         self: Arc<Self>,
-        mut evictions: mpsc::UnboundedReceiver<(u64, Eviction)>,
+        mut duties: mpsc::UnboundedReceiver<Duty>,
         stream: mpsc::UnboundedSender<ClientMessage>,
     ) {
-        while let Some((id, eviction)) = evictions.recv().await {
+        while let Some(Duty { id, since, pages, mut names }) = duties.recv().await {
             let is_overdue = || {
-                let patience =
-                    if self.state.lock().session.has_calls() { PATIENCE_WITH_CALLS } else { PATIENCE };
-                eviction.since.elapsed() >= patience
+                let has_calls = self.state.lock().session.has_calls();
+                since.elapsed() >= if has_calls { PATIENCE_WITH_CALLS } else { PATIENCE }
             };
-            let mut done = futures::future::join(eviction.pages.clone(), eviction.names.clone());
+            let mut done =
+                join_all(names.iter().map(|(_, eviction)| eviction.clone()).chain(pages).collect::<Vec<_>>());
             while !is_overdue() && timeout(PATIENCE_WITH_CALLS, &mut done).await.is_err() {}
-            if eviction.names.clone().now_or_never().is_none() {
-                self.guard_overdue_names(eviction);
-            }
+            names.retain(|(_, eviction)| is_underway(eviction));
+            self.state.lock().evictions.overdue.extend(names);
             stream.send(ClientMessage { kind: Some(Kind::Invalidated(id)) }).ok();
         }
     }
 
-    /// Until the kernel has dropped the names, `open` must not trust how it got to these inodes.
-    fn guard_overdue_names(self: &Arc<Self>, Eviction { names, named, .. }: Eviction) {
-        let client = self.clone();
-        let count = move |step: i32| {
-            let mut state = client.state.lock();
-            for inode in &named {
-                state
-                    .nodes
-                    .entry(*inode)
-                    .and_modify(|node| node.overdue_names = node.overdue_names.saturating_add_signed(step));
-            }
-        };
-        count(1);
-        self.spawn(names.map(move |()| count(-1)));
-    }
-
-    /// Returns whether the kernel may have reached the inode by a name that it has now dropped.
-    pub async fn wait_for_overdue_names(&self, inode: u64) -> bool {
-        let is_overdue = self.state.lock().nodes.get(&inode).is_some_and(|node| node.overdue_names > 0);
-        if is_overdue {
-            self.kernel.evict_names(Vec::new()).await;
-            self.state.lock().nodes.entry(inode).and_modify(|node| node.overdue_names = 0);
-        }
-        is_overdue
+    /// Whether the kernel may have reached an inode by a name that others have been told is gone.
+    pub fn may_be_misnamed(&self, inode: u64) -> bool {
+        let state = self.state.lock();
+        let leads_on =
+            |named: u64| state.nodes.get(&named).is_some_and(|node| !node.inode.is(FileKind::File));
+        let mut overdue = state.evictions.overdue.iter();
+        overdue.any(|(old, eviction)| (old.inode == inode || leads_on(old.inode)) && is_underway(eviction))
     }
 }

@@ -40,6 +40,7 @@ use self::cache::Node;
 pub use self::directory::Entries;
 use self::handles::Handle;
 pub use self::handles::{Access, HandleId, Opened};
+use self::kernel::Evictions;
 pub use self::kernel::{Kernel, NoKernel};
 pub use self::namespace::Found;
 use self::quota::Quota;
@@ -79,6 +80,7 @@ struct State {
     forgotten: Vec<u64>,
     /// Nodes whose pages in the kernel are not under a lease.
     suspects: BTreeSet<u64>,
+    evictions: Evictions,
     /// Nodes with a write lease.
     writing: BTreeSet<u64>,
     handles: HashMap<HandleId, Handle>,
@@ -115,6 +117,7 @@ impl Client {
             nodes: [(opened.root, Node::root(opened.root))].into(),
             forgotten: Vec::new(),
             suspects: BTreeSet::new(),
+            evictions: Evictions::default(),
             writing: BTreeSet::new(),
             handles: HashMap::new(),
             last_handle: 0,

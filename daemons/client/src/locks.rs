@@ -7,6 +7,7 @@ use cpfs_layout::locks::{LockTable, RangeLock};
 use cpfs_proto::reply::Answer;
 use cpfs_proto::request::Operation;
 use cpfs_proto::{Lock, LockKind, SetLock};
+use tokio::sync::OwnedMutexGuard;
 
 use crate::cache::Node;
 use crate::{Client, Errno, HandleId, Result, State};
@@ -16,6 +17,12 @@ pub(crate) struct HeldLocks {
     table: LockTable<u64>,
     /// The handle that each owner last locked through.
     handles: BTreeMap<u64, HandleId>,
+    /// Held while an unlock waits for writes, so that a later request cannot overtake it.
+    order: Arc<tokio::sync::Mutex<()>>,
+}
+
+fn whole_file(inode: u64, owner: u64) -> Lock {
+    Lock { inode, owner, first: 0, last: u64::MAX, kind: LockKind::Unlock as i32, pid: 0 }
 }
 
 impl Node {
@@ -50,9 +57,10 @@ impl Client {
     pub async fn set_lock(self: &Arc<Self>, handle: HandleId, lock: Lock, wait: bool) -> Result {
         let lock = Lock { inode: self.state.lock().handle(handle)?.inode, ..lock };
         if lock.kind() == LockKind::Unlock {
-            return self.unlock(lock).await;
+            return self.unlock(lock, None).await;
         }
-        let evicted = loop {
+        drop(self.take_order(lock.inode).await);
+        loop {
             let session = self.state.lock().session.id;
             self.call(Operation::SetLock(SetLock { lock: Some(lock), wait })).await?;
             let mut state = self.state.lock();
@@ -68,11 +76,10 @@ impl Client {
                     pid,
                 });
                 locks.handles.insert(owner, handle);
-                // The lock may guard any file, so none may have pages from before it.
-                break self.evict_suspects(&mut state);
+                break;
             }
-        };
-        evicted.await;
+        }
+        self.evict_for_lock(lock.inode).await;
         Ok(())
     }
 
@@ -88,8 +95,7 @@ impl Client {
 
     /// A process that closes any descriptor of a file loses its fcntl locks on it.
     pub async fn unlock_owner(self: &Arc<Self>, inode: u64, owner: u64) -> Result {
-        self.unlock(Lock { inode, owner, first: 0, last: u64::MAX, kind: LockKind::Unlock as i32, pid: 0 })
-            .await
+        self.unlock(whole_file(inode, owner), None).await
     }
 
     pub(crate) async fn unlock_handle(self: &Arc<Self>, inode: u64, handle: HandleId) -> Result {
@@ -104,16 +110,32 @@ impl Client {
                 .map(|(owner, _)| *owner)
                 .collect()
         };
-        futures::future::try_join_all(owners.into_iter().map(|owner| self.unlock_owner(inode, owner)))
-            .await
-            .map(drop)
+        let unlocks = owners.into_iter().map(|owner| self.unlock(whole_file(inode, owner), Some(handle)));
+        futures::future::join_all(unlocks).await.into_iter().collect()
     }
 
-    async fn unlock(self: &Arc<Self>, lock: Lock) -> Result {
-        let holds =
-            |node: &Node| node.locks.as_ref().is_some_and(|locks| locks.handles.contains_key(&lock.owner));
-        if !self.state.lock().nodes.get(&lock.inode).is_some_and(holds) {
-            return Ok(());
+    async fn take_order(&self, inode: u64) -> Option<OwnedMutexGuard<()>> {
+        let order = self.state.lock().nodes.get(&inode)?.locks.as_ref()?.order.clone();
+        Some(order.lock_owned().await)
+    }
+
+    /// The kernel gives a closed file's owner number to the next, so a last close names its handle.
+    async fn unlock(self: &Arc<Self>, lock: Lock, through: Option<HandleId>) -> Result {
+        let order = self.take_order(lock.inode).await;
+        let was_exclusive = {
+            let state = self.state.lock();
+            let is_held = |locks: &&HeldLocks| {
+                locks
+                    .handles
+                    .get(&lock.owner)
+                    .is_some_and(|last| through.is_none_or(|handle| handle == *last))
+            };
+            let locks = state.nodes.get(&lock.inode).and_then(|node| node.locks.as_deref());
+            let Some(locks) = locks.filter(is_held) else { return Ok(()) };
+            locks.table.locks().iter().any(|held| held.owner == lock.owner && held.exclusive)
+        };
+        if was_exclusive {
+            self.publish_mapped_writes(lock.inode).await;
         }
         // The next holder must find what was written, even if this client dies now.
         self.drain(lock.inode, 0..u64::MAX).await;
@@ -127,6 +149,7 @@ impl Client {
             }
             state.session.call(Operation::SetLock(SetLock { lock: Some(lock), wait: false }))
         };
+        drop(order);
         call.await.map(drop)
     }
 }

@@ -71,7 +71,8 @@ impl Client {
     }
 
     pub async fn rename(&self, rename: Rename) -> Result {
-        self.mutate(Change::Rename(rename)).await.map(drop)
+        self.follow_rename(&self.mutate(Change::Rename(rename)).await?.names);
+        Ok(())
     }
 
     /// A link's target never changes, so it needs no lease.

@@ -18,6 +18,8 @@ const GARBAGE_TRIES: u32 = 100;
 #[derive(Default)]
 pub(crate) struct Quota {
     pub reserved_bytes: u64,
+    /// One that is waiting for a lease must still have its reservation when it gets there.
+    pub writes_in_progress: usize,
     unsettled_bytes: u64,
     /// All that has ever settled, to tell how much did while a request was out.
     settled_bytes: u64,
@@ -94,7 +96,7 @@ impl Client {
     /// Lets other clients have what has settled, and everything once nothing is being written.
     pub(crate) fn return_reservation(&self, state: &mut State) {
         let Ok(_reserving) = self.reserving.try_lock() else { return };
-        if state.writing.is_empty() {
+        if state.writing.is_empty() && state.quota.writes_in_progress == 0 {
             state.quota.reserved_bytes = 0;
         }
         let kept_bytes = state.quota.reserved_bytes;

@@ -55,7 +55,12 @@ pub(crate) struct ReadAhead {
 impl Client {
     /// Short only at the end of the file.
     pub async fn read(self: &Arc<Self>, handle: HandleId, offset: u64, length: u32) -> Result<Bytes> {
-        let inode = self.state.lock().handle(handle)?.inode;
+        let inode = {
+            let mut state = self.state.lock();
+            let inode = state.handle(handle)?.inode;
+            state.node(inode)?.has_pages = true;
+            inode
+        };
         let wanted = offset..offset.saturating_add(length.into());
         let view = self.view(inode, wanted.clone()).await?;
         let range = wanted.start.min(view.size)..wanted.end.min(view.size);
@@ -90,7 +95,7 @@ impl Client {
         }
         let mut state = self.state.lock();
         let node = state.node(inode)?;
-        let written = node.lease().map(|lease| lease.written).unwrap_or_default();
+        let written = node.written().unwrap_or_default();
         let is_quiet = node.owns_data() && node.lease().is_none_or(|lease| !lease.has_unsent());
         Ok(View {
             map: stripe_map(&node.inode).map_err(|_| Errno::IO)?,
@@ -155,6 +160,8 @@ impl Client {
             .iter()
             .map(|(server, read)| self.links.call(*server, data_request::Operation::Read(*read), &[]));
         let replies = try_join_all(calls).await.map_err(|error| errno_of(map, &error))?;
+        let boots = reads.keys().zip(&replies).map(|(server, (reply, _))| (*server, reply.boot));
+        self.state.lock().require_same_boots(map.inode().0, boots)?;
         if let [(_, whole)] = &replies[..]
             && whole.len() == length
         {

@@ -98,6 +98,10 @@ impl Journal {
         self.entries.push(entry);
     }
 
+    pub fn staged_bytes(&self) -> usize {
+        self.staged.values().map(|staged| staged.blocks.len() * BLOCK_BYTES).sum()
+    }
+
     pub fn has_work(&self) -> bool {
         !self.staged.is_empty() || !self.entries.is_empty()
     }

@@ -3,6 +3,7 @@
 //! `server` holds the protocol, as a synchronous state machine over a `Disk`. `driver` connects it
 //! to sockets and threads, and `heartbeat` to the metadata service.
 
+mod boot;
 mod driver;
 mod file;
 mod heartbeat;
@@ -76,8 +77,9 @@ pub async fn run(options: Options, health: Health, shutdown: CancellationToken) 
     if !directory.identity.cluster.is_empty() && !Log::exists(&*disk, journal::FOLDER).map_err(failed)? {
         return Err(failed(io::Error::other("its journal is missing")));
     }
-    let server = Server::open(disk.clone(), role, boot_id().map_err(failed)?, options.capacity_bytes)
-        .map_err(failed)?;
+    let server =
+        Server::open(disk.clone(), role, boot::number(&*disk).map_err(failed)?, options.capacity_bytes)
+            .map_err(failed)?;
     let (space_sender, space) = watch::channel(server.space().map_err(failed)?);
     let (standing_sender, standing) = watch::channel(None);
     tracing::info!(%seat, address = %bound, "data server started");
@@ -85,7 +87,7 @@ pub async fn run(options: Options, health: Health, shutdown: CancellationToken) 
     // Disk calls block, so they get a thread of their own and cannot delay a heartbeat.
     let stop = shutdown.child_token();
     let _stop_if_dropped = stop.clone().drop_guard();
-    let driver = Driver::new(server, disk, (GroupId(options.group), role), standing, space_sender);
+    let driver = Driver::new(server, disk.clone(), (GroupId(options.group), role), standing, space_sender);
     let (listener, driver_stop) = (listener.into_std().map_err(failed)?, stop.clone());
     let driver = tokio::task::spawn_blocking(move || {
         let _stop_heartbeats = driver_stop.clone().drop_guard();
@@ -96,14 +98,7 @@ pub async fn run(options: Options, health: Health, shutdown: CancellationToken) 
         Heartbeat { options: &options, bound, meta, directory, health, space, standing: standing_sender };
     let refusal = stop.run_until_cancelled(heartbeat.run()).await;
     stop.cancel();
-    driver.await.map_err(io::Error::other).flatten().map_err(failed)?;
+    driver.await.map_err(io::Error::other).flatten().inspect_err(|_| boot::change(&*disk)).map_err(failed)?;
     tracing::info!("data server stopped");
     refusal.map_or(Ok(()), Err)
-}
-
-/// Unsynced writes outlive this process but not this number.
-fn boot_id() -> io::Result<u64> {
-    let text = std::fs::read_to_string("/proc/sys/kernel/random/boot_id")?;
-    let (high, low) = uuid::Uuid::parse_str(text.trim()).map_err(io::Error::other)?.as_u64_pair();
-    Ok(high ^ low)
 }

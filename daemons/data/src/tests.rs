@@ -153,8 +153,13 @@ impl Group {
             let write = WriteFresh { stamp: self.stamp(), parity_offset, ..WriteFresh::default() };
             self.call(role, Operation::WriteFresh(write), &parity).unwrap();
         }
-        let file =
-            SyncFile { inode: INODE.0, lease_generation: self.generation, has_fresh: true, synced_end: 1 };
+        let file = SyncFile {
+            inode: INODE.0,
+            lease_generation: self.generation,
+            has_fresh: true,
+            synced_end: 1,
+            boot: None,
+        };
         self.call_all(Operation::Sync(SyncFiles { files: vec![file] }));
     }
 
@@ -330,9 +335,47 @@ fn requests_with_wild_numbers_are_refused() {
         Operation::Deltas(Deltas { source_role: 5, deltas: vec![] }),
         Operation::Deltas(Deltas { source_role: 1, deltas: vec![gap] }),
         patch(u64::MAX, 1),
+        patch(17 << 40, 1),
         patch(SEGMENT_BYTES - 1, 2),
         patch(0, 0),
     ] {
         assert_eq!(group.call(role, operation.clone(), &[]).err(), Some(Refusal::Invalid), "{operation:?}");
     }
+}
+
+#[test]
+fn a_rotten_block_does_not_stop_a_truncation_and_stays_unreadable() {
+    let mut group = Group::new();
+    group.write(0, &[1; 8192]).unwrap();
+    let role = group.patch(0, 1).0;
+    group.rot(role, 0, 5000);
+    let pieces = vec![PatchPiece { offset: 10, length: 9000 }];
+    group.call(role, Operation::Patch(Patch { stamp: group.stamp(), pieces, zero: true }), &[]).unwrap();
+    let read = |offset| Operation::Read(Read { inode: INODE.0, offset, length: 2 });
+    assert_eq!(group.call(role, read(9), &[]).unwrap().1, [1, 0][..]);
+    assert_eq!(group.call(role, read(5000), &[]).err(), Some(Refusal::Damaged));
+}
+
+#[test]
+fn stripes_taken_before_a_reboot_are_not_marked_durable() {
+    let (mut group, role) = (Group::new(), Role::new(0).unwrap());
+    for (boot, marked) in [(7, 0), (0, 99)] {
+        let file = SyncFile {
+            inode: INODE.0,
+            lease_generation: 1,
+            has_fresh: true,
+            synced_end: 99,
+            boot: Some(boot),
+        };
+        group.call(role, Operation::Sync(SyncFiles { files: vec![file] }), &[]).unwrap();
+        let fenced = group.call(role, Operation::Fence(Fence { inode: INODE.0, lease_generation: 1 }), &[]);
+        assert_eq!(fenced.unwrap().0.state.unwrap().synced_end, marked);
+    }
+}
+
+#[test]
+fn a_late_write_does_not_bring_back_a_removed_file() {
+    let mut group = Group::new();
+    group.call_all(Operation::Remove(RemoveFiles { inodes: vec![INODE.0] }));
+    assert_eq!(group.write(0, b"late"), Err(Refusal::Fenced));
 }

@@ -50,7 +50,9 @@ impl Log {
                 records.push(record);
             }
             let goes_on = || (end..bytes.len()).any(|offset| record_at(&bytes, segment, offset).is_some());
-            if !is_zero(&bytes[end..]) && (segment != newest || goes_on()) {
+            // Earlier segments are discarded only once this one's first record is durable.
+            let lacks_first = end == 0 && segment == oldest && segment > 1;
+            if lacks_first || (!is_zero(&bytes[end..]) && (segment != newest || goes_on())) {
                 return Err(damaged(segment, format!("is damaged at byte {end}")));
             }
         }
@@ -176,6 +178,15 @@ mod tests {
             file.write(offset, &[!file.read(offset, 1).unwrap()[0]]).unwrap();
             assert_eq!(reopen(&disk).unwrap_err(), format!("{FIRST} is damaged at byte 0"));
         }
+    }
+
+    #[test]
+    fn damage_to_the_record_that_a_checkpoint_left_alone_is_reported() {
+        let (disk, mut log) = log_of(&["old"]);
+        let segment = log.rotate(b"all that matters").unwrap();
+        log.discard_before(segment).unwrap();
+        disk.create("log/0000000000000002.log").unwrap().write(20, b"?").unwrap();
+        assert_eq!(reopen(&disk).unwrap_err(), "log/0000000000000002.log is damaged at byte 0");
     }
 
     #[test]

@@ -35,3 +35,9 @@ pub fn has_supplementary_group(thread: u32, group: u32) -> bool {
     Status::of(thread)
         .is_some_and(|status| status.field("Groups").split_whitespace().any(|id| id.parse() == Ok(group)))
 }
+
+/// fuser presents flock and fcntl locks alike. This can tell only once the thread is asleep.
+pub fn is_in_flock(thread: u32) -> bool {
+    let call = std::fs::read_to_string(format!("/proc/{thread}/syscall")).unwrap_or_default();
+    call.split(' ').next().is_some_and(|number| number.parse() == Ok(libc::SYS_flock))
+}

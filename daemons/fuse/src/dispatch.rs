@@ -12,6 +12,7 @@ use tokio::runtime::Handle;
 
 use crate::convert::{self, NO_TIME};
 use crate::kernel::FuseKernel;
+use crate::opening::Retrying;
 
 static CALLS: LazyLock<HistogramVec> =
     LazyLock::new(|| latencies("cpfs_mount_call_seconds", "How long calls from the kernel took.", &["call"]));
@@ -38,12 +39,13 @@ replies!(ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr);
 pub struct Adapter {
     pub client: Arc<Client>,
     pub kernel: Arc<FuseKernel>,
+    pub retrying: Retrying,
     runtime: Handle,
 }
 
 impl Adapter {
     pub fn new(client: Arc<Client>, kernel: Arc<FuseKernel>) -> Self {
-        Self { client, kernel, runtime: Handle::current() }
+        Self { client, kernel, retrying: Retrying::default(), runtime: Handle::current() }
     }
 
     pub fn inode(&self, node: INodeNo) -> u64 {

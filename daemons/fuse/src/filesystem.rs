@@ -1,6 +1,7 @@
 //! FUSE's calls, each handed to the client.
 
 use std::ffi::OsStr;
+use std::future::ready;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -13,17 +14,17 @@ use cpfs_client::{
 use fuser::*;
 use rustix::fs::{FallocateFlags, Mode, XattrFlags};
 
-use crate::caller;
 use crate::convert::{self, BLOCK_BYTES, NO_TIME, bytes};
 use crate::dispatch::{Adapter, done, entry, sized};
+use crate::opening::{self, ACCESS_ACL};
 use crate::writing::{self, Write, file_handle, handle_id};
+use crate::{caller, locking};
 
 const MOST_WRITE_BYTES: u32 = 1 << 20;
 const BACKGROUND_CALLS: u16 = 64;
 /// A new file's name and attributes share one lifetime; see `NO_TIME` for why it is short.
 const CREATED_LIFETIME: Duration = Duration::from_millis(500);
 const SEEK_DATA: i32 = 3;
-const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 
 impl Adapter {
     fn new_file(&self, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner) -> Create {
@@ -42,13 +43,13 @@ impl Adapter {
         self.run(call, reply, |client| async move { client.create(create).await }, entry);
     }
 
-    fn make_and_open(&self, create: Create, flags: i32, reply: ReplyCreate) {
+    fn make_and_open(&self, thread: u32, create: Create, flags: i32, reply: ReplyCreate) {
         let flags = convert::open_flags(flags);
         let create = Create { write: convert::access(flags).write, ..create };
         self.run(
             "create",
             reply,
-            |client| writing::create(client, create, flags),
+            |client| opening::create(client, create, flags, thread),
             move |reply, (found, opened)| {
                 let lifetime = found.name_lifetime.min(found.attributes.lifetime).min(CREATED_LIFETIME);
                 let (attributes, handle) =
@@ -200,7 +201,7 @@ impl Filesystem for Adapter {
 
     fn create(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -210,12 +211,12 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.make_and_open(self.new_file(parent, name, mode, umask, owner), flags, reply);
+        self.make_and_open(request.pid(), self.new_file(parent, name, mode, umask, owner), flags, reply);
     }
 
     fn tmpfile(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         mode: u32,
         umask: u32,
@@ -225,6 +226,7 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         self.make_and_open(
+            request.pid(),
             Create { anonymous: true, ..self.new_file(parent, OsStr::new(""), mode, umask, owner) },
             flags,
             reply,
@@ -272,19 +274,16 @@ impl Filesystem for Adapter {
         self.run("link", reply, |client| async move { client.link(inode, directory, name).await }, entry);
     }
 
-    fn open(&self, _: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let (inode, flags) = (self.inode(node), convert::open_flags(flags.0));
-        let call = |client: Arc<Client>| async move {
-            // ESTALE has the kernel walk the path again.
-            if client.wait_for_overdue_names(inode).await {
-                Err(Errno::STALE)
-            } else {
-                client.open(inode, convert::access(flags))
-            }
-        };
-        self.run("open", reply, call, move |reply, opened| {
-            reply.opened(file_handle(opened, flags), convert::opened(opened, flags))
-        });
+    fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let flags = convert::open_flags(flags.0);
+        let opened =
+            self.retrying.open(&self.client, request.pid(), self.inode(node), convert::access(flags));
+        self.run(
+            "open",
+            reply,
+            |_| ready(opened),
+            move |reply, opened| reply.opened(file_handle(opened, flags), convert::opened(opened, flags)),
+        );
     }
 
     fn read(
@@ -362,15 +361,14 @@ impl Filesystem for Adapter {
         self.run("fsync", reply, |client| async move { client.fsync(handle_id(handle)).await }, done);
     }
 
-    fn opendir(&self, _: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let (inode, access) = (self.inode(node), Access { read: false, write: false });
+    fn opendir(&self, request: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let access = Access { read: false, write: false };
+        let opened = self.retrying.open(&self.client, request.pid(), self.inode(node), access);
         self.run(
             "opendir",
             reply,
-            |client| async move { client.open(inode, access) },
-            |reply, opened| {
-                reply.opened(FileHandle(opened.handle.0), FopenFlags::empty());
-            },
+            |_| ready(opened),
+            |reply, opened| reply.opened(FileHandle(opened.handle.0), FopenFlags::empty()),
         );
     }
 
@@ -521,15 +519,7 @@ impl Filesystem for Adapter {
     ) {
         let (handle, lock, thread) =
             (handle_id(handle), convert::lock(owner, first, last, kind, pid), request.pid());
-        let call = |client: Arc<Client>| async move {
-            loop {
-                match client.set_lock(handle, lock?, wait).await {
-                    Err(Errno::AGAIN) if wait && caller::is_signalled(thread) => return Err(Errno::INTR),
-                    Err(Errno::AGAIN) if wait => {}
-                    result => return result,
-                }
-            }
-        };
+        let call = |client| async move { locking::set_lock(client, handle, lock?, wait, thread).await };
         self.run("setlk", reply, call, done);
     }
 

@@ -5,7 +5,9 @@ mod convert;
 mod dispatch;
 mod filesystem;
 mod kernel;
+mod locking;
 mod mount_point;
+mod opening;
 mod writing;
 
 use std::io;
@@ -52,7 +54,7 @@ pub enum Error {
 pub async fn run(options: Options, health: Health, shutdown: CancellationToken) -> Result<(), Error> {
     let path = mount_point::prepare(&options.path)
         .map_err(|error| Error::MountPoint(options.path.clone(), error))?;
-    let kernel = Arc::new(FuseKernel::start().map_err(|error| Error::Failed(path.clone(), error))?);
+    let kernel = Arc::new(FuseKernel::default());
     let Options { meta, volume, buffer_bytes, .. } = options.clone();
     let connect = Client::connect(cpfs_client::Options { meta, volume, buffer_bytes }, kernel.clone());
     let Some(client) = shutdown.run_until_cancelled(connect).await.transpose()? else { return Ok(()) };

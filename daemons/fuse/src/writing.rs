@@ -1,11 +1,9 @@
-//! The parts of opening and writing that the kernel leaves to a FUSE filesystem.
+//! The parts of writing that the kernel leaves to a FUSE filesystem.
 
 use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
-use cpfs_client::{
-    Client, Create, Errno, Found, HandleId, Kernel, Opened, Position, Result, SetAttributes, SetXattr,
-};
+use cpfs_client::{Client, Errno, HandleId, Kernel, Opened, Position, Result, SetAttributes, SetXattr};
 use fuser::{FileHandle, WriteFlags};
 use rustix::fs::{Mode, OFlags};
 
@@ -22,17 +20,6 @@ pub fn file_handle(opened: Opened, flags: OFlags) -> FileHandle {
 
 pub fn handle_id(handle: FileHandle) -> HandleId {
     HandleId(handle.0 & !BYPASS_BIT)
-}
-
-pub async fn create(client: Arc<Client>, create: Create, flags: OFlags) -> Result<(Found, Opened)> {
-    let found = match client.create(create).await {
-        // Another node made the name after the kernel looked. ESTALE has it look again, and then
-        // check permissions and truncate as it would for any file that exists.
-        Err(Errno::EXIST) if !flags.contains(OFlags::EXCL) => return Err(Errno::STALE),
-        result => result?,
-    };
-    let opened = client.open(found.attributes.inode, convert::access(flags));
-    Ok((found, opened.inspect_err(|_| client.forget(found.attributes.inode, 1))?))
 }
 
 pub struct Write {
@@ -57,10 +44,10 @@ pub async fn write(client: Arc<Client>, kernel: Arc<FuseKernel>, write: Write) -
     let range = client.write(handle_id(handle), position, bytes).await?;
     if bypasses && client.has_pages(inode) {
         // The kernel drops these pages before the write, when a reader can still bring them back.
-        kernel.evict_pages(vec![(inode, range.clone())]).await;
+        kernel.evict_pages(inode, range.clone()).await;
     } else if !bypasses && range.start != offset {
         // O_APPEND was set after the open. This call holds a page, so it cannot wait for the eviction.
-        drop(kernel.evict_pages(vec![(inode, 0..u64::MAX)]));
+        drop(kernel.evict_pages(inode, 0..u64::MAX));
     }
     if bypasses && flags.intersects(OFlags::SYNC) {
         client.fsync(handle_id(handle)).await?;

@@ -70,7 +70,8 @@ async fn recover(links: &DataLinks, inode: &Inode) -> Result<Recovered, JobError
     };
     tracing::info!(inode = %map.inode(), end, ?cut, "recovered a file from a lost writer");
 
-    let files = vec![SyncFile { inode: inode.number, lease_generation, has_fresh: true, synced_end: 0 }];
+    let files =
+        vec![SyncFile { inode: inode.number, lease_generation, has_fresh: true, synced_end: 0, boot: None }];
     let allocated =
         total_allocated(&ask_all(links, map.servers(), Operation::Sync(SyncFiles { files })).await?);
     let written = Some(Written { end, mtime: states().filter_map(|state| state.mtime).max(), allocated });

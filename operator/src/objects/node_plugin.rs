@@ -39,6 +39,8 @@ pub fn daemon_set(driver: &CSIDriver, settings: &Settings, image: &Image) -> Dae
         tolerations: Some(vec![Toleration { operator: Some("Exists".to_owned()), ..Toleration::default() }]),
         priority_class_name: Some("system-node-critical".to_owned()),
         termination_grace_period_seconds: Some(45),
+        // A mount must see its callers, to notice that one who waits for a lock has been signalled.
+        host_pid: Some(true),
         ..PodSpec::default()
     };
     DaemonSet {

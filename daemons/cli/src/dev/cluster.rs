@@ -23,7 +23,8 @@ use crate::config::{Config, DEFAULT_VOLUME};
 const POLL: Duration = Duration::from_millis(20);
 /// A server may have a journal to replay, on a busy machine.
 const START_TIMEOUT: Duration = Duration::from_secs(120);
-const STOP_TIMEOUT: Duration = Duration::from_secs(20);
+/// Longer than a client tries to flush to servers that are down.
+const STOP_TIMEOUT: Duration = Duration::from_secs(30);
 /// `kill` returns before its target has gone, and scripts run `dev start` straight after it.
 const DYING_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -126,15 +127,16 @@ impl Cluster {
     }
 
     async fn stop_all(&mut self, members: &[Member]) -> Result<()> {
-        for signal in [Signal::TERM, Signal::KILL] {
-            self.among(members).for_each(|child| child.signal(signal));
-            self.await_exits(members, STOP_TIMEOUT).await;
-        }
-        self.among(members).try_for_each(|child| match child.exit_status() {
+        self.among(members).for_each(|child| child.signal(Signal::TERM));
+        self.await_exits(members, STOP_TIMEOUT).await;
+        let outcome = self.among(members).try_for_each(|child| match child.exit_status() {
             Some(status) if status.success() => Ok(()),
             Some(status) => Err(anyhow!(child.obituary(status))),
-            None => bail!("{} cannot be killed; check the disk that it uses", child.member),
-        })
+            None => bail!("{} did not stop in time, and was killed; {}", child.member, child.see_log()),
+        });
+        self.among(members).for_each(|child| child.signal(Signal::KILL));
+        self.await_exits(members, STOP_TIMEOUT).await;
+        outcome
     }
 
     /// A client that was killed leaves a mount on which every call fails.

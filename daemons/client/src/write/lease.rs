@@ -11,6 +11,7 @@ use cpfs_net::files::stripe_map;
 use cpfs_proto::{Inode, Refusal, WriteStamp, Written};
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared, join_all};
+use tokio_util::sync::CancellationToken;
 
 use super::extents::{Extents, Run};
 use super::transfer::{self, Server, errno_of};
@@ -24,10 +25,13 @@ pub type Landing = Shared<BoxFuture<'static, ()>>;
 
 pub struct Lease {
     pub map: StripeMap,
+    pub session: u64,
     pub generation: u64,
     exclusive: bool,
     /// Its session has ended, so nothing more may be sent under it.
-    pub is_lost: bool,
+    pub lost: CancellationToken,
+    /// The server may have given it to another already.
+    pub is_returning: bool,
     /// A write failed. The lease must end, and the file be verified.
     pub has_failed: bool,
     pub written: Written,
@@ -47,13 +51,15 @@ pub struct Lease {
 }
 
 impl Lease {
-    pub fn new(inode: &Inode) -> Result<Self> {
+    pub fn new(inode: &Inode, session: u64) -> Result<Self> {
         let now = Instant::now();
         Ok(Self {
             map: stripe_map(inode).map_err(|_| Errno::IO)?,
             generation: inode.lease_generation,
             exclusive: inode.exclusive,
-            is_lost: false,
+            session,
+            lost: CancellationToken::new(),
+            is_returning: false,
             has_failed: false,
             written: Written { end: inode.written_end, mtime: None, allocated: inode.allocated },
             growth_bytes: 0,
@@ -78,7 +84,7 @@ impl Lease {
     }
 
     pub fn is_usable(&self) -> bool {
-        !self.is_lost && !self.has_failed
+        !self.lost.is_cancelled() && !self.has_failed && !self.is_returning
     }
 
     pub fn has_unsent(&self) -> bool {
@@ -121,7 +127,8 @@ impl State {
         if writer.handles == 0 {
             writer.unreported = Some(errno);
         }
-        for handle in self.handles.values_mut().filter(|handle| handle.inode == inode && handle.can_write) {
+        for handle in self.handles.values_mut().filter(|handle| handle.inode == inode && handle.access.write)
+        {
             handle.error = handle.error.or(is_first.then_some(errno));
             handle.is_broken |= breaks_handles;
         }
@@ -129,11 +136,29 @@ impl State {
     }
 
     pub fn lose_write_lease(&mut self, inode: u64) {
+        let is_open = self.handles.values().any(|handle| handle.inode == inode && handle.access.write);
         let Some(lease) = self.lease(inode) else { return };
-        lease.is_lost = true;
-        if lease.has_unsent() {
-            self.fail_writes(inode, Errno::IO, true);
+        lease.lost.cancel();
+        let has_unsent = lease.has_unsent();
+        // Recovery may cut what was sent and not synced, and a later fsync could not tell.
+        if has_unsent || (is_open && !lease.unsynced.is_empty()) {
+            self.fail_writes(inode, Errno::IO, has_unsent);
         }
+    }
+
+    /// Fails the lease if a server may have lost fresh stripes that it had not synced.
+    pub fn require_same_boots(
+        &mut self,
+        inode: u64,
+        mut boots: impl Iterator<Item = (Server, u64)>,
+    ) -> Result {
+        let Some(lease) = self.lease(inode) else { return Ok(()) };
+        let has_changed =
+            |(server, boot): &(Server, u64)| lease.unsynced.get(server).is_some_and(|old| old != boot);
+        let Some(((group, role), _)) = boots.find(has_changed) else { return Ok(()) };
+        tracing::error!(inode, %group, %role, "a server may have lost part of a file before syncing it");
+        self.fail_writes(inode, Errno::IO, false);
+        Err(Errno::IO)
     }
 }
 
@@ -180,17 +205,22 @@ impl Client {
         let claimed =
             range.start..if is_fresh { range.end.next_multiple_of(STRIPE_BYTES) } else { range.end };
         lease.last_flight += 1;
-        let number = lease.last_flight;
+        let (number, lost) = (lease.last_flight, lease.lost.clone());
         let task = tokio::spawn(async move {
             join_all(earlier).await;
             let is_usable = client.state.lock().lease(inode).is_some_and(|lease| lease.is_usable());
-            let landed = match (is_usable, is_fresh) {
-                (false, _) => Ok(Vec::new()),
-                (true, true) => transfer::write_fresh(&client.links, &map, stamp, &run, range.clone()).await,
-                (true, false) => transfer::patch(&client.links, &map, stamp, &run, range.clone())
-                    .await
-                    .map(|()| Vec::new()),
+            let send = async {
+                match (is_usable, is_fresh) {
+                    (false, _) => Ok(Vec::new()),
+                    (true, true) => {
+                        transfer::write_fresh(&client.links, &map, stamp, &run, range.clone()).await
+                    }
+                    (true, false) => transfer::patch(&client.links, &map, stamp, &run, range.clone())
+                        .await
+                        .map(|()| Vec::new()),
+                }
             };
+            let landed = lost.run_until_cancelled(send).await.unwrap_or(Ok(Vec::new()));
             let mut state = client.state.lock();
             state.buffered_bytes -= range.end - range.start;
             let Some(lease) = state.lease(inode) else { return };

@@ -18,6 +18,7 @@ use tokio::sync::OwnedMutexGuard;
 
 pub(crate) use self::lease::Lease;
 pub(crate) use self::transfer::errno_of;
+use crate::handles::Handle;
 use crate::{Client, Errno, HandleId, Result, State};
 
 /// A file's buffered bytes are sent once there are this many.
@@ -42,6 +43,8 @@ pub(crate) struct Writer {
     turn: Arc<tokio::sync::Mutex<()>>,
     /// A task is on its way to end the lease.
     is_settling: bool,
+    /// A lock was released, and whoever comes next must see what was stored through a mapping.
+    owes_mapped_writes: bool,
 }
 
 /// The right to write to a file, and to begin or end its lease.
@@ -56,7 +59,7 @@ impl State {
         let session = self.session.id;
         let node = self.node(inode)?;
         if node.lease().is_none() && session != 0 && node.inode.writers.contains(&session) {
-            node.writer.get_or_insert_default().lease = Some(Lease::new(&node.inode)?);
+            node.writer.get_or_insert_default().lease = Some(Lease::new(&node.inode, session)?);
             node.references += 1;
             self.writing.insert(inode);
         }
@@ -67,6 +70,18 @@ impl State {
 impl Client {
     /// Returns where the bytes went.
     pub async fn write(
+        self: &Arc<Self>,
+        handle: HandleId,
+        position: Position,
+        bytes: BytesMut,
+    ) -> Result<Range<u64>> {
+        self.state.lock().quota.writes_in_progress += 1;
+        let written = self.lease_and_write(handle, position, bytes).await;
+        self.state.lock().quota.writes_in_progress -= 1;
+        written
+    }
+
+    async fn lease_and_write(
         self: &Arc<Self>,
         handle: HandleId,
         position: Position,
@@ -100,12 +115,32 @@ impl Client {
 
     /// Every close. What was written is then with the data servers, parity included.
     pub async fn flush(self: &Arc<Self>, handle: HandleId) -> Result {
-        let (inode, can_write) =
-            self.state.lock().handle(handle).map(|handle| (handle.inode, handle.can_write))?;
-        if can_write {
-            self.drain(inode, 0..u64::MAX).await;
-        }
-        self.state.lock().check(handle).map(drop)
+        let Handle { inode, access, .. } = *self.state.lock().handle(handle)?;
+        self.drain(inode, 0..if access.write { u64::MAX } else { 0 }).await;
+        let mut state = self.state.lock();
+        let handle = state.handle(handle)?;
+        handle.has_shown_error = handle.error.is_some();
+        handle.error.map_or(Ok(()), Err)
+    }
+
+    /// Before an exclusive lock is released. The kernel does not say whether a file is mapped, and
+    /// writing pages back also drops them, so a sole writer puts it off until its lease is recalled.
+    pub(crate) async fn publish_mapped_writes(&self, inode: u64) {
+        let written_back = {
+            let mut state = self.state.lock();
+            let writer = state
+                .nodes
+                .get_mut(&inode)
+                .filter(|node| node.has_pages)
+                .and_then(|node| node.writer.as_mut());
+            let Some(writer) = writer.filter(|writer| writer.handles > 0) else { return };
+            if !writer.is_settling && writer.lease.as_ref().is_some_and(Lease::is_exclusive) {
+                writer.owes_mapped_writes = true;
+                return;
+            }
+            self.evict_pages(&mut state, inode)
+        };
+        written_back.await;
     }
 
     /// What was written to the file, by any client, is on disk when this returns.
@@ -116,7 +151,7 @@ impl Client {
         self.sync(&[&turn], true).await;
         let (has_failed, is_ours) = {
             let mut state = self.state.lock();
-            state.lease(inode).map_or((false, false), |lease| (lease.has_failed, !lease.is_lost))
+            state.lease(inode).map_or((false, false), |lease| (lease.has_failed, !lease.lost.is_cancelled()))
         };
         if has_failed {
             self.settle(&[&turn]).await;
@@ -126,8 +161,10 @@ impl Client {
         if !is_ours {
             self.view(inode, 0..0).await?;
         }
-        self.state.lock().check(handle)?;
-        if has_failed { Err(Errno::IO) } else { Ok(()) }
+        let mut state = self.state.lock();
+        state.check(handle)?;
+        let unreported = state.node(inode)?.writer.as_mut().and_then(|writer| writer.unreported.take());
+        unreported.or(has_failed.then_some(Errno::IO)).map_or(Ok(()), Err)
     }
 
     /// Whether a kernel may have pages of the file, which a write that passes them by makes stale.
@@ -172,7 +209,9 @@ impl Client {
     ) -> Result<std::result::Result<(Range<u64>, bool), u64>> {
         let mut state = self.state.lock();
         let inode = state.check(handle)?;
+        let can_read = state.handle(handle)?.access.read;
         let node = state.node(inode)?;
+        node.has_pages |= can_read;
         let start = if let Position::At(offset) = position { offset } else { node.size() };
         let room = FILE_BYTES.checked_sub(start).filter(|room| *room > 0).ok_or(Errno::FBIG)?;
         bytes.truncate(usize::try_from(room).unwrap_or(usize::MAX));

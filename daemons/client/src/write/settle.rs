@@ -8,6 +8,7 @@ use cpfs_layout::GroupId;
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::mutation::Change;
 use cpfs_proto::{EndWrites, Refusal, SyncFile, SyncFiles, WriteReport, Written};
+use futures::FutureExt;
 use futures::future::join_all;
 
 use super::Turn;
@@ -36,9 +37,12 @@ impl Client {
 
     pub(crate) fn give_up_lease(self: &Arc<Self>, state: &mut State, inode: u64) {
         let writer = state.nodes.get_mut(&inode).and_then(|node| node.writer.as_mut());
-        if writer.is_some_and(|writer| !std::mem::replace(&mut writer.is_settling, true)) {
-            self.spawn(self.clone().settle_batch(vec![inode]));
-        }
+        let Some(writer) = writer.filter(|writer| !writer.is_settling) else { return };
+        writer.is_settling = true;
+        let written_back =
+            std::mem::take(&mut writer.owes_mapped_writes).then(|| self.evict_pages(state, inode));
+        let client = self.clone();
+        self.spawn(join_all(written_back).then(move |_| client.settle_batch(vec![inode])));
     }
 
     pub(crate) fn tend_leases(self: &Arc<Self>, state: &mut State) {
@@ -102,7 +106,8 @@ impl Client {
         let reports: Vec<_> = {
             let mut state = self.state.lock();
             let report = |turn: &&Turn| {
-                let lease = state.lease(turn.inode).filter(|lease| !lease.is_lost)?;
+                let lease = state.lease(turn.inode).filter(|lease| !lease.lost.is_cancelled())?;
+                lease.is_returning = true;
                 let written =
                     Written { allocated: allocated.get(&turn.inode).copied().unwrap_or(0), ..lease.written };
                 Some(WriteReport { inode: turn.inode, written: Some(written), failed: lease.has_failed })
@@ -121,7 +126,11 @@ impl Client {
                 continue;
             };
             writer.is_settling = false;
+            let owes_mapped_writes = std::mem::take(&mut writer.owes_mapped_writes);
             if let Some(lease) = writer.lease.take() {
+                if owes_mapped_writes {
+                    state.doubt_data(*inode);
+                }
                 self.kernel.forget_attributes(*inode);
                 state.quota.settle(lease.growth_bytes);
                 state.writing.remove(inode);
@@ -140,12 +149,14 @@ impl Client {
             let is_untouched = lease.written.end == 0 || (mark && lease.unsynced.is_empty());
             let (lease_generation, synced_end) = (lease.generation, if mark { lease.written.end } else { 0 });
             for server in lease.map.servers().filter(|_| !is_untouched) {
-                let has_fresh = mark || lease.unsynced.contains_key(&server);
+                let boot = lease.unsynced.get(&server).copied();
+                let has_fresh = mark || boot.is_some();
                 by_server.entry(server).or_default().push(SyncFile {
                     inode: *inode,
                     lease_generation,
                     has_fresh,
                     synced_end,
+                    boot,
                 });
             }
         }
@@ -157,19 +168,13 @@ impl Client {
         let (mut state, mut allocated) = (self.state.lock(), BTreeMap::<u64, u64>::new());
         for ((server, files), reply) in by_server.into_iter().zip(replies) {
             for (index, SyncFile { inode, .. }) in files.into_iter().enumerate() {
-                let written_in = state.lease(inode).and_then(|lease| lease.unsynced.remove(&server));
                 match &reply {
-                    Ok((reply, _)) if written_in.is_none_or(|boot| boot == reply.boot) => {
+                    Ok((reply, _)) => {
+                        if state.require_same_boots(inode, std::iter::once((server, reply.boot))).is_ok() {
+                            state.lease(inode).and_then(|lease| lease.unsynced.remove(&server));
+                        }
                         let total = allocated.entry(inode).or_default();
                         *total = total.saturating_add(reply.allocated.get(index).copied().unwrap_or(0));
-                    }
-                    Ok(_) => {
-                        tracing::error!(
-                            inode,
-                            ?server,
-                            "a server's machine restarted before it had synced a file"
-                        );
-                        state.fail_writes(inode, Errno::IO, false);
                     }
                     Err(error) => {
                         tracing::error!(inode, %error, "a file was not synced");

@@ -6,7 +6,7 @@
 mod requests;
 mod writes;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io;
 use std::sync::Arc;
 
@@ -14,12 +14,16 @@ use bytes::Bytes;
 use cpfs_disk::Disk;
 use cpfs_layout::{InodeNumber, Role};
 use cpfs_proto::data_request::Operation;
+use cpfs_proto::journal_entry::Kind;
 use cpfs_proto::{DataReply, Delta, FileState, SyncFile};
 
 use crate::journal::{Blocks, Journal};
 use crate::parity::{Marks, Streams};
 use crate::refusal::Refused;
 use crate::store::{self, Space, Store};
+
+const COMMIT_BYTES: usize = 2 << 20;
+const TOMBSTONES: usize = 1 << 14;
 
 /// Tells the driver whom a reply is for.
 pub type Ticket = u64;
@@ -80,6 +84,8 @@ pub struct Server {
     journal: Journal,
     streams: Streams,
     group_full: bool,
+    /// Inodes lately removed, and the order in which they were. Their fences went with their files.
+    tombstones: (BTreeSet<InodeNumber>, VecDeque<InodeNumber>),
     waiting: Vec<(Ticket, DataReply, Marks)>,
     jobs: BTreeMap<u64, SyncJob>,
     last_job: u64,
@@ -102,6 +108,7 @@ impl Server {
             journal,
             streams,
             group_full: false,
+            tombstones: Default::default(),
             waiting,
             jobs,
             last_job: 0,
@@ -135,6 +142,10 @@ impl Server {
             Event::Delivered { role, sequence } => self.streams.delivered(role, sequence),
             Event::Synced { job } => self.synced(job)?,
             Event::GroupFull(full) => self.group_full = full,
+        }
+        // The reserve of space must be able to take a whole commit.
+        if self.journal.staged_bytes() >= COMMIT_BYTES {
+            self.journal.commit(&mut self.store)?;
         }
         Ok(())
     }
@@ -210,7 +221,10 @@ impl Server {
     }
 
     fn mark_synced(&mut self, files: &[SyncFile]) -> Result<(), Refused> {
-        for file in files.iter().filter(|file| file.synced_end > 0) {
+        let own_boot = self.boot;
+        for file in
+            files.iter().filter(|file| file.synced_end > 0 && file.boot.is_none_or(|boot| boot == own_boot))
+        {
             let inode = InodeNumber(file.inode);
             let state = self.admit(inode, file.lease_generation, true)?;
             self.journal.stage(inode, Blocks::new(), FileState { synced_end: file.synced_end, ..state });
@@ -221,10 +235,22 @@ impl Server {
     /// The file's state with this generation noted, unless a later one has shut it out.
     fn admit(&mut self, inode: InodeNumber, generation: u64, exclusive: bool) -> Result<FileState, Refused> {
         let state = self.journal.state(&mut self.store, inode)?;
-        if generation < if exclusive { state.newest_generation } else { state.fenced_below } {
+        let least = if exclusive { state.newest_generation } else { state.fenced_below };
+        if generation < least || self.tombstones.0.contains(&inode) {
             return Err(Refused::Fenced(inode));
         }
         Ok(FileState { newest_generation: state.newest_generation.max(generation), ..state })
+    }
+
+    fn remove(&mut self, inode: InodeNumber) {
+        self.journal.record(Kind::Removed(inode.0));
+        let (set, order) = &mut self.tombstones;
+        order.extend(set.insert(inode).then_some(inode));
+        if order.len() > TOMBSTONES
+            && let Some(oldest) = order.pop_front()
+        {
+            set.remove(&oldest);
+        }
     }
 
     fn reply(&mut self, ticket: Ticket, reply: DataReply, payload: Bytes) {

@@ -6,7 +6,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use cpfs_layout::InodeNumber;
 use cpfs_layout::limits::FILE_BYTES;
-use cpfs_layout::stripe::{Part, STRIPE_BYTES};
+use cpfs_layout::stripe::{DATA_SEGMENTS, Part, STRIPE_BYTES};
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::journal_entry::Kind;
 use cpfs_proto::{DataReply, DropStripes, Fence, FileState, Read, ReadSums, SyncFile};
@@ -41,7 +41,7 @@ impl Server {
             Operation::ReadSums(request) => self.read_sums(request),
             Operation::DropStripes(request) => return self.drop_stripes(request),
             Operation::Remove(remove) => {
-                remove.inodes.into_iter().for_each(|inode| self.journal.record(Kind::Removed(inode)));
+                remove.inodes.into_iter().for_each(|inode| self.remove(InodeNumber(inode)));
                 Ok(Answer::Durable(DataReply::default(), Marks::default()))
             }
         })
@@ -132,7 +132,7 @@ impl Server {
 /// The blocks under a range from the network, which must be sane and not empty.
 pub(super) fn blocks_of(offset: u64, length: u64) -> Result<Range<u64>, Refused> {
     require(
-        offset < FILE_BYTES && (1..=REQUEST_BYTES).contains(&length),
+        offset < FILE_BYTES / DATA_SEGMENTS && (1..=REQUEST_BYTES).contains(&length),
         "a range is empty or out of bounds",
     )?;
     Ok(offset / BLOCK..(offset + length).div_ceil(BLOCK))

@@ -64,7 +64,14 @@ impl Server {
             require(offset % SEGMENT_BYTES + length as u64 <= SEGMENT_BYTES, "a piece crosses a segment")?;
             let mut change = payload.split_off(..length).map_or_else(|| vec![0; length], <[u8]>::to_vec);
             for (index, within, part) in by_block(offset, &mut change)? {
-                let block = self.edit(&mut blocks, inode, Part::Data, index)?;
+                let block = match self.edit(&mut blocks, inode, Part::Data, index) {
+                    // It stays unreadable, which is better than a truncation that can never finish.
+                    Err(damage @ Refused::BadBlock(..)) if patch.zero => {
+                        tracing::error!(%damage, "a block was not zeroed");
+                        continue;
+                    }
+                    block => block?,
+                };
                 holes_filled += u64::from(is_zero(block) && !is_zero(part));
                 xor_into(part, &block[within..]);
                 xor_into(&mut block[within..], part);
@@ -76,6 +83,10 @@ impl Server {
             deltas.entry(role).or_default().push(piece);
         }
         self.require_space(holes_filled * BLOCK)?;
+        // Even an overwrite needs room in the journal, for its blocks and its deltas.
+        if !patch.zero && !self.store.reserve_holds(3 * total)? {
+            return Err(Refused::NoSpace);
+        }
 
         self.journal.stage(inode, blocks, state);
         let mut marks = Marks::default();

@@ -144,7 +144,9 @@ impl Registry {
                 return Err(Status::not_found(format!("there is no group {id} yet")));
             }
             _ => {
-                return refuse(format!("its group {id} has been removed; give the server an empty directory"));
+                return refuse(format!(
+                    "its group {id} has been removed; give the server an empty directory"
+                ));
             }
         };
         if group.disks.get(role.index()).is_some_and(|disk| *disk != beat.disk_uuid) {
