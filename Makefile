@@ -1,13 +1,19 @@
 # Outside the checkout, so that a fresh clone reuses what earlier ones built.
 export CARGO_TARGET_DIR ?= $(HOME)/.cache/cpfs/target
 
-.PHONY: test lint image e2e
+.PHONY: test lint test-tools image e2e soak
 .NOTPARALLEL:
 
-# Lint, and every test that needs no Kubernetes. Mounts need root, or `user_allow_other` in /etc/fuse.conf.
-test: lint
-	scripts/ensure-packages fuse3 linux-libc-dev
+# Lint, and every test that needs no Kubernetes. Run it as root: tests mount, and act as other users.
+test: lint test-tools
 	cargo test --workspace --locked
+
+# The long forms of the same tests.
+soak: test-tools
+	CPFS_SOAK=1 cargo test --release --workspace --locked
+
+test-tools:
+	scripts/ensure-test-tools
 
 lint:
 	scripts/lint

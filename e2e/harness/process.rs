@@ -13,7 +13,9 @@ use super::scratch::Scratch;
 use super::wait::{poll, wait_for};
 
 /// A test that is stuck in a call on a mount cannot time itself out. Killing the client frees it.
-const LIFETIME: Duration = Duration::from_secs(600);
+fn lifetime() -> Duration {
+    Duration::from_secs(if std::env::var_os("CPFS_SOAK").is_some() { 3600 } else { 600 })
+}
 
 /// It is killed when this goes, or at the end of its lifetime.
 pub struct Process {
@@ -109,11 +111,12 @@ impl Watchdog {
     pub fn new(child: &Child) -> Self {
         let target = pidfd_open(Pid::from_child(child), PidfdFlags::empty()).unwrap();
         let (disarm, disarmed) = mpsc::channel();
+        let lifetime = lifetime();
         thread::spawn(move || {
-            if disarmed.recv_timeout(LIFETIME) == Err(RecvTimeoutError::Timeout)
+            if disarmed.recv_timeout(lifetime) == Err(RecvTimeoutError::Timeout)
                 && pidfd_send_signal(target, Signal::KILL).is_ok()
             {
-                eprintln!("killed a process that was still running after {LIFETIME:?}");
+                eprintln!("killed a process that was still running after {lifetime:?}");
             }
         });
         Self { _disarm: disarm }

@@ -13,5 +13,7 @@ mod dev;
 mod failover;
 mod groups;
 mod placement;
+mod posix;
+mod programs;
 mod stripes;
 mod volumes;

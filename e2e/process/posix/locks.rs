@@ -1,0 +1,156 @@
+//! flock and fcntl locks between mounts.
+
+use std::fs;
+use std::os::unix::fs::FileExt;
+use std::os::unix::process::ExitStatusExt;
+use std::path::Path;
+use std::process::Command;
+use std::thread;
+
+use rustix::fs::{FlockOperation, fcntl_lock, flock};
+use rustix::io::Errno;
+use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
+use rustix::process::Signal;
+
+use super::{open, two_mounts};
+use crate::harness::{Cluster, Process, wait_until};
+
+/// flock(1), once it is blocked in the call.
+fn waiter(cluster: &Cluster, path: &Path) -> Process {
+    let script = r#"exec 9<"$0"; echo $$; exec flock 9"#;
+    let mut process = Process::spawn(Command::new("sh").args(["-c", script]).arg(path), &cluster.scratch);
+    process.wait_for("the wait for the lock", |process| {
+        let call = fs::read_to_string(format!("/proc/{}/syscall", process.output().trim())).ok()?;
+        // The descriptor and LOCK_EX, after a number that differs between architectures.
+        call.split_once(' ')?.1.starts_with("0x9 0x2 ").then_some(())
+    });
+    process
+}
+
+#[test]
+fn locks_of_both_kinds_conflict_across_mounts_and_go_with_their_file() {
+    use FlockOperation::*;
+    let (other, cluster) = two_mounts();
+    for lock in [|file: &fs::File, how| flock(file, how), |file: &fs::File, how| fcntl_lock(file, how)] {
+        let (one, two) = (open(&cluster.root.join("file")), open(&other.join("file")));
+        lock(&one, LockShared).unwrap();
+        lock(&two, NonBlockingLockShared).unwrap();
+        assert_eq!(lock(&two, NonBlockingLockExclusive), Err(Errno::AGAIN));
+        lock(&one, Unlock).unwrap();
+        lock(&two, NonBlockingLockExclusive).unwrap();
+        assert_eq!(lock(&one, NonBlockingLockShared), Err(Errno::AGAIN));
+        drop(two);
+        lock(&one, LockExclusive).unwrap();
+    }
+}
+
+#[test]
+fn a_counter_under_a_lock_loses_no_increment() {
+    let (other, cluster) = two_mounts();
+    fs::write(cluster.root.join("counter"), 0u32.to_le_bytes()).unwrap();
+    thread::scope(|scope| {
+        for mount in [&*cluster.root, &*other, &*cluster.root, &*other] {
+            scope.spawn(move || {
+                let (lock, counter, mut bytes) =
+                    (open(&mount.join("lock")), open(&mount.join("counter")), [0; 4]);
+                for _ in 0..60 {
+                    flock(&lock, FlockOperation::LockExclusive).unwrap();
+                    counter.read_exact_at(&mut bytes, 0).unwrap();
+                    counter.write_all_at(&(u32::from_le_bytes(bytes) + 1).to_le_bytes(), 0).unwrap();
+                    flock(&lock, FlockOperation::Unlock).unwrap();
+                }
+            });
+        }
+    });
+    assert_eq!(fs::read(other.join("counter")).unwrap(), 240u32.to_le_bytes());
+}
+
+#[test]
+fn a_waiter_can_be_interrupted_or_killed_or_given_the_lock() {
+    let (other, cluster) = two_mounts();
+    let (holder, path) = (open(&cluster.root.join("file")), other.join("file"));
+    flock(&holder, FlockOperation::LockExclusive).unwrap();
+
+    // Its timeout is a signal with a handler, which must make the call return EINTR.
+    let mut impatient = Command::new("flock");
+    impatient.args(["--timeout", "0.2", "--conflict-exit-code", "42"]).arg(&path).arg("true");
+    assert_eq!(Process::spawn(&mut impatient, &cluster.scratch).wait().code(), Some(42));
+    for signal in [Signal::TERM, Signal::KILL] {
+        let mut doomed = waiter(&cluster, &path);
+        doomed.signal(signal);
+        assert_eq!(doomed.wait().signal(), Some(signal.as_raw()));
+    }
+    let mut patient = waiter(&cluster, &path);
+    drop(holder);
+    patient.wait_for_success();
+}
+
+#[test]
+fn a_lock_outlives_the_metadata_server() {
+    let (other, cluster) = two_mounts();
+    let (holder, rival) = (open(&cluster.root.join("file")), open(&other.join("file")));
+    flock(&holder, FlockOperation::LockExclusive).unwrap();
+    cluster.kill("meta-0-0");
+    cluster.start_server("meta-0-0");
+    assert_eq!(flock(&rival, FlockOperation::NonBlockingLockShared), Err(Errno::AGAIN));
+    drop(holder);
+    wait_until("the lock to be free", || flock(&rival, FlockOperation::NonBlockingLockShared).is_ok());
+}
+
+#[test]
+fn a_lock_that_is_taken_again_at_once_is_not_undone_by_the_close_before_it() {
+    let (other, cluster) = two_mounts();
+    let (path, rival) = (cluster.root.join("file"), open(&other.join("file")));
+    let writer = open(&path);
+    let take = || {
+        Some(fs::File::open(&path).unwrap()).filter(|file| flock(file, FlockOperation::LockExclusive).is_ok())
+    };
+    for _ in 0..30 {
+        let first = take().unwrap();
+        writer.write_all_at(&[1; 100_000], 1).unwrap();
+        drop(first);
+        let _second = take().unwrap();
+        writer.sync_all().unwrap();
+        assert_eq!(flock(&rival, FlockOperation::NonBlockingLockExclusive), Err(Errno::AGAIN));
+    }
+}
+
+#[test]
+fn two_holders_of_a_shared_flock_can_both_upgrade() {
+    let (other, cluster) = two_mounts();
+    let files = [&*cluster.root, &*other].map(|mount| open(&mount.join("file")));
+    files.iter().for_each(|file| flock(file, FlockOperation::LockShared).unwrap());
+    let upgrades = files.map(|file| thread::spawn(move || flock(file, FlockOperation::LockExclusive)));
+    wait_until("both upgrades", || upgrades.iter().all(|upgrade| upgrade.is_finished()));
+    assert_eq!(upgrades.map(|upgrade| upgrade.join().unwrap()), [Ok(()), Ok(())]);
+}
+
+#[test]
+fn unlocking_publishes_what_was_stored_through_a_mapping() {
+    let (other, cluster) = two_mounts();
+    fs::write(other.join("file"), [0; 8192]).unwrap();
+    let (file, seen) = (open(&cluster.root.join("file")), open(&other.join("file")));
+    let (protection, mut byte) = (ProtFlags::READ | ProtFlags::WRITE, [0]);
+    // SAFETY: the mapping is new, the file is not truncated, and only its first byte is touched.
+    #[allow(unsafe_code)]
+    let store = |value: u8, then: &mut dyn FnMut()| unsafe {
+        let page = mmap(std::ptr::null_mut(), 4096, protection, MapFlags::SHARED, &file, 0).unwrap();
+        page.cast::<u8>().write_volatile(value);
+        then();
+        munmap(page, 4096).unwrap();
+    };
+    for value in 1..=4 {
+        flock(&file, FlockOperation::LockExclusive).unwrap();
+        // With and without a write lease.
+        if value % 2 == 0 {
+            file.write_all_at(b"x", 5000).unwrap();
+        }
+        store(value, &mut || {
+            flock(&file, FlockOperation::Unlock).unwrap();
+            flock(&seen, FlockOperation::LockShared).unwrap();
+            seen.read_exact_at(&mut byte, 0).unwrap();
+            flock(&seen, FlockOperation::Unlock).unwrap();
+        });
+        assert_eq!(byte, [value]);
+    }
+}

@@ -1,0 +1,39 @@
+//! fsx: random reads, writes, mappings, cuts and holes in one file, checked against a copy in memory.
+
+use std::collections::BTreeSet;
+use std::fs;
+
+use rustix::fs::{XattrFlags, setxattr};
+
+use super::form::short_or_long;
+use super::parity::stop_and_assert_parity;
+use super::tool::built_tool;
+use crate::harness::{Cluster, assert_holds, succeed};
+
+fn exercise(groups: usize, seed: u64) {
+    let mut cluster = Cluster::start(&["--groups", &groups.to_string()]);
+    setxattr(&cluster.root, "user.CPFS.ndsg", groups.to_string().as_bytes(), XattrFlags::empty()).unwrap();
+    let (file, settings) = (cluster.root.join("file"), cluster.scratch.join("fsx.toml"));
+    fs::write(&settings, include_str!("fsx.toml")).unwrap();
+
+    let mut fsx = built_tool("fsx");
+    fsx.args(["-N", short_or_long("1500", "100000"), "-S", &seed.to_string()]);
+    let output = succeed(fsx.arg("-f").arg(settings).arg("-P").arg(&*cluster.scratch).arg(&file));
+    assert!(output.contains("All operations completed A-OK!"), "{output}");
+
+    let other = cluster.mount(&[]);
+    assert_holds(&other.join("file"), &fs::read(&file).unwrap());
+    other.stop();
+    let used: BTreeSet<_> = stop_and_assert_parity(&mut cluster).iter().map(|stripe| stripe.group).collect();
+    assert_eq!(used.len(), groups);
+}
+
+#[test]
+fn a_file_on_one_group_keeps_its_bytes_and_its_parity() {
+    exercise(1, 1);
+}
+
+#[test]
+fn a_file_over_three_groups_keeps_its_bytes_and_its_parity() {
+    exercise(3, 3);
+}

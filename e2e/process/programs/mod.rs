@@ -1,0 +1,17 @@
+//! Programs that know nothing of CPFS, run on real mounts.
+//!
+//! `scripts/ensure-test-tools` installs them. Each test has a long form, which `CPFS_SOAK=1` chooses.
+
+mod dbench;
+mod fio;
+pub mod form;
+mod fsx;
+mod git;
+pub mod parity;
+mod pjdfstest;
+mod postgres;
+mod rsync;
+mod sqlite;
+mod stress_ng;
+mod tool;
+mod tree;
