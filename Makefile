@@ -1,16 +1,21 @@
 # Outside the checkout, so that a fresh clone reuses what earlier ones built.
 export CARGO_TARGET_DIR ?= $(HOME)/.cache/cpfs/target
 
+# The tests spend most of their time waiting for leases.
+TEST_THREADS ?= $(shell expr 2 \* $$(nproc))
+
 .PHONY: test lint test-tools image e2e soak
 .NOTPARALLEL:
 
 # Lint, and every test that needs no Kubernetes. Run it as root: tests mount, and act as other users.
 test: lint test-tools
-	cargo test --workspace --locked
+	cargo test --workspace --locked -- --test-threads=$(TEST_THREADS)
+	e2e/simulation/run --seeds 200
 
 # The long forms of the same tests.
 soak: test-tools
 	CPFS_SOAK=1 cargo test --release --workspace --locked
+	e2e/simulation/run --seeds 10000
 
 test-tools:
 	scripts/ensure-test-tools

@@ -13,8 +13,17 @@ phases_follow_a_server_that_goes_and_comes_back() {
     system delete pod/main-a-data-2 --timeout=60s
     eventually 60 prints "Degraded Degraded" phases cpfscluster/main dsg/main-a
     mentions main-a-data-2 condition dsg/main-a Ready message
+    inside writer 'cp /shared/tree/large /shared/degraded'
+    inside reader 'cmp /shared/tree/large /shared/degraded && rm /shared/degraded'
     kubectl uncordon -l kubernetes.io/os=linux
     wait_until_ready
+}
+
+a_server_whose_claim_is_deleted_is_rebuilt() {
+    system delete pvc/store-main-a-data-3 pod/main-a-data-3 --timeout=60s
+    eventually 120 mentions "caught up" system logs main-a-data-3
+    wait_until_ready
+    system exec main-meta-0-0 -- cpfs scrub
 }
 
 mounts_carry_on_when_every_server_has_a_new_address() {

@@ -132,13 +132,12 @@ fn dev_reports_a_refused_disk_and_leaves_nothing_running() {
     let mut cluster = Cluster::start(&[]);
     let disk = cluster.dir.join("data-0-2");
     cluster.kill("data-0-2");
-    fs::rename(&disk, cluster.scratch.join("saved")).unwrap();
-    refusal(cluster.dev("start").arg("data-0-2"), &["data-0-2 failed", "refuses"]);
+    fs::rename(disk.join("journal"), cluster.scratch.join("saved")).unwrap();
+    refusal(cluster.dev("start").arg("data-0-2"), &["data-0-2 failed", "journal is missing"]);
     assert!(!is_alive(cluster.pid("data-0-2")));
     cluster.dev_up.stop();
-    refusal(&mut cluster.dev("up"), &["data-0-2 failed", "refuses"]);
+    refusal(&mut cluster.dev("up"), &["data-0-2 failed", "journal is missing"]);
 
-    fs::remove_dir_all(&disk).unwrap();
-    fs::rename(cluster.scratch.join("saved"), &disk).unwrap();
+    fs::rename(cluster.scratch.join("saved"), disk.join("journal")).unwrap();
     cluster.start_again(&[]);
 }

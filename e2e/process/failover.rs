@@ -1,4 +1,4 @@
-//! Calls wait out the loss of a server.
+//! Calls wait out the loss of a metadata server.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -79,17 +79,4 @@ fn without_a_majority_administration_says_so_and_the_mount_waits() {
     cluster.start_server(servers[1]);
     waiter.wait_for_success();
     assert!(cluster.mount(&[]).join("late").is_dir());
-}
-
-#[test]
-fn a_write_that_meets_a_dead_data_server_finishes_when_it_is_back() {
-    let cluster = Cluster::start(&[]);
-    let (source, bytes) = (cluster.scratch.join("source"), noise(1, 4 << 20));
-    fs::write(&source, &bytes).unwrap();
-    cluster.kill("data-0-2");
-    let mut copy = Process::spawn(Command::new("cp").arg(&source).arg(&cluster.root), &cluster.scratch);
-    cluster.wait_for_status("/groups/0/servers/2/up", false);
-    cluster.start_server("data-0-2");
-    copy.wait_for_success();
-    assert_holds(&cluster.mount(&[]).join("source"), &bytes);
 }

@@ -7,6 +7,7 @@
 mod harness;
 
 mod bad_input;
+mod chaos;
 mod copying;
 mod daemons;
 mod dev;
@@ -15,5 +16,6 @@ mod groups;
 mod placement;
 mod posix;
 mod programs;
+mod recovery;
 mod stripes;
 mod volumes;

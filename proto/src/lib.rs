@@ -2,6 +2,7 @@
 //!
 //! The package name carries the protocol's version. Within a version, fields are only added.
 
+mod group;
 mod inode;
 mod names;
 mod time;

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
-use cpfs_net::{Admin, MetaEndpoints};
+use cpfs_net::Admin;
 use serde::{Deserialize, Serialize};
 
 pub const DEFAULT_VOLUME: &str = "default";
@@ -57,7 +57,7 @@ impl Config {
         }
         let config: Self = serde_yaml::from_str(text)
             .map_err(|error| anyhow!("{error}; write it as `meta: [HOST:PORT, ...]`"))?;
-        MetaEndpoints::new(&config.meta)?;
+        config.admin()?;
         Ok(config)
     }
 

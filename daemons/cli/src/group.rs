@@ -6,7 +6,7 @@ use cpfs_net::Admin;
 use cpfs_proto::{DataServerStatus, GroupStatus};
 use serde_json::{Value, json};
 
-use crate::{output, size};
+use crate::{maintenance, output, size};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -21,6 +21,12 @@ pub enum Command {
         /// The group's number
         id: u32,
     },
+    /// Return a group that has lost two disks or more to service, and list the files that are damaged.
+    /// What was on those disks is given up for good
+    AcceptLoss {
+        /// The group's number. Its lost servers must be running, with empty directories
+        id: u32,
+    },
 }
 
 impl Command {
@@ -30,6 +36,7 @@ impl Command {
                 let groups = admin.status().await?.groups;
                 output::print(&if json { format!("{:#}", to_json(&groups)) } else { to_table(&groups) })
             }
+            Self::AcceptLoss { id } => maintenance::accept_loss(admin, id).await,
             Self::Remove { id } => {
                 admin.remove_group(id).await?;
                 output::print(&format!("removed group {id}"))
@@ -46,6 +53,8 @@ pub fn to_json(groups: &[GroupStatus]) -> Value {
             "address": server.address,
             "usedBytes": server.used_bytes,
             "freeBytes": server.free_bytes,
+            "stale": server.stale,
+            "rebuild": server.rebuild.map(|it| json!({"doneBytes": it.done_bytes, "leftBytes": it.left_bytes, "leftSeconds": it.left_seconds})),
         })
     };
     let group = |group: &GroupStatus| {
@@ -80,4 +89,24 @@ pub fn to_table(groups: &[GroupStatus]) -> String {
         ]
     };
     output::table(["GROUP", "NAME", "POOL", "PHASE", "USED", "FREE", "UP", "DOWN"], groups.iter().map(row))
+}
+
+/// A line for each server that is up and not yet current.
+pub fn repairs(group: &GroupStatus) -> impl Iterator<Item = String> {
+    let stale = || group.servers.iter().filter(|server| server.up && server.stale);
+    stale().map(move |DataServerStatus { name, rebuild, .. }| match rebuild {
+        _ if stale().count() > 1 => format!(
+            "{name} cannot be rebuilt. Bring back the lost disks, or give them up: cpfs group accept-loss {}",
+            group.id
+        ),
+        None => format!("{name} is waiting to be rebuilt, until it and the other four all reach each other"),
+        Some(progress) => {
+            let (done, left) = (progress.done_bytes, progress.left_bytes);
+            let percent = (u128::from(done) * 100 / (u128::from(done) + u128::from(left)).max(1)).min(99);
+            let time =
+                progress.left_seconds.map(|seconds| format!(", about {} left", output::duration(seconds)));
+            let (done, left) = (size::display(done), size::display(left));
+            format!("{name} is rebuilding: {percent}%, {done} done, {left} to go{}", time.unwrap_or_default())
+        }
+    })
 }

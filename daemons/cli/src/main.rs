@@ -1,10 +1,12 @@
 //! The `cpfs` command: servers, the mount, administration, and a cluster on one machine.
 
+mod backup;
 mod config;
 mod daemons;
 mod dev;
 mod group;
 mod layout;
+mod maintenance;
 mod output;
 mod setting;
 mod size;
@@ -50,7 +52,7 @@ enum Command {
     /// Create, resize, list and delete volumes
     #[command(subcommand)]
     Volume(volume::Command),
-    /// List and remove groups of data servers
+    /// List and remove groups of data servers, and accept the loss of disks
     #[command(subcommand)]
     Group(group::Command),
     /// Read and change the cluster's stored settings
@@ -58,6 +60,14 @@ enum Command {
     Config(setting::Command),
     /// Show where a file or directory on a mount lives
     Layout(layout::Command),
+    /// Verify all checksums and parity, and repair what is wrong
+    Scrub,
+    /// Check the namespace, and its agreement with the data servers
+    Fsck(maintenance::Fsck),
+    /// Save the metadata to a file. File contents are not in it
+    Backup(backup::Backup),
+    /// Make a metadata server's directory from a backup
+    Restore(backup::Restore),
 }
 
 async fn dispatch(arguments: Arguments) -> Result<()> {
@@ -72,6 +82,10 @@ async fn dispatch(arguments: Arguments) -> Result<()> {
         Command::Group(command) => command.run(&config()?.admin()?).await,
         Command::Config(command) => command.run(&config()?.admin()?).await,
         Command::Layout(command) => command.run(),
+        Command::Scrub => maintenance::scrub(&config()?.admin()?).await,
+        Command::Fsck(command) => command.run(&config()?.admin()?).await,
+        Command::Backup(command) => command.run(&config()?.admin()?).await,
+        Command::Restore(command) => command.run(),
     }
 }
 

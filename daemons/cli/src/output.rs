@@ -26,6 +26,15 @@ pub fn complain(message: &str) {
     let _ = io::stderr().write_all(line.as_bytes());
 }
 
+/// To the second below a minute, and to the minute above an hour.
+pub fn duration(seconds: u64) -> String {
+    match seconds {
+        0..60 => format!("{seconds}s"),
+        60..3600 => format!("{}m{:02}s", seconds / 60, seconds % 60),
+        _ => format!("{}h{:02}m", seconds / 3600, seconds % 3600 / 60),
+    }
+}
+
 /// Left-aligned columns. An empty cell is a dash, so that `awk` counts the same fields in every row.
 pub fn table<const COLUMNS: usize>(
     header: [&str; COLUMNS],

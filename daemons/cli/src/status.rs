@@ -71,16 +71,27 @@ fn to_json(status: &ClusterStatus) -> Value {
         "serving": status.serving,
         "meta": status.meta.iter().map(meta).collect::<Value>(),
         "groups": group::to_json(&status.groups),
+        "restored": status.restored,
+        "lastScrub": status.scrub.map(|scrub| json!({"finished": scrub.finished, "problems": scrub.problems})),
     })
 }
 
 fn to_text(status: &ClusterStatus) -> String {
     let mut headline = format!("Cluster {} is {}", status.uuid, status.phase());
-    if !status.serving && status.phase() == Phase::Pending {
+    if status.restored {
+        headline += "\nIts metadata came from a backup. To serve again: cpfs fsck --repair";
+    } else if !status.serving && status.phase() == Phase::Pending {
         headline += "\nNothing is served until the Pending groups are back. \
                      To serve without them: cpfs config set startup Available";
     }
     let row = |server: &MetaStatus| [server.name.clone(), server.role().to_string(), server.address.clone()];
     let meta = output::table(["METADATA", "ROLE", "ADDRESS"], status.meta.iter().map(row));
-    format!("{headline}\n\n{meta}\n\n{}", group::to_table(&status.groups))
+    let scrub = status.scrub.filter(|scrub| scrub.problems > 0).map(|scrub| {
+        format!(
+            "The last scheduled scrub left {} files damaged or unchecked. To list them: cpfs scrub",
+            scrub.problems
+        )
+    });
+    let notes = status.groups.iter().flat_map(group::repairs).chain(scrub).collect::<Vec<_>>().join("\n");
+    [headline, meta, group::to_table(&status.groups), notes].join("\n\n").trim_end().to_owned()
 }

@@ -20,7 +20,7 @@ use crate::cache::Node;
 
 const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(1);
 /// After this many keep-alives with no answer, another server is tried.
-const UNANSWERED_KEEP_ALIVES: u32 = 5;
+const UNANSWERED_KEEP_ALIVES: u32 = 3;
 const ROUND: Duration = Duration::from_secs(10);
 const PAUSE: Duration = Duration::from_millis(20);
 
@@ -78,7 +78,7 @@ impl Client {
             }
             self.state.lock().session.id = opened.session;
         }
-        self.meta
+        (self.meta.clone().impatient())
             .call(ROUND, |channel| async move {
                 let ((outgoing, stream), began) = (mpsc::unbounded_channel(), Instant::now());
                 outgoing.send(ClientMessage { kind: Some(Said::Hello(self.hello())) }).ok();
@@ -90,7 +90,8 @@ impl Client {
     }
 
     fn hello(&self) -> Hello {
-        let state = self.state.lock();
+        let mut state = self.state.lock();
+        state.session.hellos += 1;
         let held = |(inode, node): (&u64, &Node)| HeldInode { inode: *inode, version: node.leased_version() };
         Hello {
             cluster: self.cluster.clone(),
@@ -99,6 +100,7 @@ impl Client {
             inodes: state.nodes.iter().filter(|(_, node)| !node.is_gone).map(held).collect(),
             locks: state.nodes.values().flat_map(Node::held_locks).collect(),
             reserved_bytes: state.quota.reserved_bytes,
+            number: state.session.hellos,
         }
     }
 
@@ -114,6 +116,7 @@ impl Client {
                 _ = keep_alive.tick() => {
                     unanswered += 1;
                     if unanswered > UNANSWERED_KEEP_ALIVES {
+                        self.meta.move_on();
                         return Status::unavailable("the server has fallen silent");
                     }
                     self.state.lock().session.send(Said::KeepAlive(began.elapsed().as_millis() as u64));

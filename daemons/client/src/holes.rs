@@ -2,14 +2,11 @@
 
 use std::sync::Arc;
 
-use cpfs_layout::Role;
 use cpfs_layout::stripe::STRIPE_BYTES;
-use cpfs_net::files::ask_all;
 use cpfs_proto::ReadSums;
 use cpfs_proto::data_request::Operation;
 
 use crate::read::View;
-use crate::write::errno_of;
 use crate::{Client, Errno, HandleId, Result};
 
 impl Client {
@@ -39,12 +36,18 @@ impl Client {
         let (map, mut stripes) = (&view.map, Vec::new());
         for (position, group) in map.groups().iter().enumerate() {
             let first_stripe = map.stripes_before(position, offset / STRIPE_BYTES);
-            let request = Operation::ReadSums(ReadSums { inode: map.inode().0, first_stripe, stripes: 0 });
-            let replies = ask_all(&self.links, Role::all().map(|role| (*group, role)), request).await;
-            let next = replies
-                .map_err(|error| errno_of(map, &error))?
-                .into_iter()
-                .filter_map(|reply| reply.sums?.next_stripe);
+            let request = ReadSums {
+                inode: map.inode().0,
+                first_stripe,
+                stripes: 0,
+                lease_generation: view.lease_generation,
+            };
+            let answers = match self.links.ask_all(*group, Operation::ReadSums(request)).await {
+                Ok(answers) => answers,
+                // With a writer at work, anything may be data.
+                Err(error) => return self.require_overtaken(view, &error).await.map(|()| Some(offset)),
+            };
+            let next = answers.replies().filter_map(|reply| reply.sums.as_ref()?.next_stripe);
             stripes.extend(next.map(|stripe| map.file_stripe(position, stripe)));
         }
         let next = stripes.into_iter().min().map(|stripe| stripe.saturating_mul(STRIPE_BYTES).max(offset));

@@ -19,6 +19,8 @@ use crate::{Client, State};
 /// waiting for the very client that waits for this acknowledgement, so it cannot be held for long.
 const PATIENCE_WITH_CALLS: Duration = Duration::from_millis(10);
 const PATIENCE: Duration = Duration::from_secs(1);
+/// An open that found a name just before its eviction reaches us after it.
+const WALK_TIME: Duration = Duration::from_secs(2);
 
 /// Whoever caches above the client. No method may block, or call the client.
 ///
@@ -54,8 +56,8 @@ pub(crate) struct Evictions {
     pages: BTreeMap<u64, Eviction>,
     /// Each with the inode that the name led to.
     names: Vec<(Entry, Eviction)>,
-    /// Names that others have been told are gone.
-    overdue: Vec<(Entry, Eviction)>,
+    /// Names that others have been told are gone, and when each was last seen to be still there.
+    overdue: Vec<(Entry, Eviction, Instant)>,
 }
 
 fn is_underway(eviction: &Eviction) -> bool {
@@ -66,7 +68,16 @@ impl Evictions {
     pub fn prune(&mut self) {
         self.pages.retain(|_, eviction| is_underway(eviction));
         self.names.retain(|(_, eviction)| is_underway(eviction));
-        self.overdue.retain(|(_, eviction)| is_underway(eviction));
+        self.overdue.retain_mut(|(_, eviction, seen)| {
+            if is_underway(eviction) {
+                *seen = Instant::now();
+            }
+            seen.elapsed() < WALK_TIME
+        });
+    }
+
+    fn add_overdue(&mut self, (entry, eviction): (Entry, Eviction)) {
+        self.overdue.push((entry, eviction, Instant::now()));
     }
 
     pub fn has_pages_of(&self, inode: u64) -> bool {
@@ -129,7 +140,7 @@ impl Client {
         for inode in stale.map(|(old, _)| old.inode).collect::<Vec<_>>() {
             for entry in names {
                 let overdue = self.evict_name(&mut state, Entry { inode, ..entry.clone() });
-                state.evictions.overdue.push(overdue);
+                state.evictions.add_overdue(overdue);
             }
         }
     }
@@ -149,7 +160,7 @@ impl Client {
                 join_all(names.iter().map(|(_, eviction)| eviction.clone()).chain(pages).collect::<Vec<_>>());
             while !is_overdue() && timeout(PATIENCE_WITH_CALLS, &mut done).await.is_err() {}
             names.retain(|(_, eviction)| is_underway(eviction));
-            self.state.lock().evictions.overdue.extend(names);
+            names.into_iter().for_each(|name| self.state.lock().evictions.add_overdue(name));
             stream.send(ClientMessage { kind: Some(Kind::Invalidated(id)) }).ok();
         }
     }
@@ -159,7 +170,6 @@ impl Client {
         let state = self.state.lock();
         let leads_on =
             |named: u64| state.nodes.get(&named).is_some_and(|node| !node.inode.is(FileKind::File));
-        let mut overdue = state.evictions.overdue.iter();
-        overdue.any(|(old, eviction)| (old.inode == inode || leads_on(old.inode)) && is_underway(eviction))
+        state.evictions.overdue.iter().any(|(old, ..)| old.inode == inode || leads_on(old.inode))
     }
 }

@@ -9,6 +9,7 @@ mod attributes;
 mod cache;
 mod connection;
 mod directory;
+mod fetch;
 mod handles;
 mod holes;
 mod housekeeping;
@@ -24,7 +25,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use cpfs_net::{BadAddress, DataLinks, MetaEndpoints};
+use cpfs_net::{BadAddress, DataLinks, Host, LocalHost, MetaEndpoints};
 pub use cpfs_proto::{
     Create, FileKind, ListedEntry, Lock, LockKind, Rename, RenameMode, SetAttributes, SetXattr, Time, Usage,
 };
@@ -86,7 +87,7 @@ struct State {
     handles: HashMap<HandleId, Handle>,
     last_handle: u64,
     quota: Quota,
-    /// Written, and not yet acknowledged by the data servers.
+    /// Written, and not yet durable.
     buffered_bytes: u64,
 }
 
@@ -108,7 +109,15 @@ pub struct Client {
 impl Client {
     /// Returns once there is a session. Its tasks run on the current runtime until `close`.
     pub async fn connect(options: Options, kernel: Arc<dyn Kernel>) -> std::result::Result<Arc<Self>, Error> {
-        let meta = MetaEndpoints::new(&options.meta)?;
+        Self::connect_from(LocalHost::shared(), options, kernel).await
+    }
+
+    pub async fn connect_from(
+        host: Arc<dyn Host>,
+        options: Options,
+        kernel: Arc<dyn Kernel>,
+    ) -> std::result::Result<Arc<Self>, Error> {
+        let meta = MetaEndpoints::new(&host, &options.meta)?;
         let failed = |reason: &str| Error::Open(options.volume.clone(), reason.to_owned());
         let opened = connection::open_session(&meta, &options.volume, CONNECT_PATIENCE).await;
         let opened = opened.map_err(|status| failed(status.message()))?;
@@ -125,7 +134,7 @@ impl Client {
             buffered_bytes: 0,
         };
         let client = Arc::new(Self {
-            links: DataLinks::new(opened.cluster.clone()),
+            links: DataLinks::new(host, opened.cluster.clone()),
             read_ahead: Arc::new(read::allowance(options.buffer_bytes)),
             options: options.clone(),
             cluster: opened.cluster,
@@ -162,6 +171,12 @@ impl Client {
         };
         timeout(GOODBYE_PATIENCE, self.stopped.cancelled()).await.ok();
         if unsent == 0 { Ok(()) } else { Err(Error::Unsent(unsent)) }
+    }
+
+    /// Stops at once and tells nobody, as if the process had died.
+    pub fn abandon(&self) {
+        self.state.lock().session.die();
+        self.stopped.cancel();
     }
 
     fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {

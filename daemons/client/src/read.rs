@@ -1,18 +1,21 @@
 //! Reads, and reading ahead of a sequential reader.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use cpfs_layout::stripe::{STRIPE_BYTES, StripeMap};
+use cpfs_net::DataError;
 use cpfs_net::files::stripe_map;
+use cpfs_proto::Refusal;
 use cpfs_proto::request::Operation;
-use cpfs_proto::{Read, data_request};
 use futures::FutureExt;
-use futures::future::{BoxFuture, Shared, try_join_all};
+use futures::future::{BoxFuture, Shared};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio_util::task::AbortOnDropHandle;
 
+use crate::fetch::fetch;
 use crate::write::errno_of;
 use crate::{Client, Errno, HandleId, Result};
 
@@ -25,8 +28,10 @@ pub(crate) fn allowance(buffer_bytes: u64) -> Semaphore {
 }
 
 /// A file as it can be read just now.
+#[derive(Clone)]
 pub(crate) struct View {
     pub map: StripeMap,
+    pub lease_generation: u64,
     pub size: u64,
     /// Past this there are only zeros.
     pub written_end: u64,
@@ -35,7 +40,7 @@ pub(crate) struct View {
     version: Option<u64>,
 }
 
-type Fetch = Shared<BoxFuture<'static, Result<Bytes>>>;
+type Fetch = Shared<BoxFuture<'static, Option<Bytes>>>;
 
 struct Chunk {
     range: Range<u64>,
@@ -62,25 +67,55 @@ impl Client {
             inode
         };
         let wanted = offset..offset.saturating_add(length.into());
-        let view = self.view(inode, wanted.clone()).await?;
+        loop {
+            let view = self.view(inode, wanted.clone()).await?;
+            match self.read_in(handle, &view, &wanted).await? {
+                Ok(bytes) => return Ok(bytes),
+                Err(error) => self.require_overtaken(&view, &error).await?,
+            }
+        }
+    }
+
+    /// Succeeds if a read was refused because a writer came after its view, so it can be made again.
+    pub(crate) async fn require_overtaken(&self, view: &View, error: &DataError) -> Result {
+        let inode = view.map.inode().0;
+        if error.refusal == Refusal::Fenced {
+            self.call(Operation::BeginRead(inode)).await?;
+            if self.state.lock().node(inode)?.inode.lease_generation != view.lease_generation {
+                return Ok(());
+            }
+        }
+        Err(errno_of(&view.map, error))
+    }
+
+    async fn read_in(
+        self: &Arc<Self>,
+        handle: HandleId,
+        view: &View,
+        wanted: &Range<u64>,
+    ) -> Result<std::result::Result<Bytes, DataError>> {
+        let inode = view.map.inode().0;
         let range = wanted.start.min(view.size)..wanted.end.min(view.size);
         let (mut parts, mut reached) = (Vec::new(), range.start);
-        for (covered, bytes) in self.read_ahead(handle, &view, &range)? {
+        for (covered, bytes) in self.read_ahead(handle, view, &range)? {
             // An error may lie in bytes that were not asked for.
-            let Ok(bytes) = bytes.await else { break };
+            let Some(bytes) = bytes.await else { break };
             let end = covered.end.min(range.end);
             parts.push(bytes.slice((reached - covered.start) as usize..(end - covered.start) as usize));
             reached = end;
         }
         if reached < range.end {
-            parts.push(self.fetch(&view.map, reached..range.end, view.written_end).await?);
+            match fetch(&self.links, view, reached..range.end).await {
+                Ok(bytes) => parts.push(bytes),
+                refused => return Ok(refused),
+            }
         }
         let mut state = self.state.lock();
         if view.version != Some(state.node(inode)?.data_version) && !state.node(inode)?.owns_data() {
             state.doubt_data(inode);
         }
         drop(state);
-        Ok(if parts.len() == 1 { parts.remove(0) } else { parts.concat().into() })
+        Ok(Ok(if parts.len() == 1 { parts.remove(0) } else { parts.concat().into() }))
     }
 
     /// Waits until the data servers have all that anyone has written in a range.
@@ -99,6 +134,7 @@ impl Client {
         let is_quiet = node.owns_data() && node.lease().is_none_or(|lease| !lease.has_unsent());
         Ok(View {
             map: stripe_map(&node.inode).map_err(|_| Errno::IO)?,
+            lease_generation: node.inode.lease_generation,
             size: node.size(),
             written_end: if node.owns_data() { node.inode.written_end.max(written.end) } else { node.size() },
             allocated: node.inode.allocated.max(written.allocated),
@@ -134,11 +170,13 @@ impl Client {
             && let Ok(permit) = self.read_ahead.clone().try_acquire_owned()
         {
             let range = next..view.size.min((next / CHUNK_BYTES + 1) * CHUNK_BYTES);
-            let (client, map, fetched, written_end) =
-                (self.clone(), view.map.clone(), range.clone(), view.written_end);
-            let task = tokio::spawn(async move { client.fetch(&map, fetched, written_end).await });
+            let (client, view, fetched) = (self.clone(), view.clone(), range.clone());
+            let task =
+                AbortOnDropHandle::new(tokio::spawn(
+                    async move { fetch(&client.links, &view, fetched).await },
+                ));
             next = range.end;
-            let bytes = task.map(|joined| joined.unwrap_or(Err(Errno::IO))).boxed().shared();
+            let bytes = task.map(|joined| joined.ok()?.ok()).boxed().shared();
             ahead.chunks.push_back(Chunk { range, bytes, _permit: permit });
         }
         let has_start = ahead.chunks.front().is_some_and(|first| first.range.start <= range.start);
@@ -146,38 +184,5 @@ impl Client {
         let needed = needed.map(|chunk| (chunk.range.clone(), chunk.bytes.clone())).collect();
         ahead.chunks.retain(|chunk| chunk.range.end > range.end);
         Ok(needed)
-    }
-
-    /// Reads a range with one request to each server that has some of it.
-    async fn fetch(&self, map: &StripeMap, range: Range<u64>, written_end: u64) -> Result<Bytes> {
-        let (stored, length) = (range.start..range.end.min(written_end), (range.end - range.start) as usize);
-        let mut reads = BTreeMap::new();
-        for piece in map.pieces(stored.clone()) {
-            let first = Read { inode: map.inode().0, offset: piece.offset, length: 0 };
-            reads.entry((piece.group, piece.role)).or_insert(first).length += piece.length as u32;
-        }
-        let calls = reads
-            .iter()
-            .map(|(server, read)| self.links.call(*server, data_request::Operation::Read(*read), &[]));
-        let replies = try_join_all(calls).await.map_err(|error| errno_of(map, &error))?;
-        let boots = reads.keys().zip(&replies).map(|(server, (reply, _))| (*server, reply.boot));
-        self.state.lock().require_same_boots(map.inode().0, boots)?;
-        if let [(_, whole)] = &replies[..]
-            && whole.len() == length
-        {
-            return Ok(whole.clone());
-        }
-        let mut unread: BTreeMap<_, _> =
-            reads.keys().zip(&replies).map(|(server, (_, bytes))| (*server, &bytes[..])).collect();
-        let mut bytes = Vec::with_capacity(length);
-        for piece in map.pieces(stored) {
-            let rest = unread.entry((piece.group, piece.role)).or_default();
-            bytes.resize((piece.file_offset - range.start) as usize, 0);
-            bytes.extend_from_slice(
-                rest.split_off(..rest.len().min(piece.length as usize)).unwrap_or_default(),
-            );
-        }
-        bytes.resize(length, 0);
-        Ok(bytes.into())
     }
 }

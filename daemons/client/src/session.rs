@@ -26,6 +26,7 @@ pub(crate) struct Session {
     pub is_dead: bool,
     /// The sequence number of the last message on this stream.
     pub seen: u64,
+    pub hellos: u64,
     stream: Option<mpsc::UnboundedSender<ClientMessage>>,
     lease_until: Option<Instant>,
     last_request: u64,
@@ -40,6 +41,7 @@ impl Session {
             is_closing: false,
             is_dead: false,
             seen: 0,
+            hellos: 0,
             stream: None,
             lease_until: None,
             last_request: 0,

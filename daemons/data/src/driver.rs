@@ -1,226 +1,207 @@
 //! Runs the server on one thread: sockets in, the state machine, sockets out.
 
-use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use cpfs_disk::Disk;
 use cpfs_layout::{GroupId, Role};
-use cpfs_net::frame::{self, Outgoing};
-use cpfs_net::{DataLinks, socket};
+use cpfs_net::{Host, Listener};
 use cpfs_proto::data_request::Operation;
-use cpfs_proto::{DataReply, DataRequest, Delta, Deltas, Greeting, Refusal};
-use futures::StreamExt;
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
-use tokio::task::AbortHandle;
-use tokio::time::{Instant, interval, sleep};
+use cpfs_proto::{Greeting, ServerCondition};
+use futures::{FutureExt, StreamExt};
+use tokio::sync::{Notify, watch};
+use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::{Instant, MissedTickBehavior, interval};
 use tokio_util::sync::CancellationToken;
 
+use crate::callers::{Arrival, Callers, Input};
+use crate::errands::{Errands, Lanes};
 use crate::heartbeat::Standing;
-use crate::metrics;
+use crate::rebuilder::Rebuilder;
 use crate::refusal::Refused;
-use crate::server::{Event, Output, Server, Ticket};
-use crate::store::{self, Space};
+use crate::server::{Help, Output, Reply, Request, Server};
+use crate::shared::{Shared, Stopped};
+use crate::store;
 
-const BATCH: usize = 32;
-/// Past this many unanswered requests a connection is not read, so its sender waits.
-const REQUESTS_PER_CONNECTION: usize = 64;
-const SPACE_INTERVAL: Duration = Duration::from_millis(250);
+const REPORT_INTERVAL: Duration = Duration::from_millis(250);
 
-enum Input {
-    Frame { connection: u64, request: DataRequest, payload: Bytes, permit: OwnedSemaphorePermit },
-    Closed { connection: u64 },
-    Event(Event),
-    SyncFailed(io::Error),
-}
-
-/// Keeps its request's place in the connection's allowance until it has been sent.
-struct ReplyFrame {
-    frame: Outgoing,
-    _permit: OwnedSemaphorePermit,
-}
-
-impl AsRef<[Bytes]> for ReplyFrame {
-    fn as_ref(&self) -> &[Bytes] {
-        self.frame.as_ref()
-    }
-}
-
-struct Connection {
-    replies: mpsc::UnboundedSender<ReplyFrame>,
-    task: AbortHandle,
-    /// Known once it has greeted.
-    caller: Option<u64>,
-}
-
-struct Unanswered {
-    connection: u64,
-    id: u64,
-    operation: &'static str,
-    since: Instant,
-    permit: OwnedSemaphorePermit,
+/// How the driver and the heartbeat, which are on different threads, keep each other informed.
+pub struct Liaison {
+    pub standing: watch::Receiver<Option<Standing>>,
+    pub condition: watch::Sender<ServerCondition>,
+    /// Asks for the next heartbeat at once.
+    pub nudge: Arc<Notify>,
 }
 
 pub struct Driver {
-    server: Server,
+    shared: Arc<Shared>,
+    host: Arc<dyn Host>,
     disk: Arc<dyn Disk>,
     seat: (GroupId, Role),
-    standing: watch::Receiver<Option<Standing>>,
-    space: watch::Sender<Space>,
-    siblings: Option<Arc<DataLinks>>,
-    connections: BTreeMap<u64, Connection>,
-    unanswered: BTreeMap<Ticket, Unanswered>,
-    last_number: u64,
-    inputs: (mpsc::Sender<Input>, mpsc::Receiver<Input>),
+    liaison: Liaison,
+    callers: Callers,
+    /// Absent until the metadata service has been heard from.
+    errands: Option<Arc<Errands>>,
+    /// Those of this epoch.
+    running: JoinSet<Result<(), Stopped>>,
+    syncs: JoinSet<Result<(), Stopped>>,
+    epoch_began: Instant,
 }
 
 impl Driver {
     pub fn new(
         server: Server,
+        host: Arc<dyn Host>,
         disk: Arc<dyn Disk>,
         seat: (GroupId, Role),
-        standing: watch::Receiver<Option<Standing>>,
-        space: watch::Sender<Space>,
+        liaison: Liaison,
     ) -> Self {
-        let (connections, unanswered, siblings) = Default::default();
-        let inputs = mpsc::channel(BATCH);
-        Self {
-            server,
-            disk,
-            seat,
-            standing,
-            space,
-            siblings,
-            connections,
-            unanswered,
-            last_number: 0,
-            inputs,
-        }
+        let (shared, callers, epoch_began) = (Arc::new(Shared::new(server)), Callers::new(), Instant::now());
+        let (running, syncs) = (JoinSet::new(), JoinSet::new());
+        Self { shared, host, disk, seat, liaison, callers, errands: None, running, syncs, epoch_began }
     }
 
-    pub async fn run(mut self, listener: std::net::TcpListener, stop: CancellationToken) -> io::Result<()> {
-        let listener = TcpListener::from_std(listener)?;
-        let (mut batch, mut space_timer, mut untidy) = (Vec::new(), interval(SPACE_INTERVAL), true);
+    pub async fn run(mut self, listener: Listener, stop: CancellationToken) -> io::Result<()> {
+        stop.run_until_cancelled(self.serve(listener)).await;
+        let shared = self.shared.clone();
+        drop(self);
+        shared.close()
+    }
+
+    async fn serve(&mut self, mut listener: Listener) -> Result<(), Stopped> {
+        let (mut batch, mut reports, mut untidy) = (Vec::new(), interval(REPORT_INTERVAL), true);
+        reports.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
+            let mut must_report = false;
             tokio::select! {
                 biased;
-                () = stop.cancelled() => return self.server.close(),
-                Ok(()) = self.standing.changed() => self.take_standing()?,
-                _ = space_timer.tick() => drop(self.space.send_replace(self.server.space()?)),
-                stream = socket::accept(&listener) => self.attach(stream),
-                _ = self.inputs.1.recv_many(&mut batch, BATCH) => {}
-                () = tokio::task::yield_now(), if untidy => untidy = self.server.tidy()?,
+                Ok(()) = self.liaison.standing.changed() => self.take_standing()?,
+                _ = reports.tick() => must_report = true,
+                Some(connection) = listener.next() => self.callers.attach(connection),
+                () = self.callers.receive(&mut batch) => {}
+                () = self.shared.stirred.notified() => {}
+                () = tokio::task::yield_now(), if untidy => untidy = self.shared.with(Server::tidy)?,
             }
             batch.drain(..).try_for_each(|input| self.take(input))?;
-            let early = self.server.take_outputs();
+            let early = self.shared.with(|server| Ok(server.take_outputs()))?;
             self.emit(early);
             // Deltas left from before a restart wait until the siblings' addresses are known.
-            if self.siblings.is_some() {
-                let outputs = self.server.finish_batch()?;
+            if self.errands.is_some() {
+                let outputs = self.shared.with(Server::finish_batch)?;
                 self.emit(outputs);
             }
+            if must_report {
+                self.report()?;
+            }
+            while self.running.try_join_next().or_else(|| self.syncs.try_join_next()).is_some() {}
         }
     }
 
-    fn take_standing(&mut self) -> io::Result<()> {
-        let Some(Standing { reply, .. }) = self.standing.borrow().clone() else { return Ok(()) };
-        let siblings = self.siblings.get_or_insert_with(|| Arc::new(DataLinks::new(reply.cluster)));
-        siblings.learn(&reply.route.unwrap_or_default());
-        self.server.handle(Event::GroupFull(reply.group_full))
+    fn report(&mut self) -> Result<(), Stopped> {
+        let mut condition = self.shared.with(|server| server.condition())?;
+        if let Some(progress) = condition.rebuild.as_mut().filter(|progress| progress.done_bytes > 0) {
+            let seconds_per_byte = self.epoch_began.elapsed().as_secs_f64() / progress.done_bytes as f64;
+            progress.left_seconds = Some((progress.left_bytes as f64 * seconds_per_byte).ceil() as u64);
+        }
+        let has_caught_up = condition.has_caught_up;
+        if self.liaison.condition.send_replace(condition).has_caught_up != has_caught_up {
+            self.liaison.nudge.notify_one();
+        }
+        Ok(())
     }
 
-    fn attach(&mut self, stream: TcpStream) {
-        self.last_number += 1;
-        let (connection, inputs) = (self.last_number, self.inputs.0.clone());
-        let (replies, outgoing) = mpsc::unbounded_channel();
-        let task = tokio::spawn(async move {
-            let (reader, writer) = stream.into_split();
-            let receive = async {
-                let (mut frames, allowance) =
-                    (frame::receive(reader), Arc::new(Semaphore::new(REQUESTS_PER_CONNECTION)));
-                while let Ok(permit) = allowance.clone().acquire_owned().await
-                    && let Some((request, payload)) = frames.next().await.transpose()?
-                    && inputs.send(Input::Frame { connection, request, payload, permit }).await.is_ok()
-                {
-                }
-                Ok(())
-            };
-            let ended: io::Result<()> = tokio::select! {
-                biased;
-                ended = frame::send_all(writer, outgoing) => ended,
-                ended = receive => ended,
-            };
-            match ended {
-                Err(error) if error.kind() == io::ErrorKind::InvalidData => {
-                    tracing::warn!(%error, "dropped a caller")
-                }
-                ended => tracing::debug!(?ended, "a connection ended"),
+    fn take_standing(&mut self) -> Result<(), Stopped> {
+        let Some(Standing { reply, .. }) = self.liaison.standing.borrow().clone() else { return Ok(()) };
+        let known = self.errands.as_ref().map(|errands| errands.lanes.clone());
+        let lanes = known.unwrap_or_else(|| Arc::new(Lanes::new(&self.host, &reply.cluster)));
+        lanes.learn(&reply.route.unwrap_or_default());
+        let roster = self.shared.with(|server| {
+            server.group_full = reply.group_full;
+            if let Some(roster) = reply.roster.filter(|roster| roster.epoch > server.ledger.roster.epoch) {
+                tracing::info!(roster.epoch, absence = ?roster.absence, lost = ?roster.lost, "the group has changed");
+                server.adopt(roster)?;
             }
-            inputs.send(Input::Closed { connection }).await.ok();
-        });
-        self.connections.insert(connection, Connection { replies, task: task.abort_handle(), caller: None });
+            Ok(server.ledger.roster.clone())
+        })?;
+        if self.errands.as_ref().is_some_and(|errands| errands.roster.epoch == roster.epoch) {
+            return Ok(());
+        }
+        (self.running, self.epoch_began) = (JoinSet::new(), Instant::now());
+        self.callers.refuse_all("the group's epoch has changed");
+        let ((group, role), shared) = (self.seat, self.shared.clone());
+        let is_back =
+            roster.absence.is_some_and(|absence| absence.is_back && absence.role == u32::from(role));
+        let errands = self.errands.insert(Arc::new(Errands { shared, lanes, group, role, roster })).clone();
+        if is_back {
+            let (host, disk, standing) =
+                (self.host.clone(), self.disk.clone(), self.liaison.standing.clone());
+            self.running.spawn(Rebuilder { errands, host, disk, standing }.run());
+        }
+        Ok(())
     }
 
-    fn take(&mut self, input: Input) -> io::Result<()> {
-        let (connection, request, payload, permit) = match input {
-            Input::Frame { connection, request, payload, permit } => (connection, request, payload, permit),
-            Input::Event(event) => return self.server.handle(event),
-            // The kernel may have dropped the pages that it failed to write, so nothing here can be trusted.
-            Input::SyncFailed(error) => return Err(error),
-            Input::Closed { connection } => {
-                self.connections.remove(&connection);
-                return Ok(());
-            }
-        };
-        // A frame that was queued when its connection was replaced must not be carried out.
-        let Some(greeted) = self.connections.get(&connection).map(|it| it.caller.is_some()) else {
+    fn take(&mut self, input: Input) -> Result<(), Stopped> {
+        let Some(Arrival { ticket, connection, is_greeted, request, payload }) = self.callers.admit(input)
+        else {
             return Ok(());
         };
-        self.last_number += 1;
-        let (ticket, operation) =
-            (self.last_number, request.operation.as_ref().map_or("unknown", metrics::operation_name));
-        self.unanswered.insert(
-            ticket,
-            Unanswered { connection, id: request.id, operation, since: Instant::now(), permit },
-        );
-        metrics::BYTES.with_label_values(&["in"]).inc_by(payload.len() as u64);
         let result = match request.operation {
             None => Err(Refused::Invalid("an unknown operation")),
-            Some(Operation::Greeting(greeting)) if !greeted => self.greet(connection, &greeting),
-            Some(_) if !greeted => Err(Refused::Invalid("no greeting")),
+            Some(Operation::Greeting(greeting)) if !is_greeted => {
+                self.check_greeting(&greeting).and_then(|()| self.callers.greet(connection, &greeting))
+            }
+            Some(_) if !is_greeted => Err(Refused::Invalid("no greeting")),
+            Some(Operation::Ping(_)) => Ok(()),
             Some(operation) => match self.check_standing(request.epoch) {
-                Ok(()) => return self.server.handle(Event::Request { ticket, operation, payload }),
+                Ok(()) => return self.start(Request { ticket, operation, payload }),
                 refused => refused,
             },
         };
-        self.answer(ticket, result.map(|()| Default::default()));
+        self.callers.answer(ticket, result.map(|()| Reply::default()));
         Ok(())
     }
 
-    fn greet(&mut self, connection: u64, greeting: &Greeting) -> Result<(), Refused> {
-        let (group, role) = self.seat;
-        let same_cluster =
-            self.standing.borrow().as_ref().is_some_and(|it| it.reply.cluster == greeting.cluster);
-        if !same_cluster || (greeting.group, greeting.role) != (group.0, role.into()) {
-            return Err(Refused::Later(format!(
-                "data-{group}-{role} is at this address, and unregistered or not the one asked for"
-            )));
+    fn start(&mut self, request: Request) -> Result<(), Stopped> {
+        let Some(need) = self.shared.with(|server| server.request(&request, Help::default()))? else {
+            return Ok(());
+        };
+        let ticket = request.ticket;
+        if let Some(errand) = self.spawn(|errands| async move { errands.see_through(request, need).await }) {
+            self.callers.tie(ticket, errand);
         }
-        let earlier = self.connections.extract_if(.., |_, it| it.caller == Some(greeting.caller));
-        earlier.for_each(|(_, earlier)| earlier.task.abort());
-        self.connections.entry(connection).and_modify(|it| it.caller = Some(greeting.caller));
         Ok(())
     }
 
+    fn spawn<Errand>(&mut self, errand: impl FnOnce(Arc<Errands>) -> Errand) -> Option<AbortHandle>
+    where
+        Errand: Future<Output = Result<(), Stopped>> + Send + 'static,
+    {
+        Some(self.running.spawn(errand(self.errands.clone()?)))
+    }
+
+    fn check_greeting(&self, greeting: &Greeting) -> Result<(), Refused> {
+        let ((group, role), standing) = (self.seat, self.liaison.standing.borrow());
+        let same_cluster = standing.as_ref().is_some_and(|it| it.reply.cluster == greeting.cluster);
+        if same_cluster && (greeting.group, greeting.role) == (group.0, role.into()) {
+            return Ok(());
+        }
+        Err(Refused::Later(format!(
+            "data-{group}-{role} is at this address, and unregistered or not the one asked for"
+        )))
+    }
+
+    /// A lease counts only once the epoch that came with it has been adopted.
     fn check_standing(&self, epoch: u64) -> Result<(), Refused> {
-        let standing = self.standing.borrow();
-        let current =
-            standing.as_ref().filter(|it| it.until > Instant::now()).and_then(|it| it.reply.route.as_ref());
-        match current.map(|route| route.epoch) {
-            None => Err(Refused::Later("its lease from the metadata service has lapsed".to_owned())),
+        let (own, standing) =
+            (self.errands.as_ref().map(|errands| errands.roster.epoch), self.liaison.standing.borrow());
+        let leased =
+            standing.as_ref().filter(|it| it.until > Instant::now()).and_then(|it| it.reply.roster.as_ref());
+        if own < Some(epoch) {
+            self.liaison.nudge.notify_one();
+        }
+        match leased.map(|roster| roster.epoch).filter(|leased| Some(*leased) == own) {
+            None => Err(Refused::Later("it has no lease from the metadata service".to_owned())),
             Some(own) if own != epoch => Err(Refused::Later(format!("it is at epoch {own}, not {epoch}"))),
             Some(_) => Ok(()),
         }
@@ -229,65 +210,23 @@ impl Driver {
     fn emit(&mut self, outputs: Vec<Output>) {
         for output in outputs {
             match output {
-                Output::Reply { ticket, result } => self.answer(ticket, result),
-                Output::SendDeltas { role, deltas } => self.send_deltas(role, deltas),
+                Output::Reply { ticket, result } => self.callers.answer(ticket, result.map(|reply| *reply)),
+                Output::SendDeltas { role, deltas } => {
+                    self.spawn(|errands| async move { errands.send_deltas(role, deltas).await });
+                }
+                Output::Repair { inode, runs } => {
+                    self.spawn(|errands| async move { errands.repair(inode, runs).await.map(drop) });
+                }
                 Output::Sync { job, inodes } => {
-                    let (disk, inputs) = (self.disk.clone(), self.inputs.0.clone());
-                    tokio::task::spawn_blocking(move || {
-                        let synced = store::sync(&disk, &inodes);
-                        inputs
-                            .blocking_send(
-                                synced
-                                    .map_or_else(Input::SyncFailed, |()| Input::Event(Event::Synced { job })),
-                            )
-                            .ok();
-                    });
+                    let (host, disk, shared) = (self.host.clone(), self.disk.clone(), self.shared.clone());
+                    let sync = async move { host.blocking(move || store::sync(&disk, &inodes)).await };
+                    self.syncs.spawn(
+                        sync.map(move |synced| {
+                            shared.step(|server| synced.and_then(|()| server.synced(job)))
+                        }),
+                    );
                 }
             }
         }
-    }
-
-    fn answer(&mut self, ticket: Ticket, result: Result<(DataReply, Bytes), Refused>) {
-        let Some(Unanswered { connection, id, operation, since, permit }) = self.unanswered.remove(&ticket)
-        else {
-            return;
-        };
-        let (reply, payload) = result.unwrap_or_else(|refused| {
-            metrics::REFUSALS.with_label_values(&[refused.code().as_str_name()]).inc();
-            if matches!(refused.code(), Refusal::Damaged | Refusal::Invalid) {
-                tracing::error!(operation, "{refused}");
-            }
-            (
-                DataReply {
-                    refusal: refused.code().into(),
-                    reason: refused.to_string(),
-                    ..DataReply::default()
-                },
-                Bytes::new(),
-            )
-        });
-        metrics::REQUESTS.with_label_values(&[operation]).observe(since.elapsed().as_secs_f64());
-        metrics::BYTES.with_label_values(&["out"]).inc_by(payload.len() as u64);
-        if let Some(connection) = self.connections.get(&connection) {
-            let frame = Outgoing::new(&DataReply { id, ..reply }, &[payload]);
-            connection.replies.send(ReplyFrame { frame, _permit: permit }).ok();
-        }
-    }
-
-    fn send_deltas(&self, role: Role, deltas: Vec<Delta>) {
-        let (Some(siblings), Some(sequence)) =
-            (self.siblings.clone(), deltas.last().map(|delta| delta.sequence))
-        else {
-            return;
-        };
-        let ((group, own_role), inputs) = (self.seat, self.inputs.0.clone());
-        let message = Operation::Deltas(Deltas { source_role: own_role.into(), deltas });
-        tokio::spawn(async move {
-            while let Err(error) = siblings.call((group, role), message.clone(), &[]).await {
-                tracing::error!(%error, "parity is behind; trying again");
-                sleep(Duration::from_secs(1)).await;
-            }
-            inputs.send(Input::Event(Event::Delivered { role, sequence })).await.ok();
-        });
     }
 }

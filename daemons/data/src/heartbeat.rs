@@ -1,22 +1,28 @@
 //! Registers with the metadata service, and keeps the lease without which the server does not serve.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use cpfs_disk::Directory;
-use cpfs_net::MetaEndpoints;
+use cpfs_layout::{GroupId, Role};
 use cpfs_net::monitor::Health;
+use cpfs_net::{DataLinks, Host, MetaEndpoints};
 use cpfs_proto::registry_client::RegistryClient;
-use cpfs_proto::{HeartbeatReply, HeartbeatRequest};
-use tokio::sync::watch;
-use tokio::time::{Instant, sleep};
-use tonic::Code;
+use cpfs_proto::{HeartbeatReply, HeartbeatRequest, ServerCondition};
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::task::AbortOnDropHandle;
+use tonic::{Code, Status};
 
-use crate::store::Space;
+use crate::probes::Probes;
 use crate::{Error, Options, metrics};
 
 const INTERVAL: Duration = Duration::from_millis(500);
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);
+const LEAST_INTERVAL: Duration = Duration::from_millis(20);
+const FAREWELL_TIMEOUT: Duration = Duration::from_millis(500);
+const READY_FOR: Duration = Duration::from_secs(4);
 
 /// The last word from the metadata service.
 #[derive(Clone)]
@@ -27,30 +33,32 @@ pub struct Standing {
 
 pub struct Heartbeat<'a> {
     pub options: &'a Options,
+    pub role: Role,
+    pub boot: u64,
     pub bound: SocketAddr,
+    pub host: Arc<dyn Host>,
     pub meta: MetaEndpoints,
     pub directory: Directory,
     pub health: Health,
-    pub space: watch::Receiver<Space>,
+    pub condition: watch::Receiver<ServerCondition>,
     pub standing: watch::Sender<Option<Standing>>,
+    pub nudge: Arc<Notify>,
 }
 
 impl Heartbeat<'_> {
     /// Returns only if this disk must not serve.
     pub async fn run(&mut self) -> Error {
-        let mut complaint = None;
+        let (mut complaint, mut heard, mut probing) = (None, None, None::<(Arc<Probes>, _)>);
         loop {
-            let request = self.request();
-            let call = |channel| {
-                let (request, sent) = (request.clone(), Instant::now());
-                async move { Ok((RegistryClient::new(channel).heartbeat(request).await?.into_inner(), sent)) }
-            };
-            match self.meta.call(Duration::ZERO, call).await {
+            let unreachable = probing.as_ref().map(|(probes, _)| probes.unreachable()).unwrap_or_default();
+            match self.send(HeartbeatRequest { unreachable, ..self.request() }).await {
                 Ok((reply, sent)) => {
+                    let (probes, _) = probing.get_or_insert_with(|| self.start_probes(&reply.cluster));
+                    reply.route.iter().for_each(|route| probes.links.learn(route));
                     if let Err(error) = self.accept(reply, sent) {
                         return error;
                     }
-                    complaint = None;
+                    (complaint, heard) = (None, Some(sent));
                 }
                 Err(status) if status.code() == Code::FailedPrecondition => {
                     return Error::Refused(self.options.dir.clone(), status.message().to_owned());
@@ -58,16 +66,41 @@ impl Heartbeat<'_> {
                 Err(status) if complaint.replace(status.code()) == Some(status.code()) => {}
                 Err(status) => tracing::warn!("waiting to register: {}", status.message()),
             }
-            self.health
-                .set_ready(self.standing.borrow().as_ref().is_some_and(|it| it.until > Instant::now()));
-            sleep(if complaint.is_some() { RETRY_INTERVAL } else { INTERVAL }).await;
+            self.health.set_ready(heard.is_some_and(|heard| heard.elapsed() < READY_FOR));
+            sleep(LEAST_INTERVAL).await;
+            timeout(if complaint.is_some() { RETRY_INTERVAL } else { INTERVAL }, self.nudge.notified())
+                .await
+                .ok();
         }
     }
 
+    /// Once the server has stopped serving, spares its group the wait for its lease to lapse.
+    pub async fn say_farewell(&self) {
+        if self.standing.borrow().is_some() {
+            timeout(FAREWELL_TIMEOUT, self.send(HeartbeatRequest { is_leaving: true, ..self.request() }))
+                .await
+                .ok();
+        }
+    }
+
+    async fn send(&self, request: HeartbeatRequest) -> Result<(HeartbeatReply, Instant), Status> {
+        let call = |channel| {
+            let (request, sent) = (request.clone(), Instant::now());
+            async move { Ok((RegistryClient::new(channel).heartbeat(request).await?.into_inner(), sent)) }
+        };
+        self.meta.call(Duration::ZERO, call).await
+    }
+
+    fn start_probes(&self, cluster: &str) -> (Arc<Probes>, AbortOnDropHandle<()>) {
+        let probes = Arc::new(Probes::new(DataLinks::new(self.host.clone(), cluster.to_owned())));
+        let (own, group, role) = (probes.clone(), GroupId(self.options.group), self.role);
+        (probes, AbortOnDropHandle::new(tokio::spawn(async move { own.run(group, role).await })))
+    }
+
     fn request(&self) -> HeartbeatRequest {
-        let (identity, Space { used_bytes, free_bytes }) = (&self.directory.identity, *self.space.borrow());
-        metrics::SPACE.with_label_values(&["used"]).set(used_bytes as i64);
-        metrics::SPACE.with_label_values(&["free"]).set(free_bytes as i64);
+        let (identity, condition) = (&self.directory.identity, self.condition.borrow().clone());
+        metrics::SPACE.with_label_values(&["used"]).set(condition.used_bytes as i64);
+        metrics::SPACE.with_label_values(&["free"]).set(condition.free_bytes as i64);
         let own_address = || (!self.bound.ip().is_unspecified()).then(|| self.bound.to_string());
         HeartbeatRequest {
             cluster: identity.cluster.clone(),
@@ -77,8 +110,9 @@ impl Heartbeat<'_> {
             disk_uuid: identity.disk_uuid.clone(),
             address: self.options.advertise.clone().or_else(own_address).unwrap_or_default(),
             port: self.bound.port().into(),
-            used_bytes,
-            free_bytes,
+            boot: self.boot,
+            condition: Some(condition),
+            ..HeartbeatRequest::default()
         }
     }
 

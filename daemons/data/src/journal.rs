@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use cpfs_disk::{Disk, Log};
 use cpfs_layout::InodeNumber;
 use cpfs_layout::checksum::{BLOCK_BYTES, is_zero};
@@ -13,14 +13,13 @@ use cpfs_proto::journal_entry::Kind;
 use cpfs_proto::{FileState, JournalBatch, JournalBlock, JournalEntry, JournalState};
 use prost::Message;
 
-use crate::refusal::Refused;
 use crate::store::Store;
 
 pub const FOLDER: &str = "journal";
-const SEGMENT_BYTES: u64 = 12 << 20;
+pub const SEGMENT_BYTES: u64 = 12 << 20;
 
-/// The new content of some blocks of one inode. Each is a whole block.
-pub type Blocks = BTreeMap<(Part, u64), Vec<u8>>;
+/// The content of some blocks of one inode. Each is a whole block, or `None` if it is not known.
+pub type Blocks = BTreeMap<(Part, u64), Option<Vec<u8>>>;
 
 #[derive(Default)]
 struct Staged {
@@ -30,19 +29,31 @@ struct Staged {
 
 pub struct Journal {
     log: Log,
+    segment_bytes: u64,
+    /// How many records it has ever had.
+    pub commits: u64,
     staged: BTreeMap<InodeNumber, Staged>,
     entries: Vec<Kind>,
+    /// Nobody waits for the entries yet.
+    is_idle: bool,
     /// Changed in place since the last checkpoint began.
     unsynced: BTreeSet<InodeNumber>,
 }
 
 impl Journal {
     /// Replays the log into the store, and hands `other` the entries that are not about files.
-    pub fn open(disk: Arc<dyn Disk>, store: &mut Store, mut other: impl FnMut(Kind)) -> io::Result<Self> {
+    pub fn open(
+        disk: Arc<dyn Disk>,
+        store: &mut Store,
+        segment_bytes: u64,
+        mut other: impl FnMut(Kind),
+    ) -> io::Result<Self> {
         let (log, records) = Log::open(disk, FOLDER)?;
-        let mut entries = Vec::new();
+        let (mut entries, mut commits) = (Vec::new(), 0);
         for record in records {
-            entries.extend(JournalBatch::decode(record)?.entries.into_iter().filter_map(|entry| entry.kind));
+            let batch = JournalBatch::decode(record)?;
+            commits = batch.number;
+            entries.extend(batch.entries.into_iter().filter_map(|entry| entry.kind));
         }
         let mut superseded_at = BTreeMap::new();
         for (position, entry) in entries.iter().enumerate() {
@@ -50,8 +61,9 @@ impl Journal {
                 superseded_at.insert(InodeNumber(*inode), position);
             }
         }
+        let (staged, unsynced) = Default::default();
         let mut journal =
-            Self { log, staged: BTreeMap::new(), entries: Vec::new(), unsynced: BTreeSet::new() };
+            Self { log, segment_bytes, commits, staged, entries: Vec::new(), is_idle: true, unsynced };
         for (position, entry) in entries.into_iter().enumerate() {
             match subject(&entry) {
                 None => other(entry),
@@ -62,94 +74,114 @@ impl Journal {
         Ok(journal)
     }
 
-    /// A whole block as it will be once what is staged has been committed.
-    pub fn block(
+    /// Adds blocks to `blocks` as they will be once what is staged has been committed.
+    pub fn load(
         &self,
         store: &mut Store,
         inode: InodeNumber,
         part: Part,
-        index: u64,
-    ) -> Result<Vec<u8>, Refused> {
-        if let Some(block) = self.staged.get(&inode).and_then(|staged| staged.blocks.get(&(part, index))) {
-            return Ok(block.clone());
+        range: Range<u64>,
+        blocks: &mut Blocks,
+    ) -> io::Result<()> {
+        let (found, staged) = (store.file(inode)?.examine(part, range.clone()), self.staged.get(&inode));
+        let mut stored = found.bytes.chunks(BLOCK_BYTES);
+        for index in range {
+            let mut block = stored.next().unwrap_or_default().to_vec();
+            block.resize(BLOCK_BYTES, 0);
+            let newer = staged.and_then(|staged| staged.blocks.get(&(part, index))).cloned();
+            blocks.insert(
+                (part, index),
+                newer.unwrap_or_else(|| (!found.bad.contains(&index)).then_some(block)),
+            );
         }
-        let mut block = store.file(inode)?.read(part, index..index + 1)?;
-        block.resize(BLOCK_BYTES, 0);
-        Ok(block)
+        Ok(())
     }
 
-    /// Likewise, a file's state.
-    pub fn state(&self, store: &mut Store, inode: InodeNumber) -> Result<FileState, Refused> {
-        let stored = store.file(inode)?.state()?;
-        Ok(self
-            .staged
-            .get(&inode)
-            .and_then(|staged| staged.state)
-            .map_or(stored, |staged| merged(stored, staged)))
+    /// Likewise, a file's state. `None` if its header is damaged.
+    pub fn state(&self, store: &mut Store, inode: InodeNumber) -> io::Result<Option<FileState>> {
+        let staged = self.staged.get(&inode).and_then(|staged| staged.state).unwrap_or_default();
+        Ok(store.file(inode)?.state()?.map(|stored| stored.merged(staged)))
     }
 
     pub fn stage(&mut self, inode: InodeNumber, blocks: Blocks, state: FileState) {
         let staged = self.staged.entry(inode).or_default();
         staged.blocks.extend(blocks);
-        staged.state = Some(merged(staged.state.unwrap_or_default(), state));
+        staged.state = Some(staged.state.unwrap_or_default().merged(state));
+        self.is_idle = false;
     }
 
     pub fn record(&mut self, entry: Kind) {
         self.entries.push(entry);
+        self.is_idle = false;
+    }
+
+    /// It goes with the next commit, and does not cause one until `hurry`.
+    pub fn record_lazily(&mut self, entry: Kind) {
+        self.entries.push(entry);
+    }
+
+    pub fn hurry(&mut self) {
+        self.is_idle &= self.entries.is_empty();
+    }
+
+    pub fn has_staged(&self, inode: InodeNumber) -> bool {
+        self.staged.contains_key(&inode)
     }
 
     pub fn staged_bytes(&self) -> usize {
         self.staged.values().map(|staged| staged.blocks.len() * BLOCK_BYTES).sum()
     }
 
-    pub fn has_work(&self) -> bool {
-        !self.staged.is_empty() || !self.entries.is_empty()
-    }
-
     /// Makes all that is staged durable with one sync, and only then lets it touch the files.
     pub fn commit(&mut self, store: &mut Store) -> io::Result<()> {
+        if std::mem::replace(&mut self.is_idle, true) {
+            return Ok(());
+        }
         let mut entries = Vec::new();
         for (InodeNumber(inode), staged) in std::mem::take(&mut self.staged) {
-            entries.extend(staged.blocks.into_iter().map(|((part, index), content)| {
-                let content = if is_zero(&content) { Bytes::new() } else { content.into() };
-                Kind::Block(JournalBlock { inode, parity: part == Part::Parity, index, content })
-            }));
+            entries.extend(runs(inode, &staged.blocks));
             entries.push(Kind::State(JournalState { inode, state: staged.state }));
         }
         entries.append(&mut self.entries);
-        self.log.append(&encode(entries.clone()))?;
+        let record = self.encode(entries.clone());
+        self.log.append(&record)?;
         entries.iter().try_for_each(|entry| self.put_in_place(store, entry))
     }
 
     /// How many times over the newest segment has reached the size at which to begin another.
     pub fn fullness(&self) -> u64 {
-        self.log.segment_bytes() / SEGMENT_BYTES
+        self.log.segment_bytes() / self.segment_bytes
     }
 
     /// Starts a segment with `carried`. Once the returned inodes are synced, earlier ones may go.
     pub fn begin_checkpoint(&mut self, carried: Vec<Kind>) -> io::Result<(u64, BTreeSet<InodeNumber>)> {
-        Ok((self.log.rotate(&encode(carried))?, std::mem::take(&mut self.unsynced)))
+        let record = self.encode(carried);
+        Ok((self.log.rotate(&record)?, std::mem::take(&mut self.unsynced)))
     }
 
     pub fn finish_checkpoint(&mut self, segment: u64) -> io::Result<()> {
         self.log.discard_before(segment)
     }
 
+    fn encode(&mut self, entries: Vec<Kind>) -> Vec<u8> {
+        self.commits += 1;
+        let entries = entries.into_iter().map(|kind| JournalEntry { kind: Some(kind) }).collect();
+        JournalBatch { entries, number: self.commits }.encode_to_vec()
+    }
+
     fn put_in_place(&mut self, store: &mut Store, entry: &Kind) -> io::Result<()> {
         let Some(inode) = subject(entry) else { return Ok(()) };
         self.unsynced.insert(inode);
         match entry {
-            Kind::Block(JournalBlock { parity, index, content, .. }) => store.change(inode, |file| {
-                let part = if *parity { Part::Parity } else { Part::Data };
-                if content.is_empty() {
-                    file.clear(part, *index..index + 1)
-                } else {
-                    file.write(part, *index, content)
-                }
+            Kind::Block(run) => store.change(inode, |file| {
+                let part = if run.parity { Part::Parity } else { Part::Data };
+                let blocks = run.index..run.index + u64::from(run.count);
+                if run.is_lost { file.lose(part, blocks) } else { file.put(part, blocks, &run.content) }
             }),
-            // Fresh writes change the state without the journal, so the file's may be the later.
-            Kind::State(JournalState { state, .. }) => store.change(inode, |file| {
-                file.set_state(&merged(file.state().unwrap_or_default(), state.unwrap_or_default()))
+            // The file's state may be the later. A damaged one is left for the siblings to restore.
+            Kind::State(JournalState { state, .. }) => store.change(inode, |file| match file.state()? {
+                Some(stored) => file.set_state(&stored.merged(state.unwrap_or_default())),
+                None => Ok(()),
             }),
             Kind::Removed(_) => store.remove(inode),
             _ => Ok(()),
@@ -157,15 +189,20 @@ impl Journal {
     }
 }
 
-/// Every field only rises, until a truncation supersedes the entries that raised it.
-pub fn merged(one: FileState, other: FileState) -> FileState {
-    FileState {
-        fenced_below: one.fenced_below.max(other.fenced_below),
-        newest_generation: one.newest_generation.max(other.newest_generation),
-        end: one.end.max(other.end),
-        mtime: one.mtime.max(other.mtime),
-        synced_end: one.synced_end.max(other.synced_end),
-    }
+/// One entry for each run of adjacent blocks.
+fn runs(inode: u64, blocks: &Blocks) -> Vec<Kind> {
+    let blocks: Vec<_> = blocks.iter().collect();
+    let runs = blocks.chunk_by(|((part, index), one), (next, other)| {
+        (*part, index + 1) == **next && one.is_some() == other.is_some()
+    });
+    runs.map(|run| {
+        let mut known: Vec<_> = run.iter().filter_map(|(_, block)| block.as_deref()).collect();
+        let (((part, index), _), count, is_lost) = (run[0], run.len() as u32, known.is_empty());
+        while known.pop_if(|block| is_zero(block)).is_some() {}
+        let (parity, content) = (*part == Part::Parity, known.concat().into());
+        Kind::Block(JournalBlock { inode, parity, index: *index, content, count, is_lost })
+    })
+    .collect()
 }
 
 fn subject(entry: &Kind) -> Option<InodeNumber> {
@@ -174,11 +211,6 @@ fn subject(entry: &Kind) -> Option<InodeNumber> {
         | Kind::State(JournalState { inode, .. })
         | Kind::Superseded(inode)
         | Kind::Removed(inode) => Some(InodeNumber(*inode)),
-        Kind::Delta(_) | Kind::Delivered(_) | Kind::Applied(_) => None,
+        _ => None,
     }
-}
-
-fn encode(entries: Vec<Kind>) -> Vec<u8> {
-    JournalBatch { entries: entries.into_iter().map(|kind| JournalEntry { kind: Some(kind) }).collect() }
-        .encode_to_vec()
 }

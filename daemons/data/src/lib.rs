@@ -1,19 +1,25 @@
 //! The data server: one of the five in a group.
 //!
 //! `server` holds the protocol, as a synchronous state machine over a `Disk`. `driver` connects it
-//! to sockets and threads, and `heartbeat` to the metadata service.
+//! to its callers, `errands` to its siblings, and `heartbeat` to the metadata service.
 
-mod boot;
+mod callers;
 mod driver;
+mod errands;
 mod file;
 mod heartbeat;
 mod journal;
+mod ledger;
 mod metrics;
 mod parity;
+mod probes;
+mod rebuilder;
 mod refusal;
 mod server;
+mod shared;
 mod sidecar;
 mod store;
+mod sum;
 #[cfg(test)]
 mod tests;
 
@@ -22,17 +28,17 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use cpfs_disk::{Directory, DirectoryError, LocalDisk, Log, Seat};
+use cpfs_disk::{Directory, DirectoryError, Disk, Log, Seat};
 use cpfs_layout::{GroupId, Role};
 use cpfs_net::monitor::Health;
-use cpfs_net::socket::{self, ListenError};
-use cpfs_net::{BadAddress, MetaEndpoints};
-use tokio::sync::watch;
+use cpfs_net::socket::ListenError;
+use cpfs_net::{BadAddress, Host, LocalHost, MetaEndpoints};
+use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
-use crate::driver::Driver;
+use crate::driver::{Driver, Liaison};
 use crate::heartbeat::Heartbeat;
-use crate::server::Server;
+use crate::server::{Server, Settings};
 
 #[derive(Clone, Debug)]
 pub struct Options {
@@ -47,6 +53,15 @@ pub struct Options {
     pub capacity_bytes: Option<u64>,
 }
 
+/// What a server runs on. A simulation hands in its own.
+pub struct Environment {
+    pub host: Arc<dyn Host>,
+    /// Used in place of the directory that the options name.
+    pub disk: Option<Arc<dyn Disk>>,
+    /// A checkpoint begins when the journal has grown by this much.
+    pub journal_segment_bytes: u64,
+}
+
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("there is no role {0}; a group's roles are 0 to 4")]
@@ -59,46 +74,75 @@ pub enum Error {
     Directory(#[from] DirectoryError),
     #[error("the metadata service refuses {0:?}: {1}")]
     Refused(PathBuf, String),
-    #[error("the disk at {0:?} has failed: {1}; repair it, or restore the directory, and start again")]
+    #[error(
+        "the disk at {0:?} has failed: {1}; repair it and start again, or give the server an empty directory to be rebuilt"
+    )]
     Disk(PathBuf, io::Error),
 }
 
 /// Serves until `shutdown`, or until the disk fails.
 pub async fn run(options: Options, health: Health, shutdown: CancellationToken) -> Result<(), Error> {
-    let role = Role::new(options.role).ok_or(Error::Role(options.role))?;
-    let meta = MetaEndpoints::new(&options.meta)?;
-    options.advertise.as_deref().map(cpfs_net::channel).transpose()?;
-    let (listener, bound) = socket::listen(options.listen)?;
-    let seat = Seat::Data { group: options.group, role: options.role };
-    let directory = Directory::claim(&options.dir, seat, uuid::Uuid::new_v4().to_string())?;
+    let (host, journal_segment_bytes) = (LocalHost::shared(), journal::SEGMENT_BYTES);
+    run_in(Environment { host, disk: None, journal_segment_bytes }, options, health, shutdown).await
+}
 
-    let failed = |error| Error::Disk(options.dir.clone(), error);
-    let disk = Arc::new(LocalDisk::new(options.dir.clone()).map_err(failed)?);
+pub async fn run_in(
+    environment: Environment,
+    options: Options,
+    health: Health,
+    shutdown: CancellationToken,
+) -> Result<(), Error> {
+    let Environment { host, disk, journal_segment_bytes } = environment;
+    let role = Role::new(options.role).ok_or(Error::Role(options.role))?;
+    let meta = MetaEndpoints::new(&host, &options.meta)?.impatient();
+    options.advertise.as_deref().map(|address| cpfs_net::channel(&host, address)).transpose()?;
+    let (listener, bound) = host.listen(options.listen)?;
+    let (seat, disk_uuid) =
+        (Seat::Data { group: options.group, role: options.role }, uuid::Uuid::new_v4().to_string());
+    let directory = match disk {
+        Some(disk) => Directory::on(disk, &options.dir, seat, disk_uuid)?,
+        None => Directory::claim(&options.dir, seat, disk_uuid)?,
+    };
+
+    let (failed, disk) = (|error| Error::Disk(options.dir.clone(), error), directory.disk.clone());
     if !directory.identity.cluster.is_empty() && !Log::exists(&*disk, journal::FOLDER).map_err(failed)? {
         return Err(failed(io::Error::other("its journal is missing")));
     }
-    let server =
-        Server::open(disk.clone(), role, boot::number(&*disk).map_err(failed)?, options.capacity_bytes)
-            .map_err(failed)?;
-    let (space_sender, space) = watch::channel(server.space().map_err(failed)?);
-    let (standing_sender, standing) = watch::channel(None);
+    let (boot, capacity_bytes) = (rand::random(), options.capacity_bytes);
+    let server = Server::open(disk.clone(), Settings { role, boot, capacity_bytes, journal_segment_bytes })
+        .map_err(failed)?;
+    let (reporter, condition) = watch::channel(server.condition().map_err(failed)?);
+    let ((standing, follower), nudge) = (watch::channel(None), Arc::new(Notify::new()));
     tracing::info!(%seat, address = %bound, "data server started");
 
     // Disk calls block, so they get a thread of their own and cannot delay a heartbeat.
     let stop = shutdown.child_token();
     let _stop_if_dropped = stop.clone().drop_guard();
-    let driver = Driver::new(server, disk.clone(), (GroupId(options.group), role), standing, space_sender);
-    let (listener, driver_stop) = (listener.into_std().map_err(failed)?, stop.clone());
-    let driver = tokio::task::spawn_blocking(move || {
+    let liaison = Liaison { standing: follower, condition: reporter, nudge: nudge.clone() };
+    let (driver, driver_stop) =
+        (Driver::new(server, host.clone(), disk, (GroupId(options.group), role), liaison), stop.clone());
+    let driver = host.run_apart(Box::pin(async move {
         let _stop_heartbeats = driver_stop.clone().drop_guard();
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        runtime.block_on(driver.run(listener, driver_stop))
-    });
-    let mut heartbeat =
-        Heartbeat { options: &options, bound, meta, directory, health, space, standing: standing_sender };
+        driver.run(listener, driver_stop).await
+    }));
+    let mut heartbeat = Heartbeat {
+        options: &options,
+        role,
+        boot,
+        bound,
+        host,
+        meta,
+        directory,
+        health,
+        condition,
+        standing,
+        nudge,
+    };
     let refusal = stop.run_until_cancelled(heartbeat.run()).await;
     stop.cancel();
-    driver.await.map_err(io::Error::other).flatten().inspect_err(|_| boot::change(&*disk)).map_err(failed)?;
+    let stopped = driver.await;
+    heartbeat.say_farewell().await;
+    stopped.map_err(failed)?;
     tracing::info!("data server stopped");
     refusal.map_or(Ok(()), Err)
 }

@@ -13,6 +13,9 @@ pub static REFUSALS: LazyLock<IntCounterVec> =
     LazyLock::new(|| monitor::counters("cpfs_data_refusals_total", "Requests refused", &["reason"]));
 pub static BYTES: LazyLock<IntCounterVec> =
     LazyLock::new(|| monitor::counters("cpfs_data_payload_bytes_total", "File data moved", &["direction"]));
+pub static BLOCKS: LazyLock<IntCounterVec> = LazyLock::new(|| {
+    monitor::counters("cpfs_data_blocks_total", "Blocks rebuilt, repaired, or found lost", &["outcome"])
+});
 pub static SPACE: LazyLock<IntGaugeVec> =
     LazyLock::new(|| monitor::gauges("cpfs_data_space_bytes", "Space on this server", &["state"]));
 
@@ -28,5 +31,12 @@ pub fn operation_name(operation: &Operation) -> &'static str {
         Operation::ReadSums(_) => "read_sums",
         Operation::DropStripes(_) => "drop_stripes",
         Operation::Remove(_) => "remove",
+        Operation::Ping(_) => "ping",
+        Operation::Peek(_) => "peek",
+        Operation::Reconstruct(_) => "reconstruct",
+        Operation::Collect(_) => "collect",
+        Operation::Survey(_) => "survey",
+        Operation::CheckParity(_) => "check_parity",
+        Operation::Forfeit(_) => "forfeit",
     }
 }

@@ -98,6 +98,21 @@ impl Streams {
         self.0[role.index()].in_flight = false;
     }
 
+    /// The messages that were under way will not be answered.
+    pub fn abandon_messages(&mut self) {
+        self.0.iter_mut().for_each(|stream| stream.in_flight = false);
+    }
+
+    /// Starts both directions again from 1, and returns the deltas that may never have arrived.
+    pub fn reset(&mut self, role: Role) -> VecDeque<Delta> {
+        std::mem::take(&mut self.0[role.index()]).undelivered
+    }
+
+    /// The number of the latest delta for a sibling.
+    pub fn last(&self, role: Role) -> u64 {
+        self.0[role.index()].last()
+    }
+
     pub fn has_reached(&self, marks: &Marks) -> bool {
         self.0.iter().zip(marks).all(|(stream, mark)| stream.delivered >= *mark)
     }

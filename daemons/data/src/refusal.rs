@@ -1,11 +1,16 @@
-//! Why one request fails while the server carries on.
+//! Why a request is not carried out.
 
 use std::io;
+use std::ops::Range;
 
-use cpfs_layout::InodeNumber;
 use cpfs_layout::stripe::Part;
+use cpfs_layout::{InodeNumber, Role};
 use cpfs_proto::Refusal;
 
+/// Bands, in pieces that each lie within one stripe.
+pub type Runs = Vec<Range<u64>>;
+
+/// The request fails, and the server carries on.
 #[derive(Debug, thiserror::Error)]
 pub enum Refused {
     #[error("{0}")]
@@ -14,29 +19,64 @@ pub enum Refused {
     Fenced(InodeNumber),
     #[error("there is no space left")]
     NoSpace,
-    #[error("{1:?} block {2} of inode {0} does not match its checksum")]
+    #[error("{1:?} block {2} of inode {0} is damaged, and the rest of its stripe cannot restore it")]
     BadBlock(InodeNumber, Part, u64),
-    #[error("the checksum file of inode {0} has a damaged or newer header")]
+    #[error("the checksum file of inode {0} has a damaged header")]
     BadHeader(InodeNumber),
-    #[error("disk error: {0}")]
-    Disk(#[from] io::Error),
     #[error("bad request: {0}")]
     Invalid(&'static str),
 }
 
 impl Refused {
     pub fn code(&self) -> Refusal {
-        use io::ErrorKind::{QuotaExceeded, StorageFull};
         match self {
             Self::Later(_) => Refusal::Retry,
             Self::Fenced(_) => Refusal::Fenced,
             Self::NoSpace => Refusal::NoSpace,
-            Self::Disk(error) if matches!(error.kind(), StorageFull | QuotaExceeded) => Refusal::NoSpace,
-            Self::BadBlock(..) | Self::BadHeader(_) | Self::Disk(_) => Refusal::Damaged,
+            Self::BadBlock(..) | Self::BadHeader(_) => Refusal::Damaged,
             Self::Invalid(_) => Refusal::Invalid,
         }
     }
 }
+
+/// What must be had from the siblings before the request is tried again.
+#[derive(Debug)]
+pub enum Need {
+    /// The file's header, which is damaged or has not been rebuilt yet.
+    Header(InodeNumber),
+    /// Bands that have not been rebuilt yet.
+    Missing(InodeNumber, Runs),
+    Damaged(InodeNumber, Runs),
+    /// The XOR of the data in these bands, but for one role's.
+    Sum(InodeNumber, Runs, Role),
+}
+
+pub enum Obstacle {
+    Refused(Refused),
+    Needs(Need),
+    /// The server must stop, and its group goes on without it.
+    Disk(io::Error),
+}
+
+impl From<Refused> for Obstacle {
+    fn from(refused: Refused) -> Self {
+        Self::Refused(refused)
+    }
+}
+
+impl From<Need> for Obstacle {
+    fn from(need: Need) -> Self {
+        Self::Needs(need)
+    }
+}
+
+impl From<io::Error> for Obstacle {
+    fn from(error: io::Error) -> Self {
+        Self::Disk(error)
+    }
+}
+
+pub type Served<T = ()> = Result<T, Obstacle>;
 
 pub fn require(holds: bool, complaint: &'static str) -> Result<(), Refused> {
     if holds { Ok(()) } else { Err(Refused::Invalid(complaint)) }

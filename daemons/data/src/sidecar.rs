@@ -10,11 +10,11 @@ use cpfs_proto::{FileState, Time};
 
 pub const HEADER_BYTES: usize = 64;
 pub const SUM_BYTES: usize = 4;
-pub const SEGMENT_BLOCKS: u64 = SEGMENT_BYTES / BLOCK_BYTES as u64;
+const SEGMENT_BLOCKS: u64 = SEGMENT_BYTES / BLOCK_BYTES as u64;
 const MAGIC: &[u8; 4] = b"CPS\x01";
 const DATA_SUMS: u64 = DATA_SEGMENTS * SEGMENT_BLOCKS;
 const ROW_SUMS: u64 = DATA_SUMS + SEGMENT_BLOCKS;
-const ROW_STRIPES: u64 = DATA_SEGMENTS + 1;
+pub const ROW_STRIPES: u64 = DATA_SEGMENTS + 1;
 
 pub fn sum_offset(part: Part, block: u64) -> u64 {
     let index = match part {
@@ -36,7 +36,7 @@ pub fn row_stripe(offset: u64) -> u64 {
 
 pub fn encode_header(state: &FileState) -> Vec<u8> {
     let mut header = MAGIC.to_vec();
-    for field in [state.fenced_below, state.newest_generation, state.end, state.synced_end] {
+    for field in [state.fenced_below, state.newest_generation, state.end, state.end_generation] {
         header.put_u64_le(field);
     }
     let mtime = state.mtime.unwrap_or_default();
@@ -55,13 +55,13 @@ pub fn decode_header(header: &[u8]) -> Option<FileState> {
     }
     let (body, sum) = header.split_at_checked(HEADER_BYTES - SUM_BYTES)?;
     let mut fields = body.strip_prefix(MAGIC).filter(|_| sum == crc32c(body).to_le_bytes())?;
-    let [fenced_below, newest_generation, end, synced_end] = [(); 4].map(|()| fields.get_u64_le());
+    let [fenced_below, newest_generation, end, end_generation] = [(); 4].map(|()| fields.get_u64_le());
     let mtime = Time { seconds: fields.get_i64_le(), nanoseconds: fields.get_u32_le() };
     Some(FileState {
         fenced_below,
         newest_generation,
         end,
-        synced_end,
+        end_generation,
         mtime: (fields.get_u8() != 0).then_some(mtime),
     })
 }
@@ -73,7 +73,7 @@ mod tests {
     #[test]
     fn a_header_round_trips_and_any_changed_byte_is_noticed() {
         let mtime = Some(Time { seconds: -5, nanoseconds: 6 });
-        let state = FileState { fenced_below: 1, newest_generation: 2, end: 3, synced_end: 4, mtime };
+        let state = FileState { fenced_below: 1, newest_generation: 2, end: 3, end_generation: 4, mtime };
         assert_eq!(decode_header(&encode_header(&state)), Some(state));
         for index in 0..HEADER_BYTES {
             let mut header = encode_header(&state);

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use cpfs_disk::Disk;
@@ -31,6 +32,9 @@ pub struct Store {
     used_bytes: u64,
     /// Buckets that `used_bytes` does not include yet. Counting them must not delay the start.
     uncounted: BTreeSet<u32>,
+    buckets: BTreeSet<u32>,
+    /// The inodes of the bucket that was last listed, since a survey takes them a page at a time.
+    listing: Option<(u32, BTreeSet<InodeNumber>)>,
 }
 
 impl Store {
@@ -38,8 +42,9 @@ impl Store {
         let bucket = |name: &String| {
             u32::from_str_radix(name, 16).ok().filter(|bucket| file::folder(*bucket) == *name)
         };
-        let uncounted = disk.list("")?.iter().filter_map(bucket).collect();
-        Ok(Self { disk, capacity_bytes, open: BTreeMap::new(), uses: 0, used_bytes: 0, uncounted })
+        let buckets: BTreeSet<_> = disk.list("")?.iter().filter_map(bucket).collect();
+        let (open, uncounted) = (BTreeMap::new(), buckets.clone());
+        Ok(Self { disk, capacity_bytes, open, uses: 0, used_bytes: 0, uncounted, buckets, listing: None })
     }
 
     pub fn file(&mut self, inode: InodeNumber) -> io::Result<&StoredFile> {
@@ -55,7 +60,42 @@ impl Store {
         let file = self.open(inode)?;
         let (before, changed, after) = (file.allocated_bytes()?, change(file), file.allocated_bytes()?);
         self.account(inode, before, after);
+        self.buckets.insert(inode.bucket());
+        if let Some((_, inodes)) = self.listing.as_mut().filter(|(bucket, _)| *bucket == inode.bucket()) {
+            inodes.insert(inode);
+        }
         changed
+    }
+
+    /// The first inode in a range of which this server has anything.
+    pub fn next_file(&mut self, range: RangeInclusive<InodeNumber>) -> io::Result<Option<InodeNumber>> {
+        let (mut next, last) = range.into_inner();
+        while next <= last {
+            let candidate = if next == last { Some(next) } else { self.next_listed(next, last.bucket())? };
+            let Some(inode) = candidate.filter(|inode| *inode <= last) else { break };
+            if self.open(inode)?.exists() {
+                return Ok(Some(inode));
+            }
+            let Some(after) = inode.0.checked_add(1) else { break };
+            next = InodeNumber(after);
+        }
+        Ok(None)
+    }
+
+    fn next_listed(&mut self, from: InodeNumber, last_bucket: u32) -> io::Result<Option<InodeNumber>> {
+        for bucket in self.buckets.range(from.bucket()..=last_bucket).copied() {
+            if self.listing.as_ref().is_none_or(|(listed, _)| *listed != bucket) {
+                let inode =
+                    |name: &String| u64::from_str_radix(name.split_once('.')?.0, 16).ok().map(InodeNumber);
+                let names = self.disk.list(&file::folder(bucket))?;
+                let inodes = names.iter().filter_map(inode).filter(|inode| inode.bucket() == bucket);
+                self.listing = Some((bucket, inodes.collect()));
+            }
+            if let Some(inode) = self.listing.as_ref().and_then(|(_, inodes)| inodes.range(from..).next()) {
+                return Ok(Some(*inode));
+            }
+        }
+        Ok(None)
     }
 
     pub fn remove(&mut self, inode: InodeNumber) -> io::Result<()> {

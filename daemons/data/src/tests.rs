@@ -1,4 +1,6 @@
 //! Five servers on disks that lose power, with the test as their network.
+//!
+//! Nothing here repairs. The simulation covers what servers ask of their siblings.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -13,7 +15,7 @@ use cpfs_proto::*;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use crate::server::{Event, Output, Server};
+use crate::server::{Help, Output, Request, Server, Settings};
 use crate::{file, store};
 
 const INODE: InodeNumber = InodeNumber(0xabc0_0000_0000_0007);
@@ -21,6 +23,13 @@ const STRIPES: u64 = 6;
 const FILE: usize = (STRIPES * STRIPE_BYTES) as usize;
 /// Tickets from here up are deltas: the source's role is added to it.
 const DELTAS: u64 = 1 << 40;
+
+enum Event {
+    Request(Request),
+    Delivered { role: Role, sequence: u64 },
+    Synced { job: u64 },
+    GroupFull(bool),
+}
 
 struct Group {
     disks: Vec<Arc<MemoryDisk>>,
@@ -42,8 +51,10 @@ impl Group {
     }
 
     fn on(disks: Vec<Arc<MemoryDisk>>, generation: u64) -> Self {
+        let settings =
+            |role| Settings { role, boot: 0, capacity_bytes: None, journal_segment_bytes: 1 << 20 };
         let servers =
-            Role::all().zip(&disks).map(|(role, disk)| Server::open(disk.clone(), role, 0, None).unwrap());
+            Role::all().zip(&disks).map(|(role, disk)| Server::open(disk.clone(), settings(role)).unwrap());
         let (servers, queue) =
             (servers.collect(), Role::all().map(|role| (role, Event::GroupFull(false))).collect());
         let (sent_up_to, replies) = Default::default();
@@ -62,7 +73,14 @@ impl Group {
     fn run(&mut self, steps: usize) {
         for _ in 0..steps {
             let Some((role, event)) = self.queue.pop_front() else { return };
-            self.servers[role.index()].handle(event).unwrap();
+            let (server, help) =
+                (&mut self.servers[role.index()], Help { is_last_try: true, ..Help::default() });
+            match event {
+                Event::Request(request) => assert!(server.request(&request, help).unwrap().is_none()),
+                Event::Delivered { role, sequence } => server.ledger.streams.delivered(role, sequence),
+                Event::Synced { job } => server.synced(job).unwrap(),
+                Event::GroupFull(is_full) => server.group_full = is_full,
+            }
             for output in self.servers[role.index()].finish_batch().unwrap() {
                 self.route(role, output);
             }
@@ -80,13 +98,16 @@ impl Group {
                 ));
             }
             Output::Reply { ticket, result } => {
-                drop(self.replies.insert(ticket, result.map_err(|it| it.code())))
+                let result = result.map(|reply| (reply.0, reply.1.concat().into()));
+                self.replies.insert(ticket, result.map_err(|it| it.code()));
             }
+            Output::Repair { .. } => {}
             Output::SendDeltas { role, deltas } => {
                 self.sent_up_to.insert((from, role), deltas.last().unwrap().sequence);
                 let operation = Operation::Deltas(Deltas { source_role: from.into(), deltas });
                 let ticket = DELTAS + from.index() as u64;
-                self.queue.push_back((role, Event::Request { ticket, operation, payload: Bytes::new() }));
+                self.queue
+                    .push_back((role, Event::Request(Request { ticket, operation, payload: Bytes::new() })));
             }
             Output::Sync { job, inodes } => {
                 store::sync(&(self.disks[from.index()].clone() as _), &inodes).unwrap();
@@ -98,7 +119,8 @@ impl Group {
     fn submit(&mut self, role: Role, operation: Operation, payload: &[u8]) -> u64 {
         self.last_ticket += 1;
         let payload = Bytes::copy_from_slice(payload);
-        self.queue.push_back((role, Event::Request { ticket: self.last_ticket, operation, payload }));
+        self.queue
+            .push_back((role, Event::Request(Request { ticket: self.last_ticket, operation, payload })));
         self.last_ticket
     }
 
@@ -131,7 +153,10 @@ impl Group {
     fn patch(&self, offset: u64, length: usize) -> (Role, Operation) {
         let piece = map().pieces(offset..offset + 1).next().unwrap();
         let pieces = vec![PatchPiece { offset: piece.offset, length: length as u32 }];
-        (piece.role, Operation::Patch(Patch { stamp: self.stamp(), pieces, zero: false }))
+        (
+            piece.role,
+            Operation::Patch(Patch { stamp: self.stamp(), pieces, zero: false, for_absentee: false }),
+        )
     }
 
     fn write(&mut self, offset: u64, bytes: &[u8]) -> Result<(), Refusal> {
@@ -153,14 +178,7 @@ impl Group {
             let write = WriteFresh { stamp: self.stamp(), parity_offset, ..WriteFresh::default() };
             self.call(role, Operation::WriteFresh(write), &parity).unwrap();
         }
-        let file = SyncFile {
-            inode: INODE.0,
-            lease_generation: self.generation,
-            has_fresh: true,
-            synced_end: 1,
-            boot: None,
-        };
-        self.call_all(Operation::Sync(SyncFiles { files: vec![file] }));
+        self.call_all(Operation::Sync(SyncFiles { inodes: vec![INODE.0], has_fresh: true }));
     }
 
     fn drop_stripes(&mut self, first_stripe: u64, end_stripe: Option<u64>) {
@@ -178,7 +196,12 @@ impl Group {
     fn read(&mut self) -> Result<Vec<u8>, Refusal> {
         let mut content = Vec::new();
         for piece in map().pieces(0..FILE as u64) {
-            let read = Read { inode: INODE.0, offset: piece.offset, length: piece.length as u32 };
+            let read = Read {
+                inode: INODE.0,
+                offset: piece.offset,
+                length: piece.length as u32,
+                lease_generation: u64::MAX,
+            };
             content.extend(self.call(piece.role, Operation::Read(read), &[])?.1);
             content.resize((piece.file_offset + piece.length) as usize, 0);
         }
@@ -276,7 +299,7 @@ fn checkpoints_bound_the_journal_and_lose_nothing() {
         group.write(0, &expected[..SEGMENT_BYTES as usize]).unwrap();
     }
     let segments = group.disks[group.patch(0, 1).0.index()].list("journal").unwrap();
-    assert_eq!(segments, ["0000000000000002.log"]);
+    assert!(segments.len() == 1 && *segments[0] > *"0000000000000003.log", "{segments:?}");
     assert!(group.lose_power(&mut random).read_with_parity() == expected);
 }
 
@@ -295,7 +318,7 @@ fn rotten_parity_is_not_given_a_right_checksum() {
     group.write(0, b"data").unwrap();
     group.rot(role, 1, 2000);
     group.write(0, b"more").unwrap();
-    let request = ReadSums { inode: INODE.0, first_stripe: 0, stripes: 2 };
+    let request = ReadSums { inode: INODE.0, first_stripe: 0, stripes: 2, lease_generation: u64::MAX };
     assert_eq!(group.call(role, Operation::ReadSums(request), &[]).unwrap().0.sums.unwrap().damaged, [0]);
 }
 
@@ -323,17 +346,36 @@ fn requests_with_wild_numbers_are_refused() {
     let (mut group, role) = (Group::new(), Role::new(0).unwrap());
     let (inode, stamp) = (INODE.0, group.stamp());
     let patch = |offset, length| {
-        Operation::Patch(Patch { stamp, pieces: vec![PatchPiece { offset, length }], zero: true })
+        Operation::Patch(Patch {
+            stamp,
+            pieces: vec![PatchPiece { offset, length }],
+            zero: true,
+            for_absentee: false,
+        })
     };
     let gap = Delta { sequence: 9, stamp, pieces: vec![] };
     for operation in [
-        Operation::Read(Read { inode, offset: u64::MAX, length: 1 }),
-        Operation::Read(Read { inode, offset: 0, length: u32::MAX }),
-        Operation::Read(Read { inode, offset: 0, length: 0 }),
-        Operation::ReadSums(ReadSums { inode, first_stripe: u64::MAX, stripes: 1 }),
+        Operation::Read(Read { inode, offset: u64::MAX, length: 1, lease_generation: u64::MAX }),
+        Operation::Read(Read { inode, offset: 0, length: u32::MAX, lease_generation: u64::MAX }),
+        Operation::Read(Read { inode, offset: 0, length: 0, lease_generation: u64::MAX }),
+        Operation::ReadSums(ReadSums {
+            inode,
+            first_stripe: u64::MAX,
+            stripes: 1,
+            lease_generation: u64::MAX,
+        }),
         Operation::WriteFresh(WriteFresh { stamp, data_length: 1, ..WriteFresh::default() }),
         Operation::Deltas(Deltas { source_role: 5, deltas: vec![] }),
         Operation::Deltas(Deltas { source_role: 1, deltas: vec![gap] }),
+        Operation::Peek(Peek { inode, runs: vec![BandRun { first: u64::MAX, count: 9 }], caller_role: 1 }),
+        Operation::Reconstruct(Reconstruct {
+            inode,
+            role: 1,
+            runs: vec![BandRun::default()],
+            ..Default::default()
+        }),
+        Operation::CheckParity(CheckParity { inode, stripe: u64::MAX, lease_generation: 1 }),
+        Operation::Forfeit(Forfeit { files: vec![ForfeitedFile { bytes: u64::MAX, ..Default::default() }] }),
         patch(u64::MAX, 1),
         patch(17 << 40, 1),
         patch(SEGMENT_BYTES - 1, 2),
@@ -350,27 +392,26 @@ fn a_rotten_block_does_not_stop_a_truncation_and_stays_unreadable() {
     let role = group.patch(0, 1).0;
     group.rot(role, 0, 5000);
     let pieces = vec![PatchPiece { offset: 10, length: 9000 }];
-    group.call(role, Operation::Patch(Patch { stamp: group.stamp(), pieces, zero: true }), &[]).unwrap();
-    let read = |offset| Operation::Read(Read { inode: INODE.0, offset, length: 2 });
+    group
+        .call(
+            role,
+            Operation::Patch(Patch { stamp: group.stamp(), pieces, zero: true, for_absentee: false }),
+            &[],
+        )
+        .unwrap();
+    let read =
+        |offset| Operation::Read(Read { inode: INODE.0, offset, length: 2, lease_generation: u64::MAX });
     assert_eq!(group.call(role, read(9), &[]).unwrap().1, [1, 0][..]);
     assert_eq!(group.call(role, read(5000), &[]).err(), Some(Refusal::Damaged));
 }
 
 #[test]
-fn stripes_taken_before_a_reboot_are_not_marked_durable() {
-    let (mut group, role) = (Group::new(), Role::new(0).unwrap());
-    for (boot, marked) in [(7, 0), (0, 99)] {
-        let file = SyncFile {
-            inode: INODE.0,
-            lease_generation: 1,
-            has_fresh: true,
-            synced_end: 99,
-            boot: Some(boot),
-        };
-        group.call(role, Operation::Sync(SyncFiles { files: vec![file] }), &[]).unwrap();
-        let fenced = group.call(role, Operation::Fence(Fence { inode: INODE.0, lease_generation: 1 }), &[]);
-        assert_eq!(fenced.unwrap().0.state.unwrap().synced_end, marked);
-    }
+fn a_reader_that_a_truncation_has_overtaken_is_sent_back() {
+    let mut group = Group::new();
+    group.write(0, b"data").unwrap();
+    group.drop_stripes(0, None);
+    let read = Read { inode: INODE.0, offset: 0, length: 4, lease_generation: 1 };
+    assert_eq!(group.call(group.patch(0, 1).0, Operation::Read(read), &[]).err(), Some(Refusal::Fenced));
 }
 
 #[test]

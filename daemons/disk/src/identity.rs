@@ -2,15 +2,19 @@
 
 use std::fmt;
 use std::fs::{self, File, TryLockError};
-use std::io::{self, ErrorKind, Write};
+use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+
+use crate::{Disk, LocalDisk};
 
 /// Covers everything in the directory.
 const FORMAT_VERSION: u32 = 1;
 const FILE: &str = "identity.json";
 const DRAFT: &str = "identity.json.new";
+const FILE_BYTES: usize = 64 << 10;
 
 /// A place in a cluster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -58,59 +62,63 @@ pub enum DirectoryError {
     OtherSeat(PathBuf, Seat, Seat),
 }
 
-/// A server's directory, locked for as long as this lives.
 pub struct Directory {
-    path: PathBuf,
-    handle: File,
+    /// For messages.
+    pub path: PathBuf,
+    pub disk: Arc<dyn Disk>,
     pub identity: Identity,
 }
 
 impl Directory {
     /// Takes a directory that is this seat's, or absent, or empty. Any other is left untouched.
+    ///
+    /// It is locked for as long as its `disk` lives.
     pub fn claim(path: &Path, seat: Seat, new_disk_uuid: String) -> Result<Self, DirectoryError> {
         let unusable = |error| DirectoryError::Unusable(path.to_owned(), error);
         if !path.exists() {
             fs::create_dir_all(path).map_err(unusable)?;
             File::open(path.join("..")).and_then(|parent| parent.sync_all()).map_err(unusable)?;
         }
-        let handle = File::open(path).map_err(unusable)?;
-        handle.try_lock().map_err(|error| match error {
+        let disk = LocalDisk::new(path.to_owned()).map_err(unusable)?;
+        disk.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => DirectoryError::InUse(path.to_owned()),
             TryLockError::Error(error) => unusable(error),
         })?;
-        let claimed = |identity| Self { path: path.to_owned(), handle, identity };
-        match fs::read(path.join(FILE)) {
-            Ok(text) => parse(path, &text, seat).map(claimed),
-            Err(error) if error.kind() == ErrorKind::NotFound => {
-                for entry in fs::read_dir(path).map_err(unusable)? {
-                    let name = entry.map_err(unusable)?.file_name();
-                    if name != "lost+found" && name != DRAFT {
-                        return Err(DirectoryError::Foreign(path.to_owned(), name.to_string_lossy().into()));
-                    }
-                }
-                let (cluster, group_uuid) = Default::default();
-                let directory = claimed(Identity {
-                    version: FORMAT_VERSION,
-                    seat,
-                    disk_uuid: new_disk_uuid,
-                    cluster,
-                    group_uuid,
-                });
-                directory.save()?;
-                Ok(directory)
-            }
-            Err(error) => Err(unusable(error)),
+        Self::on(Arc::new(disk), path, seat, new_disk_uuid)
+    }
+
+    /// Likewise, on a disk that nobody else uses.
+    pub fn on(
+        disk: Arc<dyn Disk>,
+        path: &Path,
+        seat: Seat,
+        disk_uuid: String,
+    ) -> Result<Self, DirectoryError> {
+        let unusable = |error| DirectoryError::Unusable(path.to_owned(), error);
+        if let Some(file) = disk.open(FILE).map_err(unusable)? {
+            let identity = parse(path, &file.read(0, FILE_BYTES).map_err(unusable)?, seat)?;
+            return Ok(Self { path: path.to_owned(), disk, identity });
         }
+        let is_foreign = |name: &String| name != "lost+found" && name != DRAFT;
+        if let Some(name) = disk.list("").map_err(unusable)?.into_iter().find(is_foreign) {
+            return Err(DirectoryError::Foreign(path.to_owned(), name));
+        }
+        let (cluster, group_uuid) = Default::default();
+        let identity = Identity { version: FORMAT_VERSION, seat, disk_uuid, cluster, group_uuid };
+        let directory = Self { path: path.to_owned(), disk, identity };
+        directory.save()?;
+        Ok(directory)
     }
 
     /// Makes the identity durable, whole or not at all.
     pub fn save(&self) -> Result<(), DirectoryError> {
         let save = || {
-            let mut draft = File::create(self.path.join(DRAFT))?;
-            draft.write_all(&serde_json::to_vec_pretty(&self.identity)?)?;
-            draft.sync_all()?;
-            fs::rename(self.path.join(DRAFT), self.path.join(FILE))?;
-            self.handle.sync_all()
+            let draft = self.disk.create(DRAFT)?;
+            draft.set_length(0)?;
+            draft.write(0, &serde_json::to_vec_pretty(&self.identity)?)?;
+            draft.sync()?;
+            self.disk.rename(DRAFT, FILE)?;
+            self.disk.sync_folder("")
         };
         save().map_err(|error| DirectoryError::Unusable(self.path.clone(), error))
     }

@@ -1,6 +1,6 @@
 //! A directory of the local filesystem.
 
-use std::fs::{self, File, OpenOptions};
+use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
@@ -22,6 +22,11 @@ pub struct LocalDisk {
 impl LocalDisk {
     pub fn new(root: PathBuf) -> io::Result<Self> {
         Ok(Self { handle: File::open(&root)?, root })
+    }
+
+    /// The lock lasts as long as this does.
+    pub(crate) fn try_lock(&self) -> Result<(), TryLockError> {
+        self.handle.try_lock()
     }
 
     fn open_file(&self, name: &str, create: bool) -> io::Result<Box<dyn DiskFile>> {
@@ -50,6 +55,10 @@ impl Disk for LocalDisk {
             }
             (opened, _) => opened,
         }
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        fs::rename(self.root.join(from), self.root.join(to))
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
@@ -120,6 +129,10 @@ impl DiskFile for File {
         Ok(self.metadata()?.len())
     }
 
+    fn set_length(&self, length: u64) -> io::Result<()> {
+        self.set_len(length)
+    }
+
     fn allocated_bytes(&self) -> io::Result<u64> {
         // XFS allocates ahead of a growing file and takes the excess back unannounced.
         let metadata = self.metadata()?;
@@ -131,6 +144,10 @@ impl DiskFile for File {
             Err(Errno::NXIO) => Ok(None),
             found => Ok(Some(found?)),
         }
+    }
+
+    fn next_hole(&self, offset: u64) -> io::Result<u64> {
+        Ok(rustix::fs::seek(self, SeekFrom::Hole(offset))?)
     }
 
     fn sync(&self) -> io::Result<()> {

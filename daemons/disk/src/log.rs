@@ -39,13 +39,14 @@ impl Log {
         let damaged = |segment: u64, what: String| {
             io::Error::new(io::ErrorKind::InvalidData, format!("{} {what}", segment_name(folder, segment)))
         };
-        let (mut records, mut end) = (Vec::new(), 0);
+        let (mut records, mut end, mut last_frame) = (Vec::new(), 0, Bytes::new());
         for (segment, expected) in found.into_iter().zip(oldest..) {
             let file = disk.open(&segment_name(folder, segment))?.filter(|_| segment == expected);
             let file = file.ok_or_else(|| damaged(expected, "is missing".to_owned()))?;
             let bytes = Bytes::from(file.read(0, file.length()? as usize)?);
-            end = 0;
+            (end, last_frame) = (0, Bytes::new());
             while let Some(record) = record_at(&bytes, segment, end) {
+                last_frame = bytes.slice(end..end + HEADER_BYTES + record.len());
                 end += HEADER_BYTES + record.len();
                 records.push(record);
             }
@@ -56,8 +57,10 @@ impl Log {
                 return Err(damaged(segment, format!("is damaged at byte {end}")));
             }
         }
-        // A killed process may have left records that are readable but not yet durable.
+        // The last record may be readable and yet not durable. If its sync failed, the kernel has
+        // forgotten that it needs writing, so it is written again.
         let (file, end) = (disk.create(&segment_name(folder, newest))?, end as u64);
+        file.write(end - last_frame.len() as u64, &last_frame)?;
         file.clear(end..u64::MAX)?;
         file.sync()?;
         disk.sync_folder(folder)?;
@@ -72,7 +75,8 @@ impl Log {
         let mut frame = [MAGIC, &length.to_le_bytes()[..], &sum.to_le_bytes(), record].concat();
         let end = self.end + frame.len() as u64;
         if end > self.zeroed_end && record.len() < ZEROS_AHEAD_BYTES {
-            frame.extend_from_slice(&vec![0; ZEROS_AHEAD_BYTES]);
+            // A new segment's share starts small, since it may not last.
+            frame.extend_from_slice(&vec![0; ZEROS_AHEAD_BYTES.min(end as usize * 4)]);
         }
         self.file.write(self.end, &frame)?;
         self.file.sync()?;

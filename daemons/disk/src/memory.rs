@@ -1,57 +1,172 @@
-//! A disk in memory that can lose power. Killing a process cannot test a sync: its pages survive.
+//! A disk in memory that can fail, fill and lose power. Killing a process cannot test a sync: its
+//! pages survive.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use rand::{Rng, RngExt};
 
 use crate::{Disk, DiskFile};
 
 const SECTOR_BYTES: usize = 512;
+const PAGE_BYTES: usize = 4096;
 
-#[derive(Default)]
-struct Content {
-    current: Vec<u8>,
-    durable: Vec<u8>,
+/// What goes wrong once a number of changes and syncs have been made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// That one and every later call fails, as when the machine stops in the middle of its work.
+    Halt,
+    /// That one fails. If it is a sync, the pages stay readable and no later sync writes them.
+    Error,
 }
 
 #[derive(Clone, Default)]
-struct MemoryFile(Arc<Mutex<Content>>);
+struct Content {
+    current: Vec<u8>,
+    durable: Vec<u8>,
+    dirty_pages: BTreeSet<usize>,
+    /// Bytes that are read wrong, or with `true` not at all, until they are next written.
+    flaws: BTreeMap<usize, bool>,
+}
 
-#[derive(Default)]
-struct Names {
-    current: BTreeMap<String, MemoryFile>,
-    durable: BTreeMap<String, MemoryFile>,
+#[derive(Clone, Default)]
+struct State {
+    files: BTreeMap<u64, Content>,
+    last_file: u64,
+    current: BTreeMap<String, u64>,
+    durable: BTreeMap<String, u64>,
+    fault: Option<(u32, Fault)>,
+    is_halted: bool,
+    is_full: bool,
 }
 
 #[derive(Default)]
-pub struct MemoryDisk(Mutex<Names>);
+pub struct MemoryDisk(Arc<Mutex<State>>);
+
+struct MemoryFile(Arc<Mutex<State>>, u64);
+
+fn failure() -> io::Error {
+    rustix::io::Errno::IO.into()
+}
+
+fn resize(bytes: &mut Vec<u8>, length: usize) {
+    bytes.extend_from_slice(&vec![0; length.saturating_sub(bytes.len())]);
+    bytes.truncate(length);
+}
+
+impl Content {
+    fn touch(&mut self, range: Range<usize>) {
+        self.dirty_pages.extend(range.start / PAGE_BYTES..range.end.div_ceil(PAGE_BYTES));
+        self.flaws.retain(|offset, _| !range.contains(offset));
+    }
+
+    /// Gives the disk the length and the dirty sectors that `reaches` chooses.
+    fn write_back(&mut self, mut reaches: impl FnMut() -> bool) {
+        if reaches() {
+            resize(&mut self.durable, self.current.len());
+        }
+        let length = self.durable.len().min(self.current.len());
+        for page in std::mem::take(&mut self.dirty_pages) {
+            for start in (page * PAGE_BYTES..length.min((page + 1) * PAGE_BYTES)).step_by(SECTOR_BYTES) {
+                if reaches() {
+                    let sector = start..length.min(start + SECTOR_BYTES);
+                    self.durable[sector.clone()].copy_from_slice(&self.current[sector]);
+                }
+            }
+        }
+    }
+}
+
+impl State {
+    fn check(&self) -> io::Result<()> {
+        if self.is_halted { Err(failure()) } else { Ok(()) }
+    }
+
+    fn change(&mut self) -> io::Result<()> {
+        self.check()?;
+        match self.fault.take() {
+            Some((0, fault)) => {
+                self.is_halted = fault == Fault::Halt;
+                return Err(failure());
+            }
+            fault => self.fault = fault.map(|(changes, fault)| (changes - 1, fault)),
+        }
+        Ok(())
+    }
+
+    fn sync(&mut self, files: Vec<u64>) -> io::Result<()> {
+        let result = self.change();
+        for file in files.into_iter().filter(|_| !self.is_halted) {
+            self.files.entry(file).and_modify(|content| content.write_back(|| result.is_ok()));
+        }
+        result
+    }
+}
 
 impl MemoryDisk {
+    /// What the next process finds if only this one dies.
+    pub fn after_crash(&self) -> Self {
+        Self(Arc::new(Mutex::new(State { fault: None, is_halted: false, ..self.0.lock().clone() })))
+    }
+
     /// What the disk holds after a power cut: each unsynced name, length and sector is kept or lost.
     pub fn after_power_loss(&self, random: &mut impl Rng) -> Self {
-        let names = self.0.lock();
+        let disk = self.after_crash();
+        let mut state = disk.0.lock();
+        let State { files, current, durable, .. } = &mut *state;
+        // The root folder goes as one, so that a rename there is whole.
+        let keeps_root: bool = random.random();
         let mut survivors = BTreeMap::new();
-        for name in names.current.keys().chain(names.durable.keys()).collect::<BTreeSet<_>>() {
-            let Some(file) = if random.random() { &names.current } else { &names.durable }.get(name) else {
-                continue;
-            };
-            let content = file.0.lock();
-            let mut bytes =
-                vec![0; if random.random() { content.current.len() } else { content.durable.len() }];
-            for (index, sector) in bytes.chunks_mut(SECTOR_BYTES).enumerate() {
-                let source = if random.random() { &content.current } else { &content.durable };
-                let source = source.get(index * SECTOR_BYTES..).unwrap_or_default();
-                let length = source.len().min(sector.len());
-                sector[..length].copy_from_slice(&source[..length]);
-            }
-            let content = Content { current: bytes.clone(), durable: bytes };
-            survivors.insert(name.clone(), MemoryFile(Arc::new(Mutex::new(content))));
+        for name in current.keys().chain(durable.keys()).collect::<BTreeSet<_>>() {
+            let is_kept = if folder_of(name).is_empty() { keeps_root } else { random.random() };
+            survivors.extend(
+                if is_kept { &*current } else { &*durable }.get(name).map(|file| (name.clone(), *file)),
+            );
         }
-        Self(Mutex::new(Names { current: survivors.clone(), durable: survivors }))
+        files.retain(|file, _| survivors.values().any(|survivor| survivor == file));
+        for content in files.values_mut() {
+            let odds = [0.0, 0.5, 0.9][random.random_range(0..3)];
+            content.write_back(|| random.random_bool(odds));
+            content.current = content.durable.clone();
+        }
+        (*current, *durable) = (survivors.clone(), survivors);
+        drop(state);
+        disk
+    }
+
+    pub fn fail_after(&self, changes: u32, fault: Fault) {
+        self.0.lock().fault = Some((changes, fault));
+    }
+
+    pub fn halt(&self) {
+        self.0.lock().is_halted = true;
+    }
+
+    pub fn is_halted(&self) -> bool {
+        self.0.lock().is_halted
+    }
+
+    /// While it is full, no file can grow.
+    pub fn set_full(&self, is_full: bool) {
+        self.0.lock().is_full = is_full;
+    }
+
+    /// Makes a byte read wrong, or fail to be read, until it is next written.
+    pub fn spoil(&self, name: &str, offset: u64, is_unreadable: bool) {
+        let State { files, current, .. } = &mut *self.0.lock();
+        if let Some(content) = current.get(name).and_then(|file| files.get_mut(file)) {
+            content.flaws.insert(offset as usize, is_unreadable);
+        }
+    }
+
+    /// Ends every fault but a halt.
+    pub fn heal(&self) {
+        let mut state = self.0.lock();
+        (state.fault, state.is_full) = (None, false);
+        state.files.values_mut().for_each(|content| content.flaws.clear());
     }
 }
 
@@ -61,21 +176,38 @@ fn folder_of(name: &str) -> &str {
 
 impl Disk for MemoryDisk {
     fn open(&self, name: &str) -> io::Result<Option<Box<dyn DiskFile>>> {
-        Ok(self.0.lock().current.get(name).map(|file| Box::new(file.clone()) as _))
+        let state = self.0.lock();
+        state.check()?;
+        Ok(state.current.get(name).map(|file| Box::new(MemoryFile(self.0.clone(), *file)) as _))
     }
 
     fn create(&self, name: &str) -> io::Result<Box<dyn DiskFile>> {
-        Ok(Box::new(self.0.lock().current.entry(name.to_owned()).or_default().clone()))
+        let mut state = self.0.lock();
+        state.change()?;
+        state.last_file += 1;
+        let new = state.last_file;
+        Ok(Box::new(MemoryFile(self.0.clone(), *state.current.entry(name.to_owned()).or_insert(new))))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        let mut state = self.0.lock();
+        state.change()?;
+        let file = state.current.remove(from).ok_or(io::ErrorKind::NotFound)?;
+        state.current.insert(to.to_owned(), file);
+        Ok(())
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        self.0.lock().current.remove(name);
+        let mut state = self.0.lock();
+        state.change()?;
+        state.current.remove(name);
         Ok(())
     }
 
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {
-        let names = self.0.lock();
-        let within = names.current.keys().filter_map(|name| match name.split_once('/') {
+        let state = self.0.lock();
+        state.check()?;
+        let within = state.current.keys().filter_map(|name| match name.split_once('/') {
             Some((parent, _)) if folder.is_empty() => Some(parent),
             Some((parent, file)) => (parent == folder).then_some(file),
             None => folder.is_empty().then_some(name.as_str()),
@@ -84,48 +216,92 @@ impl Disk for MemoryDisk {
     }
 
     fn sync_folder(&self, folder: &str) -> io::Result<()> {
-        let Names { current, durable } = &mut *self.0.lock();
+        let mut state = self.0.lock();
+        state.change()?;
+        let State { current, durable, .. } = &mut *state;
         durable.retain(|name, _| folder_of(name) != folder);
-        durable.extend(current.clone().into_iter().filter(|(name, _)| folder_of(name) == folder));
+        let within = current.iter().filter(|(name, _)| folder_of(name) == folder);
+        durable.extend(within.map(|(name, file)| (name.clone(), *file)));
         Ok(())
     }
 
     fn sync_everything(&self) -> io::Result<()> {
-        let mut names = self.0.lock();
-        names.durable = names.current.clone();
-        names.current.values().try_for_each(DiskFile::sync)
+        let mut state = self.0.lock();
+        let files = state.current.values().copied().collect();
+        state.sync(files)?;
+        state.durable = state.current.clone();
+        Ok(())
     }
 
     fn free_bytes(&self) -> io::Result<u64> {
-        Ok(u64::MAX)
+        let state = self.0.lock();
+        state.check()?;
+        Ok(if state.is_full { 0 } else { 1 << 40 })
+    }
+}
+
+impl MemoryFile {
+    fn content(&self) -> io::Result<MappedMutexGuard<'_, Content>> {
+        let state = self.0.lock();
+        state.check()?;
+        Ok(MutexGuard::map(state, |state| state.files.entry(self.1).or_default()))
+    }
+
+    /// For a change after which the file is at least this long.
+    fn change(&self, length: usize) -> io::Result<MappedMutexGuard<'_, Content>> {
+        let is_full = self.0.lock().is_full;
+        self.0.lock().change()?;
+        let mut content = self.content()?;
+        let before = content.current.len();
+        if length > before {
+            if is_full {
+                return Err(rustix::io::Errno::NOSPC.into());
+            }
+            resize(&mut content.current, length);
+            content.touch(before..length);
+        }
+        Ok(content)
     }
 }
 
 impl DiskFile for MemoryFile {
     fn read(&self, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        let content = self.0.lock();
-        let rest = content.current.get(offset as usize..).unwrap_or_default();
-        Ok(rest[..length.min(rest.len())].to_vec())
+        let (content, offset) = (self.content()?, offset as usize);
+        let rest = content.current.get(offset..).unwrap_or_default();
+        let mut bytes = rest[..length.min(rest.len())].to_vec();
+        for (flaw, is_unreadable) in content.flaws.range(offset..offset + bytes.len()) {
+            if *is_unreadable {
+                return Err(failure());
+            }
+            bytes[flaw - offset] ^= 0x10;
+        }
+        Ok(bytes)
     }
 
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let (current, end) = (&mut self.0.lock().current, offset as usize + bytes.len());
-        current.extend_from_slice(&vec![0; end.saturating_sub(current.len())]);
-        current[offset as usize..end].copy_from_slice(bytes);
+        let range = offset as usize..offset as usize + bytes.len();
+        let mut content = self.change(range.end)?;
+        content.current[range.clone()].copy_from_slice(bytes);
+        content.touch(range);
         Ok(())
     }
 
     fn clear(&self, range: Range<u64>) -> io::Result<()> {
-        let current = &mut self.0.lock().current;
-        match current.get_mut(range.start as usize..range.end as usize) {
-            Some(within) => within.fill(0),
-            None => current.truncate(range.start as usize),
+        let length = self.length()?;
+        match range {
+            Range { start, end } if start >= length.min(end) => Ok(()),
+            Range { start, end } if end >= length => self.set_length(start),
+            Range { start, end } => self.write(start, &vec![0; (end - start) as usize]),
         }
-        Ok(())
     }
 
     fn length(&self) -> io::Result<u64> {
-        Ok(self.0.lock().current.len() as u64)
+        Ok(self.content()?.current.len() as u64)
+    }
+
+    fn set_length(&self, length: u64) -> io::Result<()> {
+        self.change(length as usize)?.current.truncate(length as usize);
+        Ok(())
     }
 
     fn allocated_bytes(&self) -> io::Result<u64> {
@@ -136,9 +312,43 @@ impl DiskFile for MemoryFile {
         Ok((offset < self.length()?).then_some(offset))
     }
 
+    fn next_hole(&self, _: u64) -> io::Result<u64> {
+        self.length()
+    }
+
     fn sync(&self) -> io::Result<()> {
-        let mut content = self.0.lock();
-        content.durable = content.current.clone();
-        Ok(())
+        self.0.lock().sync(vec![self.1])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::SeedableRng;
+    use rand::rngs::StdRng;
+
+    use super::*;
+
+    fn outcomes(disk: &MemoryDisk) -> BTreeSet<Vec<u8>> {
+        let read = |seed| {
+            let disk = disk.after_power_loss(&mut StdRng::seed_from_u64(seed));
+            let bytes = disk.open("file").unwrap().unwrap().read(0, 1024).unwrap();
+            vec![bytes[0], bytes[512]]
+        };
+        (0..100).map(read).collect()
+    }
+
+    #[test]
+    fn unsynced_writes_are_lost_and_torn_and_a_failed_sync_is_not_made_good_by_the_next() {
+        let disk = MemoryDisk::default();
+        let file = disk.create("file").unwrap();
+        file.write(0, &[1; 1024]).unwrap();
+        disk.sync_everything().unwrap();
+        file.write(0, &[2; 1024]).unwrap();
+        assert_eq!(outcomes(&disk), [vec![1, 1], vec![1, 2], vec![2, 1], vec![2, 2]].into());
+
+        disk.fail_after(0, Fault::Error);
+        assert!(file.sync().is_err());
+        file.sync().unwrap();
+        assert_eq!((file.read(0, 1).unwrap(), outcomes(&disk)), (vec![2], [vec![1, 1]].into()));
     }
 }

@@ -31,6 +31,19 @@ pub fn is_signalled(thread: u32) -> bool {
     (status.mask("SigPnd") | status.mask("ShdPnd") & for_this_thread) & !status.mask("SigBlk") != 0
 }
 
+/// Whether a fatal signal waits for this thread, or it is closing its files because of one.
+pub fn is_killed(thread: u32) -> bool {
+    const KILL: u64 = 1 << (libc::SIGKILL - 1);
+    const PF_SIGNALED: u64 = 0x400;
+    let stat = std::fs::read(format!("/proc/{thread}/stat")).unwrap_or_default();
+    let flags = String::from_utf8_lossy(&stat)
+        .rsplit_once(") ")
+        .and_then(|(_, rest)| rest.split(' ').nth(6)?.parse().ok());
+    flags.unwrap_or(0u64) & PF_SIGNALED != 0
+        || Status::of(thread)
+            .is_some_and(|status| (status.mask("SigPnd") | status.mask("ShdPnd")) & KILL != 0)
+}
+
 pub fn has_supplementary_group(thread: u32, group: u32) -> bool {
     Status::of(thread)
         .is_some_and(|status| status.field("Groups").split_whitespace().any(|id| id.parse() == Ok(group)))

@@ -2,17 +2,21 @@
 
 use std::sync::{Arc, LazyLock};
 use std::task::{Context, Waker};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use cpfs_client::{Client, Errno, Found, Result};
+use cpfs_client::{Client, Errno, Found, Kernel, Result};
 use cpfs_net::monitor::{counters, latencies};
 use fuser::{Generation, INodeNo, ReplyEmpty, ReplyEntry, ReplyXattr};
+use futures::FutureExt;
 use prometheus::{HistogramVec, IntCounterVec};
 use tokio::runtime::Handle;
 
+use crate::caller;
 use crate::convert::{self, NO_TIME};
 use crate::kernel::FuseKernel;
 use crate::opening::Retrying;
+
+const KILL_POLL: Duration = Duration::from_millis(250);
 
 static CALLS: LazyLock<HistogramVec> =
     LazyLock::new(|| latencies("cpfs_mount_call_seconds", "How long calls from the kernel took.", &["call"]));
@@ -76,6 +80,39 @@ impl Adapter {
         if task.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
             self.runtime.spawn(task);
         }
+    }
+
+    /// Likewise, for a call that waits for as long as its file's data servers are down.
+    ///
+    /// The kernel lets no thread go, even a killed one, until its call is answered. So a killed
+    /// caller is answered at once, and the call finishes without it.
+    pub fn run_killable<
+        Sender: Reply,
+        Value: Send + 'static,
+        Call: Future<Output = Result<Value>> + Send + 'static,
+    >(
+        &self,
+        name: &'static str,
+        (request, node): (&fuser::Request, INodeNo),
+        reply: Sender,
+        call: impl FnOnce(Arc<Client>) -> Call,
+        send: impl FnOnce(Sender, Value) + Send + 'static,
+    ) {
+        let (thread, inode, kernel) = (request.pid(), self.inode(node), self.kernel.clone());
+        let mut call = Box::pin(call(self.client.clone()));
+        let killable = async move {
+            loop {
+                match tokio::time::timeout(KILL_POLL, &mut call).await {
+                    Ok(result) => return result,
+                    Err(_) if caller::is_killed(thread) => break,
+                    Err(_) => {}
+                }
+            }
+            // The kernel takes the call to have failed, and it may yet take effect.
+            tokio::spawn(call.then(move |_| kernel.evict_pages(inode, 0..u64::MAX)));
+            Err(Errno::INTR)
+        };
+        self.run(name, reply, |_| killable, send);
     }
 }
 

@@ -103,10 +103,11 @@ impl Filesystem for Adapter {
         self.client.forget(self.inode(node), references);
     }
 
-    fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+    fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let inode = self.inode(node);
-        self.run(
+        self.run_killable(
             "getattr",
+            (request, node),
             reply,
             |client| async move { client.attributes(inode).await },
             |reply, attributes| {
@@ -117,7 +118,7 @@ impl Filesystem for Adapter {
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -140,7 +141,7 @@ impl Filesystem for Adapter {
             handle.map_or(Ok(()), |handle| client.require_unbroken(handle_id(handle)))?;
             client.set_attributes(set).await
         };
-        self.run("setattr", reply, call, |reply, attributes| {
+        self.run_killable("setattr", (request, node), reply, call, |reply, attributes| {
             reply.attr(&NO_TIME, &convert::attributes(&attributes))
         });
     }
@@ -288,8 +289,8 @@ impl Filesystem for Adapter {
 
     fn read(
         &self,
-        _: &Request,
-        _: INodeNo,
+        request: &Request,
+        node: INodeNo,
         handle: FileHandle,
         offset: u64,
         size: u32,
@@ -298,8 +299,9 @@ impl Filesystem for Adapter {
         reply: ReplyData,
     ) {
         let handle = handle_id(handle);
-        self.run(
+        self.run_killable(
             "read",
+            (request, node),
             reply,
             |client| async move { client.read(handle, offset, size).await },
             |reply, bytes| reply.data(&bytes),
@@ -308,7 +310,7 @@ impl Filesystem for Adapter {
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         handle: FileHandle,
         offset: u64,
@@ -326,18 +328,27 @@ impl Filesystem for Adapter {
             reasons,
             flags: convert::open_flags(flags.0),
         };
-        self.run(
+        self.run_killable(
             "write",
+            (request, node),
             reply,
             |client| writing::write(client, self.kernel.clone(), write),
             ReplyWrite::written,
         );
     }
 
-    fn flush(&self, _: &Request, node: INodeNo, handle: FileHandle, owner: LockOwner, reply: ReplyEmpty) {
+    fn flush(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        handle: FileHandle,
+        owner: LockOwner,
+        reply: ReplyEmpty,
+    ) {
         let (inode, handle) = (self.inode(node), handle_id(handle));
-        self.run(
+        self.run_killable(
             "flush",
+            (request, node),
             reply,
             |client| async move { client.flush(handle).await.and(client.unlock_owner(inode, owner.0).await) },
             done,
@@ -357,8 +368,14 @@ impl Filesystem for Adapter {
         self.run("release", reply, |client| async move { client.release(handle_id(handle)).await }, done);
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.run("fsync", reply, |client| async move { client.fsync(handle_id(handle)).await }, done);
+    fn fsync(&self, request: &Request, node: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.run_killable(
+            "fsync",
+            (request, node),
+            reply,
+            |client| async move { client.fsync(handle_id(handle)).await },
+            done,
+        );
     }
 
     fn opendir(&self, request: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -525,8 +542,8 @@ impl Filesystem for Adapter {
 
     fn fallocate(
         &self,
-        _: &Request,
-        _: INodeNo,
+        request: &Request,
+        node: INodeNo,
         handle: FileHandle,
         offset: u64,
         length: u64,
@@ -545,8 +562,9 @@ impl Filesystem for Adapter {
             !mode.contains(FallocateFlags::KEEP_SIZE),
             mode.intersects(zeroing),
         );
-        self.run(
+        self.run_killable(
             "fallocate",
+            (request, node),
             reply,
             |client| async move { client.allocate(handle_id(handle), range, grow, zero).await },
             done,
@@ -556,8 +574,8 @@ impl Filesystem for Adapter {
     /// The kernel asks only for SEEK_DATA and SEEK_HOLE.
     fn lseek(
         &self,
-        _: &Request,
-        _: INodeNo,
+        request: &Request,
+        node: INodeNo,
         handle: FileHandle,
         offset: i64,
         whence: i32,
@@ -571,6 +589,6 @@ impl Filesystem for Adapter {
                 client.seek_hole(handle, offset).await
             }
         };
-        self.run("lseek", reply, call, |reply, offset| reply.offset(offset as i64));
+        self.run_killable("lseek", (request, node), reply, call, |reply, offset| reply.offset(offset as i64));
     }
 }

@@ -20,6 +20,10 @@ impl InodeNumber {
         (self.0 >> (Self::COUNTER_BITS + 8)) as u32
     }
 
+    pub fn counter(self) -> u64 {
+        self.0 & ((1 << Self::COUNTER_BITS) - 1)
+    }
+
     pub fn shard(self) -> u8 {
         (self.0 >> Self::COUNTER_BITS) as u8
     }

@@ -1,11 +1,13 @@
 //! Pure functions that every part of CPFS must compute alike.
 
+pub mod bands;
 pub mod checksum;
 mod ids;
 pub mod limits;
 pub mod locks;
 pub mod names;
 pub mod placement;
+pub mod spans;
 pub mod stripe;
 
 pub use ids::{GroupId, InodeNumber, Role};

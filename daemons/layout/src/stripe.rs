@@ -125,6 +125,13 @@ impl StripeMap {
         file_stripe.saturating_sub(position as u64).div_ceil(self.groups.len() as u64)
     }
 
+    /// How many of the bytes before a file offset belong to the group at `position`.
+    pub fn bytes_before(&self, position: usize, offset: u64) -> u64 {
+        let stripes = self.stripes_before(position, offset / STRIPE_BYTES);
+        let has_last = self.file_stripe(position, stripes) == offset / STRIPE_BYTES;
+        stripes * STRIPE_BYTES + if has_last { offset % STRIPE_BYTES } else { 0 }
+    }
+
     pub fn parity(&self, file_stripe: u64) -> (GroupId, Role, u64) {
         let (group, stripe) = self.locate(file_stripe);
         let (role, offset) = Rotation::of(self.inode).parity(stripe);

@@ -12,14 +12,17 @@ use cpfs_proto::command::Kind;
 use cpfs_proto::{Command, Found, Hello, Outcome, ServerMessage};
 use openraft::ReadPolicy;
 use parking_lot::Mutex;
+use rustix::io::Errno;
 use tokio::sync::mpsc::{UnboundedSender, WeakUnboundedSender};
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use crate::coordinator::{Coordinator, Output, TICK};
 use crate::jobs::Job;
+use crate::maintenance::{self, Duty};
 use crate::metrics;
 use crate::raft::{Peers, Proposal, Raft};
+use crate::state::Fault;
 use crate::store::Store;
 
 const QUORUM_TIMEOUT: Duration = Duration::from_secs(2);
@@ -61,7 +64,8 @@ impl Active {
         let serving = self.peers.serving.load(Ordering::Relaxed);
         let coordinator =
             Coordinator::new(self.store.clone(), cluster.clone(), serving, rand::make_rng(), Instant::now())?;
-        let (links, over) = (Arc::new(DataLinks::new(cluster.clone())), CancellationToken::new());
+        let (links, over) =
+            (Arc::new(DataLinks::new(self.peers.host.clone(), cluster.clone())), CancellationToken::new());
         *self.term.lock() = Some(Term {
             raft: raft.clone(),
             coordinator,
@@ -72,6 +76,9 @@ impl Active {
         let _resignation = Resignation(self);
         metrics::ACTIVE.with_label_values::<&str>(&[]).set(1);
         tracing::info!("this server is now the active one");
+        if let Ok(duty) = self.duty() {
+            tokio::spawn(over.clone().run_until_cancelled_owned(maintenance::scrub_on_schedule(duty)));
+        }
         while over.run_until_cancelled(tokio::time::sleep(TICK)).await.is_some() {
             self.with(Coordinator::tick).unwrap_or(Ok(()))?;
         }
@@ -103,7 +110,10 @@ impl Active {
     }
 
     pub async fn propose(&self, command: Kind) -> Result<Outcome, Status> {
-        write(&self.raft()?, command).await
+        match write(&self.raft()?, command).await? {
+            outcome if outcome.errno == 0 => Ok(outcome),
+            outcome => Err(Fault::Refused(Errno::from_raw_os_error(outcome.errno), outcome.reason).into()),
+        }
     }
 
     pub fn with<T>(self: &Arc<Self>, event: impl FnOnce(&mut Coordinator) -> T) -> Result<T, Status> {
@@ -144,7 +154,15 @@ impl Active {
         heard.unwrap_or(false)
     }
 
-    fn raft(&self) -> Result<Raft, Status> {
+    pub fn duty(self: &Arc<Self>) -> Result<Duty, Status> {
+        self.with_term(|term| Duty {
+            active: self.clone(),
+            links: term.links.clone(),
+            over: term.over.clone(),
+        })
+    }
+
+    pub fn raft(&self) -> Result<Raft, Status> {
         self.term.lock().as_ref().map(|term| term.raft.clone()).ok_or_else(standby)
     }
 

@@ -1,17 +1,13 @@
 //! The work that the active server does on data servers. Each job can be repeated from its start.
 
-use std::collections::BTreeMap;
-use std::ops::Range;
-
-use cpfs_layout::stripe::{STRIPE_BYTES, StripeMap, UnknownLayout};
-use cpfs_layout::{GroupId, Role};
-use cpfs_net::files::{ask_all, first_bad_stripe, stripe_map};
-use cpfs_net::{DataError, DataLinks};
+use cpfs_layout::GroupId;
+use cpfs_layout::stripe::{STRIPE_BYTES, UnknownLayout};
+use cpfs_net::files::stripe_map;
+use cpfs_net::{Answers, DataError, DataLinks, patches};
 use cpfs_proto::command::Kind;
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::{
-    Cleared, DataReply, DropStripes, Fence, Inode, Patch, PatchPiece, Reap, Recovered, RemoveFiles, SyncFile,
-    SyncFiles, WriteStamp, Written,
+    Cleared, DropStripes, Fence, FileState, Inode, Reap, Recovered, RemoveFiles, WriteStamp, Written,
 };
 use futures::future::try_join_all;
 
@@ -41,41 +37,43 @@ impl Job {
             Self::Recover(inode) => recover(links, inode).await.map(Kind::Recovered),
             Self::Clear(inode) => clear(links, inode).await.map(Kind::Cleared),
             Self::Remove { groups, inodes } => {
-                let servers = groups.iter().flat_map(|group| Role::all().map(|role| (*group, role)));
-                ask_all(links, servers, Operation::Remove(RemoveFiles { inodes: inodes.clone() })).await?;
+                ask_groups(links, groups, Operation::Remove(RemoveFiles { inodes: inodes.clone() })).await?;
                 Ok(Kind::Reap(Reap { inodes: inodes.clone() }))
             }
         }
     }
 }
 
+pub async fn ask_groups(
+    links: &DataLinks,
+    groups: &[GroupId],
+    operation: Operation,
+) -> Result<Vec<Answers>, DataError> {
+    try_join_all(groups.iter().map(|group| links.ask_all(*group, operation.clone())).collect::<Vec<_>>())
+        .await
+}
+
+/// How far a file is known to be durable and sound, given what its servers say.
+pub fn sound_end(inode: &Inode, states: impl Iterator<Item = FileState>) -> u64 {
+    let claims = states.filter(|state| state.end_generation >= inode.lease_generation);
+    claims.map(|state| state.end).fold(inode.written_end, u64::max)
+}
+
 /// 1. Fence the file on every server. That shuts the writer out, and drains its deltas.
-/// 2. Verify the stripes that it may have written fresh and not synced. The rest were journalled.
-/// 3. Sync them, so that what is found now is still so after a power cut.
-/// 4. Commit the size, cut at the first stripe that was never completed.
+/// 2. Commit the furthest end that it claimed. Each claim is on two servers, or was never answered.
+/// 3. Clear all that lies past it, which may be fresh stripes that reached only some servers.
 async fn recover(links: &DataLinks, inode: &Inode) -> Result<Recovered, JobError> {
-    let (map, lease_generation) = (stripe_map(inode)?, inode.lease_generation + 1);
-    let fenced =
-        ask_all(links, map.servers(), Operation::Fence(Fence { inode: inode.number, lease_generation }))
-            .await?;
-    let states = || fenced.iter().map(|reply| reply.state.unwrap_or_default());
-    let durable_end = states().map(|state| state.synced_end).min().unwrap_or(0).max(inode.written_end);
-    let end = states().map(|state| state.end).fold(durable_end, u64::max);
-
-    let doubtful = durable_end.div_ceil(STRIPE_BYTES).saturating_mul(STRIPE_BYTES)..u64::MAX - STRIPE_BYTES;
-    // A power cut can keep stripes and lose the note of their end, so whatever lies past it goes too.
-    let cut = match inode.exclusive {
-        true => Some(first_bad_stripe(links, &map, doubtful).await?.map_or(end, |bad| bad.min(end))),
-        false => None,
-    };
-    tracing::info!(inode = %map.inode(), end, ?cut, "recovered a file from a lost writer");
-
-    let files =
-        vec![SyncFile { inode: inode.number, lease_generation, has_fresh: true, synced_end: 0, boot: None }];
-    let allocated =
-        total_allocated(&ask_all(links, map.servers(), Operation::Sync(SyncFiles { files })).await?);
-    let written = Some(Written { end, mtime: states().filter_map(|state| state.mtime).max(), allocated });
-    Ok(Recovered { inode: inode.number, lease_generation: inode.lease_generation, written, cut })
+    let (map, lease_generation) = (stripe_map(inode)?, inode.lease_generation);
+    let fence = Operation::Fence(Fence { inode: inode.number, lease_generation: lease_generation + 1 });
+    let fenced = ask_groups(links, map.groups(), fence).await?;
+    let states = || fenced.iter().flat_map(Answers::replies).filter_map(|reply| reply.state);
+    let (end, mtime) = (sound_end(inode, states()), states().filter_map(|state| state.mtime).max());
+    tracing::info!(inode = %map.inode(), end, "recovered a file from a lost writer");
+    Ok(Recovered {
+        inode: inode.number,
+        lease_generation,
+        written: Some(Written { end, mtime, allocated: inode.allocated }),
+    })
 }
 
 /// Parts of stripes are zeroed through the journal, which keeps their parity. Whole ones are dropped.
@@ -87,7 +85,8 @@ async fn clear(links: &DataLinks, inode: &Inode) -> Result<Cleared, JobError> {
     let is_truncation = range.end == u64::MAX;
     let tail = if is_truncation { 0..0 } else { head.end.max(end_stripe * STRIPE_BYTES)..range.end };
     let stamp = WriteStamp { inode: number, lease_generation, exclusive: true, end: 0, mtime: None };
-    zero(links, &map, stamp, [head, tail]).await?;
+    let pieces: Vec<_> = map.pieces(head).chain(map.pieces(tail)).map(|piece| (piece, Vec::new())).collect();
+    patches::patch(links, stamp, pieces.into_iter(), true).await?;
 
     let drops = map.groups().iter().enumerate().map(|(position, group)| {
         let drop = DropStripes {
@@ -95,31 +94,12 @@ async fn clear(links: &DataLinks, inode: &Inode) -> Result<Cleared, JobError> {
             lease_generation,
             first_stripe: map.stripes_before(position, first_stripe),
             end_stripe: (!is_truncation).then(|| map.stripes_before(position, end_stripe)),
-            file_size: is_truncation.then_some(range.start),
+            file_size: is_truncation.then_some(inode.written_end),
         };
-        ask_all(links, Role::all().map(|role| (*group, role)), Operation::DropStripes(drop))
+        links.ask_all(*group, Operation::DropStripes(drop))
     });
-    let allocated = total_allocated(&try_join_all(drops).await?.concat());
-    Ok(Cleared { inode: number, lease_generation, allocated })
-}
-
-async fn zero(
-    links: &DataLinks,
-    map: &StripeMap,
-    stamp: WriteStamp,
-    ranges: [Range<u64>; 2],
-) -> Result<(), DataError> {
-    let mut by_server = BTreeMap::<_, Vec<PatchPiece>>::new();
-    for piece in ranges.into_iter().flat_map(|range| map.pieces(range)) {
-        let pieces = by_server.entry((piece.group, piece.role)).or_default();
-        pieces.push(PatchPiece { offset: piece.offset, length: piece.length as u32 });
-    }
-    let patch = |pieces| Operation::Patch(Patch { stamp: Some(stamp), pieces, zero: true });
-    try_join_all(by_server.into_iter().map(|(server, pieces)| links.call(server, patch(pieces), &[])))
-        .await?;
-    Ok(())
-}
-
-fn total_allocated(replies: &[DataReply]) -> u64 {
-    replies.iter().flat_map(|reply| &reply.allocated).fold(0, |total, bytes| total.saturating_add(*bytes))
+    let dropped = try_join_all(drops.collect::<Vec<_>>()).await?;
+    let allocated =
+        dropped.iter().flat_map(Answers::replies).flat_map(|reply| reply.allocated.iter().copied());
+    Ok(Cleared { inode: number, lease_generation, allocated: allocated.fold(0, u64::saturating_add) })
 }

@@ -4,8 +4,10 @@
 //! which holds everything that clients and data servers can tell a new leader again.
 
 mod active;
+pub mod backup;
 mod coordinator;
 mod jobs;
+mod maintenance;
 mod metrics;
 mod raft;
 mod services;
@@ -19,16 +21,16 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cpfs_disk::{Directory, DirectoryError, LocalDisk, Log, Seat};
+use cpfs_disk::{Directory, DirectoryError, Disk, Log, Seat};
 use cpfs_net::monitor::Health;
-use cpfs_net::socket::{self, ListenError};
-use cpfs_net::{BadAddress, GRPC_MESSAGE_BYTES};
+use cpfs_net::socket::ListenError;
+use cpfs_net::{BadAddress, GRPC_MESSAGE_BYTES, Host, Listener, LocalHost};
 use cpfs_proto::admin_server::AdminServer;
 use cpfs_proto::metadata_server::MetadataServer;
 use cpfs_proto::registry_server::RegistryServer;
 use cpfs_proto::replication_server::ReplicationServer;
+use futures::{FutureExt, StreamExt};
 use openraft::async_runtime::WatchReceiver;
-use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
 use crate::active::Active;
@@ -40,6 +42,7 @@ const PAUSE: Duration = Duration::from_millis(50);
 const HANDOVER_TIMEOUT: Duration = Duration::from_secs(1);
 /// Snapshots come by the count of commands, and sooner if those change more than this.
 const UNFLUSHED_BYTES: u64 = 8 << 20;
+const SNAPSHOT_COMMANDS: u64 = 4000;
 
 #[derive(Clone, Debug)]
 pub struct Options {
@@ -49,6 +52,14 @@ pub struct Options {
     pub replica: u32,
     /// Every replica's address, in the same order on each.
     pub peers: Vec<String>,
+}
+
+/// What a server runs on. A simulation hands in its own.
+pub struct Environment {
+    pub host: Arc<dyn Host>,
+    /// Used in place of the directory that the options name.
+    pub disk: Option<Arc<dyn Disk>>,
+    pub snapshot_commands: u64,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -63,15 +74,13 @@ pub enum Error {
     Listen(#[from] ListenError),
     #[error(transparent)]
     Directory(#[from] DirectoryError),
-    #[error(
-        "this replica's directory is empty, but its peers have a history; start it with the directory it had"
-    )]
-    Wiped,
-    #[error("this shard was created with {0} replicas; name that many peers")]
+    #[error("this shard has {0} replicas, and cannot shrink; name at least that many peers")]
     OtherCount(usize),
     #[error("the peer at {0} is replica {1} of {2}; give every replica the same peers in the same order")]
     OtherPeer(String, u32, u32),
-    #[error("the disk at {0:?} has failed: {1}; repair it, or restore the directory, and start again")]
+    #[error(
+        "the disk at {0:?} has failed: {1}; repair it and start again, or give this replica an empty directory if its peers are running"
+    )]
     Disk(PathBuf, io::Error),
     #[error("replication has stopped: {0}; check this server's disk, and start it again")]
     Raft(String),
@@ -85,6 +94,18 @@ impl Error {
 
 /// Serves until `shutdown`, or until the disk fails.
 pub async fn run(options: Options, health: Health, shutdown: CancellationToken) -> Result<(), Error> {
+    let environment =
+        Environment { host: LocalHost::shared(), disk: None, snapshot_commands: SNAPSHOT_COMMANDS };
+    run_in(environment, options, health, shutdown).await
+}
+
+pub async fn run_in(
+    environment: Environment,
+    options: Options,
+    health: Health,
+    shutdown: CancellationToken,
+) -> Result<(), Error> {
+    let Environment { host, disk, snapshot_commands } = environment;
     let (replica, count) = (options.replica, options.peers.len());
     if ![1, 3, 5].contains(&count) {
         return Err(Error::PeerCount(count));
@@ -92,19 +113,31 @@ pub async fn run(options: Options, health: Health, shutdown: CancellationToken) 
     if replica as usize >= count {
         return Err(Error::Replica(replica, count));
     }
-    let peers = Arc::new(Peers::new(replica as usize, options.peers)?);
-    let (listener, bound) = socket::listen(options.listen)?;
-    let seat = Seat::Meta { shard: 0, replica };
-    let mut directory = Directory::claim(&options.dir, seat, uuid::Uuid::new_v4().to_string())?;
+    let channels =
+        options.peers.iter().map(|address| cpfs_net::channel(&host, address)).collect::<Result<_, _>>()?;
+    let (listener, bound) = host.listen(options.listen)?;
+    let (seat, disk_uuid) = (Seat::Meta { shard: 0, replica }, uuid::Uuid::new_v4().to_string());
+    let mut directory = match disk {
+        Some(disk) => Directory::on(disk, &options.dir, seat, disk_uuid)?,
+        None => Directory::claim(&options.dir, seat, disk_uuid)?,
+    };
     let failed = |error| Error::Disk(options.dir.clone(), error);
-    let (log, store) = open(options.dir.clone(), !directory.identity.cluster.is_empty()).map_err(failed)?;
+    // The store first: opening the log syncs the directory that holds both.
+    let store = Arc::new(open_store(&directory).map_err(failed)?);
+    let log = RaftLog::open(directory.disk.clone(), host.clone()).map_err(failed)?;
 
+    let peers = Arc::new(Peers::new(
+        raft::node_of(&directory.identity, replica),
+        options.peers,
+        channels,
+        host.clone(),
+    ));
     let active = Arc::new(Active::new(store.clone(), peers.clone()));
     let observer = active.clone();
-    let machine = Machine::new(store.clone(), move |command, outcome| observer.applied(command, outcome));
-    let raft = Raft::new(replica.into(), Arc::new(raft::config()), peers.clone(), log, machine)
-        .await
-        .map_err(Error::raft)?;
+    let machine =
+        Machine::new(store.clone(), host, move |command, outcome| observer.applied(command, outcome));
+    let config = Arc::new(raft::config(snapshot_commands));
+    let raft = Raft::new(peers.node, config, peers.clone(), log, machine).await.map_err(Error::raft)?;
     metrics::ACTIVE.with_label_values::<&str>(&[]).set(0);
     tracing::info!(%seat, address = %bound, "metadata server started");
 
@@ -113,7 +146,8 @@ pub async fn run(options: Options, health: Health, shutdown: CancellationToken) 
     tokio::spawn(serve(listener, raft.clone(), active.clone(), stop_serving));
     let work = async {
         raft::join::join(&raft, &peers, &mut directory).await?;
-        lead_when_elected(&raft, &active).await.map_err(failed)
+        let enlist = raft::enlist::seek(&raft, &peers).map(Ok);
+        futures::future::try_join(lead_when_elected(&raft, &active), enlist).await.map_err(failed)
     };
     let result = tokio::select! {
         () = shutdown.cancelled() => Ok(()),
@@ -127,24 +161,22 @@ pub async fn run(options: Options, health: Health, shutdown: CancellationToken) 
     result
 }
 
-fn open(dir: PathBuf, has_joined: bool) -> io::Result<(RaftLog, Arc<Store>)> {
-    let (path, disk) = (dir.join(store::FILE), Arc::new(LocalDisk::new(dir)?));
-    if has_joined
-        && !(Log::exists(&*disk, raft::LOG_FOLDER)? && path.metadata().is_ok_and(|file| file.len() > 0))
+fn open_store(Directory { disk, identity, .. }: &Directory) -> io::Result<Store> {
+    if identity.cluster.is_empty() {
+        // Whatever is there was left by a first start that did not finish.
+        disk.remove(store::FILE)?;
+    } else if !Log::exists(&**disk, raft::LOG_FOLDER)?
+        || disk.open(store::FILE)?.map_or(Ok(0), |file| file.length())? == 0
     {
         return Err(io::Error::other(format!("its log or its {} is missing", store::FILE)));
     }
-    // The store first: opening the log syncs the directory that holds both.
-    let store = Arc::new(Store::open(&path)?);
-    Ok((RaftLog::open(disk)?, store))
+    Store::open(disk.clone())
 }
 
-async fn serve(listener: TcpListener, raft: Raft, active: Arc<Active>, stop: CancellationToken) {
+async fn serve(listener: Listener, raft: Raft, active: Arc<Active>, stop: CancellationToken) {
     let replication = ReplicationService::new(raft, active.peers.clone(), active.store.clone());
     let services = Services(active);
-    let connections = futures::stream::unfold(listener, |listener| async {
-        Some((Ok::<_, Infallible>(socket::accept(&listener).await), listener))
-    });
+    let connections = listener.map(Ok::<_, Infallible>);
     let server = tonic::transport::Server::builder()
         .initial_stream_window_size(4 << 20)
         .initial_connection_window_size(8 << 20)
@@ -203,11 +235,13 @@ async fn watch(raft: &Raft, store: &Store, health: &Health) -> Error {
 
 /// Spares the standbys an election timeout.
 async fn hand_over(raft: &Raft, peers: &Peers) {
-    let Some(successor) = peers.others().find(|replica| peers.follows(*replica)).filter(|_| raft.is_leader())
+    let matched = raft.metrics().borrow_watched().replication.clone().unwrap_or_default();
+    let Some(successor) =
+        raft::enlist::standbys(raft, peers).into_iter().max_by_key(|node| matched.get(node).copied())
     else {
         return;
     };
-    let handed_over = raft.trigger().transfer_leader(successor as u64).await.is_ok()
-        && raft.wait(Some(HANDOVER_TIMEOUT)).current_leader(successor as u64, "handing over").await.is_ok();
-    tracing::info!(successor, handed_over, "stepping down");
+    let handed_over = raft.trigger().transfer_leader(successor).await.is_ok()
+        && raft.wait(Some(HANDOVER_TIMEOUT)).current_leader(successor, "handing over").await.is_ok();
+    tracing::info!(successor = raft::replica_of(successor), handed_over, "stepping down");
 }

@@ -1,16 +1,17 @@
 //! The client of the administration API. proto/admin.proto says what each call does.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use cpfs_proto::admin_client::AdminClient;
 use cpfs_proto::{
-    AddGroupRequest, ClusterStatus, Empty, GroupId, GroupStatus, Setting, VolumeName, VolumeSpec,
-    VolumeStatus,
+    AddGroupRequest, BackupBytes, CheckRequest, ClusterStatus, Empty, GroupId, GroupStatus, Progress,
+    Setting, VolumeName, VolumeSpec, VolumeStatus,
 };
 use tonic::transport::Channel;
-use tonic::{Code, Response, Status};
+use tonic::{Code, Response, Status, Streaming};
 
-use crate::{BadAddress, MetaEndpoints};
+use crate::{BadAddress, Host, LocalHost, MetaEndpoints};
 
 /// `Code::Unavailable` means that no active metadata server was found in time.
 #[derive(Debug, thiserror::Error)]
@@ -29,7 +30,11 @@ pub struct Admin {
 impl Admin {
     /// Each call looks for the active server for up to `patience`. Call it inside the runtime.
     pub fn new(meta: &[String], patience: Duration) -> Result<Self, BadAddress> {
-        Ok(Self { endpoints: MetaEndpoints::new(meta)?, patience })
+        Self::on(&LocalHost::shared(), meta, patience)
+    }
+
+    pub fn on(host: &Arc<dyn Host>, meta: &[String], patience: Duration) -> Result<Self, BadAddress> {
+        Ok(Self { endpoints: MetaEndpoints::new(host, meta)?, patience })
     }
 
     async fn call<Request: Clone, T, Call>(
@@ -93,6 +98,23 @@ impl Admin {
             .call(Empty {}, |mut admin, request| async move { admin.list_volumes(request).await })
             .await?
             .volumes)
+    }
+
+    pub async fn scrub(&self) -> Result<Streaming<Progress>, AdminError> {
+        self.call(Empty {}, |mut admin, request| async move { admin.scrub(request).await }).await
+    }
+
+    pub async fn check(&self, repair: bool) -> Result<Streaming<Progress>, AdminError> {
+        self.call(CheckRequest { repair }, |mut admin, request| async move { admin.check(request).await })
+            .await
+    }
+
+    pub async fn accept_loss(&self, id: u32) -> Result<Streaming<Progress>, AdminError> {
+        self.call(GroupId { id }, |mut admin, request| async move { admin.accept_loss(request).await }).await
+    }
+
+    pub async fn backup(&self) -> Result<Streaming<BackupBytes>, AdminError> {
+        self.call(Empty {}, |mut admin, request| async move { admin.backup(request).await }).await
     }
 
     pub async fn delete_volume(&self, name: &str) -> Result<(), AdminError> {

@@ -1,4 +1,4 @@
-//! Logging and signals, alike in every daemon.
+//! Logging, panics and signals, alike in every daemon.
 
 use std::io::{self, IsTerminal};
 
@@ -10,7 +10,14 @@ use tracing_subscriber::EnvFilter;
 const DEFAULT_FILTER: &str = "info,openraft=off,fuser=error";
 
 /// Logs to standard error, filtered by `CPFS_LOG` in the syntax of `RUST_LOG`.
+///
+/// From then on a panic stops the process: it must not leave one task dead and the rest serving.
 pub fn init_logging() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
     let filter = std::env::var("CPFS_LOG").unwrap_or_else(|_| DEFAULT_FILTER.to_owned());
     tracing_subscriber::fmt()
         .with_env_filter(EnvFilter::new(filter))

@@ -1,20 +1,10 @@
-//! Operations on a whole file that both the client and the metadata server ask of data servers.
-
-use std::collections::BTreeMap;
-use std::ops::Range;
+//! A file's layout record.
 
 use cpfs_layout::stripe::{
-    DATA_SEGMENTS, LAYOUT_VERSION, PARITY_SEGMENTS, SEGMENT_BYTES, STRIPE_BYTES, StripeMap, UnknownLayout,
+    DATA_SEGMENTS, LAYOUT_VERSION, PARITY_SEGMENTS, SEGMENT_BYTES, StripeMap, UnknownLayout,
 };
-use cpfs_layout::{GroupId, InodeNumber, Role};
-use cpfs_proto::data_request::Operation;
-use cpfs_proto::{DataReply, Inode, Layout, LayoutCopy, ReadSums, Sums};
-use futures::future::try_join_all;
-
-use crate::{DataError, DataLinks};
-
-const STRIPES_PER_CHECK: u64 = 128;
-const SUMS_PER_SEGMENT: usize = SEGMENT_BYTES as usize / cpfs_layout::checksum::BLOCK_BYTES;
+use cpfs_layout::{GroupId, InodeNumber};
+use cpfs_proto::{Inode, Layout, LayoutCopy};
 
 /// The record of a new file with one copy on these groups.
 pub fn new_layout(groups: &[GroupId]) -> Layout {
@@ -36,58 +26,6 @@ pub fn stripe_map(inode: &Inode) -> Result<StripeMap, UnknownLayout> {
         return Err(UnknownLayout);
     }
     StripeMap::new(InodeNumber(inode.number), groups)
-}
-
-/// Asks the same of several servers at once, and returns their replies in order.
-pub async fn ask_all(
-    links: &DataLinks,
-    servers: impl Iterator<Item = (GroupId, Role)>,
-    operation: Operation,
-) -> Result<Vec<DataReply>, DataError> {
-    let calls: Vec<_> = servers.map(|server| links.call(server, operation.clone(), &[])).collect();
-    Ok(try_join_all(calls).await?.into_iter().map(|(reply, _)| reply).collect())
-}
-
-/// The file offset of the first stripe in a range whose checksums or parity are wrong.
-///
-/// The servers check their own bytes and send only checksums; holes are skipped. The answer means
-/// something only while the range is not being written.
-pub async fn first_bad_stripe(
-    links: &DataLinks,
-    map: &StripeMap,
-    range: Range<u64>,
-) -> Result<Option<u64>, DataError> {
-    let mut bad = BTreeMap::new();
-    for (position, group) in map.groups().iter().enumerate() {
-        let end = map.stripes_before(position, range.end.div_ceil(STRIPE_BYTES));
-        let mut next = Some(map.stripes_before(position, range.start / STRIPE_BYTES));
-        while let Some(first_stripe) = next.filter(|stripe| *stripe < end && !bad.contains_key(group)) {
-            let stripes = STRIPES_PER_CHECK.min(end - first_stripe);
-            let request =
-                Operation::ReadSums(ReadSums { inode: map.inode().0, first_stripe, stripes: stripes as u32 });
-            let replies = ask_all(links, Role::all().map(|role| (*group, role)), request).await?;
-            let members: Vec<_> = replies.into_iter().map(|reply| reply.sums.unwrap_or_default()).collect();
-            if let Some(stripe) = (0..stripes).find(|index| !is_sound(&members, first_stripe, *index)) {
-                bad.insert(group, map.file_stripe(position, first_stripe + stripe) * STRIPE_BYTES);
-            }
-            next = members
-                .iter()
-                .filter_map(|sums| sums.next_stripe)
-                .min()
-                .map(|next| next.max(first_stripe + stripes));
-        }
-    }
-    Ok(bad.into_values().min())
-}
-
-fn is_sound(members: &[Sums], first_stripe: u64, index: u64) -> bool {
-    let parity_holds = |block: usize| {
-        let mut sums =
-            members.iter().map(|member| member.sums.get(index as usize * SUMS_PER_SEGMENT + block));
-        sums.try_fold(0, |total, sum| Some(total ^ sum?)) == Some(0)
-    };
-    let damaged = members.iter().any(|member| member.damaged.contains(&(first_stripe + index)));
-    !damaged && (0..SUMS_PER_SEGMENT).all(parity_holds)
 }
 
 #[cfg(test)]

@@ -10,11 +10,10 @@ use cpfs_proto::{DataReply, DataRequest, Greeting, Refusal};
 use futures::StreamExt;
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
+use tokio::task::AbortHandle;
 
 use crate::frame::{self, Outgoing};
-use crate::socket;
-
-type Answer = (DataReply, Bytes);
+use crate::{Answer, Connection};
 
 #[derive(Default)]
 struct Calls {
@@ -26,15 +25,21 @@ struct Calls {
 pub(crate) struct Link {
     frames: mpsc::UnboundedSender<Outgoing>,
     calls: Arc<Mutex<Calls>>,
+    task: AbortHandle,
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
 }
 
 impl Link {
-    pub(crate) async fn open(address: &str, greeting: Greeting) -> io::Result<Self> {
-        let (reader, writer) = socket::connect(address).await?.into_split();
-        let (frames, outgoing) = mpsc::unbounded_channel();
-        let link = Self { frames, calls: Arc::default() };
-        let calls = link.calls.clone();
-        tokio::spawn(async move {
+    pub(crate) async fn open(connection: Connection, greeting: Greeting) -> io::Result<Self> {
+        let (Connection { reader, writer, .. }, (frames, outgoing)) = (connection, mpsc::unbounded_channel());
+        let calls = Arc::<Mutex<Calls>>::default();
+        let own_calls = calls.clone();
+        let task = tokio::spawn(async move {
             let deliver = async {
                 let mut replies = frame::receive::<DataReply, _>(reader);
                 while let Some(answer) = replies.next().await.transpose()? {
@@ -52,6 +57,7 @@ impl Link {
             tracing::debug!(?ended, "a data connection ended");
             *calls.lock() = Calls { closed: true, ..Calls::default() };
         });
+        let link = Self { frames, calls: own_calls, task: task.abort_handle() };
         let (reply, _) = link.call(0, Operation::Greeting(greeting), &[]).await?;
         if reply.refusal() == Refusal::None { Ok(link) } else { Err(io::Error::other(reply.reason)) }
     }

@@ -3,18 +3,40 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
 use cpfs_layout::{GroupId, Role};
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::{DataReply, Greeting, GroupRoute, Refusal};
+use futures::future::try_join_all;
 use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
 
+use crate::Host;
 use crate::link::Link;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_millis(320);
+
+/// A reply and its payload.
+pub type Answer = (DataReply, Bytes);
+/// A request for one of a group's servers, and its payload.
+pub type Call = (Role, Operation, Vec<Bytes>);
+
+/// The answers to some calls, in their order. All were given at one epoch.
+pub struct Answers {
+    pub epoch: u64,
+    pub absent: Option<Role>,
+    pub answers: Vec<(Role, Answer)>,
+}
+
+impl Answers {
+    pub fn replies(&self) -> impl Iterator<Item = &DataReply> {
+        self.answers.iter().map(|(_, (reply, _))| reply)
+    }
+}
 
 /// A refusal that asking again will not change.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -26,46 +48,109 @@ pub struct DataError {
     pub reason: String,
 }
 
-#[derive(Clone, Default)]
+#[derive(Default)]
 struct Route {
-    epoch: u64,
     address: String,
-    link: Arc<tokio::sync::Mutex<Option<Arc<Link>>>>,
+    boot: u64,
+    link: tokio::sync::Mutex<Option<Arc<Link>>>,
+    /// Ends its connection, and the attempts that are under way.
+    superseded: CancellationToken,
+}
+
+#[derive(Default)]
+struct Group {
+    epoch: u64,
+    absent: Option<Role>,
+    epoch_over: CancellationToken,
+    routes: [Arc<Route>; Role::COUNT],
+}
+
+impl Group {
+    fn reroute(&mut self, role: Role, address: String, boot: u64) {
+        let route = Arc::new(Route { address, boot, ..Route::default() });
+        std::mem::replace(&mut self.routes[role.index()], route).superseded.cancel();
+    }
 }
 
 pub struct DataLinks {
+    host: Arc<dyn Host>,
     cluster: String,
     caller: u64,
-    routes: Mutex<BTreeMap<(GroupId, Role), Route>>,
+    connections: AtomicU64,
+    groups: Mutex<BTreeMap<GroupId, Group>>,
 }
 
 impl DataLinks {
-    pub fn new(cluster: String) -> Self {
-        Self { cluster, caller: rand::random(), routes: Mutex::default() }
+    pub fn new(host: Arc<dyn Host>, cluster: String) -> Self {
+        Self {
+            host,
+            cluster,
+            caller: rand::random(),
+            connections: AtomicU64::new(0),
+            groups: Mutex::default(),
+        }
     }
 
     /// Takes in a group's epoch and addresses. An address that is now unknown is kept.
-    pub fn learn(&self, group: &GroupRoute) {
-        let mut routes = self.routes.lock();
-        for (role, address) in Role::all().zip(&group.addresses) {
-            let route = routes.entry((GroupId(group.id), role)).or_default();
-            route.epoch = route.epoch.max(group.epoch);
-            if !address.is_empty() {
-                route.address.clone_from(address);
+    pub fn learn(&self, news: &GroupRoute) {
+        let mut groups = self.groups.lock();
+        let group = groups.entry(GroupId(news.id)).or_default();
+        if news.epoch > group.epoch {
+            (group.epoch, group.absent) = (news.epoch, news.absent.and_then(Role::new));
+            std::mem::take(&mut group.epoch_over).cancel();
+            // Its connection may be stuck, with requests in it that must never land.
+            if let Some(role) = group.absent {
+                group.reroute(role, group.routes[role.index()].address.clone(), 0);
+            }
+        }
+        for ((role, address), boot) in Role::all().zip(&news.addresses).zip(&news.boots) {
+            let known = &group.routes[role.index()];
+            if !address.is_empty() && (address, *boot) != (&known.address, known.boot) {
+                group.reroute(role, address.clone(), *boot);
             }
         }
     }
 
-    /// Sends a request until it is answered, however long that takes. Every request is safe to repeat.
+    /// Makes the calls that `plan` gives for the role that is absent, however long that takes.
+    ///
+    /// If the group's epoch changes first, it plans again and makes them all again.
     pub async fn call(
         &self,
+        group: GroupId,
+        plan: impl Fn(Option<Role>) -> Vec<Call>,
+    ) -> Result<Answers, DataError> {
+        loop {
+            let (epoch, absent, epoch_over) = {
+                let mut groups = self.groups.lock();
+                let known = groups.entry(group).or_default();
+                (known.epoch, known.absent, known.epoch_over.clone())
+            };
+            let calls = plan(absent).into_iter().map(|(role, operation, payload)| async move {
+                Ok((role, self.call_at(epoch, (group, role), operation, &payload).await?))
+            });
+            if let Some(answers) = epoch_over.run_until_cancelled(try_join_all(calls)).await {
+                return answers.map(|answers| Answers { epoch, absent, answers });
+            }
+        }
+    }
+
+    /// Asks the same of every server of a group but the absent one.
+    pub async fn ask_all(&self, group: GroupId, operation: Operation) -> Result<Answers, DataError> {
+        let call = |role| (role, operation.clone(), Vec::new());
+        self.call(group, |absent| Role::all().filter(|role| Some(*role) != absent).map(call).collect()).await
+    }
+
+    /// Sends a request until it is answered at this epoch. Every request is safe to repeat.
+    pub async fn call_at(
+        &self,
+        epoch: u64,
         (group, role): (GroupId, Role),
         operation: Operation,
         payload: &[Bytes],
-    ) -> Result<(DataReply, Bytes), DataError> {
+    ) -> Result<Answer, DataError> {
         let mut pause = FIRST_PAUSE;
         loop {
-            let obstacle = match self.attempt(group, role, operation.clone(), payload).await {
+            let obstacle = match self.attempt(epoch, (group, role), operation.clone(), payload).await {
                 Ok((reply, payload)) if reply.refusal == Refusal::None as i32 => return Ok((reply, payload)),
                 Ok((reply, _)) if reply.refusal() == Refusal::Retry => reply.reason,
                 Ok((reply, _)) => {
@@ -81,34 +166,43 @@ impl DataLinks {
         }
     }
 
+    /// Whether a server answers in time. If not, the next call makes a new connection.
+    pub async fn ping(&self, server: (GroupId, Role), patience: Duration) -> bool {
+        let ping = self.attempt(0, server, Operation::Ping(true), &[]);
+        let is_answered = matches!(tokio::time::timeout(patience, ping).await, Ok(Ok(_)));
+        if let Some(group) = self.groups.lock().get_mut(&server.0).filter(|_| !is_answered) {
+            let Route { address, boot, .. } = &*group.routes[server.1.index()];
+            group.reroute(server.1, address.clone(), *boot);
+        }
+        is_answered
+    }
+
     async fn attempt(
         &self,
-        group: GroupId,
-        role: Role,
+        epoch: u64,
+        (group, role): (GroupId, Role),
         operation: Operation,
         payload: &[Bytes],
-    ) -> io::Result<(DataReply, Bytes)> {
-        let route = || {
-            let route =
-                self.routes.lock().get(&(group, role)).filter(|route| !route.address.is_empty()).cloned();
-            route.ok_or_else(|| io::Error::other("it has not registered"))
+    ) -> io::Result<Answer> {
+        let route = self.groups.lock().get(&group).map(|group| group.routes[role.index()].clone());
+        let route = route.filter(|route| !route.address.is_empty());
+        let route = route.ok_or_else(|| io::Error::other("it has not registered"))?;
+        let attempt = async {
+            let mut slot = route.link.lock().await;
+            let link = match slot.as_ref().filter(|link| !link.is_closed()) {
+                Some(link) => link.clone(),
+                None => {
+                    let (cluster, caller) = (self.cluster.clone(), self.caller);
+                    let number = self.connections.fetch_add(1, Ordering::Relaxed);
+                    let greeting = Greeting { cluster, group: group.0, role: role.into(), caller, number };
+                    let connection = self.host.connect(&route.address).await?;
+                    slot.insert(Arc::new(Link::open(connection, greeting).await?)).clone()
+                }
+            };
+            drop(slot);
+            link.call(epoch, operation, payload).await
         };
-        let Route { epoch, link: slot, .. } = route()?;
-        let mut slot = slot.lock().await;
-        let link = match slot.as_ref().filter(|link| !link.is_closed()) {
-            Some(link) => link.clone(),
-            None => {
-                let greeting = Greeting {
-                    cluster: self.cluster.clone(),
-                    group: group.0,
-                    role: role.into(),
-                    caller: self.caller,
-                };
-                // The address may have changed while earlier callers tried the old one.
-                slot.insert(Arc::new(Link::open(&route()?.address, greeting).await?)).clone()
-            }
-        };
-        drop(slot);
-        link.call(epoch, operation, payload).await
+        let attempted = route.superseded.run_until_cancelled(attempt).await;
+        attempted.unwrap_or_else(|| Err(io::Error::other("it has moved or restarted")))
     }
 }

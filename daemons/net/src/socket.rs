@@ -16,8 +16,8 @@ const SILENCE_TIMEOUT_MS: u32 = 15_000;
 #[derive(Debug, thiserror::Error)]
 #[error("cannot listen on {address}: {cause}; choose another address or port")]
 pub struct ListenError {
-    address: SocketAddr,
-    cause: io::Error,
+    pub(crate) address: SocketAddr,
+    pub(crate) cause: io::Error,
 }
 
 /// Listens, and returns the bound address. `[::]` means every address, with or without IPv6.
@@ -44,7 +44,7 @@ fn bind(address: SocketAddr) -> io::Result<(TcpListener, SocketAddr)> {
 }
 
 /// The next connection. Failures, such as running out of descriptors, are logged and waited out.
-pub async fn accept(listener: &TcpListener) -> TcpStream {
+pub(crate) async fn accept(listener: &TcpListener) -> TcpStream {
     loop {
         match listener.accept().await.and_then(|(stream, _)| tune(stream)) {
             Ok(stream) => return stream,
@@ -57,7 +57,7 @@ pub async fn accept(listener: &TcpListener) -> TcpStream {
 }
 
 /// Resolves the name afresh, since servers come back with new addresses.
-pub async fn connect(address: &str) -> io::Result<TcpStream> {
+pub(crate) async fn connect(address: &str) -> io::Result<TcpStream> {
     tune(tokio::time::timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await??)
 }
 

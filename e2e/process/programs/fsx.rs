@@ -2,24 +2,29 @@
 
 use std::collections::BTreeSet;
 use std::fs;
+use std::path::Path;
 
 use rustix::fs::{XattrFlags, setxattr};
 
 use super::form::short_or_long;
 use super::parity::stop_and_assert_parity;
 use super::tool::built_tool;
-use crate::harness::{Cluster, assert_holds, succeed};
+use crate::harness::{Cluster, Scratch, assert_holds, succeed};
+
+#[track_caller]
+pub fn run(file: &Path, scratch: &Scratch, operations: u64, seed: u64) {
+    let (mut fsx, settings) = (built_tool("fsx"), scratch.join("fsx.toml"));
+    fs::write(&settings, include_str!("fsx.toml")).unwrap();
+    fsx.args(["-N", &operations.to_string(), "-S", &seed.to_string()]);
+    let output = succeed(fsx.arg("-f").arg(settings).arg("-P").arg(&**scratch).arg(file));
+    assert!(output.contains("All operations completed A-OK!"), "{output}");
+}
 
 fn exercise(groups: usize, seed: u64) {
     let mut cluster = Cluster::start(&["--groups", &groups.to_string()]);
     setxattr(&cluster.root, "user.CPFS.ndsg", groups.to_string().as_bytes(), XattrFlags::empty()).unwrap();
-    let (file, settings) = (cluster.root.join("file"), cluster.scratch.join("fsx.toml"));
-    fs::write(&settings, include_str!("fsx.toml")).unwrap();
-
-    let mut fsx = built_tool("fsx");
-    fsx.args(["-N", short_or_long("1500", "100000"), "-S", &seed.to_string()]);
-    let output = succeed(fsx.arg("-f").arg(settings).arg("-P").arg(&*cluster.scratch).arg(&file));
-    assert!(output.contains("All operations completed A-OK!"), "{output}");
+    let file = cluster.root.join("file");
+    run(&file, &cluster.scratch, short_or_long(1500, 100_000), seed);
 
     let other = cluster.mount(&[]);
     assert_holds(&other.join("file"), &fs::read(&file).unwrap());

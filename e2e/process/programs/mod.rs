@@ -5,7 +5,7 @@
 mod dbench;
 mod fio;
 pub mod form;
-mod fsx;
+pub mod fsx;
 mod git;
 pub mod parity;
 mod pjdfstest;

@@ -28,7 +28,8 @@ const STRESSORS: [(&str, u64, &[&str]); 29] = [
     ("file-ioctl", 5, &[]),
     ("filename", 10, &[]),
     ("flock", 100, &[]),
-    ("fpunch", 1, &[]),
+    // It sleeps until its timeout, however soon the work is done.
+    ("fpunch", 1, &["--timeout=10s"]),
     ("fsize", 2, &[]),
     ("hdd", 200, &["--hdd-bytes=4M"]),
     ("inotify", 1, &[]),

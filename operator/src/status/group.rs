@@ -41,7 +41,11 @@ pub fn assess(
     status.id = Some(report.id.into());
     status.uuid = Some(report.uuid.clone());
     status.servers_up = Some(format!("{}/{}", report.servers.len() - down.len(), report.servers.len()));
-    let message = if down.is_empty() {
+    let stale = report.servers.iter().enumerate().filter(|(_, server)| server.stale);
+    let stale: Vec<_> = stale.map(|(role, _)| data::pod_name(group, role)).collect();
+    let message = if down.is_empty() && !stale.is_empty() {
+        format!("Waiting for {} to be rebuilt; `cpfs status` says how far that is", stale.join(", "))
+    } else if down.is_empty() {
         "All five servers are up".to_owned()
     } else {
         format!("Waiting for {}; `kubectl describe pod` says why", down.join(", "))

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use cpfs_net::Admin;
-use cpfs_proto::{ClusterStatus, MetaRole, Phase, VolumeSpec};
+use cpfs_proto::{ClusterStatus, GroupStatus, MetaRole, Phase, VolumeSpec};
 use rustix::io::Errno;
 use rustix::mount::{UnmountFlags, unmount};
 use rustix::process::Signal;
@@ -23,6 +23,8 @@ use crate::config::{Config, DEFAULT_VOLUME};
 const POLL: Duration = Duration::from_millis(20);
 /// A server may have a journal to replay, on a busy machine.
 const START_TIMEOUT: Duration = Duration::from_secs(120);
+/// A rebuild that takes longer goes on after `ready`.
+const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(15);
 /// Longer than a client tries to flush to servers that are down.
 const STOP_TIMEOUT: Duration = Duration::from_secs(30);
 /// `kill` returns before its target has gone, and scripts run `dev start` straight after it.
@@ -52,12 +54,30 @@ impl Cluster {
         while self.plan.groups.len() < groups {
             self.add_group(DEFAULT_POOL, None).await?;
         }
+        // A group that is rebuilding serves, and one that needs an administrator must let one in.
         let ids: Vec<_> = self.plan.groups.iter().map(|group| group.id).collect();
-        self.await_status(|status| {
-            let has_standbys = status.meta.iter().all(|server| server.role() != MetaRole::Down);
-            status.serving && has_standbys && ids.iter().all(|id| is_ready(status, *id))
-        })
-        .await?;
+        let brief = Instant::now() + CATCH_UP_TIMEOUT;
+        let status = self
+            .await_status(|status| {
+                let has_standbys = status.meta.iter().all(|server| server.role() != MetaRole::Down);
+                let is_up = |group: &GroupStatus| {
+                    group.phase() != Phase::Creating && group.servers.iter().all(|it| it.up)
+                };
+                let is_ready = ids.iter().all(|id| is_ready(status, *id)) || Instant::now() > brief;
+                has_standbys
+                    && is_ready
+                    && status.groups.iter().filter(|group| ids.contains(&group.id)).all(is_up)
+            })
+            .await?;
+        if status.restored
+            || status.groups.iter().any(|group| ids.contains(&group.id) && group.phase() == Phase::Pending)
+        {
+            let config = self.folder.path.join(CONFIG);
+            tracing::warn!("the cluster needs attention; see `cpfs --config {} status`", config.display());
+        }
+        while !self.admin()?.status().await?.serving {
+            sleep(10 * POLL).await;
+        }
         let spec = VolumeSpec { name: DEFAULT_VOLUME.to_owned(), ..VolumeSpec::default() };
         match self.admin()?.create_volume(spec).await {
             Err(error) if error.code != Code::AlreadyExists => Err(error.into()),
@@ -239,9 +259,13 @@ impl Cluster {
         Ok(())
     }
 
-    async fn await_status(&self, holds: impl Fn(&ClusterStatus) -> bool) -> Result<()> {
+    async fn await_status(&self, holds: impl Fn(&ClusterStatus) -> bool) -> Result<ClusterStatus> {
         let (admin, deadline) = (self.admin()?, Instant::now() + START_TIMEOUT);
-        while !holds(&admin.status().await?) {
+        loop {
+            let status = admin.status().await?;
+            if holds(&status) {
+                return Ok(status);
+            }
             ensure!(
                 Instant::now() < deadline,
                 "the cluster is not getting Ready; see the logs in {:?}",
@@ -249,7 +273,6 @@ impl Cluster {
             );
             sleep(POLL).await;
         }
-        Ok(())
     }
 
     async fn await_exits(&mut self, members: &[Member], patience: Duration) -> bool {

@@ -59,12 +59,13 @@ impl Command {
 
     /// The plan to run: the stored one, if the flags agree with it.
     fn reconcile(&self, stored: Option<Plan>) -> Result<Plan> {
-        let plan = stored.unwrap_or_else(|| Plan::new(self.meta_replicas.unwrap_or(1)));
+        let mut plan = stored.unwrap_or_else(|| Plan::new(self.meta_replicas.unwrap_or(1)));
         let (dir, replicas, groups) = (&self.dir, plan.meta_replicas, plan.groups.len());
         ensure!(
-            self.meta_replicas.is_none_or(|wanted| wanted == replicas),
-            "{dir:?} was made with --meta-replicas {replicas}; leave the flag out, or choose another directory"
+            self.meta_replicas.is_none_or(|wanted| wanted >= replicas),
+            "{dir:?} already has --meta-replicas {replicas}; leave the flag out, or choose another directory"
         );
+        plan.meta_replicas = self.meta_replicas.unwrap_or(replicas);
         ensure!(
             self.groups.is_none_or(|wanted| usize::from(wanted) >= groups),
             "{dir:?} already holds {groups} groups; leave out --groups, or choose another directory"

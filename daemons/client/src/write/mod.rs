@@ -1,8 +1,10 @@
 //! Writing. A sole writer buffers under an exclusive lease; several write through under shared ones.
 
 mod extents;
+mod flights;
 mod lease;
 mod settle;
+mod syncing;
 mod transfer;
 
 use std::ops::Range;
@@ -113,7 +115,7 @@ impl Client {
         }
     }
 
-    /// Every close. What was written is then with the data servers, parity included.
+    /// Every close. What was written is then durable, parity included.
     pub async fn flush(self: &Arc<Self>, handle: HandleId) -> Result {
         let Handle { inode, access, .. } = *self.state.lock().handle(handle)?;
         self.drain(inode, 0..if access.write { u64::MAX } else { 0 }).await;
@@ -148,7 +150,6 @@ impl Client {
         let inode = self.state.lock().handle(handle)?.inode;
         let turn = self.take_turn(inode).await?;
         self.drain(inode, 0..u64::MAX).await;
-        self.sync(&[&turn], true).await;
         let (has_failed, is_ours) = {
             let mut state = self.state.lock();
             state.lease(inode).map_or((false, false), |lease| (lease.has_failed, !lease.lost.is_cancelled()))
@@ -248,18 +249,19 @@ impl Client {
         Ok(Ok((range, is_exclusive)))
     }
 
-    /// Holds a writer back until its oldest flights have landed.
-    async fn keep_within_buffer(&self, inode: u64) {
+    /// Holds a writer back while too much is on its way, or kept until it is synced.
+    async fn keep_within_buffer(self: &Arc<Self>, inode: u64) {
         loop {
             let oldest = {
                 let mut state = self.state.lock();
                 let is_short_of_memory = state.buffered_bytes > self.options.buffer_bytes / 2;
-                state.lease(inode).and_then(|lease| {
-                    lease.oldest_flight_over(if is_short_of_memory { 0 } else { FILE_BUFFER_BYTES })
+                state.lease(inode).and_then(|lease| match is_short_of_memory {
+                    true => self.hurry_oldest(lease),
+                    false => lease.flights.oldest_unsent_over(FILE_BUFFER_BYTES),
                 })
             };
             match oldest {
-                Some(landing) => landing.await,
+                Some(progress) => progress.await,
                 None => return,
             }
         }

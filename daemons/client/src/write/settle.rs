@@ -1,4 +1,4 @@
-//! Syncing what was written, and ending write leases.
+//! Ending write leases.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -7,17 +7,18 @@ use std::time::Duration;
 use cpfs_layout::GroupId;
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::mutation::Change;
-use cpfs_proto::{EndWrites, Refusal, SyncFile, SyncFiles, WriteReport, Written};
+use cpfs_proto::{EndWrites, SyncFiles, WriteReport, Written};
 use futures::FutureExt;
 use futures::future::join_all;
 
 use super::Turn;
-use super::transfer::Server;
-use crate::{Client, Errno, State};
+use crate::{Client, State};
 
 const FILES_PER_BATCH: usize = 512;
 /// How long bytes may stay buffered.
 const DIRTY_AGE: Duration = Duration::from_secs(1);
+/// Fresh stripes are synced in large batches, or when no more have come for this long.
+const SYNC_IDLE: Duration = Duration::from_millis(200);
 /// A closed file's lease is kept this long, in case it is written again, and to sync many at once.
 const CLOSED_IDLE: Duration = Duration::from_millis(500);
 const OPEN_IDLE: Duration = Duration::from_secs(5);
@@ -64,6 +65,10 @@ impl Client {
             } else if !lease.dirty.is_empty() && lease.dirty_since.elapsed() >= DIRTY_AGE {
                 self.launch(state, inode, u64::MAX);
             }
+            if let Some(lease) = state.lease(inode).filter(|lease| lease.last_written.elapsed() >= SYNC_IDLE)
+            {
+                self.hurry(lease, &(0..u64::MAX));
+            }
         }
         ripe.into_iter().for_each(|inode| self.give_up_lease(state, inode));
         for inodes in batches(state, if is_batch_due { closed } else { Vec::new() }) {
@@ -98,11 +103,11 @@ impl Client {
 
     /// Ends the leases on some files. What goes wrong is reported through their handles.
     ///
-    /// 1. Send what is buffered, and sync the fresh stripes.
-    /// 2. Commit each file's size. From then on recovery trusts all below it.
+    /// 1. Send what is buffered, and wait until it is durable.
+    /// 2. Commit each file's size.
     pub(crate) async fn settle(self: &Arc<Self>, turns: &[&Turn]) {
         join_all(turns.iter().map(|turn| self.drain(turn.inode, 0..u64::MAX))).await;
-        let allocated = self.sync(turns, false).await;
+        let allocated = self.allocations(turns).await;
         let reports: Vec<_> = {
             let mut state = self.state.lock();
             let report = |turn: &&Turn| {
@@ -139,48 +144,31 @@ impl Client {
         }
     }
 
-    /// Syncs drained files, and returns the space under each. With `mark`, every server also records
-    /// how much is durable, which is what spares fsync a metadata commit.
-    pub(super) async fn sync(&self, turns: &[&Turn], mark: bool) -> BTreeMap<u64, u64> {
-        let mut by_server = BTreeMap::<Server, Vec<SyncFile>>::new();
+    /// The space under each of some drained files.
+    async fn allocations(&self, turns: &[&Turn]) -> BTreeMap<u64, u64> {
+        let mut by_group = BTreeMap::<GroupId, Vec<u64>>::new();
         for Turn { inode, .. } in turns {
             let mut state = self.state.lock();
-            let Some(lease) = state.lease(*inode).filter(|lease| lease.is_usable()) else { continue };
-            let is_untouched = lease.written.end == 0 || (mark && lease.unsynced.is_empty());
-            let (lease_generation, synced_end) = (lease.generation, if mark { lease.written.end } else { 0 });
-            for server in lease.map.servers().filter(|_| !is_untouched) {
-                let boot = lease.unsynced.get(&server).copied();
-                let has_fresh = mark || boot.is_some();
-                by_server.entry(server).or_default().push(SyncFile {
-                    inode: *inode,
-                    lease_generation,
-                    has_fresh,
-                    synced_end,
-                    boot,
-                });
+            let lease = state.lease(*inode).filter(|lease| lease.is_usable() && lease.written.end > 0);
+            for group in lease.iter().flat_map(|lease| lease.map.groups()) {
+                by_group.entry(*group).or_default().push(*inode);
             }
         }
-        let request = |files: &Vec<SyncFile>| Operation::Sync(SyncFiles { files: files.clone() });
-        let replies =
-            join_all(by_server.iter().map(|(server, files)| self.links.call(*server, request(files), &[])))
-                .await;
-
-        let (mut state, mut allocated) = (self.state.lock(), BTreeMap::<u64, u64>::new());
-        for ((server, files), reply) in by_server.into_iter().zip(replies) {
-            for (index, SyncFile { inode, .. }) in files.into_iter().enumerate() {
-                match &reply {
-                    Ok((reply, _)) => {
-                        if state.require_same_boots(inode, std::iter::once((server, reply.boot))).is_ok() {
-                            state.lease(inode).and_then(|lease| lease.unsynced.remove(&server));
-                        }
-                        let total = allocated.entry(inode).or_default();
-                        *total = total.saturating_add(reply.allocated.get(index).copied().unwrap_or(0));
-                    }
-                    Err(error) => {
-                        tracing::error!(inode, %error, "a file was not synced");
-                        state.fail_writes(inode, Errno::IO, error.refusal == Refusal::Fenced);
-                    }
-                }
+        let ask = |(group, inodes): (&GroupId, &Vec<u64>)| {
+            self.links
+                .ask_all(*group, Operation::Sync(SyncFiles { inodes: inodes.clone(), has_fresh: false }))
+        };
+        let (answers, mut allocated) =
+            (join_all(by_group.iter().map(ask)).await, BTreeMap::<u64, u64>::new());
+        for (inodes, answers) in by_group.values().zip(answers) {
+            // The bytes are durable by now, so only the count of them suffers.
+            let Ok(answers) = answers.inspect_err(|error| tracing::error!(%error, "space was not counted"))
+            else {
+                continue;
+            };
+            for (inode, bytes) in answers.replies().flat_map(|reply| inodes.iter().zip(&reply.allocated)) {
+                let total = allocated.entry(*inode).or_default();
+                *total = total.saturating_add(*bytes);
             }
         }
         allocated

@@ -7,15 +7,21 @@ use bytes::Bytes;
 use cpfs_layout::checksum::xor_into;
 use cpfs_layout::stripe::{SEGMENT_BYTES, STRIPE_BYTES, StripeMap};
 use cpfs_layout::{GroupId, Role};
-use cpfs_net::{DataError, DataLinks};
+use cpfs_net::{Answers, Call, DataError, DataLinks, patches};
 use cpfs_proto::data_request::Operation;
-use cpfs_proto::{Patch, PatchPiece, Refusal, WriteFresh, WriteStamp};
-use futures::future::join_all;
+use cpfs_proto::{Refusal, WriteFresh, WriteStamp};
+use futures::future::try_join_all;
 
 use super::extents::Run;
 use crate::Errno;
 
-pub type Server = (GroupId, Role);
+/// For each group, the epoch and the processes that answered. A sync covers only what was taken by
+/// the same processes at the same epoch.
+pub type Receipts = BTreeMap<GroupId, (u64, Vec<u64>)>;
+
+pub fn receipt((group, answers): (GroupId, Answers)) -> (GroupId, (u64, Vec<u64>)) {
+    (group, (answers.epoch, answers.replies().map(|reply| reply.boot).collect()))
+}
 
 /// Logs the cause, since an errno cannot carry it.
 pub fn errno_of(map: &StripeMap, error: &DataError) -> Errno {
@@ -26,28 +32,41 @@ pub fn errno_of(map: &StripeMap, error: &DataError) -> Errno {
     Errno::IO
 }
 
-/// Whole stripes from the start of `range`, with parity computed here. The last may be short.
-///
-/// Returns the boot number of each server that took some.
+#[derive(Default)]
+struct Share {
+    data_offset: Option<u64>,
+    data: Vec<Bytes>,
+    parity_offset: Option<u64>,
+    parity: Vec<Bytes>,
+}
+
+impl Share {
+    fn call(&self, role: Role, stamp: WriteStamp) -> Call {
+        let write = WriteFresh {
+            stamp: Some(stamp),
+            data_offset: self.data_offset.unwrap_or(0),
+            data_length: self.data.iter().map(Bytes::len).sum::<usize>() as u32,
+            parity_offset: self.parity_offset.unwrap_or(0),
+        };
+        (role, Operation::WriteFresh(write), [&self.data[..], &self.parity].concat())
+    }
+}
+
+/// Whole stripes, with parity computed here. They are not durable until they have been synced.
 pub async fn write_fresh(
     links: &DataLinks,
     map: &StripeMap,
     stamp: WriteStamp,
     run: &Run,
     range: Range<u64>,
-) -> Result<Vec<(Server, u64)>, DataError> {
-    #[derive(Default)]
-    struct Share {
-        data_offset: Option<u64>,
-        data: Vec<Bytes>,
-        parity_offset: Option<u64>,
-        parity: Vec<Bytes>,
-    }
-    let mut shares = BTreeMap::<Server, Share>::new();
-    for start in range.clone().step_by(STRIPE_BYTES as usize) {
-        let mut parity = Vec::with_capacity(SEGMENT_BYTES.min(range.end - start) as usize);
-        for piece in map.pieces(start..range.end.min(start + STRIPE_BYTES)) {
-            let (share, mut within) = (shares.entry((piece.group, piece.role)).or_default(), 0);
+) -> Result<Receipts, DataError> {
+    let mut groups = BTreeMap::<GroupId, [Share; Role::COUNT]>::new();
+    for start in range.step_by(STRIPE_BYTES as usize) {
+        let (group, role, offset) = map.parity(start / STRIPE_BYTES);
+        let (shares, mut parity) =
+            (groups.entry(group).or_default(), Vec::with_capacity(SEGMENT_BYTES as usize));
+        for piece in map.pieces(start..start + STRIPE_BYTES) {
+            let (share, mut within) = (&mut shares[piece.role.index()], 0);
             share.data_offset.get_or_insert(piece.offset);
             for slice in run.slices(piece.file_offset..piece.file_offset + piece.length) {
                 match piece.file_offset == start {
@@ -58,22 +77,19 @@ pub async fn write_fresh(
                 share.data.push(slice);
             }
         }
-        let (group, role, offset) = map.parity(start / STRIPE_BYTES);
-        let share = shares.entry((group, role)).or_default();
-        share.parity_offset.get_or_insert(offset);
-        share.parity.push(parity.into());
+        shares[role.index()].parity_offset.get_or_insert(offset);
+        shares[role.index()].parity.push(parity.into());
     }
-    let writes = shares.into_iter().map(|(server, share)| async move {
-        let write = WriteFresh {
-            stamp: Some(stamp),
-            data_offset: share.data_offset.unwrap_or(0),
-            data_length: share.data.iter().map(Bytes::len).sum::<usize>() as u32,
-            parity_offset: share.parity_offset.unwrap_or(0),
+    let writes = groups.into_iter().map(|(group, shares)| async move {
+        let plan = |absent| {
+            Role::all()
+                .filter(|role| Some(*role) != absent)
+                .map(|role| shares[role.index()].call(role, stamp))
+                .collect()
         };
-        let payload = [share.data, share.parity].concat();
-        Ok((server, links.call(server, Operation::WriteFresh(write), &payload).await?.0.boot))
+        Ok(receipt((group, links.call(group, plan).await?)))
     });
-    join_all(writes).await.into_iter().collect()
+    Ok(try_join_all(writes).await?.into_iter().collect())
 }
 
 /// Any bytes, through the servers' journals. They are durable when this returns.
@@ -84,17 +100,9 @@ pub async fn patch(
     run: &Run,
     range: Range<u64>,
 ) -> Result<(), DataError> {
-    let mut shares = BTreeMap::<Server, (Vec<PatchPiece>, Vec<Bytes>)>::new();
-    for piece in map.pieces(range) {
-        let (pieces, payload) = shares.entry((piece.group, piece.role)).or_default();
-        pieces.push(PatchPiece { offset: piece.offset, length: piece.length as u32 });
-        payload.extend(run.slices(piece.file_offset..piece.file_offset + piece.length));
-    }
-    let patches = shares.into_iter().map(|(server, (pieces, payload))| async move {
-        links
-            .call(server, Operation::Patch(Patch { stamp: Some(stamp), pieces, zero: false }), &payload)
-            .await
-            .map(drop)
-    });
-    join_all(patches).await.into_iter().collect()
+    let pieces: Vec<_> = map
+        .pieces(range)
+        .map(|it| (it, run.slices(it.file_offset..it.file_offset + it.length).collect()))
+        .collect();
+    patches::patch(links, stamp, pieces.into_iter(), false).await
 }

@@ -1,139 +1,138 @@
-//! Dispatch, and the requests that are not writes of file data.
+//! Dispatch, and the requests that concern whole files.
 
 use std::io;
-use std::ops::Range;
 
-use bytes::Bytes;
 use cpfs_layout::InodeNumber;
-use cpfs_layout::limits::FILE_BYTES;
-use cpfs_layout::stripe::{DATA_SEGMENTS, Part, STRIPE_BYTES};
+use cpfs_layout::bands::{self, FILE_BANDS, STRIPE_BANDS};
+use cpfs_layout::stripe::Part;
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::journal_entry::Kind;
-use cpfs_proto::{DataReply, DropStripes, Fence, FileState, Read, ReadSums, SyncFile};
+use cpfs_proto::{DataReply, DropStripes, Fence, FileState, Inventory, SyncFiles};
 
-use super::{Answer, Server};
-use crate::file::BLOCK;
+use super::{Answer, Help, Server};
 use crate::journal::Blocks;
 use crate::parity::Marks;
-use crate::refusal::{Refused, require};
+use crate::refusal::{Refused, Served};
 use crate::store;
 
-/// The most file data in one request or reply.
-pub(super) const REQUEST_BYTES: u64 = 8 << 20;
-const STRIPES: u64 = FILE_BYTES / STRIPE_BYTES;
-const STRIPES_PER_REQUEST: u32 = 256;
+const STRIPES: u64 = FILE_BANDS / STRIPE_BANDS;
+const TOMBSTONES: usize = 1 << 14;
 
 impl Server {
-    /// The outer error stops the server; the inner one fails the request.
-    pub(super) fn serve(
-        &mut self,
-        operation: Operation,
-        payload: Bytes,
-    ) -> io::Result<Result<Answer, Refused>> {
-        Ok(match operation {
-            Operation::Greeting(_) => Err(Refused::Invalid("a second greeting")),
-            Operation::Read(read) => self.read(read),
-            Operation::WriteFresh(write) => self.write_fresh(write, &payload),
-            Operation::Patch(patch) => self.patch(patch, &payload),
+    pub(super) fn serve(&mut self, operation: &Operation, payload: &[u8], help: Help) -> Served<Answer> {
+        self.require_duty(operation)?;
+        let listing = |inventory| {
+            Answer::Now((DataReply { inventory: Some(inventory), ..DataReply::default() }, Vec::new()))
+        };
+        match operation {
+            Operation::Greeting(_) | Operation::Ping(_) => Err(Refused::Invalid("a second greeting").into()),
+            Operation::Read(read) => self.read(read, &help),
+            Operation::ReadSums(request) => self.read_sums(request, &help),
+            Operation::Peek(peek) => self.peek(peek),
+            Operation::Reconstruct(request) => self.reconstruct(request, help),
+            Operation::WriteFresh(write) => self.write_fresh(write, payload, &help),
+            Operation::Patch(patch) => self.patch(patch, payload, help),
             Operation::Deltas(deltas) => self.apply_deltas(deltas),
-            Operation::Sync(sync) => self.sync(sync.files),
-            Operation::Fence(fence) => self.fence(fence),
-            Operation::ReadSums(request) => self.read_sums(request),
-            Operation::DropStripes(request) => return self.drop_stripes(request),
-            Operation::Remove(remove) => {
-                remove.inodes.into_iter().for_each(|inode| self.remove(InodeNumber(inode)));
-                Ok(Answer::Durable(DataReply::default(), Marks::default()))
+            Operation::Sync(sync) => self.sync(sync),
+            Operation::Fence(fence) => self.fence(fence, &help),
+            Operation::DropStripes(request) => self.drop_stripes(request, &help),
+            Operation::CheckParity(request) => self.check_parity(request, help),
+            Operation::Forfeit(forfeit) => self.forfeit(&forfeit.files),
+            Operation::Survey(survey) => Ok(listing(self.survey(&survey.spans.iter().copied().collect())?)),
+            Operation::Collect(collected) => {
+                let spans = self.ledger.missed_after(*collected).spans().map(Into::into).collect();
+                Ok(listing(Inventory {
+                    spans,
+                    used_bytes: self.store.space()?.used_bytes,
+                    ..Inventory::default()
+                }))
             }
-        })
-    }
-
-    fn read(&mut self, read: Read) -> Result<Answer, Refused> {
-        let blocks = blocks_of(read.offset, read.length.into())?;
-        let skipped = (read.offset % BLOCK) as usize;
-        let bytes = Bytes::from(self.store.file(InodeNumber(read.inode))?.read(Part::Data, blocks)?);
-        let wanted = skipped.min(bytes.len())..(skipped + read.length as usize).min(bytes.len());
-        Ok(Answer::Now(DataReply::default(), bytes.slice(wanted)))
-    }
-
-    fn read_sums(&mut self, request: ReadSums) -> Result<Answer, Refused> {
-        require(
-            request.first_stripe <= STRIPES && request.stripes <= STRIPES_PER_REQUEST,
-            "too many stripes",
-        )?;
-        let stripes = request.first_stripe..request.first_stripe + u64::from(request.stripes);
-        let sums = self.store.file(InodeNumber(request.inode))?.sums(self.role, stripes)?;
-        Ok(Answer::Now(DataReply { sums: Some(sums), ..DataReply::default() }, Bytes::new()))
-    }
-
-    fn sync(&mut self, files: Vec<SyncFile>) -> Result<Answer, Refused> {
-        let (mut reply, mut unsynced) = (DataReply::default(), Vec::new());
-        for file in files {
-            let stored = self.store.file(InodeNumber(file.inode))?;
-            reply.allocated.push(stored.data_bytes()?);
-            if file.has_fresh && (stored.exists() || file.synced_end > 0) {
-                unsynced.push(file);
+            Operation::Remove(remove) => {
+                remove.inodes.iter().for_each(|inode| self.remove(InodeNumber(*inode)));
+                Ok(Answer::durable(Marks::default()))
             }
         }
-        Ok(if unsynced.is_empty() {
-            Answer::Now(reply, Bytes::new())
-        } else {
-            Answer::Synced(reply, unsynced)
+    }
+
+    /// Every writer ends with this, so all four survivors know of each file that an absentee lags on.
+    fn sync(&mut self, sync: &SyncFiles) -> Served<Answer> {
+        let (inodes, mut reply) = (sync.inodes.iter().copied().map(InodeNumber), DataReply::default());
+        for inode in inodes.clone() {
+            reply.allocated.push(self.allocated(inode)?);
+            self.note_missed(bands::header(inode));
+        }
+        self.journal.hurry();
+        Ok(match sync.has_fresh {
+            true => Answer::Synced(reply, inodes.collect()),
+            false => Answer::Durable((reply, Vec::new()), Marks::default()),
         })
     }
 
-    fn fence(&mut self, fence: Fence) -> Result<Answer, Refused> {
-        let inode = InodeNumber(fence.inode);
-        let state = FileState {
-            fenced_below: fence.lease_generation,
-            ..self.admit(inode, fence.lease_generation, true)?
-        };
-        self.journal.stage(inode, Blocks::new(), state);
-        Ok(Answer::Durable(
-            DataReply { state: Some(state), ..DataReply::default() },
-            self.streams.marks_of(inode),
-        ))
+    /// A stale server cannot say what its data takes. Each block of it has parity on a sibling, so
+    /// their parity stands in for it.
+    fn allocated(&mut self, inode: InodeNumber) -> io::Result<u64> {
+        let (file, roster) = (self.store.file(inode)?, &self.ledger.roster);
+        match roster.absence {
+            None => file.part_bytes(Part::Data),
+            Some(_) if roster.is_stale(self.role.into()) => Ok(0),
+            Some(_) => Ok(file.part_bytes(Part::Data)? + file.part_bytes(Part::Parity)?),
+        }
     }
 
-    /// Drops whole stripes. The metadata service lets nobody write until all five have answered.
+    fn fence(&mut self, fence: &Fence, help: &Help) -> Served<Answer> {
+        let (inode, fenced_below) = (InodeNumber(fence.inode), fence.lease_generation);
+        let state = FileState { fenced_below, ..self.admit(inode, fenced_below, true, help)? };
+        self.journal.stage(inode, Blocks::new(), state);
+        self.note_missed(bands::header(inode));
+        let reply = DataReply { state: Some(state), ..DataReply::default() };
+        Ok(Answer::Durable((reply, Vec::new()), self.ledger.streams.marks_of(inode)))
+    }
+
+    /// Drops whole stripes. The metadata service lets nobody write until all have answered.
     ///
-    /// 1. Commit what is staged, so that the journal has nothing on this inode that the files lack.
+    /// 1. Commit what is staged, so that the journal has nothing on this inode that the files lack,
+    ///    and with it the note for an absent sibling.
     /// 2. Drop the stripes and sync the files. A crash here replays old blocks into the hole, but
     ///    the request has not been answered and comes again.
     /// 3. Journal that the inode's earlier entries are superseded, and answer. From now on fresh
     ///    stripes may fill the hole, and no replay will overwrite them.
-    fn drop_stripes(&mut self, request: DropStripes) -> io::Result<Result<Answer, Refused>> {
-        let inode = InodeNumber(request.inode);
-        let stripes = request.first_stripe.min(STRIPES)..request.end_stripe.unwrap_or(STRIPES).min(STRIPES);
-        let mut state = match self.admit(inode, request.lease_generation, true) {
-            Ok(state) => FileState { fenced_below: request.lease_generation, ..state },
-            Err(refused) => return Ok(Err(refused)),
-        };
-        let size = request.file_size.unwrap_or(u64::MAX);
-        (state.end, state.synced_end) = (state.end.min(size), state.synced_end.min(size));
-        if self.journal.has_work() {
-            self.journal.commit(&mut self.store)?;
+    fn drop_stripes(&mut self, request: &DropStripes, help: &Help) -> Served<Answer> {
+        let (inode, fenced_below, role) = (InodeNumber(request.inode), request.lease_generation, self.role);
+        let first = request.first_stripe.min(STRIPES);
+        let dropped = bands::of_stripes(first..request.end_stripe.unwrap_or(STRIPES).clamp(first, STRIPES));
+        let mut state = FileState { fenced_below, ..self.admit(inode, fenced_below, true, help)? };
+        if let Some(end) = request.file_size {
+            (state.end_generation, state.end) = (fenced_below, end);
         }
-        let role = self.role;
-        self.store.change(inode, |file| {
-            if !stripes.is_empty() {
-                file.clear_stripes(role, stripes)?;
-            }
-            file.set_state(&state)
-        })?;
+        let span = bands::span(inode, dropped.clone());
+        [bands::header(inode), span.clone()].into_iter().for_each(|span| self.note_missed(span));
+        self.journal.hurry();
+        self.commit()?;
+        self.store
+            .change(inode, |file| file.clear_bands(role, dropped).and_then(|()| file.set_state(&state)))?;
         store::sync(&self.disk, &[inode].into())?;
+        self.note_overwritten(inode, span.clone());
+        self.strike_off(span);
         self.journal.record(Kind::Superseded(inode.0));
         // Committed alone: entries staged later in this batch must follow it in the log.
-        self.journal.commit(&mut self.store)?;
-        let allocated = vec![self.store.file(inode)?.data_bytes()?];
-        Ok(Ok(Answer::Now(DataReply { allocated, ..DataReply::default() }, Bytes::new())))
+        self.commit()?;
+        Ok(Answer::Now((
+            DataReply { allocated: vec![self.allocated(inode)?], ..DataReply::default() },
+            Vec::new(),
+        )))
     }
-}
 
-/// The blocks under a range from the network, which must be sane and not empty.
-pub(super) fn blocks_of(offset: u64, length: u64) -> Result<Range<u64>, Refused> {
-    require(
-        offset < FILE_BYTES / DATA_SEGMENTS && (1..=REQUEST_BYTES).contains(&length),
-        "a range is empty or out of bounds",
-    )?;
-    Ok(offset / BLOCK..(offset + length).div_ceil(BLOCK))
+    fn remove(&mut self, inode: InodeNumber) {
+        self.journal.record(Kind::Removed(inode.0));
+        self.note_missed(bands::whole(inode));
+        self.note_overwritten(inode, bands::whole(inode));
+        self.strike_off(bands::whole(inode));
+        let (set, order) = &mut self.tombstones;
+        order.extend(set.insert(inode).then_some(inode));
+        if order.len() > TOMBSTONES
+            && let Some(oldest) = order.pop_front()
+        {
+            set.remove(&oldest);
+        }
+    }
 }

@@ -6,6 +6,7 @@
 
 mod caches;
 mod gates;
+mod group;
 mod locks;
 mod queries;
 mod quota;
@@ -119,6 +120,9 @@ impl Coordinator {
     pub fn set_time(&mut self, now: Instant) {
         // While this process stood still it could not hear from anyone.
         let gap = now.saturating_duration_since(self.now);
+        if gap > 10 * TICK {
+            self.registry.excuse(now);
+        }
         if gap > 10 * TICK || !self.serving {
             self.sessions.values_mut().for_each(|session| session.excuse(gap));
         }
@@ -130,7 +134,7 @@ impl Coordinator {
     }
 
     pub fn tick(&mut self) -> io::Result<()> {
-        self.check_cold_start();
+        self.tend_groups();
         if self.serving {
             self.expire_sessions();
             self.retry_parked();
@@ -151,7 +155,7 @@ impl Coordinator {
             Some(Kind::Reap(reap)) => self.reaped(&reap.inodes)?,
             Some(Kind::Recovered(done)) => self.gates.job_done(done.inode),
             Some(Kind::Cleared(done)) => self.gates.job_done(done.inode),
-            Some(Kind::CreateVolume(_) | Kind::ResizeVolume(_)) => {}
+            Some(Kind::CreateVolume(_) | Kind::ResizeVolume(_) | Kind::Reconcile(_)) => {}
             _ => self.reload_groups()?,
         }
         self.announce(outcome, origin);

@@ -30,8 +30,7 @@ impl Reaper {
 /// The groups that may have something of an inode.
 fn groups_of(inode: &Inode) -> Vec<GroupId> {
     let is_untouched = inode.written_end == 0 && inode.lease_generation <= 1 && inode.writers.is_empty();
-    let copies = inode.layout.iter().filter(|_| !is_untouched).flat_map(|layout| &layout.copies);
-    let mut groups: Vec<_> = copies.flat_map(|copy| &copy.groups).copied().map(GroupId).collect();
+    let mut groups: Vec<_> = inode.groups().filter(|_| !is_untouched).map(GroupId).collect();
     groups.sort();
     groups
 }

@@ -1,227 +1,187 @@
-//! The data servers' heartbeats, and the phases that follow from them.
+//! All the groups: their phases, their room, and the routes to them.
 
 use std::collections::BTreeMap;
 use std::io;
 use std::time::{Duration, Instant};
 
-use cpfs_layout::stripe::DATA_SEGMENTS;
 use cpfs_layout::{GroupId, Role};
 use cpfs_proto::command::Kind;
 use cpfs_proto::server_message::Kind as Said;
 use cpfs_proto::{
-    ClusterRecord, ClusterStatus, DataServerStatus, GroupMap, GroupRecord, GroupRoute, GroupStatus,
-    HeartbeatReply, HeartbeatRequest, Inode, MetaRole, MetaStatus, Phase,
+    ClusterRecord, ClusterStatus, GroupMap, GroupRoute, GroupStatus, HeartbeatReply, HeartbeatRequest, Inode,
+    MetaRole, MetaStatus, Phase, SetRoster,
 };
 use tonic::Status;
 
+use super::group::Group;
 use super::{Coordinator, Output};
+use crate::state::DEFAULT_REBUILD_BYTES_PER_SECOND;
 
-const LEASE: Duration = Duration::from_secs(4);
-/// Longer than the lease, so that a server has stopped serving before it is taken to be out.
-const SILENCE: Duration = Duration::from_secs(5);
 /// How long a new leader gives the data servers to find it.
 const SETTLING: Duration = Duration::from_millis(1500);
 
-struct Report {
-    heartbeat: HeartbeatRequest,
-    heard: Instant,
-}
-
 pub(super) struct Registry {
     pub cluster: String,
+    /// Without its groups.
     record: ClusterRecord,
-    /// By group UUID, since a removed group's number can be given again.
-    reports: BTreeMap<String, [Option<Report>; Role::COUNT]>,
+    groups: BTreeMap<u32, Group>,
     started: Instant,
 }
 
 impl Registry {
     pub fn new(cluster: String, record: ClusterRecord, now: Instant) -> Self {
-        Self { cluster, record, reports: BTreeMap::new(), started: now }
+        let mut registry =
+            Self { cluster, record: ClusterRecord::default(), groups: BTreeMap::new(), started: now };
+        registry.load(record, now);
+        registry
     }
 
     pub fn routes(&self) -> Vec<GroupRoute> {
-        self.created().map(|group| self.route(group)).collect()
+        self.created().map(Group::route).collect()
     }
 
     pub fn free_bytes(&self) -> u64 {
-        self.created().fold(0, |total, group| total.saturating_add(self.room(group)))
+        self.created().fold(0, |total, group| total.saturating_add(group.room()))
     }
 
     /// Whether servers that seem down may only not have found this leader yet.
     pub fn is_settling(&self, now: Instant) -> bool {
-        now < self.started + SETTLING && self.created().any(|group| self.phase(group, now) != Phase::Ready)
+        now < self.started + SETTLING && self.created().any(Group::has_unheard)
+    }
+
+    pub fn excuse(&mut self, now: Instant) {
+        self.groups.values_mut().for_each(|group| group.excuse(now));
     }
 
     /// The free space of the healthiest groups that have any. `None` until that can be told.
     pub fn room_for_files(&self, now: Instant) -> Option<Vec<(GroupId, u64)>> {
-        let best =
-            self.created().filter(|group| self.room(group) > 0).map(|group| self.phase(group, now)).max();
-        let is_unheard = |group: &GroupRecord| self.members(group).flatten().next().is_none();
-        if self.is_settling(now) || (best.is_none() && self.created().any(is_unheard)) {
+        let best = self.created().filter(|group| group.room() > 0).map(|group| group.phase(now)).max();
+        if self.is_settling(now) || (best.is_none() && self.created().any(Group::is_wholly_unheard)) {
             return None;
         }
-        let healthiest = self.created().filter(|group| Some(self.phase(group, now)) == best);
-        Some(healthiest.map(|group| (GroupId(group.id), self.room(group))).collect())
+        let healthiest = self.created().filter(|group| Some(group.phase(now)) == best);
+        Some(healthiest.map(|group| (GroupId(group.record.id), group.room())).collect())
     }
 
     pub fn can_reach(&self, inode: &Inode, now: Instant) -> bool {
-        let mut ids = inode.layout.iter().flat_map(|layout| &layout.copies).flat_map(|copy| &copy.groups);
-        ids.all(|id| self.group(*id).is_some_and(|group| self.phase(group, now) == Phase::Ready))
+        inode.groups().all(|id| self.groups.get(&id).is_some_and(|group| group.phase(now) >= Phase::Degraded))
     }
 
-    fn group(&self, id: u32) -> Option<&GroupRecord> {
-        self.record.groups.iter().find(|group| group.id == id)
+    fn created(&self) -> impl Iterator<Item = &Group> {
+        self.groups.values().filter(|group| group.is_created())
     }
 
-    fn created(&self) -> impl Iterator<Item = &GroupRecord> {
-        self.record.groups.iter().filter(|group| !group.disks.is_empty())
-    }
-
-    /// The last report of each role.
-    fn members(&self, group: &GroupRecord) -> impl Iterator<Item = Option<&Report>> {
-        let reports = self.reports.get(&group.uuid);
-        Role::all().map(move |role| reports?[role.index()].as_ref())
-    }
-
-    fn up(&self, group: &GroupRecord, now: Instant) -> usize {
-        self.members(group).flatten().filter(|report| report.is_recent(now)).count()
-    }
-
-    fn phase(&self, group: &GroupRecord, now: Instant) -> Phase {
-        match Role::COUNT - self.up(group, now) {
-            _ if group.disks.is_empty() => Phase::Creating,
-            0 => Phase::Ready,
-            1 => Phase::Degraded,
-            _ => Phase::Pending,
+    fn load(&mut self, mut record: ClusterRecord, now: Instant) {
+        let mut known = std::mem::take(&mut self.groups);
+        for record in std::mem::take(&mut record.groups) {
+            // A removed group's number can be given again.
+            let same = known.remove(&record.id).filter(|group| group.record.uuid == record.uuid);
+            let mut group = same.unwrap_or_else(|| Group::new(record.clone(), now));
+            group.update(record);
+            self.groups.insert(group.record.id, group);
         }
+        self.record = record;
     }
 
-    fn room(&self, group: &GroupRecord) -> u64 {
-        let least = self.members(group).flatten().map(|report| report.heartbeat.free_bytes).min();
-        least.unwrap_or(0).saturating_mul(DATA_SEGMENTS)
-    }
-
-    fn route(&self, group: &GroupRecord) -> GroupRoute {
-        let address =
-            |report: Option<&Report>| report.map(|it| it.heartbeat.address.clone()).unwrap_or_default();
-        GroupRoute { id: group.id, epoch: group.epoch, addresses: self.members(group).map(address).collect() }
-    }
-
-    fn group_status(&self, group: &GroupRecord, now: Instant) -> GroupStatus {
-        let server = |(role, report): (usize, Option<&Report>)| {
-            let HeartbeatRequest { address, used_bytes, free_bytes, .. } =
-                report.map(|report| report.heartbeat.clone()).unwrap_or_default();
-            let up = report.is_some_and(|report| report.is_recent(now));
-            DataServerStatus {
-                name: format!("data-{}-{role}", group.id),
-                up,
-                address,
-                used_bytes,
-                free_bytes,
-            }
-        };
-        let servers: Vec<_> = self.members(group).enumerate().map(server).collect();
-        let GroupRecord { id, uuid, name, pool, epoch, .. } = group.clone();
-        let used_bytes = servers.iter().fold(0u64, |total, server| total.saturating_add(server.used_bytes));
-        let phase = self.phase(group, now).into();
-        GroupStatus { id, uuid, name, pool, phase, epoch, used_bytes, free_bytes: self.room(group), servers }
-    }
-
-    /// The group of a disk that may serve.
-    fn admit(&self, beat: &HeartbeatRequest, role: Role, now: Instant) -> Result<GroupRecord, Status> {
-        let (id, refuse) = (beat.group, |reason: String| Err(Status::failed_precondition(reason)));
-        if !beat.cluster.is_empty() && beat.cluster != self.cluster {
-            let other = &beat.cluster;
-            return refuse(format!(
-                "it belongs to cluster {other}, not {}; name that cluster's servers",
-                self.cluster
-            ));
+    fn group_of(&mut self, beat: &HeartbeatRequest) -> Result<&mut Group, Status> {
+        let (id, other, own) = (beat.group, &beat.cluster, &self.cluster);
+        if !other.is_empty() && other != own {
+            let reason = format!("it belongs to cluster {other}, not {own}; name that cluster's servers");
+            return Err(Status::failed_precondition(reason));
         }
-        let group = match self.group(id) {
-            Some(group) if beat.group_uuid.is_empty() || beat.group_uuid == group.uuid => group,
+        match self.groups.get_mut(&id) {
+            Some(group) if beat.group_uuid.is_empty() || beat.group_uuid == group.record.uuid => Ok(group),
             None if beat.group_uuid.is_empty() => {
-                return Err(Status::not_found(format!("there is no group {id} yet")));
+                Err(Status::not_found(format!("there is no group {id} yet")))
             }
-            _ => {
-                return refuse(format!(
-                    "its group {id} has been removed; give the server an empty directory"
-                ));
-            }
-        };
-        if group.disks.get(role.index()).is_some_and(|disk| *disk != beat.disk_uuid) {
-            return refuse(format!("data-{id}-{role} was created with another disk; start it with that one"));
+            _ => Err(Status::failed_precondition(format!(
+                "its group {id} has been removed; give the server an empty directory"
+            ))),
         }
-        let rival = self.members(group).nth(role.index()).flatten().filter(|report| report.is_recent(now));
-        if group.disks.is_empty() && rival.is_some_and(|rival| rival.heartbeat.disk_uuid != beat.disk_uuid) {
-            return Err(Status::already_exists(format!("another server is registered as data-{id}-{role}")));
-        }
-        Ok(group.clone())
-    }
-}
-
-impl Report {
-    fn is_recent(&self, now: Instant) -> bool {
-        now < self.heard + SILENCE
     }
 }
 
 impl Coordinator {
     pub fn heartbeat(&mut self, heartbeat: HeartbeatRequest) -> Result<HeartbeatReply, Status> {
         let role = Role::new(heartbeat.role).ok_or_else(|| Status::invalid_argument("roles are 0 to 4"))?;
-        let (registry, now) = (&mut self.registry, self.now);
-        let group = registry.admit(&heartbeat, role, now)?;
-        let (old_route, was_whole) = (registry.route(&group), registry.up(&group, now) == Role::COUNT);
-        registry.reports.entry(group.uuid.clone()).or_default()[role.index()] =
-            Some(Report { heartbeat, heard: now });
-
-        if group.disks.is_empty() && !was_whole && registry.up(&group, now) == Role::COUNT {
-            let disks =
-                registry.members(&group).flatten().map(|report| report.heartbeat.disk_uuid.clone()).collect();
-            self.outputs.push(Output::Propose(Kind::MarkCreated(GroupRecord { disks, ..group.clone() })));
-        }
-        let (route, group_full) = (registry.route(&group), registry.room(&group) == 0);
-        if route != old_route && !group.disks.is_empty() {
+        let (cluster, rate) = (self.registry.cluster.clone(), self.registry.record.rebuild_bytes_per_second);
+        let group = self.registry.group_of(&heartbeat)?;
+        let old_route = group.route();
+        let (roster, lease) = group.hear(role, heartbeat, self.now)?.unzip();
+        self.outputs.extend(group.decide(self.now).map(|set| Output::Propose(Kind::SetRoster(set))));
+        let (route, group_uuid, group_full) = (group.route(), group.record.uuid.clone(), group.room() == 0);
+        if route != old_route && group.is_created() {
             self.publish(vec![route.clone()]);
         }
         self.check_cold_start();
-        let (cluster, lease_ms) = (self.registry.cluster.clone(), LEASE.as_millis() as u64);
-        Ok(HeartbeatReply { cluster, group_uuid: group.uuid, route: Some(route), lease_ms, group_full })
+        Ok(HeartbeatReply {
+            cluster,
+            group_uuid,
+            route: Some(route),
+            lease_ms: lease.unwrap_or_default().as_millis() as u64,
+            group_full,
+            roster,
+            rebuild_bytes_per_second: rate.unwrap_or(DEFAULT_REBUILD_BYTES_PER_SECOND),
+        })
+    }
+
+    pub fn require_settled(&self) -> Result<(), Status> {
+        let reason = "it has just taken over, and is waiting to hear from the data servers";
+        if self.registry.is_settling(self.now) { Err(Status::unavailable(reason)) } else { Ok(()) }
     }
 
     pub fn status(&self, meta: Vec<MetaStatus>) -> Result<ClusterStatus, Status> {
-        let (registry, now) = (&self.registry, self.now);
-        if registry.is_settling(now) {
-            return Err(Status::unavailable(
-                "it has just taken over, and is waiting to hear from the data servers",
-            ));
-        }
+        self.require_settled()?;
+        let (Registry { cluster, record, groups, .. }, now) = (&self.registry, self.now);
         let lacks_standby = meta.iter().any(|server| server.role() == MetaRole::Down);
-        let worst =
-            registry.created().map(|group| registry.phase(group, now)).min().unwrap_or(Phase::Creating);
-        let phase = worst.min(if lacks_standby { Phase::Degraded } else { Phase::Ready }).into();
-        let groups = registry.record.groups.iter().map(|group| registry.group_status(group, now)).collect();
-        Ok(ClusterStatus { uuid: registry.cluster.clone(), phase, serving: self.serving, meta, groups })
+        let worst = self.registry.created().map(|group| group.phase(now)).min().unwrap_or(Phase::Creating);
+        let best = if record.restored {
+            Phase::Pending
+        } else if lacks_standby {
+            Phase::Degraded
+        } else {
+            Phase::Ready
+        };
+        Ok(ClusterStatus {
+            uuid: cluster.clone(),
+            phase: worst.min(best).into(),
+            serving: self.serving,
+            meta,
+            groups: groups.values().map(|group| group.status(now)).collect(),
+            restored: record.restored,
+            scrub: record.scrub.and_then(|scrub| scrub.last),
+        })
     }
 
     pub fn group_status(&self, id: u32) -> Option<GroupStatus> {
-        self.registry.group(id).map(|group| self.registry.group_status(group, self.now))
+        self.registry.groups.get(&id).map(|group| group.status(self.now))
+    }
+
+    pub fn roster_after_loss(&self, id: u32) -> Result<SetRoster, Status> {
+        self.require_settled()?;
+        let missing = || Status::not_found(format!("there is no group {id}; see `cpfs group list`"));
+        self.registry.groups.get(&id).ok_or_else(missing)?.after_loss(self.now)
     }
 
     pub(super) fn reload_groups(&mut self) -> io::Result<()> {
-        let Registry { record, reports, .. } = &mut self.registry;
-        *record = self.store.rows.read().cluster()?;
-        reports.retain(|uuid, _| record.groups.iter().any(|group| group.uuid == *uuid));
+        self.registry.load(self.store.rows.read().cluster()?, self.now);
         self.publish(self.registry.routes());
         self.check_cold_start();
         Ok(())
     }
 
-    pub(super) fn check_cold_start(&mut self) {
-        if self.serving {
+    pub(super) fn tend_groups(&mut self) {
+        for set in self.registry.groups.values_mut().filter_map(|group| group.decide(self.now)) {
+            self.outputs.push(Output::Propose(Kind::SetRoster(set)));
+        }
+        self.check_cold_start();
+    }
+
+    fn check_cold_start(&mut self) {
+        if self.serving || self.registry.record.restored {
             return;
         }
-        let worst = self.registry.created().map(|group| self.registry.phase(group, self.now)).min();
+        let worst = self.registry.created().map(|group| group.phase(self.now)).min();
         if worst.is_some_and(|phase| phase > Phase::Pending || self.registry.record.start_available) {
             tracing::info!("the filesystem is serving");
             self.serving = true;

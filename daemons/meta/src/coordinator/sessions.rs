@@ -22,6 +22,8 @@ pub(super) struct Session {
     pub volume: u64,
     heard: Instant,
     attached: bool,
+    /// The number of the latest Hello.
+    hello: u64,
     /// Its end has been proposed.
     ending: bool,
     /// All that it caches and locks is known here.
@@ -39,6 +41,7 @@ impl Session {
             volume,
             heard: now,
             attached: false,
+            hello: 0,
             ending: false,
             accounted_for: false,
             sequence: 0,
@@ -56,7 +59,7 @@ impl Session {
 
 impl Coordinator {
     pub fn require_serving(&self) -> Result<(), Status> {
-        let reason = "the filesystem is waiting for its data server groups; see `cpfs status`";
+        let reason = "the filesystem is not serving yet; see `cpfs status`";
         if self.serving { Ok(()) } else { Err(Status::unavailable(reason)) }
     }
 
@@ -68,7 +71,10 @@ impl Coordinator {
         let (id, now) = (hello.session, self.now);
         let session = self.sessions.get_mut(&id).filter(|session| !session.ending);
         let session = session.ok_or_else(|| Status::failed_precondition("the session has ended"))?;
-        (session.heard, session.attached, session.sequence) = (now, true, 0);
+        if hello.number < session.hello {
+            return Err(Status::unavailable("the client has attached again since"));
+        }
+        (session.heard, session.attached, session.sequence, session.hello) = (now, true, 0, hello.number);
         session.reserved_bytes = hello.reserved_bytes;
         let (volume, missed) = (session.volume, session.unacknowledged.clone());
 

@@ -1,12 +1,13 @@
-//! The Raft log: read from memory, and made durable by a thread that commits in groups.
+//! The Raft log: read from memory, and made durable in the background, in groups.
 
 use std::collections::BTreeMap;
 use std::fmt::Debug;
 use std::io;
 use std::ops::RangeBounds;
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 
 use cpfs_disk::{Disk, Log};
+use cpfs_net::Host;
 use cpfs_proto::{RaftEntry, RaftLogId, RaftLogRecord, RaftVote};
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::{LogState, RaftLogReader};
@@ -18,7 +19,6 @@ use super::Types;
 use super::codec::{Coded, Entry, LogId, Vote};
 
 pub const FOLDER: &str = "log";
-const RECORDS_PER_COMMIT: usize = 256;
 const BYTES_PER_APPEND: usize = 1 << 20;
 
 #[derive(Default)]
@@ -50,14 +50,22 @@ struct Write {
     done: Box<dyn FnOnce(io::Result<()>) + Send>,
 }
 
+struct Queue {
+    writes: Vec<Write>,
+    /// Taken while writes are being committed, and for good once one has failed.
+    log: Option<Log>,
+    has_failed: bool,
+}
+
 #[derive(Clone)]
 pub struct RaftLog {
     contents: Arc<Mutex<Contents>>,
-    writes: mpsc::Sender<Write>,
+    queue: Arc<Mutex<Queue>>,
+    host: Arc<dyn Host>,
 }
 
 impl RaftLog {
-    pub fn open(disk: Arc<dyn Disk>) -> io::Result<Self> {
+    pub fn open(disk: Arc<dyn Disk>, host: Arc<dyn Host>) -> io::Result<Self> {
         let (log, commits) = Log::open(disk, FOLDER)?;
         let mut contents = Contents::default();
         for mut commit in commits {
@@ -65,9 +73,15 @@ impl RaftLog {
                 contents.apply(RaftLogRecord::decode_length_delimited(&mut commit)?);
             }
         }
-        let (writes, queue) = mpsc::channel();
-        std::thread::Builder::new().name("raft-log".to_owned()).spawn(move || commit_all(log, &queue))?;
-        Ok(Self { contents: Arc::new(Mutex::new(contents)), writes })
+        let queue = Arc::new(Mutex::new(Queue { writes: Vec::new(), log: Some(log), has_failed: false }));
+        Ok(Self { contents: Arc::new(Mutex::new(contents)), queue, host })
+    }
+
+    /// Begins a log for a store that already has the effect of all entries up to this one.
+    pub fn begin_after(disk: Arc<dyn Disk>, last: RaftLogId) -> io::Result<()> {
+        let vote = Some(RaftVote { term: last.term, node: last.node, committed: false });
+        let record = RaftLogRecord { vote, truncate_from: Some(0), purged: Some(last), entries: Vec::new() };
+        Log::open(disk, FOLDER)?.0.append(&record.encode_length_delimited_to_vec())
     }
 
     fn write(
@@ -84,7 +98,16 @@ impl RaftLog {
             encoded = RaftLogRecord { vote, truncate_from: Some(0), purged, entries }
                 .encode_length_delimited_to_vec();
         }
-        self.writes.send(Write { record: encoded, is_whole, done: Box::new(done) }).map_err(|_| stopped())
+        let mut queue = self.queue.lock();
+        if queue.has_failed {
+            return Err(stopped());
+        }
+        queue.writes.push(Write { record: encoded, is_whole, done: Box::new(done) });
+        if let Some(log) = queue.log.take() {
+            let queue = self.queue.clone();
+            self.host.offload(Box::new(move || commit_all(log, &queue)));
+        }
+        Ok(())
     }
 
     async fn write_and_wait(&self, record: RaftLogRecord) -> io::Result<()> {
@@ -98,9 +121,16 @@ fn stopped() -> io::Error {
     io::Error::other("an earlier write to the log failed")
 }
 
-fn commit_all(mut log: Log, queue: &mpsc::Receiver<Write>) {
-    while let Ok(first) = queue.recv() {
-        let batch: Vec<_> = std::iter::once(first).chain(queue.try_iter()).take(RECORDS_PER_COMMIT).collect();
+fn commit_all(mut log: Log, queue: &Mutex<Queue>) {
+    loop {
+        let batch = {
+            let mut queue = queue.lock();
+            if queue.writes.is_empty() {
+                queue.log = Some(log);
+                return;
+            }
+            std::mem::take(&mut queue.writes)
+        };
         let records = batch.iter().map(|write| &write.record[..]).collect::<Vec<_>>().concat();
         let result = if batch.iter().any(|write| write.is_whole) {
             log.rotate(&records).and_then(|segment| log.discard_before(segment))
@@ -113,6 +143,9 @@ fn commit_all(mut log: Log, queue: &mpsc::Receiver<Write>) {
             );
         }
         if result.is_err() {
+            let mut queue = queue.lock();
+            queue.has_failed = true;
+            queue.writes.drain(..).for_each(|write| (write.done)(Err(stopped())));
             return;
         }
     }
@@ -181,6 +214,7 @@ impl RaftLogStorage<Types> for RaftLog {
 #[cfg(test)]
 mod tests {
     use cpfs_disk::MemoryDisk;
+    use cpfs_net::LocalHost;
     use openraft::storage::RaftLogStorageExt;
 
     use super::*;
@@ -190,13 +224,14 @@ mod tests {
         let id = |index| RaftLogId { term: 1, node: 0, index };
         let entry = |index| Entry::decode(RaftEntry { id: Some(id(index)), payload: None });
         let (disk, vote) = (Arc::new(MemoryDisk::default()), Vote::new(3, 1));
-        let mut log = RaftLog::open(disk.clone()).unwrap();
+        let mut log = RaftLog::open(disk.clone(), LocalHost::shared()).unwrap();
         log.save_vote(&vote).await.unwrap();
         log.blocking_append((0..10).map(entry)).await.unwrap();
         log.purge(LogId::decode(id(3))).await.unwrap();
         log.truncate_after(Some(LogId::decode(id(7)))).await.unwrap();
 
-        let mut log = RaftLog::open(Arc::new(disk.after_power_loss(&mut rand::rng()))).unwrap();
+        let mut log =
+            RaftLog::open(Arc::new(disk.after_power_loss(&mut rand::rng())), LocalHost::shared()).unwrap();
         let kept = log.try_get_log_entries(..).await.unwrap();
         assert_eq!(kept.iter().map(|entry| entry.log_id.index).collect::<Vec<_>>(), [4, 5, 6, 7]);
         assert_eq!(log.read_vote().await.unwrap(), Some(vote));

@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
+use cpfs_net::Host;
 use cpfs_proto::{Command, Outcome};
 use futures::{Stream, TryStreamExt};
 use openraft::storage::{EntryResponder, RaftStateMachine};
@@ -12,30 +13,35 @@ use openraft::{EntryPayload, RaftSnapshotBuilder, Snapshot};
 use super::codec::{Coded, LogId, Progress};
 use super::{Proposal, Types};
 use crate::state;
-use crate::store::{Store, Table};
+use crate::store::{Rows, Store};
 
 type Observer = dyn Fn(&Command, &Outcome) + Send + Sync;
 
 #[derive(Clone)]
 pub struct Machine {
     store: Arc<Store>,
+    host: Arc<dyn Host>,
     observer: Arc<Observer>,
 }
 
 impl Machine {
     /// `observer` hears of each command before the next is applied.
-    pub fn new(store: Arc<Store>, observer: impl Fn(&Command, &Outcome) + Send + Sync + 'static) -> Self {
-        Self { store, observer: Arc::new(observer) }
+    pub fn new(
+        store: Arc<Store>,
+        host: Arc<dyn Host>,
+        observer: impl Fn(&Command, &Outcome) + Send + Sync + 'static,
+    ) -> Self {
+        Self { store, host, observer: Arc::new(observer) }
     }
 
-    fn snapshot(&self) -> io::Result<SnapshotOf<Types, Table>> {
-        let (progress, snapshot) = self.store.snapshot()?;
-        Ok(Snapshot { meta: Progress::decode(progress), snapshot })
+    fn snapshot(&self) -> io::Result<SnapshotOf<Types, Rows>> {
+        let snapshot = self.store.snapshot()?;
+        Ok(Snapshot { meta: Progress::decode(snapshot.progress.clone()), snapshot })
     }
 }
 
 impl RaftStateMachine<Types> for Machine {
-    type SnapshotData = Table;
+    type SnapshotData = Rows;
     type SnapshotBuilder = Self;
 
     async fn applied_state(&mut self) -> io::Result<(Option<LogId>, StoredMembershipOf<Types>)> {
@@ -73,22 +79,22 @@ impl RaftStateMachine<Types> for Machine {
         self.clone()
     }
 
-    async fn install_snapshot(&mut self, progress: &Progress, snapshot: Table) -> io::Result<()> {
+    async fn install_snapshot(&mut self, progress: &Progress, snapshot: Rows) -> io::Result<()> {
         let (store, progress) = (self.store.clone(), progress.encode());
-        tokio::task::spawn_blocking(move || store.install(&progress, &snapshot)).await?
+        self.host.blocking(move || store.install(&progress, &snapshot)).await
     }
 
-    async fn get_current_snapshot(&mut self) -> io::Result<Option<SnapshotOf<Types, Table>>> {
+    async fn get_current_snapshot(&mut self) -> io::Result<Option<SnapshotOf<Types, Rows>>> {
         Ok(Some(self.snapshot()?).filter(|snapshot| snapshot.meta.last_log_id.is_some()))
     }
 }
 
 impl RaftSnapshotBuilder<Types> for Machine {
-    type SnapshotData = Table;
+    type SnapshotData = Rows;
 
-    async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, Table>> {
+    async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, Rows>> {
         let store = self.store.clone();
-        tokio::task::spawn_blocking(move || store.flush()).await??;
+        self.host.blocking(move || store.flush()).await?;
         self.snapshot()
     }
 }

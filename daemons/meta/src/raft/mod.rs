@@ -1,6 +1,7 @@
 //! Replication of the state with openraft.
 
 mod codec;
+pub mod enlist;
 pub mod join;
 mod log;
 mod machine;
@@ -14,7 +15,7 @@ use openraft::{Config, EmptyNode, SnapshotPolicy};
 
 pub use self::log::{FOLDER as LOG_FOLDER, RaftLog};
 pub use self::machine::Machine;
-pub use self::peers::Peers;
+pub use self::peers::{Peers, node_of, replica_of};
 pub use self::service::ReplicationService;
 
 #[derive(Clone, Debug)]
@@ -31,7 +32,8 @@ openraft::declare_raft_types!(pub Types: D = Proposal, R = Outcome, Node = Empty
 
 pub type Raft = openraft::Raft<Types, Machine>;
 
-pub fn config() -> Config {
+/// The log is cut back after each snapshot, which comes every so many commands.
+pub fn config(snapshot_commands: u64) -> Config {
     Config {
         // An append's timeout follows the heartbeat, and must leave room for a slow sync.
         heartbeat_interval: 250,
@@ -40,7 +42,8 @@ pub fn config() -> Config {
         enable_pre_vote: Some(true),
         // The store may be behind the log after a restart, and only an election commits the rest.
         enable_leader_restore: Some(false),
-        snapshot_policy: SnapshotPolicy::LogsSinceLast(4000),
+        snapshot_policy: SnapshotPolicy::LogsSinceLast(snapshot_commands),
+        max_in_snapshot_log_to_keep: snapshot_commands / 4,
         install_snapshot_timeout: 600_000,
         ..Config::default()
     }
@@ -53,19 +56,17 @@ mod tests {
     use cpfs_disk::MemoryDisk;
     use openraft::StorageError;
     use openraft::testing::log::{StoreBuilder, Suite};
-    use tempfile::TempDir;
 
     use super::*;
-    use crate::store::{FILE, Store};
+    use crate::store::Store;
 
     struct Builder;
 
-    impl StoreBuilder<Types, RaftLog, Machine, TempDir> for Builder {
-        async fn build(&self) -> Result<(TempDir, RaftLog, Machine), StorageError<Types>> {
-            let folder = tempfile::tempdir().unwrap();
-            let store = Arc::new(Store::open(&folder.path().join(FILE)).unwrap());
-            let log = RaftLog::open(Arc::new(MemoryDisk::default())).unwrap();
-            Ok((folder, log, Machine::new(store, |_, _| {})))
+    impl StoreBuilder<Types, RaftLog, Machine, ()> for Builder {
+        async fn build(&self) -> Result<((), RaftLog, Machine), StorageError<Types>> {
+            let (disk, host) = (Arc::new(MemoryDisk::default()), cpfs_net::LocalHost::shared());
+            let store = Arc::new(Store::open(disk.clone()).unwrap());
+            Ok(((), RaftLog::open(disk, host.clone()).unwrap(), Machine::new(store, host, |_, _| {})))
         }
     }
 

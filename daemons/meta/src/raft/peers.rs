@@ -1,13 +1,16 @@
 //! Calls to the other replicas.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use cpfs_net::BadAddress;
+use cpfs_disk::Identity;
+use cpfs_net::Host;
 use cpfs_proto::append_reply::Result as Appended;
 use cpfs_proto::replication_client::ReplicationClient;
-use cpfs_proto::{AppendRequest, Empty, ReplicaDescription, SnapshotChunk, TransferRequest};
+use cpfs_proto::{AppendRequest, Empty, EnlistRequest, ReplicaDescription, SnapshotChunk, TransferRequest};
+use futures::TryStreamExt;
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::RPCOption;
 use openraft::raft::{
@@ -20,67 +23,83 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::Channel;
-use tonic::{Request, Status};
+use tonic::{Code, Request, Status};
 
 use super::Types;
 use super::codec::{Coded, Vote};
-use crate::store::{Table, rows_of};
+use crate::store::{Rows, pages};
 
 pub(super) const CLUSTER_HEADER: &str = "cpfs-cluster";
-const CHUNK_BYTES: usize = 1 << 20;
+pub(super) const NODE_HEADER: &str = "cpfs-node";
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// To Raft, each disk that a replica ever has is another node. So one that was wiped, and has
+/// forgotten its votes and its log, cannot be taken for the one that made those promises.
+pub fn node_of(identity: &Identity, replica: u32) -> u64 {
+    let random = uuid::Uuid::parse_str(&identity.disk_uuid).unwrap_or_default().as_u64_pair().1;
+    random << u8::BITS | u64::from(replica)
+}
+
+pub fn replica_of(node: u64) -> usize {
+    (node as u8).into()
+}
 
 /// The shard's replicas, this one included, and what they have in common.
 pub struct Peers {
+    pub node: u64,
     pub own: usize,
     pub addresses: Vec<String>,
+    pub host: Arc<dyn Host>,
     pub cluster: OnceLock<String>,
     /// The cold start is over.
     pub serving: AtomicBool,
     channels: Vec<Channel>,
-    heard: Mutex<Vec<Option<Instant>>>,
+    heard: Mutex<BTreeMap<u64, Instant>>,
 }
 
 impl Peers {
-    pub fn new(own: usize, addresses: Vec<String>) -> Result<Self, BadAddress> {
-        let channels =
-            addresses.iter().map(|address| cpfs_net::channel(address)).collect::<Result<_, _>>()?;
-        let heard = Mutex::new(vec![None; addresses.len()]);
-        Ok(Self {
-            own,
-            addresses,
-            cluster: OnceLock::new(),
-            serving: AtomicBool::new(false),
-            channels,
-            heard,
-        })
+    pub fn new(node: u64, addresses: Vec<String>, channels: Vec<Channel>, host: Arc<dyn Host>) -> Self {
+        let (cluster, serving, heard) = Default::default();
+        Self { node, own: replica_of(node), addresses, host, cluster, serving, channels, heard }
     }
 
     pub fn others(&self) -> impl Iterator<Item = usize> {
         (0..self.addresses.len()).filter(|replica| *replica != self.own)
     }
 
-    /// Whether a replica has lately taken an append from this one.
-    pub fn follows(&self, replica: usize) -> bool {
-        self.heard.lock()[replica].is_some_and(|heard| heard.elapsed() < SILENCE_TIMEOUT)
+    /// Whether a node has lately taken an append from this one.
+    pub fn follows(&self, node: u64) -> bool {
+        self.heard.lock().get(&node).is_some_and(|heard| heard.elapsed() < SILENCE_TIMEOUT)
     }
 
     pub(super) async fn describe(&self, replica: usize) -> Result<ReplicaDescription, Status> {
         Ok(ReplicationClient::new(self.channels[replica].clone()).describe(Empty {}).await?.into_inner())
+    }
+
+    pub(super) async fn enlist_with(&self, replica: usize, request: EnlistRequest) -> Result<(), Status> {
+        ReplicationClient::new(self.channels[replica].clone()).enlist(self.request(request)).await.map(drop)
+    }
+
+    fn request<Message>(&self, message: Message) -> Request<Message> {
+        let mut request = Request::new(message);
+        if let Some(cluster) = self.cluster.get().and_then(|cluster| cluster.parse().ok()) {
+            request.metadata_mut().insert(CLUSTER_HEADER, cluster);
+        }
+        request
     }
 }
 
 impl RaftNetworkFactory<Types> for Arc<Peers> {
     type Network = Peer;
 
-    async fn new_client(&mut self, replica: u64, _: &EmptyNode) -> Peer {
-        Peer { peers: self.clone(), replica: replica as usize }
+    async fn new_client(&mut self, node: u64, _: &EmptyNode) -> Peer {
+        Peer { peers: self.clone(), node }
     }
 }
 
 pub struct Peer {
     peers: Arc<Peers>,
-    replica: usize,
+    node: u64,
 }
 
 fn unreachable(cause: impl ToString) -> Unreachable<Types> {
@@ -89,16 +108,17 @@ fn unreachable(cause: impl ToString) -> Unreachable<Types> {
 
 impl Peer {
     fn client(&self) -> Result<ReplicationClient<Channel>, Unreachable<Types>> {
-        let channel =
-            self.peers.channels.get(self.replica).ok_or_else(|| unreachable("it is not among the peers"))?;
+        let channel = self
+            .peers
+            .channels
+            .get(replica_of(self.node))
+            .ok_or_else(|| unreachable("it is not among the peers"))?;
         Ok(ReplicationClient::new(channel.clone()))
     }
 
     fn request<Message>(&self, message: Message) -> Request<Message> {
-        let mut request = Request::new(message);
-        if let Some(cluster) = self.peers.cluster.get().and_then(|cluster| cluster.parse().ok()) {
-            request.metadata_mut().insert(CLUSTER_HEADER, cluster);
-        }
+        let mut request = self.peers.request(message);
+        request.metadata_mut().insert(NODE_HEADER, self.node.into());
         request
     }
 
@@ -120,7 +140,7 @@ impl Peer {
 }
 
 impl RaftNetworkV2<Types> for Peer {
-    type SnapshotData = Table;
+    type SnapshotData = Rows;
 
     async fn append_entries(
         &mut self,
@@ -134,8 +154,12 @@ impl RaftNetworkV2<Types> for Peer {
             committed: append.leader_commit.encode(),
             serving: self.peers.serving.load(Ordering::Relaxed),
         });
-        let reply = self.client()?.append(request).await.map_err(unreachable)?.into_inner();
-        self.peers.heard.lock()[self.replica] = Some(Instant::now());
+        let reply = self.client()?.append(request).await;
+        if reply.as_ref().is_err_and(|status| status.code() == Code::FailedPrecondition) {
+            self.peers.heard.lock().remove(&self.node);
+        }
+        let reply = reply.map_err(unreachable)?.into_inner();
+        self.peers.heard.lock().insert(self.node, Instant::now());
         Ok(match reply.result.ok_or_else(|| unreachable("its reply is empty"))? {
             Appended::Success(_) => AppendEntriesResponse::Success,
             Appended::Partial(partial) => {
@@ -165,20 +189,23 @@ impl RaftNetworkV2<Types> for Peer {
     async fn full_snapshot(
         &mut self,
         vote: Vote,
-        snapshot: SnapshotOf<Types, Table>,
+        snapshot: SnapshotOf<Types, Rows>,
         cancelled: impl Future<Output = ReplicationClosed> + Send + 'static,
         _: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
-        let (chunks, stream) = mpsc::channel(2);
         let last = SnapshotChunk {
             vote: Some(vote.encode()),
             progress: Some(snapshot.meta.encode()),
             rows: Vec::new(),
         };
-        tokio::task::spawn_blocking(move || {
-            if let Err(error) = send_rows(&snapshot.snapshot, last, &chunks) {
-                tracing::warn!(%error, "a snapshot was not sent");
+        let (mut pages, (chunks, stream)) =
+            (pages(snapshot.snapshot, self.peers.host.clone()), mpsc::channel(1));
+        tokio::spawn(async move {
+            let failed = |error: &std::io::Error| tracing::warn!(%error, "a snapshot was not sent");
+            while let Some(rows) = pages.try_next().await.inspect_err(failed).ok()? {
+                chunks.send(SnapshotChunk { rows, ..SnapshotChunk::default() }).await.ok()?;
             }
+            chunks.send(last).await.ok()
         });
         let (mut client, request) = (self.client()?, self.request(ReceiverStream::new(stream)));
         tokio::select! {
@@ -199,23 +226,4 @@ impl RaftNetworkV2<Types> for Peer {
         self.client()?.transfer_leader(request).await.map_err(unreachable)?;
         Ok(Ok(()))
     }
-}
-
-fn send_rows(
-    table: &Table,
-    last: SnapshotChunk,
-    chunks: &mpsc::Sender<SnapshotChunk>,
-) -> std::io::Result<()> {
-    let (mut rows, mut bytes) = (Vec::new(), 0);
-    for row in rows_of(table)? {
-        let row = row?;
-        bytes += row.key.len() + row.value.len();
-        rows.push(row);
-        if bytes >= CHUNK_BYTES {
-            let chunk = SnapshotChunk { rows: std::mem::take(&mut rows), ..SnapshotChunk::default() };
-            chunks.blocking_send(chunk).map_err(std::io::Error::other)?;
-            bytes = 0;
-        }
-    }
-    chunks.blocking_send(SnapshotChunk { rows, ..last }).map_err(std::io::Error::other)
 }

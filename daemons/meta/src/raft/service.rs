@@ -6,16 +6,16 @@ use std::sync::atomic::Ordering;
 use cpfs_proto::append_reply::Result as Appended;
 use cpfs_proto::replication_server::Replication;
 use cpfs_proto::{
-    AppendReply, AppendRequest, Empty, PartialAppend, RaftVote, ReplicaDescription, SnapshotChunk,
-    TransferRequest, VoteReply,
+    AppendReply, AppendRequest, Empty, EnlistRequest, PartialAppend, RaftVote, ReplicaDescription,
+    SnapshotChunk, TransferRequest, VoteReply,
 };
 use openraft::Snapshot;
 use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest, VoteRequest};
 use tonic::{Request, Response, Status, Streaming};
 
 use super::codec::{Coded, Vote};
-use super::peers::CLUSTER_HEADER;
-use super::{Peers, Raft};
+use super::peers::{CLUSTER_HEADER, NODE_HEADER};
+use super::{Peers, Raft, enlist};
 use crate::store::Store;
 
 pub struct ReplicationService {
@@ -39,6 +39,14 @@ impl ReplicationService {
     }
 
     fn admit<Message>(&self, request: Request<Message>) -> Result<Message, Status> {
+        let named = request.metadata().get(NODE_HEADER).and_then(|node| node.to_str().ok()?.parse().ok());
+        if named != Some(self.peers.node) {
+            return Err(Status::failed_precondition("this replica has another disk than the caller knows"));
+        }
+        self.admit_for_any_node(request)
+    }
+
+    fn admit_for_any_node<Message>(&self, request: Request<Message>) -> Result<Message, Status> {
         let named = request.metadata().get(CLUSTER_HEADER);
         if named.zip(self.peers.cluster.get()).is_none_or(|(named, own)| named != own) {
             return Err(Status::failed_precondition("this replica is not of the caller's cluster"));
@@ -55,7 +63,15 @@ impl Replication for ReplicationService {
             replica: self.peers.own as u32,
             replicas: self.peers.addresses.len() as u32,
             started: self.raft.is_initialized().await.map_err(failed)?,
+            node: self.peers.node,
         }))
+    }
+
+    async fn enlist(&self, request: Request<EnlistRequest>) -> Result<Response<Empty>, Status> {
+        let request = self.admit_for_any_node(request)?;
+        // A change of members has two steps, and must not stop between them because its caller has gone.
+        let step = tokio::spawn(enlist::grant(self.raft.clone(), self.peers.clone(), request));
+        step.await.map_err(failed)?.map(|()| Response::new(Empty {}))
     }
 
     async fn append(&self, request: Request<AppendRequest>) -> Result<Response<AppendReply>, Status> {
@@ -103,7 +119,7 @@ impl Replication for ReplicationService {
         let (mut store, mut is_first) = (self.receiver.clone().lock_owned().await, true);
         while let Some(SnapshotChunk { vote: sender, progress, rows }) = chunks.message().await? {
             // The lock goes along, since the write carries on if this call is cancelled.
-            let receive = tokio::task::spawn_blocking(move || (store.receive(is_first, &rows), store));
+            let receive = self.peers.host.blocking(move || Ok((store.receive(is_first, &rows), store)));
             let received;
             (received, store) = receive.await.map_err(failed)?;
             let (snapshot, Some(progress)) = (received.map_err(failed)?, progress) else {

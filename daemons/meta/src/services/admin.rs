@@ -1,26 +1,24 @@
 //! The administration API.
 
-use cpfs_layout::{InodeNumber, limits};
+use cpfs_layout::InodeNumber;
 use cpfs_proto::admin_server::Admin;
 use cpfs_proto::command::Kind;
 use cpfs_proto::{
-    AddGroup, AddGroupRequest, ClusterStatus, CreateVolume, Empty, GroupId, GroupStatus, GroupUuids,
-    MetaRole, MetaStatus, Setting, Time, VolumeList, VolumeName, VolumeRecord, VolumeSpec, VolumeStatus,
+    AddGroup, AddGroupRequest, BackupBytes, CheckRequest, ClusterStatus, CreateVolume, Empty, GroupId,
+    GroupStatus, MetaRole, MetaStatus, Setting, Time, VolumeList, VolumeName, VolumeRecord, VolumeSpec,
+    VolumeStatus,
 };
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
 use tonic::{Request, Response, Status};
 
-use super::Services;
+use super::{Services, settings};
+use crate::backup;
+use crate::maintenance::{self, Reports};
+use crate::raft::{enlist, replica_of};
 use crate::store::keys;
 
 type Answer<Message> = Result<Response<Message>, Status>;
-
-fn new_uuid() -> String {
-    uuid::Uuid::new_v4().to_string()
-}
-
-fn unknown_setting(key: &str) -> Status {
-    Status::invalid_argument(format!("there is no setting {key:?}; the settings are `groups` and `startup`"))
-}
 
 fn volume_status(record: VolumeRecord) -> VolumeStatus {
     let VolumeSpec { name, quota_bytes, .. } = record.spec.unwrap_or_default();
@@ -29,22 +27,28 @@ fn volume_status(record: VolumeRecord) -> VolumeStatus {
 
 impl Services {
     async fn change_volume(&self, name: &str, command: Kind) -> Answer<VolumeStatus> {
-        self.command(command).await?;
+        self.0.propose(command).await?;
         Ok(Response::new(volume_status(self.0.store.rows.read().volume_named(name)?)))
     }
 
     async fn change(&self, command: Kind) -> Answer<Empty> {
-        self.command(command).await.map(|_| Response::new(Empty {}))
+        self.0.propose(command).await.map(|_| Response::new(Empty {}))
     }
 }
 
 #[tonic::async_trait]
 impl Admin for Services {
+    type ScrubStream = Reports;
+    type CheckStream = Reports;
+    type AcceptLossStream = Reports;
+    type BackupStream = BoxStream<'static, Result<BackupBytes, Status>>;
+
     async fn status(&self, _: Request<Empty>) -> Answer<ClusterStatus> {
         self.0.confirm().await?;
         let peers = &self.0.peers;
+        let standbys: Vec<_> = enlist::standbys(&self.0.raft()?, peers).into_iter().map(replica_of).collect();
         let server = |(replica, address): (usize, &String)| {
-            let other = if peers.follows(replica) { MetaRole::Standby } else { MetaRole::Down };
+            let other = if standbys.contains(&replica) { MetaRole::Standby } else { MetaRole::Down };
             let role = if replica == peers.own { MetaRole::Active } else { other }.into();
             MetaStatus { name: format!("meta-0-{replica}"), shard: 0, role, address: address.clone() }
         };
@@ -53,8 +57,8 @@ impl Admin for Services {
     }
 
     async fn add_group(&self, request: Request<AddGroupRequest>) -> Answer<GroupStatus> {
-        let add = AddGroup { request: Some(request.into_inner()), uuid: new_uuid() };
-        let id = self.command(Kind::AddGroup(add)).await?.subject as u32;
+        let add = AddGroup { request: Some(request.into_inner()), uuid: uuid::Uuid::new_v4().to_string() };
+        let id = self.0.propose(Kind::AddGroup(add)).await?.subject as u32;
         let status = self.0.with(|coordinator| coordinator.group_status(id))?;
         status
             .map(Response::new)
@@ -67,33 +71,44 @@ impl Admin for Services {
 
     async fn get_setting(&self, request: Request<Setting>) -> Answer<Setting> {
         self.0.confirm().await?;
-        let (key, cluster) = (request.into_inner().key, self.0.store.rows.read().cluster()?);
-        let value = match key.as_str() {
-            "groups" => cluster.groups.len().to_string(),
-            "startup" => if cluster.start_available { "Available" } else { "Complete" }.to_owned(),
-            _ => return Err(unknown_setting(&key)),
-        };
+        let key = request.into_inner().key;
+        let value = settings::get(&self.0.store.rows.read().cluster()?, &key)?;
         Ok(Response::new(Setting { key, value }))
     }
 
     async fn set_setting(&self, request: Request<Setting>) -> Answer<Empty> {
-        let Setting { key, value } = request.into_inner();
-        let refuse =
-            |rule: String| Status::invalid_argument(format!("`{key}` cannot be {value:?}; give {rule}"));
-        self.change(match (key.as_str(), value.as_str()) {
-            ("groups", count) => {
-                let count = count.parse().ok().filter(|count| *count <= limits::GROUPS);
-                let count: usize =
-                    count.ok_or_else(|| refuse(format!("a number up to {}", limits::GROUPS)))?;
-                Kind::SetGroupCount(GroupUuids {
-                    uuids: std::iter::repeat_with(new_uuid).take(count).collect(),
-                })
-            }
-            ("startup", "Complete" | "Available") => Kind::SetStartAvailable(value == "Available"),
-            ("startup", _) => return Err(refuse("Complete or Available".to_owned())),
-            _ => return Err(unknown_setting(&key)),
-        })
-        .await
+        self.change(settings::set(request.into_inner())?).await
+    }
+
+    async fn scrub(&self, _: Request<Empty>) -> Answer<Reports> {
+        self.0.confirm().await?;
+        Ok(Response::new(self.0.duty()?.start(maintenance::scrub)))
+    }
+
+    async fn check(&self, request: Request<CheckRequest>) -> Answer<Reports> {
+        self.0.confirm().await?;
+        self.0.with(|coordinator| coordinator.require_settled())??;
+        let repair = request.into_inner().repair;
+        Ok(Response::new(
+            self.0.duty()?.start(move |duty, reporter| maintenance::check(duty, reporter, repair)),
+        ))
+    }
+
+    async fn accept_loss(&self, request: Request<GroupId>) -> Answer<Reports> {
+        self.0.confirm().await?;
+        let id = request.into_inner().id;
+        let set = self.0.with(|coordinator| coordinator.roster_after_loss(id))??;
+        Ok(Response::new(
+            self.0.duty()?.start(move |duty, reporter| maintenance::accept_loss(duty, reporter, id, set)),
+        ))
+    }
+
+    async fn backup(&self, _: Request<Empty>) -> Answer<Self::BackupStream> {
+        self.0.confirm().await?;
+        let (rows, peers) = (self.0.store.rows.read().clone(), &self.0.peers);
+        let chunks =
+            backup::chunks(rows, peers.host.clone(), peers.cluster.get().cloned().unwrap_or_default());
+        Ok(Response::new(chunks.map_ok(|bytes| BackupBytes { bytes }).map_err(Status::from).boxed()))
     }
 
     async fn create_volume(&self, request: Request<VolumeSpec>) -> Answer<VolumeStatus> {

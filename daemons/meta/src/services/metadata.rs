@@ -21,7 +21,7 @@ impl Metadata for Services {
     ) -> Result<Response<SessionId>, Status> {
         let volume = request.into_inner().volume;
         self.0.with(|coordinator| coordinator.require_serving())??;
-        let session = self.command(Kind::OpenSession(volume.clone())).await?.subject;
+        let session = self.0.propose(Kind::OpenSession(volume.clone())).await?.subject;
         let root = self.0.store.rows.read().volume_named(&volume)?.root;
         Ok(Response::new(SessionId {
             session,

@@ -3,11 +3,10 @@
 mod admin;
 mod metadata;
 mod registry;
+mod settings;
 
 use std::sync::Arc;
 
-use cpfs_proto::Outcome;
-use cpfs_proto::command::Kind;
 use rustix::io::Errno;
 use tonic::{Code, Status};
 
@@ -16,15 +15,6 @@ use crate::state::Fault;
 
 #[derive(Clone)]
 pub struct Services(pub Arc<Active>);
-
-impl Services {
-    async fn command(&self, command: Kind) -> Result<Outcome, Status> {
-        match self.0.propose(command).await? {
-            outcome if outcome.errno == 0 => Ok(outcome),
-            outcome => Err(Fault::Refused(Errno::from_raw_os_error(outcome.errno), outcome.reason).into()),
-        }
-    }
-}
 
 impl From<Fault> for Status {
     fn from(fault: Fault) -> Self {

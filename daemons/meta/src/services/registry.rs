@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use cpfs_net::Caller;
 use cpfs_proto::registry_server::Registry;
 use cpfs_proto::{HeartbeatReply, HeartbeatRequest};
 use tonic::{Request, Response, Status};
@@ -14,7 +15,8 @@ impl Registry for Services {
         &self,
         request: Request<HeartbeatRequest>,
     ) -> Result<Response<HeartbeatReply>, Status> {
-        let (source, mut heartbeat) = (request.remote_addr(), request.into_inner());
+        let (source, mut heartbeat) =
+            (request.extensions().get().and_then(|Caller(source)| *source), request.into_inner());
         if heartbeat.address.is_empty() {
             let known = source.zip(u16::try_from(heartbeat.port).ok());
             let (source, port) =

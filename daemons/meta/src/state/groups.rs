@@ -1,7 +1,7 @@
 //! The cluster record: its groups and its settings.
 
 use cpfs_layout::limits;
-use cpfs_proto::{AddGroup, ClusterRecord, Found, GroupRecord};
+use cpfs_proto::{AddGroup, ClusterRecord, Found, GroupRecord, Roster, SetRoster};
 use rustix::io::Errno;
 
 use super::volumes::require_name;
@@ -59,20 +59,37 @@ impl Change<'_> {
         })
     }
 
-    pub(super) fn set_start_available(&mut self, available: bool) -> Result {
+    pub(super) fn set(&mut self, set: impl FnOnce(&mut ClusterRecord)) -> Result {
         self.edit_cluster(|cluster| {
-            cluster.start_available = available;
+            set(cluster);
             Ok(())
         })
     }
 
-    pub(super) fn mark_created(&mut self, mark: &GroupRecord) -> Result {
-        self.edit_cluster(|cluster| {
-            let group =
-                cluster.groups.iter_mut().find(|group| group.uuid == mark.uuid && group.disks.is_empty());
-            group.ok_or(Errno::AGAIN)?.disks.clone_from(&mark.disks);
-            Ok(())
-        })
+    pub(super) fn set_roster(&mut self, set: &SetRoster) -> Result {
+        let Roster { epoch, disks, absence, lost } = set.roster.clone().unwrap_or_default();
+        let accepts_loss = !lost.is_empty();
+        let id = self.edit_cluster(|cluster| {
+            let group = cluster
+                .groups
+                .iter_mut()
+                .find(|it| (&it.uuid, it.epoch) == (&set.group_uuid, set.from_epoch));
+            let group = group
+                .ok_or_else(|| Fault::Refused(Errno::AGAIN, "the group has changed; try again".to_owned()))?;
+            *group = GroupRecord { epoch, disks, absence, lost, restored: false, ..group.clone() };
+            Ok(group.id)
+        })?;
+        // What their writers were told is durable may be gone, so they must not carry on.
+        for (key, ()) in
+            if accepts_loss { self.rows.scan(keys::volatiles(), usize::MAX)? } else { Vec::new() }
+        {
+            if let Some(mut inode) =
+                self.rows.get(&keys::inode(key.number(0)))?.filter(|it| it.groups().any(|own| own == id))
+            {
+                inode.writers.clone().into_iter().for_each(|writer| self.lose_writer(&mut inode, writer));
+            }
+        }
+        Ok(())
     }
 
     fn edit_cluster<T>(&mut self, edit: impl FnOnce(&mut ClusterRecord) -> Result<T>) -> Result<T> {

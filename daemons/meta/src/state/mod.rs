@@ -5,6 +5,7 @@ mod attributes;
 mod groups;
 mod namespace;
 mod reading;
+mod restore;
 mod sessions;
 #[cfg(test)]
 mod tests;
@@ -20,6 +21,9 @@ use rustix::io::Errno;
 
 use crate::store::Rows;
 use crate::store::keys::{self, Counter};
+
+pub use self::reading::{DEFAULT_REBUILD_BYTES_PER_SECOND, DEFAULT_SCRUB_INTERVAL_SECONDS};
+pub use self::restore::restore;
 
 /// Stands in `Inode::writers` for one that gave up or died. The file must be recovered.
 pub const LOST_WRITER: u64 = 0;
@@ -65,8 +69,15 @@ pub fn apply(rows: &mut Rows, command: &Command) -> io::Result<Outcome> {
         Kind::AddGroup(add) => change.add_group(add),
         Kind::RemoveGroup(id) => change.remove_group(*id),
         Kind::SetGroupCount(groups) => change.set_group_count(&groups.uuids),
-        Kind::SetStartAvailable(available) => change.set_start_available(*available),
-        Kind::MarkCreated(group) => change.mark_created(group),
+        Kind::SetStartAvailable(available) => change.set(|cluster| cluster.start_available = *available),
+        Kind::SetRebuildRate(rate) => change.set(|cluster| cluster.rebuild_bytes_per_second = Some(*rate)),
+        Kind::SetScrubInterval(seconds) => {
+            change.set(|cluster| cluster.scrub_interval_seconds = Some(*seconds))
+        }
+        Kind::Scrubbed(scrub) => change.set(|cluster| cluster.scrub = Some(*scrub)),
+        Kind::EndRestore(_) => change.set(|cluster| cluster.restored = false),
+        Kind::SetRoster(set) => change.set_roster(set),
+        Kind::Reconcile(reconcile) => change.reconcile(reconcile),
         Kind::CreateVolume(create) => change.create_volume(create),
         Kind::ResizeVolume(spec) => change.resize_volume(spec),
         Kind::DeleteVolume(name) => change.delete_volume(name),

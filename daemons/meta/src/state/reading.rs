@@ -11,6 +11,8 @@ use crate::store::Rows;
 use crate::store::keys::{self, Key};
 
 const LISTING_ENTRIES: usize = 1024;
+pub const DEFAULT_REBUILD_BYTES_PER_SECOND: u64 = 100 << 20;
+pub const DEFAULT_SCRUB_INTERVAL_SECONDS: u64 = 7 * 24 * 3600;
 
 impl Rows {
     pub fn cluster(&self) -> io::Result<ClusterRecord> {

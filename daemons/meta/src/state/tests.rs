@@ -2,16 +2,14 @@ use cpfs_layout::GroupId;
 use cpfs_net::files::new_layout;
 use cpfs_proto::mutation::Change as Asked;
 use cpfs_proto::*;
-use tempfile::TempDir;
 
 use super::*;
-use crate::store::{FILE, Store};
+use crate::store::Store;
 
 struct State {
     store: Store,
     root: u64,
     last_request: u64,
-    _folder: TempDir,
 }
 
 /// The first two sessions.
@@ -20,9 +18,8 @@ const TWO: u64 = 3;
 
 impl State {
     fn new() -> Self {
-        let folder = tempfile::tempdir().unwrap();
-        let store = Store::open(&folder.path().join(FILE)).unwrap();
-        let mut state = Self { store, root: 0, last_request: 0, _folder: folder };
+        let store = Store::open(std::sync::Arc::new(cpfs_disk::MemoryDisk::default())).unwrap();
+        let mut state = Self { store, root: 0, last_request: 0 };
         state.run(Kind::Found(Found::default()));
         state.root = state.create_volume("v");
         assert_eq!([(); 2].map(|()| state.run(Kind::OpenSession("v".into())).subject), [ONE, TWO]);
@@ -116,8 +113,8 @@ fn a_dead_writers_file_takes_no_new_writer_until_it_is_recovered_and_cut() {
     state.run(Kind::CloseSession(ONE));
     assert_eq!(state.mutate(TWO, begin_write(inode, false)), Err(Errno::AGAIN));
 
-    let written = Some(Written { end: 1 << 20, mtime: None, allocated: 1 << 20 });
-    state.run(Kind::Recovered(Recovered { inode, lease_generation: 1, written, cut: Some(1 << 17) }));
+    let written = Some(Written { end: 1 << 17, mtime: None, allocated: 1 << 20 });
+    state.run(Kind::Recovered(Recovered { inode, lease_generation: 1, written }));
     assert_eq!(state.inode(inode).unwrap().size, 1 << 17);
     assert_eq!(state.mutate(TWO, begin_write(inode, true)), Err(Errno::AGAIN));
     state.run(Kind::Cleared(Cleared { inode, lease_generation: 2, allocated: 1 << 17 }));

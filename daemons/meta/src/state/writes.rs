@@ -60,13 +60,14 @@ impl Change<'_> {
             Errno::AGAIN,
         )?;
         let mut written = recovered.written.unwrap_or_default();
-        written.end = written.end.min(recovered.cut.unwrap_or(FILE_BYTES));
+        written.end = written.end.min(FILE_BYTES);
         // The data servers do not hear of a time that is set by hand.
         written.mtime = written.mtime.filter(|mtime| Some(*mtime) > inode.mtime_set_at.or(inode.mtime));
         self.absorb(&mut inode, written)?;
         inode.writers.clear();
         inode.lease_generation += 1;
-        inode.clearing = recovered.cut.map(|start| ByteRange { start, end: u64::MAX });
+        // Whatever lies past the end was never synced, and its parity cannot be trusted.
+        inode.clearing = Some(ByteRange { start: inode.written_end, end: u64::MAX });
         self.save_settled(&mut inode);
         Ok(())
     }

@@ -72,6 +72,14 @@ pub fn inode(number: u64) -> Key<Inode> {
     key(b'I', &[number], b"")
 }
 
+pub fn inodes(from: u64) -> Range<Key<Inode>> {
+    table(b'I', from)
+}
+
+pub fn all_entries() -> Range<Key<EntryRecord>> {
+    table(b'E', 0)
+}
+
 pub fn entry(directory: u64, hash: u64, name: &[u8]) -> Key<EntryRecord> {
     key(b'E', &[directory, hash], name)
 }

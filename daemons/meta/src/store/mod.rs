@@ -3,18 +3,24 @@
 //! Commands change rows in memory only, since the Raft log has already made them durable. A flush
 //! writes the changes and the log position in one transaction, and the table is then the snapshot.
 
+mod backend;
 pub mod keys;
 mod rows;
 
 use std::io;
-use std::path::Path;
+use std::sync::Arc;
 
 use bytes::Bytes;
+use cpfs_disk::Disk;
+use cpfs_net::Host;
 use cpfs_proto::{RaftProgress, SnapshotRow};
+use futures::StreamExt;
+use futures::stream::{self, BoxStream};
 use parking_lot::{Mutex, RwLock};
 use prost::Message;
 use redb::{Database, ReadOnlyTable, ReadableDatabase, TableDefinition, WriteTransaction};
 
+use self::backend::Backend;
 pub use self::rows::Rows;
 
 pub const FILE: &str = "state.redb";
@@ -26,7 +32,7 @@ const ROWS: Definition = TableDefinition::new("rows");
 const INCOMING: Definition = TableDefinition::new("incoming");
 
 /// A table as it was at one moment.
-pub type Table = ReadOnlyTable<&'static [u8], &'static [u8]>;
+type Table = ReadOnlyTable<&'static [u8], &'static [u8]>;
 
 pub struct Store {
     database: Database,
@@ -36,9 +42,12 @@ pub struct Store {
 }
 
 impl Store {
-    pub fn open(path: &Path) -> io::Result<Self> {
-        let database =
-            Database::builder().set_cache_size(CACHE_BYTES).create(path).map_err(io::Error::other)?;
+    pub fn open(disk: Arc<dyn Disk>) -> io::Result<Self> {
+        let backend = Backend::open(disk)?;
+        let database = Database::builder()
+            .set_cache_size(CACHE_BYTES)
+            .create_with_backend(backend)
+            .map_err(io::Error::other)?;
         write(&database, |transaction| {
             transaction.delete_table(INCOMING)?;
             transaction.open_table(ROWS)?;
@@ -68,18 +77,17 @@ impl Store {
         })?;
         let (disk, mut rows) = (read(&self.database, ROWS)?, self.rows.write());
         rows.unflushed.retain(|_, row| row.written_bytes > written_bytes);
-        (rows.disk, rows.flushed_bytes) = (disk, written_bytes);
+        (rows.disk, rows.flushed_bytes) = (Arc::new(disk), written_bytes);
         Ok(())
     }
 
     /// What the last flush left.
-    pub fn snapshot(&self) -> io::Result<(RaftProgress, Table)> {
-        let flushed = Rows::new(read(&self.database, ROWS)?)?;
-        Ok((flushed.progress, flushed.disk))
+    pub fn snapshot(&self) -> io::Result<Rows> {
+        Rows::new(read(&self.database, ROWS)?)
     }
 
     /// Adds to the incoming snapshot, and returns what there is of it.
-    pub fn receive(&self, is_first: bool, rows: &[SnapshotRow]) -> io::Result<Table> {
+    pub fn receive(&self, is_first: bool, rows: &[SnapshotRow]) -> io::Result<Rows> {
         write(&self.database, |transaction| {
             if is_first {
                 transaction.delete_table(INCOMING)?;
@@ -88,18 +96,19 @@ impl Store {
             rows.iter().try_for_each(|row| table.insert(&row.key[..], &row.value[..]).map(drop))?;
             Ok(())
         })?;
-        read(&self.database, INCOMING)
+        Rows::new(read(&self.database, INCOMING)?)
     }
 
     /// Replaces every row, whole or not at all.
-    pub fn install(&self, progress: &RaftProgress, snapshot: &Table) -> io::Result<()> {
+    pub fn install(&self, progress: &RaftProgress, snapshot: &Rows) -> io::Result<()> {
         let _writing = self.writing.lock();
         write(&self.database, |transaction| {
             transaction.delete_table(ROWS)?;
             let mut table = transaction.open_table(ROWS)?;
-            for row in rows_of(snapshot)? {
-                let row = row?;
-                table.insert(&row.key[..], &row.value[..])?;
+            let mut page = snapshot.page_after(None)?;
+            while let Some(last) = page.last() {
+                page.iter().try_for_each(|row| table.insert(&row.key[..], &row.value[..]).map(drop))?;
+                page = snapshot.page_after(Some(&last.key))?;
             }
             table.insert(&keys::progress().0[..], &progress.encode_to_vec()[..])?;
             Ok(())
@@ -109,15 +118,17 @@ impl Store {
     }
 }
 
-pub fn rows_of(table: &Table) -> io::Result<impl Iterator<Item = io::Result<SnapshotRow>> + use<>> {
-    let rows = table.range_owned(&b""[..]..).map_err(io::Error::other)?;
-    Ok(rows.map(|row| {
-        let (key, value) = row.map_err(io::Error::other)?;
-        Ok(SnapshotRow {
-            key: Bytes::copy_from_slice(key.value()),
-            value: Bytes::copy_from_slice(value.value()),
-        })
-    }))
+/// Every row, read a page at a time where it holds up nothing else.
+pub fn pages(rows: Rows, host: Arc<dyn Host>) -> BoxStream<'static, io::Result<Vec<SnapshotRow>>> {
+    let rows = Arc::new(rows);
+    let next = move |last: Option<Bytes>| {
+        let (rows, host) = (rows.clone(), host.clone());
+        async move {
+            let page = host.blocking(move || rows.page_after(last.as_ref())).await?;
+            Ok(page.last().map(|row| row.key.clone()).map(|last| (page, Some(last))))
+        }
+    };
+    stream::try_unfold(None, next).boxed()
 }
 
 fn read(database: &Database, table: Definition) -> io::Result<Table> {
@@ -146,8 +157,7 @@ mod tests {
 
     #[test]
     fn scans_agree_with_a_map_across_flushes_and_roll_backs() {
-        let folder = tempfile::tempdir().unwrap();
-        let store = Store::open(&folder.path().join(FILE)).unwrap();
+        let store = Store::open(Arc::new(cpfs_disk::MemoryDisk::default())).unwrap();
         let (mut model, mut random) = (BTreeMap::new(), StdRng::seed_from_u64(1));
         for step in 1..=2000 {
             let (mut rows, number, kept) =

@@ -3,13 +3,16 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
+use std::sync::Arc;
 
 use bytes::Bytes;
-use cpfs_proto::RaftProgress;
+use cpfs_proto::{RaftProgress, SnapshotRow};
 use prost::Message;
 
 use super::Table;
 use super::keys::{self, Key};
+
+const PAGE_BYTES: usize = 1 << 20;
 
 #[derive(Clone)]
 pub(super) struct Unflushed {
@@ -19,8 +22,10 @@ pub(super) struct Unflushed {
     pub written_bytes: u64,
 }
 
+/// A clone stays as the rows were at that moment.
+#[derive(Clone)]
 pub struct Rows {
-    pub(super) disk: Table,
+    pub(super) disk: Arc<Table>,
     pub(super) unflushed: BTreeMap<Bytes, Unflushed>,
     pub(super) written_bytes: u64,
     pub(super) flushed_bytes: u64,
@@ -31,7 +36,8 @@ pub struct Rows {
 impl Rows {
     pub(super) fn new(disk: Table) -> io::Result<Self> {
         let (unflushed, undo, progress) = Default::default();
-        let mut rows = Self { disk, unflushed, written_bytes: 0, flushed_bytes: 0, undo, progress };
+        let mut rows =
+            Self { disk: Arc::new(disk), unflushed, written_bytes: 0, flushed_bytes: 0, undo, progress };
         rows.progress = rows.get(&keys::progress())?.unwrap_or_default();
         Ok(rows)
     }
@@ -52,33 +58,68 @@ impl Rows {
         range: Range<Key<Value>>,
         limit: usize,
     ) -> io::Result<Vec<(Key<Value>, Value)>> {
-        let (start, end, mut found) = (range.start.0, range.end.0, Vec::new());
+        let mut found = Vec::new();
+        self.visit(range.start.0..range.end.0, |key, value| {
+            if found.len() < limit {
+                found.push((Key::from_bytes(Bytes::copy_from_slice(key)), Value::decode(value)?));
+            }
+            Ok(found.len() < limit)
+        })?;
+        Ok(found)
+    }
+
+    /// Hands over each row of a range in turn.
+    pub fn each<Value: Message + Default>(
+        &self,
+        range: Range<Key<Value>>,
+        mut take: impl FnMut(Key<Value>, Value) -> io::Result<()>,
+    ) -> io::Result<()> {
+        self.visit(range.start.0..range.end.0, |key, value| {
+            take(Key::from_bytes(Bytes::copy_from_slice(key)), Value::decode(value)?).map(|()| true)
+        })
+    }
+
+    /// The next rows of every kind, as they are stored. It is empty only at the end.
+    pub fn page_after(&self, last: Option<&Bytes>) -> io::Result<Vec<SnapshotRow>> {
+        let start = last.map_or_else(Bytes::new, |last| [&last[..], &[0]].concat().into());
+        let (mut page, mut bytes) = (Vec::new(), 0);
+        self.visit(start..Bytes::from_static(&[u8::MAX]), |key, value| {
+            page.push(SnapshotRow { key: Bytes::copy_from_slice(key), value: Bytes::copy_from_slice(value) });
+            bytes += key.len() + value.len();
+            Ok(bytes < PAGE_BYTES)
+        })?;
+        Ok(page)
+    }
+
+    /// Goes on for as long as `take` says so.
+    fn visit(
+        &self,
+        Range { start, end }: Range<Bytes>,
+        mut take: impl FnMut(&[u8], &[u8]) -> io::Result<bool>,
+    ) -> io::Result<()> {
         if start >= end {
-            return Ok(found);
+            return Ok(());
         }
         let mut disk = self.disk.range_owned(&start[..]..&end[..]).map_err(io::Error::other)?;
         let mut next_on_disk = || disk.next().transpose().map_err(io::Error::other);
         let (mut below, mut unflushed) = (next_on_disk()?, self.unflushed.range(start..end).peekable());
-        while found.len() < limit {
+        loop {
             let comes_first =
                 |(key, _): &(&Bytes, _)| below.as_ref().is_none_or(|(low, _)| key[..] <= *low.value());
-            if let Some((key, row)) = unflushed.next_if(comes_first) {
+            let goes_on = if let Some((key, row)) = unflushed.next_if(comes_first) {
                 if below.as_ref().is_some_and(|(low, _)| key[..] == *low.value()) {
                     below = next_on_disk()?;
                 }
-                if let Some(value) = &row.value {
-                    found.push((Key::from_bytes(key.clone()), Value::decode(value.clone())?));
-                }
+                row.value.as_ref().map_or(Ok(true), |value| take(key, value))?
             } else if let Some((key, value)) = std::mem::replace(&mut below, next_on_disk()?) {
-                found.push((
-                    Key::from_bytes(Bytes::copy_from_slice(key.value())),
-                    Value::decode(value.value())?,
-                ));
+                take(key.value(), value.value())?
             } else {
-                break;
+                false
+            };
+            if !goes_on {
+                return Ok(());
             }
         }
-        Ok(found)
     }
 
     pub fn put<Value: Message>(&mut self, key: Key<Value>, value: &Value) {

@@ -1,0 +1,82 @@
+//! `cpfs backup` and `cpfs restore`.
+
+use std::fs::{self, File};
+use std::io::{self, IsTerminal, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, anyhow, ensure};
+use clap::Args;
+use cpfs_meta::backup;
+use cpfs_net::Admin;
+
+use crate::output;
+
+#[derive(Args)]
+pub struct Backup {
+    /// The file to write, or - for standard output. It is replaced only once the backup is whole
+    file: PathBuf,
+}
+
+#[derive(Args)]
+pub struct Restore {
+    /// What `cpfs backup` wrote
+    file: PathBuf,
+    /// A new or empty directory for metadata replica 0. Start the other replicas with empty ones
+    #[arg(long)]
+    dir: PathBuf,
+}
+
+impl Backup {
+    pub async fn run(self, admin: &Admin) -> Result<()> {
+        let path = &self.file;
+        if path == Path::new("-") {
+            ensure!(!io::stdout().is_terminal(), "a backup is not text; redirect it, or name a file");
+            return self.receive(admin, io::stdout()).await;
+        }
+        let is_other = fs::metadata(path).is_ok_and(|metadata| !metadata.is_file());
+        ensure!(!is_other, "{path:?} is not a regular file; name one, or - for standard output");
+        let draft = path.with_added_extension(format!("{}.partial", std::process::id()));
+        let file = File::options()
+            .write(true)
+            .create_new(true)
+            .mode(0o600)
+            .open(&draft)
+            .map_err(|error| self.failed(error))?;
+        let save = async {
+            self.receive(admin, &file).await?;
+            file.sync_all().map_err(|error| self.failed(error))?;
+            let cluster = backup::verify(&draft)?;
+            let folder = path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
+            fs::rename(&draft, path)
+                .and_then(|()| File::open(folder)?.sync_all())
+                .map_err(|error| self.failed(error))?;
+            anyhow::Ok(cluster)
+        };
+        let cluster = save.await.inspect_err(|_| drop(fs::remove_file(&draft)))?;
+        output::print(&format!("saved the metadata of cluster {cluster}"))
+    }
+
+    async fn receive(&self, admin: &Admin, mut target: impl Write) -> Result<()> {
+        let mut chunks = admin.backup().await?;
+        let interrupted =
+            |status: tonic::Status| anyhow!("the backup was interrupted: {}; run it again", status.message());
+        while let Some(chunk) = chunks.message().await.map_err(interrupted)? {
+            target.write_all(&chunk.bytes).map_err(|error| self.failed(error))?;
+        }
+        target.flush().map_err(|error| self.failed(error))
+    }
+
+    fn failed(&self, error: io::Error) -> anyhow::Error {
+        anyhow!("cannot write {:?}: {error}; choose another place", self.file)
+    }
+}
+
+impl Restore {
+    pub fn run(self) -> Result<()> {
+        let cluster = backup::restore(&self.file, &self.dir)?;
+        output::print(&format!(
+            "restored the metadata of cluster {cluster}; start the servers, and run `cpfs fsck --repair`"
+        ))
+    }
+}

@@ -1,0 +1,122 @@
+//! `cpfs scrub`, `cpfs fsck` and `cpfs group accept-loss`, which walk every file.
+
+use std::io::{self, IsTerminal, Write};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow, ensure};
+use clap::Args;
+use cpfs_net::Admin;
+use cpfs_proto::{Finding, Progress};
+use tonic::Streaming;
+
+use crate::output;
+
+/// Where progress cannot be drawn over, a line is added this often.
+const LINE_INTERVAL: Duration = Duration::from_secs(10);
+const CLEAR_LINE: &str = "\r\x1b[K";
+
+#[derive(Args)]
+pub struct Fsck {
+    /// Delete data that belongs to no file, and reconcile files with what their data servers hold
+    #[arg(long)]
+    repair: bool,
+}
+
+struct Outcome {
+    last: Progress,
+    repaired: usize,
+    unrepaired: usize,
+}
+
+impl Fsck {
+    pub async fn run(self, admin: &Admin) -> Result<()> {
+        let Outcome { last, repaired, unrepaired } = follow(admin.check(self.repair).await?).await?;
+        output::print(&format!("checked {} inodes, and repaired {repaired} problems", last.done))?;
+        let remedy = if self.repair {
+            "restore or delete the files listed"
+        } else {
+            "`cpfs fsck --repair` mends some kinds"
+        };
+        ensure!(unrepaired == 0, "{unrepaired} problems are left; {remedy}");
+        Ok(())
+    }
+}
+
+pub async fn scrub(admin: &Admin) -> Result<()> {
+    let Outcome { last, unrepaired, .. } = follow(admin.scrub().await?).await?;
+    output::print(&format!("scrubbed {} inodes, and repaired {} blocks", last.done, last.repaired_blocks))?;
+    ensure!(
+        unrepaired == 0,
+        "{unrepaired} problems are left; restore or delete damaged files, and scrub again when every group is Ready"
+    );
+    Ok(())
+}
+
+pub async fn accept_loss(admin: &Admin, id: u32) -> Result<()> {
+    let Outcome { unrepaired, .. } = follow(admin.accept_loss(id).await?).await?;
+    output::print(&format!("group {id} is back in service"))?;
+    ensure!(
+        unrepaired == 0,
+        "the files listed are damaged; restore or delete them. `cpfs scrub` lists those that are left"
+    );
+    Ok(())
+}
+
+/// Shows progress on standard error, and prints the findings.
+async fn follow(mut reports: Streaming<Progress>) -> Result<Outcome> {
+    let (is_terminal, mut shown, mut counts) = (io::stderr().is_terminal(), Instant::now(), [0, 0]);
+    let interrupted = |reason: &str| anyhow!("it was interrupted: {reason}; run it again");
+    loop {
+        let report = reports.message().await.map_err(|status| interrupted(status.message()))?;
+        let report = report.ok_or_else(|| interrupted("the server has gone"))?;
+        let line = format!("{}: {} of {} inodes", report.stage, report.done, report.total.max(report.done));
+        // Progress that nobody can see is no failure.
+        if is_terminal {
+            let is_last = report.finished || !report.findings.is_empty();
+            write!(io::stderr(), "{CLEAR_LINE}{}", if is_last { "" } else { &line }).ok();
+        } else if shown.elapsed() >= LINE_INTERVAL {
+            writeln!(io::stderr(), "{line}").ok();
+            shown = Instant::now();
+        }
+        for finding in &report.findings {
+            counts[usize::from(finding.repaired)] += 1;
+            output::print(&describe(finding))?;
+        }
+        if report.finished {
+            return Ok(Outcome { last: report, unrepaired: counts[0], repaired: counts[1] });
+        }
+    }
+}
+
+fn describe(Finding { inode, volume, path, problem, repaired }: &Finding) -> String {
+    let subject = match inode {
+        0 => String::new(),
+        _ if volume.is_empty() => format!("inode {inode:016x} "),
+        _ => format!("{volume}:{} ", escaped(path)),
+    };
+    format!("{subject}{problem}{}", if *repaired { " (repaired)" } else { "" })
+}
+
+/// A name is any bytes, and must not break a line or steer a terminal.
+fn escaped(path: &[u8]) -> String {
+    let letter = |letter: char| match letter.is_control() || letter == '\\' {
+        true => letter.escape_default().to_string(),
+        false => letter.to_string(),
+    };
+    let chunks = path.utf8_chunks();
+    chunks
+        .flat_map(|chunk| {
+            chunk.valid().chars().map(letter).chain([chunk.invalid().escape_ascii().to_string()])
+        })
+        .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_path_stays_on_its_line() {
+        assert_eq!(escaped(b"/caf\xc3\xa9 \n\x1b\xff\\"), r"/café \n\u{1b}\xff\\");
+    }
+}

@@ -1,0 +1,188 @@
+//! Bytes on their way to the data servers. A flight has landed when its bytes are durable.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Instant;
+
+use cpfs_layout::stripe::{STRIPE_BYTES, StripeMap};
+use cpfs_net::DataError;
+use cpfs_proto::{Refusal, Time, WriteStamp};
+use futures::FutureExt;
+use futures::future::{BoxFuture, Shared, join_all};
+use tokio_util::sync::CancellationToken;
+
+use super::extents::Run;
+use super::lease::Lease;
+use super::transfer::{self, errno_of};
+use crate::{Client, State};
+
+/// The most that one flight carries, which keeps each request well within a frame.
+const FLIGHT_BYTES: u64 = 32 * STRIPE_BYTES;
+
+pub type Progress = Shared<BoxFuture<'static, ()>>;
+
+struct Flight {
+    range: Range<u64>,
+    landing: Progress,
+    /// Cancelled once the servers have taken it, synced or not.
+    sent: CancellationToken,
+}
+
+pub struct Flights {
+    flights: BTreeMap<u64, Flight>,
+    last: u64,
+    /// Of all that was ever sent, under this lease or before.
+    end: u64,
+    /// Where each fresh flight that is not synced begins.
+    pub unsynced: BTreeSet<u64>,
+}
+
+impl Flights {
+    pub fn after(end: u64) -> Self {
+        Self { flights: BTreeMap::new(), last: 0, end, unsynced: BTreeSet::new() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.flights.is_empty()
+    }
+
+    /// How long the file can be taken to be if this client dies.
+    pub fn sound_end(&self) -> u64 {
+        self.unsynced.first().copied().unwrap_or(self.end)
+    }
+
+    /// The oldest flight that has not been sent, if there are more than so many bytes of them.
+    pub fn oldest_unsent_over(&self, bytes: u64) -> Option<Progress> {
+        let unsent = || self.flights.values().filter(|flight| !flight.sent.is_cancelled());
+        let under_way: u64 = unsent().map(|flight| flight.range.end - flight.range.start).sum();
+        unsent()
+            .next()
+            .filter(|_| under_way > bytes)
+            .map(|flight| flight.sent.clone().cancelled_owned().boxed().shared())
+    }
+
+    /// Whether a flight that begins at or before this offset is still being sent.
+    pub fn is_sending_up_to(&self, offset: u64) -> bool {
+        let is_fresh = |start: &u64| *start <= offset && self.unsynced.contains(start);
+        self.flights.values().any(|flight| is_fresh(&flight.range.start) && !flight.sent.is_cancelled())
+    }
+}
+
+impl Client {
+    /// Sends what is buffered in a range, and waits until all that is under way there is durable.
+    pub(crate) async fn drain(self: &Arc<Self>, inode: u64, range: Range<u64>) {
+        let landings = {
+            let mut state = self.state.lock();
+            if state.lease(inode).is_some_and(|lease| lease.dirty.overlaps(&range)) {
+                self.launch(&mut state, inode, u64::MAX);
+            }
+            state.lease(inode).map(|lease| self.hurry(lease, &range))
+        };
+        join_all(landings.unwrap_or_default()).await;
+    }
+
+    /// The landings of the flights that touch a range, which then wait for no more to be synced with.
+    pub(super) fn hurry(self: &Arc<Self>, lease: &mut Lease, range: &Range<u64>) -> Vec<Progress> {
+        let touching = lease
+            .flights
+            .flights
+            .values()
+            .filter(|it| it.range.start < range.end && range.start < it.range.end);
+        let landings: Vec<_> = touching.map(|flight| flight.landing.clone()).collect();
+        if !landings.is_empty() {
+            self.sync_soon(lease, range.end.min(lease.flights.end) - 1);
+        }
+        landings
+    }
+
+    pub(super) fn hurry_oldest(self: &Arc<Self>, lease: &mut Lease) -> Option<Progress> {
+        let range = lease.flights.flights.values().next()?.range.clone();
+        self.hurry(lease, &range).into_iter().next()
+    }
+
+    /// Sends off the buffered bytes before an offset. Whole stripes past all that was ever sent go fresh.
+    pub(super) fn launch(self: &Arc<Self>, state: &mut State, inode: u64, before: u64) {
+        let Some(lease) = state.lease(inode) else { return };
+        let (weight_bytes, mut sent_bytes) = (lease.dirty.weight_bytes, 0);
+        for run in lease.dirty.take_before(before).into_iter().map(Arc::new) {
+            let Range { mut start, end } = run.range;
+            let fresh_start = start.max(lease.flights.end).next_multiple_of(STRIPE_BYTES);
+            let fresh = if lease.exclusive { fresh_start..end / STRIPE_BYTES * STRIPE_BYTES } else { 0..0 };
+            sent_bytes += end - start;
+            while start < end {
+                let is_fresh = fresh.contains(&start);
+                let edge = if is_fresh {
+                    fresh.end
+                } else if start < fresh.start && !fresh.is_empty() {
+                    fresh.start
+                } else {
+                    end
+                };
+                let stop = edge.min(start + FLIGHT_BYTES);
+                self.fly(lease, run.clone(), start..stop, is_fresh);
+                start = stop;
+            }
+        }
+        lease.dirty_since = Instant::now();
+        let overwritten_bytes = weight_bytes - lease.dirty.weight_bytes - sent_bytes;
+        state.buffered_bytes -= overwritten_bytes;
+    }
+
+    fn fly(self: &Arc<Self>, lease: &mut Lease, run: Arc<Run>, range: Range<u64>, is_fresh: bool) {
+        let (client, map, earlier) = (self.clone(), lease.map.clone(), self.hurry(lease, &range));
+        let flights = &mut lease.flights;
+        flights.unsynced.extend(is_fresh.then_some(range.start));
+        (flights.end, flights.last) = (flights.end.max(range.end), flights.last + 1);
+        let stamp = WriteStamp {
+            inode: map.inode().0,
+            lease_generation: lease.generation,
+            exclusive: lease.exclusive,
+            end: flights.sound_end(),
+            mtime: if lease.exclusive { lease.written.mtime } else { Some(Time::now()) },
+        };
+        let (number, lost, sent) = (flights.last, lease.lost.clone(), CancellationToken::new());
+        let (own_range, own_sent) = (range.clone(), sent.clone());
+        let task = tokio::spawn(async move {
+            let (range, _sent) = (own_range, own_sent.clone().drop_guard());
+            join_all(earlier).await;
+            let is_usable = client.state.lock().lease(stamp.inode).is_some_and(|lease| lease.is_usable());
+            let send = async {
+                match (is_usable, is_fresh) {
+                    (false, _) => Ok(()),
+                    (true, true) => client.land_fresh(&map, stamp, &run, range.clone(), &own_sent).await,
+                    (true, false) => transfer::patch(&client.links, &map, stamp, &run, range.clone()).await,
+                }
+            };
+            let landed = lost.run_until_cancelled(send).await.unwrap_or(Ok(()));
+            let mut state = client.state.lock();
+            state.buffered_bytes -= range.end - range.start;
+            if let Err(error) = landed {
+                state.fail_writes(stamp.inode, errno_of(&map, &error), error.refusal == Refusal::Fenced);
+            }
+            if let Some(lease) = state.lease(stamp.inode) {
+                lease.flights.flights.remove(&number);
+                client.tend_sync(lease);
+            }
+        });
+        flights.flights.insert(number, Flight { range, landing: task.map(drop).boxed().shared(), sent });
+    }
+
+    /// The bytes are kept until they are synced, and sent again if a server or the epoch changes first.
+    async fn land_fresh(
+        self: &Arc<Self>,
+        map: &StripeMap,
+        stamp: WriteStamp,
+        run: &Run,
+        range: Range<u64>,
+        sent: &CancellationToken,
+    ) -> Result<(), DataError> {
+        loop {
+            let receipts = transfer::write_fresh(&self.links, map, stamp, run, range.clone()).await?;
+            sent.cancel();
+            if self.sync_fresh(stamp.inode, range.clone(), receipts).await? {
+                return Ok(());
+            }
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! What must hold before a request is served.
+
+use std::ops::Range;
+
+use cpfs_layout::bands::{self, FILE_BANDS, STRIPE_BANDS};
+use cpfs_layout::limits::FILE_BYTES;
+use cpfs_layout::stripe::{DATA_SEGMENTS, Part, Rotation};
+use cpfs_layout::{InodeNumber, Role};
+use cpfs_proto::data_request::Operation;
+use cpfs_proto::{BandRun, FileState};
+
+use super::{Help, Server};
+use crate::file::BLOCK;
+use crate::refusal::{Need, Refused, Runs, Served, require};
+
+/// The most blocks in one request or reply.
+pub(super) const REQUEST_BLOCKS: u64 = 2048;
+
+impl Server {
+    pub(super) fn absent(&self) -> Option<Role> {
+        self.ledger.roster.absent().and_then(Role::new)
+    }
+
+    pub(super) fn require_duty(&self, operation: &Operation) -> Result<(), Refused> {
+        let is_for_a_loss = matches!(
+            operation,
+            Operation::Collect(_) | Operation::Deltas(_) | Operation::Fence(_) | Operation::Forfeit(_)
+        );
+        let reason = if self.absent() == Some(self.role) {
+            "it has been declared out"
+        } else if self.ledger.must_collect() {
+            "it is finding out what it missed"
+        } else if !self.ledger.roster.lost.is_empty() && !is_for_a_loss {
+            "its group is accepting a loss"
+        } else {
+            return Ok(());
+        };
+        Err(Refused::Later(reason.to_owned()))
+    }
+
+    pub(super) fn state(&mut self, inode: InodeNumber, help: &Help) -> Served<FileState> {
+        if self.tombstones.0.contains(&inode) {
+            return Err(Refused::Fenced(inode).into());
+        }
+        match self.journal.state(&mut self.store, inode)? {
+            _ if self.rebuild.missing.overlaps(bands::header(inode)) => Err(Need::Header(inode).into()),
+            Some(state) => Ok(state),
+            None if help.is_last_try => Err(Refused::BadHeader(inode).into()),
+            None => Err(Need::Header(inode).into()),
+        }
+    }
+
+    /// The file's state with this generation noted, unless a later one has shut it out.
+    pub(super) fn admit(
+        &mut self,
+        inode: InodeNumber,
+        generation: u64,
+        exclusive: bool,
+        help: &Help,
+    ) -> Served<FileState> {
+        let state = self.state(inode, help)?;
+        if generation < if exclusive { state.newest_generation } else { state.fenced_below } {
+            return Err(Refused::Fenced(inode).into());
+        }
+        Ok(FileState { newest_generation: state.newest_generation.max(generation), ..state })
+    }
+
+    pub(super) fn require_rebuilt(
+        &self,
+        inode: InodeNumber,
+        runs: impl Iterator<Item = Range<u64>>,
+    ) -> Served {
+        let missing = &self.rebuild.missing;
+        if missing.is_empty() {
+            return Ok(());
+        }
+        let lacking = runs.flat_map(|run| missing.within(bands::span(inode, run)));
+        let lacking: Runs = lacking.map(|span| bands::bands_in(inode, &span)).collect();
+        if lacking.is_empty() { Ok(()) } else { Err(Need::Missing(inode, lacking).into()) }
+    }
+
+    pub(super) fn require_sound(&self, inode: InodeNumber, part: Part, bad: &[u64], help: &Help) -> Served {
+        match bad.first() {
+            None => Ok(()),
+            Some(block) if help.is_last_try => Err(Refused::BadBlock(inode, part, *block).into()),
+            Some(_) => Err(Need::Damaged(inode, self.runs_of(inode, part, bad)).into()),
+        }
+    }
+
+    /// The bands of some of this server's blocks, which are in order.
+    pub(super) fn runs_of(&self, inode: InodeNumber, part: Part, blocks: &[u64]) -> Runs {
+        let adjacent = blocks.chunk_by(|one, next| one + 1 == *next);
+        adjacent
+            .flat_map(|run| Rotation::of(inode).bands(self.role, part, run[0]..run[0] + run.len() as u64))
+            .collect()
+    }
+
+    pub(super) fn require_space(&self, bytes: u64) -> Served {
+        let is_full = bytes > 0 && (self.group_full || self.store.space()?.free_bytes == 0);
+        if is_full { Err(Refused::NoSpace.into()) } else { Ok(()) }
+    }
+}
+
+/// The blocks under a range from the network, which must be sane and not empty.
+pub(super) fn blocks_of(offset: u64, length: u64) -> Result<Range<u64>, Refused> {
+    let is_sane = offset < FILE_BYTES / DATA_SEGMENTS && (1..=REQUEST_BLOCKS * BLOCK).contains(&length);
+    require(is_sane, "a range is empty or out of bounds")?;
+    Ok(offset / BLOCK..(offset + length).div_ceil(BLOCK))
+}
+
+/// Likewise, runs of bands whose parity is with one role.
+pub(super) fn runs_from(inode: InodeNumber, runs: &[BandRun], parity: Role) -> Result<Runs, Refused> {
+    let is_sane = |run: &BandRun| {
+        let fits = run.count > 0 && run.first % STRIPE_BANDS + u64::from(run.count) <= STRIPE_BANDS;
+        fits && run.first < FILE_BANDS && Rotation::of(inode).parity_role(run.first) == parity
+    };
+    require(runs.iter().all(is_sane), "a run of bands is empty, out of bounds, or another server's")?;
+    require(runs.iter().map(|run| u64::from(run.count)).sum::<u64>() <= REQUEST_BLOCKS, "too many bands")?;
+    Ok(runs.iter().copied().map(Range::from).collect())
+}

@@ -1,0 +1,77 @@
+//! The scrub that runs unasked. It notes its place, so that the next active server goes on from there.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use cpfs_proto::command::Kind;
+use cpfs_proto::{Phase, ScrubRecord, ScrubStatus, Time};
+use tokio::time::{Instant, sleep};
+use tonic::Status;
+
+use super::scrub::scrub_file;
+use super::{Duty, page};
+use crate::state::DEFAULT_SCRUB_INTERVAL_SECONDS;
+
+const POLL: Duration = Duration::from_secs(1);
+const NOTE_INTERVAL: Duration = Duration::from_secs(60);
+/// It works a fifth of the time, on one file at a time.
+const REST: u32 = 4;
+
+pub async fn scrub_on_schedule(duty: Duty) {
+    let duty = Arc::new(duty);
+    loop {
+        sleep(POLL).await;
+        if let Err(status) = scrub_if_due(&duty).await {
+            tracing::warn!("the scheduled scrub was interrupted: {}", status.message());
+        }
+    }
+}
+
+/// Works until it has noted its place once.
+async fn scrub_if_due(duty: &Arc<Duty>) -> Result<(), Status> {
+    let (cluster, now) = (duty.active.store.rows.read().cluster()?, Time::now().seconds);
+    let Some(mut record) = cluster.scrub else {
+        return duty
+            .active
+            .propose(Kind::Scrubbed(ScrubRecord { counted_from: now, ..ScrubRecord::default() }))
+            .await
+            .map(drop);
+    };
+    let interval = cluster.scrub_interval_seconds.unwrap_or(DEFAULT_SCRUB_INTERVAL_SECONDS);
+    if interval == 0 || cluster.restored || now < record.counted_from.saturating_add_unsigned(interval) {
+        return Ok(());
+    }
+    // A rebuild comes first, and a server that has just been elected has heard from nobody.
+    let phases = cluster.groups.iter().map(|group| duty.phase(group.id)).collect::<Result<Vec<_>, _>>()?;
+    let is_long_overdue =
+        now >= record.counted_from.saturating_add_unsigned(interval.saturating_mul(2).max(3600));
+    if phases.iter().any(|phase| matches!(phase, Phase::Pending | Phase::Degraded)) && !is_long_overdue {
+        return Ok(());
+    }
+    let began = Instant::now();
+    'pages: loop {
+        let (inodes, next) = page(&duty.active.store.rows.read(), record.next_inode)?;
+        for inode in inodes {
+            record.next_inode = inode.number.saturating_add(1);
+            for finding in scrub_file(duty.clone(), inode, None, REST).await?.findings {
+                tracing::error!(inode = format_args!("{:016x}", finding.inode), "a file {}", finding.problem);
+                record.problems += 1;
+            }
+            if began.elapsed() >= NOTE_INTERVAL {
+                break 'pages;
+            }
+        }
+        if next.is_none() {
+            let (finished, problems) = (Time::now().seconds, record.problems);
+            tracing::info!(problems, "the scheduled scrub has finished");
+            record = ScrubRecord {
+                counted_from: finished,
+                last: Some(ScrubStatus { finished, problems }),
+                ..ScrubRecord::default()
+            };
+            break;
+        }
+        tokio::task::yield_now().await;
+    }
+    duty.active.propose(Kind::Scrubbed(record)).await.map(drop)
+}

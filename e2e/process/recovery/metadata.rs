@@ -1,0 +1,156 @@
+//! Replacing, adding and restoring metadata servers.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::process::Command;
+
+use rustix::fs::{FlockOperation, flock};
+use rustix::io::Errno;
+use rustix::process::{Signal, kill_process};
+
+use super::{Place, STRIPE, findings, replace_disk, take_out};
+use crate::harness::{
+    Cluster, Process, assert_holds, cpfs, noise, refusal, succeed, wait_until, write_durably,
+};
+use crate::programs::parity::stop_and_assert_parity;
+
+#[test]
+fn one_replica_grows_to_three_and_then_each_is_wiped_in_turn() {
+    let mut cluster = Cluster::start(&[]);
+    write_durably(&cluster.root.join("file"), b"from the first");
+    cluster.dev_up.stop();
+    cluster.start_again(&["--meta-replicas", "3"]);
+    for server in ["meta-0-0", "meta-0-1", "meta-0-2"] {
+        fs::create_dir(cluster.root.join(server)).unwrap();
+        replace_disk(&cluster, server);
+        // Only a vote of its own lets the next be wiped.
+        let log = cluster.dir.join(format!("logs/{server}.log"));
+        wait_until("its vote", || {
+            fs::read_to_string(&log).unwrap().rsplit("server started").next().unwrap().contains("has a vote")
+        });
+        cluster.wait_for_status("/phase", "Ready");
+    }
+    let other = cluster.mount(&[]);
+    assert_holds(&other.join("file"), b"from the first");
+    assert_eq!(fs::read_dir(&*other).unwrap().count(), 4);
+}
+
+#[test]
+fn a_planned_stop_hands_over_with_open_files_and_locks() {
+    let cluster = Cluster::start(&["--meta-replicas", "3"]);
+    let (active, other) = (cluster.active_meta(), cluster.mount(&[]));
+    let mut file = File::create(cluster.root.join("file")).unwrap();
+    flock(&file, FlockOperation::LockExclusive).unwrap();
+    file.write_all(b"before ").unwrap();
+    kill_process(cluster.pid(&active), Signal::TERM).unwrap();
+    let log = cluster.dir.join(format!("logs/{active}.log"));
+    wait_until("the handover", || fs::read_to_string(&log).unwrap().contains("handed_over=true"));
+    file.write_all(b"after").unwrap();
+    assert_eq!(
+        flock(File::open(other.join("file")).unwrap(), FlockOperation::NonBlockingLockShared),
+        Err(Errno::AGAIN)
+    );
+    drop(file);
+    assert_holds(&other.join("file"), b"before after");
+}
+
+#[test]
+fn fsck_finds_data_without_a_file_and_a_file_without_data() {
+    let cluster = Cluster::start(&[]);
+    write_durably(&cluster.root.join("file"), b"data");
+    let place = Place::of(&cluster.root.join("file"));
+    assert_holds(&cluster.mount(&[]).join("file"), b"data");
+    assert_eq!(cluster.run(&["fsck"]), "checked 2 inodes, and repaired 0 problems\n");
+    for turn in [0, 4] {
+        cluster.kill(&place.server(turn));
+    }
+    let stray = place.local(&cluster, 0, 'd').with_file_name(format!("{:016x}.d", place.0 - 1));
+    fs::rename(place.local(&cluster, 0, 'd'), &stray).unwrap();
+    // A start empties the journal, which would otherwise bring the file back.
+    for turn in [0, 4] {
+        cluster.start_server(&place.server(turn));
+    }
+    for turn in [0, 4] {
+        cluster.kill(&place.server(turn));
+    }
+    for (turn, suffix) in [(0, 'd'), (0, 's'), (4, 'c'), (4, 's')] {
+        fs::remove_file(place.local(&cluster, turn, suffix)).unwrap();
+    }
+    for turn in [0, 4] {
+        cluster.start_server(&place.server(turn));
+    }
+    cluster.wait_for_status("/phase", "Ready");
+    let report = findings(&mut cluster.cpfs(&["fsck"]));
+    assert!(
+        report.contains("default:/file has no data") && report.contains("no record") && stray.exists(),
+        "{report}"
+    );
+    findings(&mut cluster.cpfs(&["fsck", "--repair"]));
+    assert!(!stray.exists() && fs::read(cluster.mount(&[]).join("file")).is_err());
+}
+
+#[test]
+fn a_restore_brings_back_the_names_of_the_backup_with_the_contents_of_today() {
+    let mut cluster = Cluster::start(&["--meta-replicas", "3"]);
+    let (root, backup, bytes) =
+        (cluster.root.clone(), cluster.scratch.join("backup"), noise(1, 3 * STRIPE + 9));
+    ["kept", "grown", "shrunk", "deleted"]
+        .into_iter()
+        .for_each(|name| write_durably(&root.join(name), &bytes));
+    let (deleted, other) = (Place::of(&root.join("deleted")), cluster.mount(&[]));
+    ["kept", "grown", "shrunk", "deleted"]
+        .into_iter()
+        .for_each(|name| assert_holds(&other.join(name), &bytes));
+    other.stop();
+    succeed(cluster.cpfs(&["backup"]).arg(&backup));
+
+    // The backup does not know that this server has missed what follows.
+    take_out(&cluster, "data-0-1");
+    File::options().append(true).open(root.join("grown")).unwrap().write_all(&bytes).unwrap();
+    File::options().write(true).open(root.join("shrunk")).unwrap().set_len(1000).unwrap();
+    assert_holds(&root.join("shrunk"), &bytes[..1000]);
+    write_durably(&root.join("later"), &bytes);
+    fs::remove_file(root.join("deleted")).unwrap();
+    wait_until("its data to go", || {
+        (0..5).filter(|turn| deleted.local(&cluster, *turn, 's').exists()).count() <= 1
+    });
+    cluster.dev_up.stop();
+
+    let first = cluster.dir.join("meta-0-0");
+    let restore = |backup| {
+        let mut command = cpfs(&["restore"]);
+        command.arg(backup).arg("--dir").arg(&first);
+        command
+    };
+    refusal(&mut restore(&backup), &["holds metadata already"]);
+    (0..3).for_each(|replica| fs::remove_dir_all(cluster.dir.join(format!("meta-0-{replica}"))).unwrap());
+    let (whole, broken) = (fs::read(&backup).unwrap(), cluster.scratch.join("broken"));
+    for content in [&whole[..whole.len() - 1], &whole[..whole.len() - 50], b"no backup at all", b""] {
+        fs::write(&broken, content).unwrap();
+        refusal(&mut restore(&broken), &["cannot use the backup"]);
+        assert!(!first.exists());
+    }
+    succeed(&mut restore(&backup));
+
+    let mut command: Command = cluster.dev("up");
+    cluster.dev_up = Process::spawn(command.arg("--mount").arg(&root), &cluster.scratch);
+    assert_eq!(cluster.wait_for_status("/groups/0/phase", "Ready")["serving"], false);
+    let report = findings(&mut cluster.cpfs(&["fsck", "--repair"]));
+    assert!(
+        report.contains("default:/deleted has no data") && report.contains("repaired 3 problems"),
+        "{report}"
+    );
+    cluster
+        .dev_up
+        .wait_for("`ready`", |process| process.output().lines().any(|line| line == "ready").then_some(()));
+
+    assert_holds(&root.join("kept"), &bytes);
+    assert_holds(&root.join("grown"), &bytes.repeat(2));
+    assert_holds(&root.join("shrunk"), &bytes[..1000]);
+    assert!(fs::read(root.join("deleted")).is_err() && !root.join("later").exists());
+    fs::remove_file(root.join("deleted")).unwrap();
+    write_durably(&root.join("new"), &bytes);
+    cluster.wait_for_status("/phase", "Ready");
+    cluster.run(&["fsck"]);
+    stop_and_assert_parity(&mut cluster);
+}

@@ -1,0 +1,269 @@
+//! What goes wrong. Any faults may overlap and follow each other, except that a disk is wiped or
+//! damaged only while every other is current.
+
+use std::time::Duration;
+
+use cpfs_disk::{Disk, Fault, Seat};
+use tokio::time::{Instant, timeout};
+
+use crate::chance::{among, below, one_in, one_of, pause};
+use crate::cluster::{Cluster, outcome};
+use crate::machine::Machine;
+use crate::mounts::{CLIENT_NODES, Mounts};
+use crate::network::Node;
+
+const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+/// For a client to hear that a fault is over.
+const AFTERMATH: Duration = Duration::from_secs(20);
+
+pub struct Faults<'a> {
+    pub cluster: &'a mut Cluster,
+    pub mounts: &'a Mounts,
+}
+
+impl Faults<'_> {
+    pub async fn run(&mut self) {
+        pause(500..4000).await;
+        if one_in(3) {
+            self.lose_one_server_with_a_short_pause().await;
+        }
+        for _ in 0..among(2..6) {
+            match below(20) {
+                0..5 => self.lose_servers(1).await,
+                5 => self.lose_servers(2).await,
+                6..9 => self.black_out().await,
+                9..11 => self.wipe().await,
+                11..13 => self.partition().await,
+                13..15 => self.reset_connections().await,
+                15 => self.slow_down().await,
+                16 => self.fill_a_disk().await,
+                17 => self.damage_blocks().await,
+                18 => self.lose_a_client().await,
+                _ => self.grow().await,
+            }
+            tracing::info!("FAULT: none");
+            self.cluster.heal();
+            pause(0..one_of(&[300, 3000])).await;
+        }
+    }
+
+    /// Waits until a call is under way.
+    async fn aim(&self) {
+        timeout(Duration::from_secs(3), self.mounts.activity.notified()).await.ok();
+        pause(0..one_of(&[3, 10, 25])).await;
+    }
+
+    /// Short enough to keep a lease, or long enough to lose it.
+    async fn last(&self) {
+        pause(one_of(&[0..500, 500..6000, 6000..10_000])).await;
+    }
+
+    fn any_machine(&mut self) -> &mut Machine {
+        let index = below(self.cluster.machines.len());
+        &mut self.cluster.machines[index]
+    }
+
+    fn cut_off(&self, node: Node, inward: bool, outward: bool) {
+        for other in self
+            .cluster
+            .machines
+            .iter()
+            .map(|machine| machine.node)
+            .chain(CLIENT_NODES)
+            .filter(|it| *it != node)
+        {
+            let directions = [(other, node, inward), (node, other, outward)];
+            directions
+                .into_iter()
+                .filter(|(.., is_cut)| *is_cut)
+                .for_each(|(from, to, _)| self.cluster.network.block(from, to));
+        }
+    }
+
+    async fn lose(&mut self, index: usize) {
+        let (machine, manner) = (&mut self.cluster.machines[index], below(8));
+        let name = [
+            "killed",
+            "stopped",
+            "without power",
+            "halted at work",
+            "halted at work",
+            "failing",
+            "deaf",
+            "mute",
+        ][manner];
+        tracing::info!("FAULT: {} is {name}", machine.seat);
+        let node = machine.node;
+        match manner {
+            0 => machine.kill(),
+            1 => machine.stop().await,
+            2 => machine.lose_power(),
+            3..6 => {
+                machine.may_fail = true;
+                machine.disk.fail_after(
+                    among(0..one_of(&[4, 40])) as u32,
+                    if manner == 5 { Fault::Error } else { Fault::Halt },
+                );
+            }
+            _ => {}
+        }
+        self.cut_off(node, [2, 6].contains(&manner), [2, 7].contains(&manner));
+    }
+
+    async fn lose_one_server_with_a_short_pause(&mut self) {
+        let first = if self.cluster.replicas == 1 { 1 } else { 0 };
+        let index = among(first..self.cluster.machines.len() as u64) as usize;
+        self.aim().await;
+        if index >= self.cluster.replicas && one_in(6) {
+            self.part_siblings();
+        } else {
+            self.lose(index).await;
+        }
+        pause(12_000..14_000).await;
+        self.cluster.heal();
+        pause(100..101).await;
+        let longest = self.mounts.longest_call.get();
+        assert!(longest <= LONGEST_PAUSE, "with one server lost, a call took {longest:?}");
+    }
+
+    async fn lose_servers(&mut self, count: usize) {
+        for _ in 0..count {
+            self.aim().await;
+            self.lose(below(self.cluster.machines.len())).await;
+            self.last().await;
+        }
+    }
+
+    /// Every machine loses power at once, and then perhaps one disk of each group.
+    async fn black_out(&mut self) {
+        let loses_disks = one_in(2);
+        if loses_disks {
+            self.cluster.wait_until_ready().await;
+        }
+        self.aim().await;
+        tracing::info!(loses_disks, "FAULT: no machine has power");
+        self.cluster.machines.iter_mut().for_each(Machine::lose_power);
+        CLIENT_NODES
+            .into_iter()
+            .filter(|_| one_in(3))
+            .for_each(|node| self.mounts.kill(&self.cluster.network, node));
+        for group in (0..self.cluster.groups).filter(|_| loses_disks) {
+            self.cluster.data_machine(group, below(5)).wipe();
+        }
+        pause(0..2000).await;
+    }
+
+    async fn wipe(&mut self) {
+        self.cluster.wait_until_ready().await;
+        self.aim().await;
+        let first = if self.cluster.replicas == 1 { 1 } else { 0 };
+        let index = among(first..self.cluster.machines.len() as u64) as usize;
+        tracing::info!("FAULT: {} is wiped", self.cluster.machines[index].seat);
+        self.cluster.machines[index].wipe();
+        self.last().await;
+    }
+
+    fn part_siblings(&mut self) {
+        let (group, one) = (below(self.cluster.groups), below(5));
+        let [from, to] =
+            [one, (one + 1 + below(4)) % 5].map(|role| self.cluster.data_machine(group, role).node);
+        tracing::info!("FAULT: nothing passes from node {from} to node {to}");
+        self.cluster.network.block(from, to);
+    }
+
+    async fn partition(&mut self) {
+        self.aim().await;
+        if one_in(2) {
+            self.part_siblings();
+        } else {
+            for _ in 0..among(1..8) {
+                let [from, to] =
+                    [(); 2].map(|()| if one_in(5) { one_of(&CLIENT_NODES) } else { self.any_machine().node });
+                tracing::info!("FAULT: nothing passes from node {from} to node {to}");
+                (from != to).then(|| self.cluster.network.block(from, to));
+            }
+        }
+        self.last().await;
+    }
+
+    async fn reset_connections(&mut self) {
+        tracing::info!("FAULT: connections are reset");
+        for _ in 0..among(3..12) {
+            self.aim().await;
+            let node = if one_in(2) { one_of(&CLIENT_NODES) } else { self.any_machine().node };
+            self.cluster.network.disconnect(node);
+        }
+    }
+
+    async fn slow_down(&mut self) {
+        let node = if one_in(3) { one_of(&CLIENT_NODES) } else { self.any_machine().node };
+        tracing::info!("FAULT: node {node} is slow");
+        self.cluster.network.slow_down(node, one_of(&[50, 600, 2500]));
+        if one_in(2) { self.reset_connections().await } else { self.last().await }
+    }
+
+    async fn fill_a_disk(&mut self) {
+        self.mounts.full_until.set(Some(Instant::now() + Duration::from_secs(3600)));
+        let machine = self.any_machine();
+        tracing::info!("FAULT: the disk of {} is full", machine.seat);
+        machine.may_fail = true;
+        machine.disk.set_full(true);
+        self.last().await;
+        self.mounts.full_until.set(Some(Instant::now() + AFTERMATH));
+    }
+
+    async fn damage_blocks(&mut self) {
+        self.cluster.wait_until_ready().await;
+        let (group, role) = (below(self.cluster.groups), below(5));
+        let Machine { disk, seat, .. } = self.cluster.data_machine(group, role);
+        let list = |folder: &str| disk.list(folder).expect("a listing");
+        let buckets = list("").into_iter().filter(|folder| folder.len() == 3);
+        let names: Vec<_> =
+            buckets.flat_map(|it| list(&it).into_iter().map(move |name| format!("{it}/{name}"))).collect();
+        for name in names.iter().filter(|_| one_in(2)) {
+            let file = disk.open(name).expect("a file").expect("a file");
+            tracing::info!("FAULT: {name} of {seat} is damaged");
+            match file.length().expect("a length") {
+                0 => {}
+                _ if name.ends_with(".s") => file.write(0, b"?").and_then(|()| file.sync()).expect("a write"),
+                length => (0..3).for_each(|_| disk.spoil(name, among(0..length), one_in(2))),
+            }
+        }
+        pause(0..4000).await;
+        for _ in 0..2 {
+            let findings = outcome(self.cluster.admin.scrub().await).await.findings;
+            assert!(findings.is_empty(), "a scrub could not repair one server's damage: {findings:?}");
+            self.cluster.heal();
+        }
+    }
+
+    async fn lose_a_client(&mut self) {
+        let index = below(CLIENT_NODES.len());
+        self.aim().await;
+        tracing::info!("FAULT: client {} is lost", CLIENT_NODES[index]);
+        if one_in(2) {
+            self.mounts.kill(&self.cluster.network, CLIENT_NODES[index]);
+            // As when the client's machine has a server too.
+            if one_in(2) {
+                self.any_machine().lose_power();
+            }
+            return self.last().await;
+        }
+        self.mounts.cut_off_until[index].set(Some(Instant::now() + 2 * AFTERMATH));
+        self.cut_off(CLIENT_NODES[index], one_in(2), true);
+        pause(10_000..20_000).await;
+    }
+
+    async fn grow(&mut self) {
+        if self.cluster.replicas > 1 {
+            return self.lose_a_client().await;
+        }
+        tracing::info!("FAULT: one metadata server becomes three");
+        self.cluster.machines[0].stop().await;
+        for replica in 1..3 {
+            let machine = Machine::new(Seat::Meta { shard: 0, replica }, self.cluster.network.clone());
+            self.cluster.machines.insert(replica as usize, machine);
+        }
+        self.cluster.replicas = 3;
+    }
+}

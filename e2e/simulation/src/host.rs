@@ -1,0 +1,55 @@
+//! What one run of one process sees of the world. Once it is dead, its leftover tasks reach nobody.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+
+use cpfs_net::socket::ListenError;
+use cpfs_net::{Connection, Host, Listener};
+use futures::future::{BoxFuture, pending};
+use futures::{FutureExt, StreamExt};
+use tokio_util::task::AbortOnDropHandle;
+use tracing::Instrument;
+
+use crate::chance::{one_in, pause};
+use crate::network::{Life, Network, Node, address};
+
+#[derive(Clone)]
+pub struct SimulatedHost {
+    pub network: Network,
+    pub node: Node,
+    pub life: Life,
+}
+
+impl Host for SimulatedHost {
+    fn connect(&self, address: &str) -> BoxFuture<'static, io::Result<Connection>> {
+        let Ok(IpAddr::V4(target)) = address.parse().map(|address: SocketAddr| address.ip()) else {
+            panic!("{address} is not an address of the simulation")
+        };
+        let Self { network, node, life } = self.clone();
+        Box::pin(async move {
+            for _ in 0..3 {
+                pause(0..3).await;
+                if !life() {
+                    return pending().await;
+                }
+                match network.connect(node, &life, target.octets()[3]) {
+                    Some(answer) => return answer,
+                    None => pause(1000..1001).await,
+                }
+            }
+            Err(io::ErrorKind::TimedOut.into())
+        })
+    }
+
+    fn listen(&self, _: SocketAddr) -> Result<(Listener, SocketAddr), ListenError> {
+        Ok((self.network.listen(self.node, self.life.clone()).boxed(), address(self.node)))
+    }
+
+    fn offload(&self, work: Box<dyn FnOnce() + Send>) {
+        tokio::spawn(pause(0..if one_in(30) { 60 } else { 4 }).map(|()| work()));
+    }
+
+    fn run_apart(&self, task: BoxFuture<'static, io::Result<()>>) -> BoxFuture<'static, io::Result<()>> {
+        AbortOnDropHandle::new(tokio::spawn(task.in_current_span())).map(|joined| joined?).boxed()
+    }
+}

@@ -1,0 +1,140 @@
+//! A server and its disk.
+
+use std::sync::Arc;
+
+use cpfs_disk::{Disk, MemoryDisk, Seat};
+use cpfs_net::monitor::Health;
+use futures::{FutureExt, TryFutureExt};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+use tracing::Instrument;
+
+use crate::chance::one_of;
+use crate::host::SimulatedHost;
+use crate::network::{Network, Node, address};
+
+pub const META_NODES: [Node; 3] = [1, 2, 3];
+
+pub fn meta_addresses(replicas: usize) -> Vec<String> {
+    META_NODES[..replicas].iter().map(|node| address(*node).to_string()).collect()
+}
+
+pub struct Machine {
+    pub seat: Seat,
+    pub node: Node,
+    pub disk: Arc<MemoryDisk>,
+    /// Its disk has been made to fail, so it may stop.
+    pub may_fail: bool,
+    network: Network,
+    process: Option<(AbortOnDropHandle<Result<(), String>>, CancellationToken)>,
+}
+
+impl Machine {
+    pub fn new(seat: Seat, network: Network) -> Self {
+        let node = match seat {
+            Seat::Meta { replica, .. } => META_NODES[replica as usize],
+            Seat::Data { group, role } => (10 + 10 * group + role) as Node,
+        };
+        Self { seat, node, disk: Arc::default(), may_fail: false, network, process: None }
+    }
+
+    /// Starts it unless it is running.
+    pub fn start(&mut self, replicas: usize) {
+        if self.process.as_ref().is_some_and(|(task, _)| !task.is_finished()) && !self.disk.is_halted() {
+            return;
+        }
+        match self.disk.is_halted() {
+            true => self.lose_power(),
+            false => self.kill(),
+        }
+        tracing::info!("starting {}", self.seat);
+        let (disk, shutdown, dir) =
+            (self.disk.clone(), CancellationToken::new(), self.seat.to_string().into());
+        let own_disk = Some(disk.clone() as Arc<dyn Disk>);
+        let host = Arc::new(SimulatedHost {
+            network: self.network.clone(),
+            node: self.node,
+            life: Arc::new(move || !disk.is_halted()),
+        });
+        let (listen, health) = (address(self.node), Health::default());
+        let run = match self.seat {
+            Seat::Meta { replica, .. } => {
+                let environment = cpfs_meta::Environment {
+                    host,
+                    disk: own_disk,
+                    snapshot_commands: one_of(&[24, 80, 4000]),
+                };
+                let options = cpfs_meta::Options { dir, listen, replica, peers: meta_addresses(replicas) };
+                cpfs_meta::run_in(environment, options, health, shutdown.clone())
+                    .map_err(|error| error.to_string())
+                    .boxed()
+            }
+            Seat::Data { group, role } => {
+                let environment = cpfs_data::Environment {
+                    host,
+                    disk: own_disk,
+                    journal_segment_bytes: one_of(&[100_000, 1 << 20]),
+                };
+                let meta = meta_addresses(META_NODES.len());
+                let options = cpfs_data::Options {
+                    dir,
+                    listen,
+                    advertise: None,
+                    meta,
+                    group,
+                    role,
+                    capacity_bytes: None,
+                };
+                cpfs_data::run_in(environment, options, health, shutdown.clone())
+                    .map_err(|error| error.to_string())
+                    .boxed()
+            }
+        };
+        let span = tracing::error_span!("server", name = %self.seat);
+        (self.process, self.may_fail) =
+            (Some((AbortOnDropHandle::new(tokio::spawn(run.instrument(span))), shutdown)), false);
+    }
+
+    pub async fn stop(&mut self) {
+        if let Some((task, shutdown)) = self.process.take() {
+            shutdown.cancel();
+            self.judge(task.await.expect("the server's task"));
+        }
+        self.kill();
+    }
+
+    /// What it wrote is still in the machine's memory.
+    pub fn kill(&mut self) {
+        self.replace_disk(self.disk.after_crash());
+    }
+
+    pub fn lose_power(&mut self) {
+        self.replace_disk(self.disk.after_power_loss(&mut rand::rng()));
+    }
+
+    pub fn wipe(&mut self) {
+        self.replace_disk(MemoryDisk::default());
+    }
+
+    /// Fails if it has stopped for no reason.
+    pub fn require_no_surprise(&mut self) {
+        if let Some((task, _)) = self.process.take_if(|(task, _)| task.is_finished()) {
+            let ended = tokio::task::unconstrained(task).now_or_never().expect("a finished task");
+            self.judge(ended.expect("the server's task").and(Err("it returned".to_owned())));
+        }
+    }
+
+    fn judge(&self, ended: Result<(), String>) {
+        if let Err(error) = ended {
+            tracing::info!("{} has stopped: {error}", self.seat);
+            assert!(self.may_fail, "{} has stopped: {error}", self.seat);
+        }
+    }
+
+    fn replace_disk(&mut self, disk: MemoryDisk) {
+        self.require_no_surprise();
+        std::mem::replace(&mut self.disk, Arc::new(disk)).halt();
+        self.process = None;
+        self.network.disconnect(self.node);
+    }
+}

@@ -1,0 +1,100 @@
+//! Runs the real metadata servers, data servers and clients on one thread, over a simulated network
+//! and simulated disks, and breaks them. A seed decides everything, so a failure can be replayed.
+
+mod chance;
+mod cluster;
+mod faults;
+mod host;
+mod machine;
+mod model;
+mod mounts;
+mod network;
+mod run;
+mod system;
+mod verdict;
+mod workload;
+
+use std::fmt;
+use std::io;
+use std::process::{Command, ExitCode};
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use clap::Parser;
+use tracing_subscriber::fmt::format::Writer;
+
+const REPEATED_SEEDS: u64 = 5;
+
+#[derive(Parser)]
+struct Arguments {
+    /// Run this seed alone. CPFS_LOG=info,openraft=off shows what happens
+    #[arg(long, conflicts_with_all = ["seeds", "from"])]
+    seed: Option<u64>,
+    /// How many seeds to run, each in a process of its own
+    #[arg(long, default_value_t = 200)]
+    seeds: u64,
+    /// The first of them
+    #[arg(long, default_value_t = 0)]
+    from: u64,
+    /// Stop after this many have failed
+    #[arg(long, default_value_t = 1)]
+    failures: u64,
+}
+
+fn main() -> io::Result<ExitCode> {
+    let arguments = Arguments::parse();
+    match arguments.seed {
+        Some(seed) => run_one(seed),
+        None => run_many(&arguments),
+    }
+}
+
+fn run_one(seed: u64) -> io::Result<ExitCode> {
+    system::simulate(seed);
+    std::panic::set_hook(Box::new(move |panic| {
+        eprintln!("seed {seed} failed after {:?}: {panic}", system::elapsed());
+        std::process::exit(1);
+    }));
+    if let Ok(filter) = std::env::var("CPFS_LOG") {
+        let clock: fn(&mut Writer<'_>) -> fmt::Result =
+            |writer| write!(writer, "{:8.3}", system::elapsed().as_secs_f64());
+        tracing_subscriber::fmt().with_env_filter(filter).with_timer(clock).with_ansi(false).init();
+    }
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    println!("seed {seed}: {}", runtime.block_on(run::run()));
+    // Servers that are dropped would only be slow to go.
+    std::process::exit(0)
+}
+
+fn run_many(arguments: &Arguments) -> io::Result<ExitCode> {
+    let (program, next, failures) = (std::env::current_exe()?, AtomicU64::new(0), AtomicU64::new(0));
+    let work = || {
+        while failures.load(Ordering::Relaxed) < arguments.failures {
+            let index = next.fetch_add(1, Ordering::Relaxed);
+            if index >= arguments.seeds {
+                break;
+            }
+            let seed = arguments.from.wrapping_add(index).to_string();
+            let run = || Command::new(&program).args(["--seed", &seed]).env_remove("CPFS_LOG").output();
+            let output = run()?;
+            if index < REPEATED_SEEDS && run()? != output {
+                failures.fetch_add(1, Ordering::Relaxed);
+                eprintln!("seed {seed} ran differently the second time, so a failure could not be replayed");
+            } else if !output.status.success() {
+                failures.fetch_add(1, Ordering::Relaxed);
+                let (status, complaint) = (output.status, String::from_utf8_lossy(&output.stderr));
+                eprintln!("{complaint}({status}) To replay it: e2e/simulation/run --seed {seed}\n");
+            }
+        }
+        io::Result::Ok(())
+    };
+    std::thread::scope(|scope| {
+        let threads: Vec<_> =
+            (0..std::thread::available_parallelism()?.get()).map(|_| scope.spawn(work)).collect();
+        threads
+            .into_iter()
+            .try_for_each(|thread| thread.join().unwrap_or_else(|_| Err(io::Error::other("a panic"))))
+    })?;
+    let (ran, failures) = (next.into_inner().min(arguments.seeds), failures.into_inner());
+    println!("{ran} seeds ran, and {failures} failed");
+    Ok(if failures == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}

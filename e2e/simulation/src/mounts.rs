@@ -1,0 +1,110 @@
+//! The clients, and which of their errors the faults excuse.
+
+use std::cell::{Cell, RefCell};
+use std::sync::Arc;
+use std::time::Duration;
+
+use cpfs_client::{Client, Errno, NoKernel, Options};
+use tokio::sync::Notify;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+use crate::chance::{below, one_of, pause};
+use crate::cluster::VOLUME;
+use crate::host::SimulatedHost;
+use crate::machine::{META_NODES, meta_addresses};
+use crate::network::{Network, Node};
+
+pub const CLIENT_NODES: [Node; 2] = [100, 101];
+
+#[derive(Clone)]
+pub struct Mount {
+    pub client: Arc<Client>,
+    pub node: Node,
+    pub dead: CancellationToken,
+}
+
+impl Mount {
+    pub async fn connect(network: &Network, node: Node) -> Self {
+        loop {
+            let dead = CancellationToken::new();
+            let life = dead.clone();
+            let host = SimulatedHost {
+                network: network.clone(),
+                node,
+                life: Arc::new(move || !life.is_cancelled()),
+            };
+            let (meta, buffer_bytes) = (meta_addresses(META_NODES.len()), one_of(&[1 << 20, 8 << 20]));
+            match Client::connect_from(
+                Arc::new(host),
+                Options { meta, volume: VOLUME.to_owned(), buffer_bytes },
+                Arc::new(NoKernel),
+            )
+            .await
+            {
+                Ok(client) => return Self { client, node, dead },
+                Err(error) => tracing::info!("a client cannot connect: {error}"),
+            }
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Mounts {
+    live: RefCell<Vec<Mount>>,
+    /// Work that began before these may fail: on that client in any way, or anywhere for want of space.
+    pub cut_off_until: [Cell<Option<Instant>>; CLIENT_NODES.len()],
+    pub full_until: Cell<Option<Instant>>,
+    /// Woken as a call that changes something begins, which is the time for a fault.
+    pub activity: Notify,
+    pub longest_call: Cell<Duration>,
+    pub calls: Cell<u64>,
+    pub is_over: Cell<bool>,
+}
+
+impl Mounts {
+    /// Replaces clients as they die.
+    pub async fn maintain(&self, network: &Network, node: Node) {
+        loop {
+            let mount = Mount::connect(network, node).await;
+            self.live.borrow_mut().push(mount.clone());
+            mount.dead.cancelled().await;
+            pause(100..2000).await;
+        }
+    }
+
+    pub async fn any(&self) -> Mount {
+        while self.live.borrow().is_empty() {
+            pause(100..101).await;
+        }
+        let live = self.live.borrow();
+        live[below(live.len())].clone()
+    }
+
+    pub fn kill(&self, network: &Network, node: Node) {
+        for mount in self.live.borrow_mut().extract_if(.., |mount| mount.node == node) {
+            mount.dead.cancel();
+            mount.client.abandon();
+        }
+        network.disconnect(node);
+    }
+
+    pub async fn call<T>(
+        &self,
+        mount: &Mount,
+        call: impl Future<Output = Result<T, Errno>>,
+    ) -> Result<T, Errno> {
+        let began = Instant::now();
+        let result = mount.dead.run_until_cancelled(call).await.filter(|_| !mount.dead.is_cancelled());
+        self.longest_call.set(self.longest_call.get().max(began.elapsed()));
+        self.calls.set(self.calls.get() + 1);
+        result.unwrap_or(Err(Errno::NOTCONN))
+    }
+
+    pub fn excuses(&self, mount: &Mount, began: Instant, errno: Errno) -> bool {
+        let was_cut_off = Some(began) < self.cut_off_until[usize::from(mount.node - CLIENT_NODES[0])].get();
+        mount.dead.is_cancelled()
+            || (errno == Errno::IO && was_cut_off)
+            || ([Errno::NOSPC, Errno::IO].contains(&errno) && Some(began) < self.full_until.get())
+    }
+}

@@ -1,0 +1,122 @@
+//! The checks at the end: every name, every acknowledged byte, and all parity.
+
+use bytes::Bytes;
+use cpfs_client::{Access, Client};
+use cpfs_disk::{Disk, MemoryDisk};
+use cpfs_layout::checksum::{crc32c, is_zero, xor_into};
+
+use crate::cluster::{Cluster, outcome};
+use crate::model::Folder;
+use crate::mounts::Mount;
+use crate::network::Node;
+use crate::workload::{PART_BYTES, SharedFile};
+
+const CHECKER_NODE: Node = 150;
+const SEGMENT_BYTES: u64 = 32 << 10;
+/// More than any file has.
+const STRIPES: u64 = 10;
+
+/// Returns each file's inode and checksum.
+pub async fn check_files(cluster: &Cluster, folders: &[Folder], shared: &[SharedFile]) -> Vec<(u64, u32)> {
+    let client = Mount::connect(&cluster.network, CHECKER_NODE).await.client;
+    let (top, mut seen) = (list(&client, client.root()).await, Vec::new());
+    let find = async |directory, name: Bytes| {
+        client.lookup(directory, name).await.expect("a name that was listed").attributes
+    };
+    let mut read = async |inode| {
+        let handle = client.open(inode, Access { read: true, write: false }).expect("an open file").handle;
+        let bytes = client
+            .read(handle, 0, 4 << 20)
+            .await
+            .unwrap_or_else(|errno| panic!("cannot read {inode:016x}: {errno}"));
+        seen.push((inode, crc32c(&bytes)));
+        bytes
+    };
+    let is_known =
+        |name: &Bytes| name.starts_with(b"shared-") || folders.iter().any(|folder| folder.name == *name);
+    assert!(top.iter().all(is_known), "the root has {top:?}");
+    for folder in folders.iter().filter(|folder| folder.exists) {
+        let directory = find(client.root(), folder.name.clone().into()).await.inode;
+        let (listed, mut errors) = (list(&client, directory).await, Vec::new());
+        let mut found = Vec::new();
+        for name in &listed {
+            let attributes = find(directory, name.clone()).await;
+            found.push((name[0] - b'a', attributes, read(attributes.inode).await));
+        }
+        let mut fits = |names: &crate::model::Names| {
+            let matches =
+                found.iter().zip(names).try_for_each(|((name, attributes, bytes), (expected, file))| {
+                    let links = names.values().filter(|other| *other == file).count() as u32;
+                    let is_named_so = (name, attributes.links) == (expected, links);
+                    let checked = if is_named_so {
+                        folder.files[*file].check(bytes)
+                    } else {
+                        Err("its names are wrong".to_owned())
+                    };
+                    checked.map_err(|error| errors.push(format!("{:016x}: {error}", attributes.inode)))
+                });
+            names.len() == found.len() && matches.is_ok()
+        };
+        let is_right = fits(&folder.names) || folder.attempted.as_ref().is_some_and(fits);
+        assert!(
+            is_right,
+            "folder {} has {listed:?}, and should have {:?}: {errors:?}",
+            folder.name, folder.names
+        );
+    }
+    for file in shared {
+        let inode = find(client.root(), file.name.clone().into()).await.inode;
+        let bytes = read(inode).await;
+        assert_eq!(bytes.len(), file.parts.len() * PART_BYTES, "the size of {inode:016x}");
+        for (number, (part, found)) in file.parts.iter().zip(bytes.chunks(PART_BYTES)).enumerate() {
+            part.check(found).unwrap_or_else(|error| panic!("part {number} of {inode:016x}: {error}"));
+        }
+    }
+    client.close().await.expect("a clean close");
+    seen
+}
+
+async fn list(client: &Client, directory: u64) -> Vec<Bytes> {
+    let handle =
+        client.open(directory, Access { read: false, write: false }).expect("an open directory").handle;
+    let mut names: Vec<_> = client
+        .list(handle, 0)
+        .await
+        .expect("a listing")
+        .entries()
+        .skip(2)
+        .map(|it| it.name.clone())
+        .collect();
+    names.sort();
+    names
+}
+
+/// On the disks themselves, with the formulas written out again, and then by the cluster's own means.
+pub async fn check_parity(cluster: &mut Cluster, inodes: impl Iterator<Item = u64>) {
+    let segment = |disk: &MemoryDisk, inode: u64, suffix: char, index: u64| {
+        let file = disk.open(&format!("{:03x}/{inode:016x}.{suffix}", inode >> 52)).expect("a sound disk");
+        file.map_or(Vec::new(), |file| {
+            file.read(index * SEGMENT_BYTES, SEGMENT_BYTES as usize).expect("a sound disk")
+        })
+    };
+    for inode in inodes {
+        for (group, stripe) in
+            (0..cluster.groups).flat_map(|group| (0..STRIPES).map(move |stripe| (group, stripe)))
+        {
+            let mut sum = vec![0; SEGMENT_BYTES as usize];
+            for turn in 4 * stripe..=4 * stripe + 4 {
+                let disk = &cluster.data_machine(group, ((turn + inode % 5) % 5) as usize).disk;
+                let (suffix, index) =
+                    if turn == 4 * stripe + 4 { ('c', stripe / 5) } else { ('d', turn / 5) };
+                xor_into(&mut sum, &segment(disk, inode, suffix, index));
+            }
+            assert!(is_zero(&sum), "stripe {stripe} of {inode:016x} on group {group} has wrong parity");
+        }
+    }
+    let scrub = outcome(cluster.admin.scrub().await).await;
+    assert!(scrub.findings.is_empty() && scrub.repaired_blocks == 0, "a scrub had work to do: {scrub:?}");
+    // A write that a dead client left in the network can leave data for a file that has gone.
+    let mut findings = outcome(cluster.admin.check(false).await).await.findings;
+    findings.retain(|finding| !finding.problem.contains("no record"));
+    assert!(findings.is_empty(), "fsck found {findings:?}");
+}
