@@ -35,7 +35,7 @@ impl Mount {
 
     /// Unmounts from outside, as `umount -l` does.
     pub fn detach(&self) {
-        detach_all_under(self);
+        unmount_all_under(self, UnmountFlags::DETACH);
     }
 }
 
@@ -49,7 +49,7 @@ impl Deref for Mount {
 
 impl Drop for Mount {
     fn drop(&mut self) {
-        self.detach();
+        abort_all_under(self);
     }
 }
 
@@ -58,10 +58,15 @@ pub fn mount_type(path: &Path) -> Option<String> {
     mount_table().into_iter().rfind(|(point, _)| point == path).map(|(_, kind)| kind)
 }
 
-pub fn detach_all_under(root: &Path) {
+/// Also fails the calls that are waiting on them, which a client that was killed may never do.
+pub fn abort_all_under(root: &Path) {
+    unmount_all_under(root, UnmountFlags::DETACH | UnmountFlags::FORCE);
+}
+
+fn unmount_all_under(root: &Path, flags: UnmountFlags) {
     for (point, _) in mount_table().iter().rev().filter(|(point, _)| point.starts_with(root)) {
         // Only root may unmount for itself.
-        if unmount(point, UnmountFlags::DETACH).is_err() {
+        if unmount(point, flags).is_err() {
             let _ = Command::new("fusermount3").arg("-uzq").arg(point).status();
         }
     }

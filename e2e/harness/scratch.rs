@@ -57,7 +57,7 @@ impl Deref for Scratch {
 
 impl Drop for Scratch {
     fn drop(&mut self) {
-        mount::detach_all_under(self);
+        mount::abort_all_under(self);
         if std::thread::panicking() {
             self.show_logs();
         }

@@ -33,7 +33,7 @@ impl Fsck {
         let Outcome { last, repaired, unrepaired } = follow(admin.check(self.repair).await?).await?;
         output::print(&format!("checked {} inodes, and repaired {repaired} problems", last.done))?;
         let remedy = if self.repair {
-            "restore or delete the files listed"
+            "run it again when no group is Pending, and restore or delete files that have no data"
         } else {
             "`cpfs fsck --repair` mends some kinds"
         };
@@ -57,7 +57,7 @@ pub async fn accept_loss(admin: &Admin, id: u32) -> Result<()> {
     output::print(&format!("group {id} is back in service"))?;
     ensure!(
         unrepaired == 0,
-        "the files listed are damaged; restore or delete them. `cpfs scrub` lists those that are left"
+        "{unrepaired} problems are left; restore or delete damaged files, and run `cpfs scrub` for any that were not checked"
     );
     Ok(())
 }

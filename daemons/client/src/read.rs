@@ -120,7 +120,7 @@ impl Client {
 
     /// Waits until the data servers have all that anyone has written in a range.
     pub(crate) async fn view(self: &Arc<Self>, inode: u64, range: Range<u64>) -> Result<View> {
-        self.drain(inode, range).await;
+        let drained = self.drain(inode, range).await;
         let is_current = {
             let mut state = self.state.lock();
             state.node(inode)?.owns_data() && state.session.has_lease()
@@ -131,12 +131,17 @@ impl Client {
         let mut state = self.state.lock();
         let node = state.node(inode)?;
         let written = node.written().unwrap_or_default();
-        let is_quiet = node.owns_data() && node.lease().is_none_or(|lease| !lease.has_unsent());
+        // An earlier lease's writes are in the record, and a write that raced with this call may be left out.
+        let generation = node.written().and(node.lease()).map(|lease| lease.generation);
+        let drained = drained.filter(|drained| Some(drained.generation) == generation).unwrap_or_default();
+        let size = node.inode.size.max(drained.written_end);
+        let is_quiet = node.owns_data()
+            && node.lease().is_none_or(|lease| !lease.has_unsent() && written.end <= drained.sent_end);
         Ok(View {
             map: stripe_map(&node.inode).map_err(|_| Errno::IO)?,
             lease_generation: node.inode.lease_generation,
-            size: node.size(),
-            written_end: if node.owns_data() { node.inode.written_end.max(written.end) } else { node.size() },
+            size,
+            written_end: if node.owns_data() { node.inode.written_end.max(drained.sent_end) } else { size },
             allocated: node.inode.allocated.max(written.allocated),
             version: is_quiet.then_some(node.data_version),
         })

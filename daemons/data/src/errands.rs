@@ -58,7 +58,7 @@ impl Errands {
         self.ask(Lane::Deltas, role, Operation::Deltas(Deltas { source_role: self.role.into(), deltas }))
             .await;
         self.shared.step(|server| {
-            server.ledger.streams.delivered(role, sequence);
+            server.delivered(role, sequence);
             Ok(())
         })
     }
@@ -105,10 +105,15 @@ impl Errands {
         try_join_all(rebuilds).await.map(drop)
     }
 
-    /// Settles what it can of some missing keys, and returns the bands that must be fetched.
-    pub async fn survey(&self, keys: SpanSet) -> Result<SpanSet, Stopped> {
+    /// Settles what it can of some missing keys, and returns the bands that must be fetched and
+    /// the key at which it stopped.
+    pub async fn survey(&self, keys: SpanSet) -> Result<(SpanSet, u128), Stopped> {
         let question = survey_of(&keys);
-        let watch = self.shared.with(|server| Ok(server.watch(Watch { keys, ..Watch::default() })))?;
+        let watch = self.shared.with(|server| {
+            // Where a delta from before a restart is still on its way, the siblings see only a hole.
+            let touched_by_deltas = server.ledger.undelivered();
+            Ok(server.watch(Watch { keys, touched_by_deltas, ..Watch::default() }))
+        })?;
         let surveys = self.ask_siblings(question).await;
         self.shared.step(|server| server.take_surveys(&surveys, &watch.lock()))
     }

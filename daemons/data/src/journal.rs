@@ -30,7 +30,8 @@ struct Staged {
 pub struct Journal {
     log: Log,
     segment_bytes: u64,
-    /// How many records it has ever had.
+    carried_bytes: u64,
+    /// How many it has ever made. Checkpoints do not count, or restarts would bring an old copy up to any number.
     pub commits: u64,
     staged: BTreeMap<InodeNumber, Staged>,
     entries: Vec<Kind>,
@@ -62,8 +63,16 @@ impl Journal {
             }
         }
         let (staged, unsynced) = Default::default();
-        let mut journal =
-            Self { log, segment_bytes, commits, staged, entries: Vec::new(), is_idle: true, unsynced };
+        let mut journal = Self {
+            log,
+            segment_bytes,
+            carried_bytes: 0,
+            commits,
+            staged,
+            entries: Vec::new(),
+            is_idle: true,
+            unsynced,
+        };
         for (position, entry) in entries.into_iter().enumerate() {
             match subject(&entry) {
                 None => other(entry),
@@ -143,19 +152,21 @@ impl Journal {
             entries.push(Kind::State(JournalState { inode, state: staged.state }));
         }
         entries.append(&mut self.entries);
-        let record = self.encode(entries.clone());
-        self.log.append(&record)?;
+        self.commits += 1;
+        self.log.append(&self.encode(entries.clone()))?;
         entries.iter().try_for_each(|entry| self.put_in_place(store, entry))
     }
 
     /// How many times over the newest segment has reached the size at which to begin another.
     pub fn fullness(&self) -> u64 {
-        self.log.segment_bytes() / self.segment_bytes
+        // What a checkpoint carries over can itself be large, and must not set off the next.
+        (self.log.segment_bytes() - self.carried_bytes) / self.segment_bytes.max(self.carried_bytes)
     }
 
     /// Starts a segment with `carried`. Once the returned inodes are synced, earlier ones may go.
     pub fn begin_checkpoint(&mut self, carried: Vec<Kind>) -> io::Result<(u64, BTreeSet<InodeNumber>)> {
         let record = self.encode(carried);
+        self.carried_bytes = record.len() as u64;
         Ok((self.log.rotate(&record)?, std::mem::take(&mut self.unsynced)))
     }
 
@@ -163,8 +174,7 @@ impl Journal {
         self.log.discard_before(segment)
     }
 
-    fn encode(&mut self, entries: Vec<Kind>) -> Vec<u8> {
-        self.commits += 1;
+    fn encode(&self, entries: Vec<Kind>) -> Vec<u8> {
         let entries = entries.into_iter().map(|kind| JournalEntry { kind: Some(kind) }).collect();
         JournalBatch { entries, number: self.commits }.encode_to_vec()
     }

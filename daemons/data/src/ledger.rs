@@ -17,7 +17,7 @@ use cpfs_layout::spans::SpanSet;
 use cpfs_layout::stripe::{Part, Rotation};
 use cpfs_layout::{InodeNumber, Role};
 use cpfs_proto::journal_entry::Kind;
-use cpfs_proto::{JournalAbsence, JournalLedger, Roster};
+use cpfs_proto::{Delta, JournalAbsence, JournalLedger, Roster};
 
 use crate::file::BLOCK;
 use crate::parity::Streams;
@@ -46,7 +46,7 @@ impl Ledger {
     pub fn replay(&mut self, entry: Kind) {
         match entry {
             Kind::Roster(roster) => self.adopt(roster),
-            Kind::Missed(span) => drop(self.note(span.into())),
+            Kind::Missed(span) => _ = self.note(span.into()),
             Kind::Rebuilt(span) => self.owed.remove(span.into()),
             Kind::Ledger(JournalLedger { roster, missed, owed, collected }) => {
                 let missed =
@@ -94,14 +94,13 @@ impl Ledger {
         }
     }
 
-    /// Notes what the absent server misses, if there is one. Returns whether that is news.
+    /// Notes what the absent server misses, if there is one. Returns whether there is.
     pub fn note(&mut self, span: Span) -> bool {
         let Some(absence) = self.roster.absence.filter(|absence| !absence.is_back) else { return false };
         let missed = self.missed.entry(absence.since).or_default();
-        let is_news = !missed.contains(span.clone());
         missed.insert(span);
         missed.coarsen(NOTES);
-        is_news
+        true
     }
 
     /// The caller has durably collected the absences up to `collected`, so those are forgotten.
@@ -118,17 +117,30 @@ impl Ledger {
         own.is_some_and(|absence| absence.is_back && self.collected < absence.since)
     }
 
-    fn drop_deltas(&mut self, sibling: Role) -> Vec<Span> {
-        let mut spans = Vec::new();
-        for delta in self.streams.reset(sibling) {
-            let inode = InodeNumber(delta.stamp.unwrap_or_default().inode);
-            spans.push(bands::header(inode));
-            for piece in delta.pieces {
-                let blocks = piece.offset / BLOCK..(piece.offset + piece.change.len() as u64).div_ceil(BLOCK);
-                let runs = Rotation::of(inode).bands(sibling, Part::Parity, blocks);
-                spans.extend(runs.map(|run| bands::span(inode, run)));
-            }
-        }
-        spans
+    /// The bands whose parity may lack a change of this server's.
+    pub fn undelivered(&self) -> SpanSet {
+        Role::all()
+            .flat_map(|role| self.streams.undelivered(role).flat_map(move |delta| bands_of(delta, role)))
+            .collect()
     }
+
+    fn drop_deltas(&mut self, sibling: Role) -> Vec<Span> {
+        let deltas = self.streams.reset(sibling);
+        deltas
+            .iter()
+            .flat_map(|delta| bands_of(delta, sibling).chain([bands::header(inode_of(delta))]))
+            .collect()
+    }
+}
+
+fn inode_of(delta: &Delta) -> InodeNumber {
+    InodeNumber(delta.stamp.unwrap_or_default().inode)
+}
+
+fn bands_of(delta: &Delta, parity: Role) -> impl Iterator<Item = Span> {
+    let inode = inode_of(delta);
+    delta.pieces.iter().flat_map(move |piece| {
+        let blocks = piece.offset / BLOCK..(piece.offset + piece.change.len() as u64).div_ceil(BLOCK);
+        Rotation::of(inode).bands(parity, Part::Parity, blocks).map(move |run| bands::span(inode, run))
+    })
 }

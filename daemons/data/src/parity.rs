@@ -92,10 +92,11 @@ impl Streams {
         Some(stream.undelivered.iter().take_while(fits).cloned().collect())
     }
 
-    /// Losing this to a crash only means that the deltas are sent again, so it is not journalled.
-    pub fn delivered(&mut self, role: Role, sequence: u64) {
+    /// Losing this to a crash only means that the deltas are sent again, so the entry is in no hurry.
+    pub fn delivered(&mut self, role: Role, sequence: u64) -> Kind {
         self.0[role.index()].advance(sequence);
         self.0[role.index()].in_flight = false;
+        Kind::Delivered(JournalPosition { role: role.into(), sequence })
     }
 
     /// The messages that were under way will not be answered.
@@ -106,6 +107,10 @@ impl Streams {
     /// Starts both directions again from 1, and returns the deltas that may never have arrived.
     pub fn reset(&mut self, role: Role) -> VecDeque<Delta> {
         std::mem::take(&mut self.0[role.index()]).undelivered
+    }
+
+    pub fn undelivered(&self, role: Role) -> impl Iterator<Item = &Delta> {
+        self.0[role.index()].undelivered.iter()
     }
 
     /// The number of the latest delta for a sibling.

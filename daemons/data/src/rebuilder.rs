@@ -50,7 +50,10 @@ impl Rebuilder {
         }
         tracing::info!("rebuilding what this server lacks");
         let (began, is_fetched) = (Instant::now(), CancellationToken::new());
-        let fetch = async { self.fetch_all().await.map(|()| is_fetched.cancel()) };
+        let fetch = async {
+            self.make_room().await?;
+            self.fetch_all().await.map(|()| is_fetched.cancel())
+        };
         let sync = async {
             while is_fetched.run_until_cancelled(sleep(SYNC_INTERVAL)).await.is_some() {
                 self.sync().await?;
@@ -63,6 +66,24 @@ impl Rebuilder {
         Ok(())
     }
 
+    /// If what is missing may not fit, first gets rid of all that was deleted meanwhile.
+    async fn make_room(&self) -> Result<(), Stopped> {
+        let (shared, mut next) = (&self.errands.shared, 0);
+        let condition = shared.with(|server| server.condition())?;
+        if condition.rebuild.is_some_and(|progress| progress.left_bytes < condition.free_bytes) {
+            return Ok(());
+        }
+        loop {
+            let rest = next..bands::EVERYTHING.end;
+            let keys: SpanSet =
+                shared.with(|server| Ok(server.missing().within(rest).take(SPANS_PER_SURVEY).collect()))?;
+            if keys.is_empty() {
+                return Ok(());
+            }
+            next = self.errands.survey(keys).await?.1;
+        }
+    }
+
     async fn fetch_all(&self) -> Result<(), Stopped> {
         let (errands, shared) = (&*self.errands, &self.errands.shared);
         let mut throttle =
@@ -73,7 +94,7 @@ impl Rebuilder {
             if keys.is_empty() {
                 return Ok(());
             }
-            let (written, mut fetches) = (errands.survey(keys).await?, FuturesUnordered::new());
+            let (written, mut fetches) = (errands.survey(keys).await?.0, FuturesUnordered::new());
             let mut segments = written.spans().flat_map(segments_of).peekable();
             while let Some((inode, first)) = segments.next() {
                 let rest =

@@ -77,7 +77,7 @@ impl Group {
                 (&mut self.servers[role.index()], Help { is_last_try: true, ..Help::default() });
             match event {
                 Event::Request(request) => assert!(server.request(&request, help).unwrap().is_none()),
-                Event::Delivered { role, sequence } => server.ledger.streams.delivered(role, sequence),
+                Event::Delivered { role, sequence } => server.delivered(role, sequence),
                 Event::Synced { job } => server.synced(job).unwrap(),
                 Event::GroupFull(is_full) => server.group_full = is_full,
             }
@@ -386,12 +386,12 @@ fn requests_with_wild_numbers_are_refused() {
 }
 
 #[test]
-fn a_rotten_block_does_not_stop_a_truncation_and_stays_unreadable() {
+fn a_rotten_block_does_not_stop_a_truncation_and_stays_unreadable_until_all_of_it_is_written() {
     let mut group = Group::new();
     group.write(0, &[1; 8192]).unwrap();
     let role = group.patch(0, 1).0;
     group.rot(role, 0, 5000);
-    let pieces = vec![PatchPiece { offset: 10, length: 9000 }];
+    let pieces = vec![PatchPiece { offset: 10, length: 6000 }];
     group
         .call(
             role,
@@ -403,6 +403,8 @@ fn a_rotten_block_does_not_stop_a_truncation_and_stays_unreadable() {
         |offset| Operation::Read(Read { inode: INODE.0, offset, length: 2, lease_generation: u64::MAX });
     assert_eq!(group.call(role, read(9), &[]).unwrap().1, [1, 0][..]);
     assert_eq!(group.call(role, read(5000), &[]).err(), Some(Refusal::Damaged));
+    group.write(4096, &[7; 4096]).unwrap();
+    assert_eq!(group.call(role, read(5000), &[]).unwrap().1, [7, 7][..]);
 }
 
 #[test]
@@ -419,4 +421,15 @@ fn a_late_write_does_not_bring_back_a_removed_file() {
     let mut group = Group::new();
     group.call_all(Operation::Remove(RemoveFiles { inodes: vec![INODE.0] }));
     assert_eq!(group.write(0, b"late"), Err(Refusal::Fenced));
+}
+
+#[test]
+fn restarts_do_not_make_a_disk_look_more_recent() {
+    let mut group = Group::new();
+    group.write(0, b"data").unwrap();
+    let commits =
+        |group: &Group| group.servers.iter().map(|it| it.condition().unwrap().commits).collect::<Vec<_>>();
+    let before = commits(&group);
+    let group = Group::on(Group::on(group.disks, 1).disks, 1);
+    assert!(before.iter().any(|count| *count > 0) && commits(&group) == before);
 }

@@ -218,10 +218,14 @@ impl Disk for MemoryDisk {
     fn sync_folder(&self, folder: &str) -> io::Result<()> {
         let mut state = self.0.lock();
         state.change()?;
-        let State { current, durable, .. } = &mut *state;
+        let State { files, current, durable, .. } = &mut *state;
         durable.retain(|name, _| folder_of(name) != folder);
         let within = current.iter().filter(|(name, _)| folder_of(name) == folder);
         durable.extend(within.map(|(name, file)| (name.clone(), *file)));
+        if files.len() > 2 * current.len() {
+            let named: BTreeSet<_> = current.values().chain(durable.values()).collect();
+            files.retain(|file, _| named.contains(file));
+        }
         Ok(())
     }
 

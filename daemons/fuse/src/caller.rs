@@ -32,6 +32,8 @@ pub fn is_signalled(thread: u32) -> bool {
 }
 
 /// Whether a fatal signal waits for this thread, or it is closing its files because of one.
+///
+/// It blocks while the thread is in `exec`, which may be waiting for us to close its files.
 pub fn is_killed(thread: u32) -> bool {
     const KILL: u64 = 1 << (libc::SIGKILL - 1);
     const PF_SIGNALED: u64 = 0x400;

@@ -101,12 +101,18 @@ impl Adapter {
         let (thread, inode, kernel) = (request.pid(), self.inode(node), self.kernel.clone());
         let mut call = Box::pin(call(self.client.clone()));
         let killable = async move {
-            loop {
-                match tokio::time::timeout(KILL_POLL, &mut call).await {
-                    Ok(result) => return result,
-                    Err(_) if caller::is_killed(thread) => break,
-                    Err(_) => {}
+            let killed = async {
+                loop {
+                    tokio::time::sleep(KILL_POLL).await;
+                    if tokio::task::spawn_blocking(move || caller::is_killed(thread)).await.unwrap_or(false) {
+                        return;
+                    }
                 }
+            };
+            tokio::select! {
+                biased;
+                result = &mut call => return result,
+                () = killed => {}
             }
             // The kernel takes the call to have failed, and it may yet take effect.
             tokio::spawn(call.then(move |_| kernel.evict_pages(inode, 0..u64::MAX)));

@@ -109,7 +109,7 @@ pub fn restore(backup: &Path, dir: &Path) -> Result<String, Error> {
         RaftProgress { applied: Some(last), membership_id: Some(last), membership: Some(membership) };
     let install = || {
         store.install(&progress, &store.receive(false, &[])?)?;
-        state::restore(&mut store.rows.write())?;
+        state::restore(&mut store.rows.write(), rand::random())?;
         store.flush()?;
         RaftLog::begin_after(directory.disk.clone(), last)
     };

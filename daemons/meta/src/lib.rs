@@ -226,6 +226,9 @@ async fn watch(raft: &Raft, store: &Store, health: &Health) -> Error {
         if store.rows.read().unflushed_bytes() > UNFLUSHED_BYTES {
             state = state.and(raft.trigger().snapshot().await);
         }
+        if let Some(failure) = store.failure.get() {
+            return Error::raft(failure);
+        }
         if let Err(fatal) = state {
             return Error::raft(fatal);
         }

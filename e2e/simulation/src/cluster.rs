@@ -69,7 +69,7 @@ impl Cluster {
             {
                 return;
             }
-            assert!(Instant::now() < deadline, "the cluster does not heal: {status:#?}");
+            assert!(Instant::now() < deadline, "the cluster does not heal: {status:?}");
         }
     }
 

@@ -20,7 +20,9 @@ use std::process::{Command, ExitCode};
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use clap::Parser;
+use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::format::Writer;
+use tracing_subscriber::prelude::*;
 
 const REPEATED_SEEDS: u64 = 5;
 
@@ -54,11 +56,13 @@ fn run_one(seed: u64) -> io::Result<ExitCode> {
         eprintln!("seed {seed} failed after {:?}: {panic}", system::elapsed());
         std::process::exit(1);
     }));
-    if let Ok(filter) = std::env::var("CPFS_LOG") {
-        let clock: fn(&mut Writer<'_>) -> fmt::Result =
-            |writer| write!(writer, "{:8.3}", system::elapsed().as_secs_f64());
-        tracing_subscriber::fmt().with_env_filter(filter).with_timer(clock).with_ansi(false).init();
-    }
+    // It is there whether or not it logs, since making it draws random numbers.
+    let filter: Targets =
+        std::env::var("CPFS_LOG").unwrap_or("off".to_owned()).parse().map_err(io::Error::other)?;
+    let clock: fn(&mut Writer<'_>) -> fmt::Result =
+        |writer| write!(writer, "{:8.3}", system::elapsed().as_secs_f64());
+    let lines = tracing_subscriber::fmt::layer().with_timer(clock).with_ansi(false);
+    tracing_subscriber::registry().with(lines).with(filter).init();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     println!("seed {seed}: {}", runtime.block_on(run::run()));
     // Servers that are dropped would only be slow to go.

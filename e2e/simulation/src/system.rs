@@ -22,8 +22,15 @@ static RANDOM: AtomicU64 = AtomicU64::new(0);
 pub fn simulate(seed: u64) {
     RANDOM.store(seed.wrapping_mul(0xd6e8_feb8_6659_fd93), Relaxed);
     IS_SIMULATED.store(true, Relaxed);
-    // SAFETY: it takes no pointer.
-    unsafe { libc::alarm(LIFETIME_SECONDS) };
+    // SAFETY: these take no pointers.
+    unsafe {
+        libc::alarm(LIFETIME_SECONDS);
+        // Memory that is given back and faulted in again would cost more than the servers' work.
+        #[cfg(target_env = "gnu")]
+        for (limit, bytes) in [(libc::M_MMAP_THRESHOLD, 32 << 20), (libc::M_TRIM_THRESHOLD, 1 << 30)] {
+            libc::mallopt(limit, bytes);
+        }
+    }
 }
 
 pub fn elapsed() -> Duration {

@@ -29,11 +29,19 @@ struct Flight {
     sent: CancellationToken,
 }
 
+/// How far a lease had come when a drain began. What was written later may not be on the servers.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Drained {
+    pub generation: u64,
+    pub written_end: u64,
+    pub sent_end: u64,
+}
+
 pub struct Flights {
     flights: BTreeMap<u64, Flight>,
     last: u64,
     /// Of all that was ever sent, under this lease or before.
-    end: u64,
+    pub end: u64,
     /// Where each fresh flight that is not synced begins.
     pub unsynced: BTreeSet<u64>,
 }
@@ -71,15 +79,22 @@ impl Flights {
 
 impl Client {
     /// Sends what is buffered in a range, and waits until all that is under way there is durable.
-    pub(crate) async fn drain(self: &Arc<Self>, inode: u64, range: Range<u64>) {
-        let landings = {
+    pub(crate) async fn drain(self: &Arc<Self>, inode: u64, range: Range<u64>) -> Option<Drained> {
+        let (landings, drained) = {
             let mut state = self.state.lock();
             if state.lease(inode).is_some_and(|lease| lease.dirty.overlaps(&range)) {
                 self.launch(&mut state, inode, u64::MAX);
             }
-            state.lease(inode).map(|lease| self.hurry(lease, &range))
+            let lease = state.lease(inode)?;
+            let drained = Drained {
+                generation: lease.generation,
+                written_end: lease.written.end,
+                sent_end: lease.flights.end,
+            };
+            (self.hurry(lease, &range), drained)
         };
-        join_all(landings.unwrap_or_default()).await;
+        join_all(landings).await;
+        Some(drained)
     }
 
     /// The landings of the flights that touch a range, which then wait for no more to be synced with.

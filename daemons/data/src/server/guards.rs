@@ -24,7 +24,11 @@ impl Server {
     pub(super) fn require_duty(&self, operation: &Operation) -> Result<(), Refused> {
         let is_for_a_loss = matches!(
             operation,
-            Operation::Collect(_) | Operation::Deltas(_) | Operation::Fence(_) | Operation::Forfeit(_)
+            Operation::Collect(_)
+                | Operation::Deltas(_)
+                | Operation::Fence(_)
+                | Operation::Forfeit(_)
+                | Operation::Survey(_)
         );
         let reason = if self.absent() == Some(self.role) {
             "it has been declared out"

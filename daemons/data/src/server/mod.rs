@@ -217,6 +217,10 @@ impl Server {
         Ok(None)
     }
 
+    pub fn delivered(&mut self, role: Role, sequence: u64) {
+        self.journal.record_lazily(self.ledger.streams.delivered(role, sequence));
+    }
+
     pub fn synced(&mut self, job: u64) -> io::Result<()> {
         match self.jobs.remove(&job) {
             None => {}

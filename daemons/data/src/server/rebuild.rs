@@ -114,12 +114,14 @@ impl Server {
         Ok(inventory)
     }
 
-    /// Takes the siblings' headers, and empties whatever all of them lack. Returns what is left to fetch.
-    pub fn take_surveys(&mut self, surveys: &[Inventory], watch: &Watch) -> io::Result<SpanSet> {
+    /// Takes the siblings' headers, and empties whatever all of them lack. Returns what is left
+    /// to fetch, and the key at which the answers stop.
+    pub fn take_surveys(&mut self, surveys: &[Inventory], watch: &Watch) -> io::Result<(SpanSet, u128)> {
         let own = self.survey(&watch.keys)?;
         let covered =
             surveys.iter().chain([&own]).map(|survey| Span::from(survey.covered.unwrap_or_default()).end);
-        let asked = watch.keys.within(0..covered.min().unwrap_or(0));
+        let end = covered.min().unwrap_or(0).min(watch.keys.spans().last().map_or(0, |last| last.end));
+        let asked = watch.keys.within(0..end);
         let scope: SpanSet = asked.flat_map(|span| self.rebuild.missing.within(span)).collect();
         let mut empty = scope.clone();
         let written = surveys.iter().flat_map(|survey| &survey.spans).map(|span| Span::from(*span));
@@ -141,7 +143,7 @@ impl Server {
             self.rebuild.unsynced.1.insert(inode);
         }
         empty.spans().for_each(|span| self.rebuild.found(None, span));
-        Ok(scope.spans().flat_map(|span| self.rebuild.missing.within(span)).collect())
+        Ok((scope.spans().flat_map(|span| self.rebuild.missing.within(span)).collect(), end))
     }
 
     /// Puts in place those of the bands that are still missing. What the siblings could not supply

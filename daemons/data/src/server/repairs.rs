@@ -23,7 +23,10 @@ impl Server {
         let mut blocks = Blocks::new();
         for (index, (run, _)) in sum.runs.iter().enumerate() {
             let (part, own) = Rotation::of(inode).blocks(self.role, run);
-            for (band, block) in run.clone().zip(own) {
+            let mut stored = Blocks::new();
+            self.journal.load(&mut self.store, inode, part, own.clone(), &mut stored)?;
+            // One that is sound by now has been given new content, perhaps before the watch began.
+            for (band, block) in run.clone().zip(own).filter(|(_, block)| stored[&(part, *block)].is_none()) {
                 let span = bands::span(inode, band..band + 1);
                 if let Some(bytes) =
                     sum.block(index, band).filter(|_| !watch.overwritten.overlaps(span.clone()))

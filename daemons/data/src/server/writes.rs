@@ -99,8 +99,7 @@ impl Server {
                 &mut blocks,
             )?;
         }
-        // Zeroing leaves damage unreadable, which is better than a truncation that can never finish.
-        if !(patch.zero && help.is_last_try) {
+        if !help.is_last_try {
             self.require_sound(inode, part, &unknown(&blocks), &help)?;
         }
         let (holes_before, mut deltas) = (holes(&blocks), BTreeMap::<Role, Vec<DeltaPiece>>::new());
@@ -110,6 +109,7 @@ impl Server {
             Some(sum) => self.absorb(inode, edits, &sum, &mut blocks),
             None => deltas = self.overwrite(inode, edits, &mut blocks),
         }
+        // Zeroing leaves damage unreadable, which is better than a truncation that can never finish.
         if let Some(block) = unknown(&blocks).first().filter(|_| !patch.zero) {
             return Err(Refused::BadBlock(inode, part, *block).into());
         }
@@ -152,16 +152,20 @@ impl Server {
             let (pieces, parity) = (deltas.entry(role).or_default(), rotation.blocks(role, &bands).1);
             let offset = parity.start * BLOCK + within as u64;
             for ((index, parity), (within, change)) in own.zip(parity).zip(by_block(within, &mut bytes)) {
-                match blocks.get_mut(&(Part::Data, index)) {
-                    Some(Some(block)) => {
+                match blocks.entry((Part::Data, index)).or_default() {
+                    Some(block) => {
                         xor_into(change, &block[within..]);
                         xor_into(&mut block[within..], change);
                     }
-                    _ => pieces.push(DeltaPiece {
-                        offset: parity * BLOCK,
-                        change: vec![0].into(),
-                        is_lost: true,
-                    }),
+                    // A whole block needs nothing of the old one, and its parity can then be made afresh.
+                    damaged => {
+                        *damaged = (change.len() == BLOCK_BYTES).then(|| change.to_vec());
+                        pieces.push(DeltaPiece {
+                            offset: parity * BLOCK,
+                            change: vec![0].into(),
+                            is_lost: true,
+                        });
+                    }
                 }
             }
             // Sent even if nothing changed: a retry's answer must wait for the first attempt's delta.
@@ -176,7 +180,8 @@ impl Server {
             let own = Rotation::of(inode).blocks(self.role, &bands).1;
             for ((index, band), (within, new)) in own.zip(bands).zip(by_block(within, &mut bytes)) {
                 let slot = blocks.entry((Part::Parity, index)).or_default();
-                *slot = slot.take().zip(others.block(run, band)).map(|(mut block, others)| {
+                let old = slot.take().or_else(|| (new.len() == BLOCK_BYTES).then(|| new.to_vec()));
+                *slot = old.zip(others.block(run, band)).map(|(mut block, others)| {
                     xor_into(new, &others[within..]);
                     block[within..][..new.len()].copy_from_slice(new);
                     block

@@ -20,9 +20,9 @@ use cpfs_proto::{
 };
 use tonic::Status;
 
-const LEASE: Duration = Duration::from_secs(4);
+const LEASE: Duration = Duration::from_secs(3);
 /// Longer than the lease, so that a server has stopped serving before it is taken to be out.
-const SILENCE: Duration = Duration::from_secs(5);
+const SILENCE: Duration = Duration::from_secs(4);
 /// Three heartbeats. A server that says it is leaving is waited for this long too, in case the rest
 /// are stopping with it.
 const FRESH: Duration = Duration::from_millis(1500);
@@ -213,7 +213,7 @@ impl Group {
         roster.absence.iter_mut().for_each(|absence| absence.is_back = true);
         if roster.lost.len() < 2 || self.record.restored {
             return Err(Status::failed_precondition(format!(
-                "group {id} has lost nothing that it cannot rebuild; see `cpfs status`"
+                "group {id} has lost nothing that it cannot rebuild; if this was interrupted, run `cpfs scrub`"
             )));
         }
         Ok(self.change_to(roster))
@@ -300,7 +300,7 @@ impl Group {
         }
     }
 
-    /// The most journal records that the seat's disk is known to have had.
+    /// The most journal commits that the seat's disk is known to have had.
     fn commits(&self, role: Role) -> u64 {
         let recorded = self.record.absence.filter(|it| it.role == u32::from(role)).map_or(0, |it| it.commits);
         self.seat(role).report.as_ref().map_or(0, |report| report.condition.commits).max(recorded)

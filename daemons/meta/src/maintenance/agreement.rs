@@ -10,12 +10,13 @@ use cpfs_net::files::stripe_map;
 use cpfs_proto::command::Kind;
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::{
-    FileState, Finding, Forfeit, ForfeitedFile, GroupRecord, Inode, Phase, Reconcile, RemoveFiles, Survey,
+    FileState, Finding, Forfeit, ForfeitedFile, GroupRecord, Inode, Inventory, Phase, Reconcile, RemoveFiles,
+    Survey,
 };
+use futures::future::try_join_all;
 use tonic::Status;
 
 use super::{Duty, Reporter, finding, namespace, page, refused};
-use crate::jobs::ask_groups;
 use crate::state::LOST_WRITER;
 use crate::store::Rows;
 use crate::store::keys::{self, Counter};
@@ -28,7 +29,9 @@ struct Check {
     /// From before any data server was asked.
     rows: Arc<Rows>,
     /// Those that can answer.
-    groups: Vec<GroupRecord>,
+    groups: Vec<u32>,
+    /// No file is being made, so every inode that the rows lack is a stray.
+    is_restored: bool,
     repair: bool,
 }
 
@@ -43,12 +46,12 @@ pub async fn check(duty: Arc<Duty>, mut reporter: Reporter, repair: bool) -> Res
             reporter.findings.push(finding(0, format!("group {} was not checked: it is Pending", group.id)));
             is_complete = false;
         } else {
-            groups.push(group);
+            groups.push(group.id);
         }
     }
 
     reporter.begin("comparing it with the data servers", &duty).await?;
-    let (check, mut next) = (Check { duty, rows, groups, repair }, Some(0));
+    let (check, mut next) = (Check { duty, rows, groups, is_restored: cluster.restored, repair }, Some(0));
     while let Some(first) = next {
         let (holdings, last) = check.survey(first).await?;
         check.compare(first..=last, &holdings, &mut reporter).await?;
@@ -64,17 +67,15 @@ pub async fn check(duty: Arc<Duty>, mut reporter: Reporter, repair: bool) -> Res
 impl Check {
     /// What the servers hold from an inode on, and the last inode that this is complete for.
     async fn survey(&self, first: u64) -> Result<(Holdings, u64), Status> {
-        let ids: Vec<_> = self.groups.iter().map(|group| GroupId(group.id)).collect();
         let survey = Survey { spans: vec![(bands::whole(InodeNumber(first)).start..EVERYTHING.end).into()] };
-        let answers = ask_groups(&self.duty.links, &ids, Operation::Survey(survey)).await.map_err(refused)?;
+        let surveys: Vec<_> =
+            self.groups.iter().map(|group| self.survey_group(*group, survey.clone())).collect();
         let (mut holdings, mut end) = (Holdings::new(), EVERYTHING.end);
-        for (group, answers) in self.groups.iter().zip(answers) {
-            let current =
-                answers.answers.into_iter().filter(|(role, _)| !group.roster().is_stale((*role).into()));
-            for inventory in current.filter_map(|(_, (reply, _))| reply.inventory) {
+        for (group, inventories) in self.groups.iter().zip(try_join_all(surveys).await?) {
+            for inventory in inventories {
                 end = end.min(inventory.covered.map_or(end, |covered| Span::from(covered).end));
                 for file in inventory.files {
-                    let state = holdings.entry(file.inode).or_default().entry(group.id).or_default();
+                    let state = holdings.entry(file.inode).or_default().entry(*group).or_default();
                     *state = state.merged(file.state.unwrap_or_default());
                 }
             }
@@ -82,6 +83,29 @@ impl Check {
         let last = bands::inode_of(end.saturating_sub(1)).0.max(first);
         holdings.retain(|inode, _| *inode <= last);
         Ok((holdings, last))
+    }
+
+    /// From at least four servers that were current when they answered.
+    async fn survey_group(&self, id: u32, survey: Survey) -> Result<Vec<Inventory>, Status> {
+        loop {
+            let answers = self
+                .duty
+                .links
+                .ask_all(GroupId(id), Operation::Survey(survey.clone()))
+                .await
+                .map_err(refused)?;
+            let groups = self.duty.active.store.rows.read().cluster()?.groups;
+            let roster =
+                groups.iter().find(|group| group.id == id).map(GroupRecord::roster).unwrap_or_default();
+            if !roster.lost.is_empty() {
+                return Err(Status::aborted(format!("group {id} is accepting a loss")));
+            }
+            if roster.epoch == answers.epoch {
+                let current =
+                    answers.answers.into_iter().filter(|(role, _)| !roster.is_stale((*role).into()));
+                return Ok(current.filter_map(|(_, (reply, _))| reply.inventory).collect());
+            }
+        }
     }
 
     async fn compare(
@@ -95,8 +119,7 @@ impl Check {
             let mut inodes;
             (inodes, next) = page(&self.rows, from)?;
             inodes.retain(|inode| numbers.contains(&inode.number));
-            let is_surveyed =
-                |inode: &&Inode| inode.groups().all(|id| self.groups.iter().any(|group| group.id == id));
+            let is_surveyed = |inode: &&Inode| inode.groups().all(|id| self.groups.contains(&id));
             for before in inodes.iter().filter(|inode| inode.layout.is_some()).filter(is_surveyed) {
                 let held = holdings.get(&before.number).into_iter().flatten();
                 let state = held
@@ -157,7 +180,9 @@ impl Check {
     async fn strays(&self, holdings: &Holdings) -> Result<Vec<Finding>, Status> {
         let (counter, mut strays) =
             (self.rows.get(&keys::counter(Counter::Inode))?.unwrap_or(0), BTreeMap::<_, Vec<_>>::new());
-        for (number, held) in holdings.iter().filter(|(number, _)| InodeNumber(**number).counter() <= counter)
+        for (number, held) in holdings
+            .iter()
+            .filter(|(number, _)| self.is_restored || InodeNumber(**number).counter() <= counter)
         {
             let inode = self.rows.get(&keys::inode(*number))?.unwrap_or_default();
             for group in held.keys().filter(|id| !inode.groups().any(|own| own == **id)) {

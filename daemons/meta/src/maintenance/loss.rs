@@ -11,13 +11,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use cpfs_layout::bands::{self, STRIPE_BANDS, Span};
+use cpfs_layout::limits::FILE_BYTES;
 use cpfs_layout::stripe::STRIPE_BYTES;
-use cpfs_layout::{GroupId, Role};
-use cpfs_net::Answers;
+use cpfs_layout::{GroupId, InodeNumber, Role};
 use cpfs_net::files::stripe_map;
 use cpfs_proto::command::Kind;
 use cpfs_proto::data_request::Operation;
-use cpfs_proto::{Fence, Forfeit, ForfeitedFile, Inode, Phase, Roster, SetRoster};
+use cpfs_proto::{FileState, Forfeit, ForfeitedFile, Inode, Phase, Roster, SetRoster, Survey};
 use tonic::Status;
 
 use super::scrub::scrub_groups;
@@ -36,6 +37,7 @@ pub async fn accept_loss(
     let (group, roster) = (GroupId(id), set.roster.clone().unwrap_or_default());
     duty.active.propose(Kind::SetRoster(set.clone())).await?;
     let rows = duty.rows();
+    let is_restored = rows.cluster()?.restored;
     reporter.begin("marking what is lost", &duty).await?;
     // All five must have seen this roster before the next.
     duty.links.ask_all(group, Operation::Forfeit(Forfeit::default())).await.map_err(refused)?;
@@ -47,7 +49,7 @@ pub async fn accept_loss(
             if inode.writers.contains(&LOST_WRITER) {
                 reporter.findings.push(finding(inode.number, "was being written, and may lack its end"));
             }
-            files.push(forfeited(&duty, inode, group, &roster).await?);
+            files.push(forfeited(&duty, inode, group, &roster, is_restored).await?);
         }
         files.retain(|file| file.bytes > 0 || file.lease_generation > 1);
         if !files.is_empty() {
@@ -67,34 +69,60 @@ pub async fn accept_loss(
     scrub_groups(duty, reporter, Some(id)).await
 }
 
+/// A file whose record may be behind its servers is given up for as far as it may reach.
 async fn forfeited(
     duty: &Duty,
     inode: &Inode,
     group: GroupId,
     roster: &Roster,
+    is_restored: bool,
 ) -> Result<ForfeitedFile, Status> {
     let map = stripe_map(inode).map_err(|unknown| Status::failed_precondition(unknown.to_string()))?;
-    let (mut end, mut lease_generation) = (inode.written_end, inode.lease_generation);
-    if inode.writers.contains(&LOST_WRITER) {
-        lease_generation += 1;
-        for asked in map.groups() {
-            let fence =
-                |role| (role, Operation::Fence(Fence { inode: inode.number, lease_generation }), Vec::new());
-            let is_lost = |role: Role| *asked == group && roster.is_stale(role.into());
-            let plan = |absent| {
-                Role::all().filter(|role| Some(*role) != absent && !is_lost(*role)).map(fence).collect()
-            };
-            let answers: Answers = duty.links.call(*asked, plan).await.map_err(refused)?;
-            end = end.max(sound_end(inode, answers.replies().filter_map(|reply| reply.state)));
+    let share = |end| {
+        map.groups()
+            .iter()
+            .position(|own| *own == group)
+            .map_or(0, |position| map.bytes_before(position, end))
+    };
+    let is_lost = inode.writers.contains(&LOST_WRITER);
+    let (lease_generation, mut bytes) =
+        (inode.lease_generation + u64::from(is_lost), share(inode.written_end));
+    let mut is_changing = is_lost || inode.clearing.is_some();
+    if is_changing || is_restored {
+        let (state, stripes) = reach(duty, map.inode(), group, roster).await?;
+        is_changing |= state.newest_generation > inode.lease_generation;
+        if is_changing {
+            // One more stripe may have been begun on the lost servers alone.
+            let claimed = share(sound_end(inode, [state].into_iter()).min(FILE_BYTES)).div_ceil(STRIPE_BYTES);
+            bytes = ((claimed.max(stripes) + 1) * STRIPE_BYTES).min(FILE_BYTES);
         }
     }
-    // Until its change is finished, its last stripe may hold bytes past its end.
-    let is_changing = inode.writers.contains(&LOST_WRITER) || inode.clearing.is_some();
-    let end = if is_changing { end.next_multiple_of(STRIPE_BYTES) } else { end };
-    let bytes = map
-        .groups()
-        .iter()
-        .position(|own| *own == group)
-        .map_or(0, |position| map.bytes_before(position, end));
     Ok(ForfeitedFile { inode: inode.number, lease_generation, bytes, unless_current: !is_changing })
+}
+
+/// What the survivors know of a file, and how many stripes of it they may have.
+async fn reach(
+    duty: &Duty,
+    inode: InodeNumber,
+    group: GroupId,
+    roster: &Roster,
+) -> Result<(FileState, u64), Status> {
+    let (mut state, mut stripes, mut rest) = (FileState::default(), 0, bands::whole(inode));
+    while !rest.is_empty() {
+        let call = |role| (role, Operation::Survey(Survey { spans: vec![rest.clone().into()] }), Vec::new());
+        let plan = |_| Role::all().filter(|role| !roster.is_stale((*role).into())).map(call).collect();
+        let answers = duty.links.call(group, plan).await.map_err(refused)?;
+        rest.start = rest.end;
+        for inventory in answers.replies().flat_map(|reply| &reply.inventory) {
+            state = inventory.files.iter().filter_map(|file| file.state).fold(state, FileState::merged);
+            let ends = inventory
+                .spans
+                .iter()
+                .map(|span| bands::bands_in(inode, &(*span).into()).end.div_ceil(STRIPE_BANDS));
+            stripes = ends.fold(stripes, u64::max);
+            rest.start =
+                inventory.covered.map_or(rest.start, |covered| Span::from(covered).end.min(rest.start));
+        }
+    }
+    Ok((state, stripes))
 }

@@ -52,8 +52,18 @@ async fn scrub_if_due(duty: &Arc<Duty>) -> Result<(), Status> {
     'pages: loop {
         let (inodes, next) = page(&duty.active.store.rows.read(), record.next_inode)?;
         for inode in inodes {
-            record.next_inode = inode.number.saturating_add(1);
-            for finding in scrub_file(duty.clone(), inode, None, REST).await?.findings {
+            let (number, groups) = (inode.number, inode.groups().collect::<Vec<_>>());
+            let findings = scrub_file(duty.clone(), inode, None, REST).await?.findings;
+            // It is taken up again when its groups are back.
+            if !findings.is_empty()
+                && !is_long_overdue
+                && groups.iter().any(|id| duty.phase(*id).ok() != Some(Phase::Ready))
+            {
+                record.next_inode = number;
+                break 'pages;
+            }
+            record.next_inode = number.saturating_add(1);
+            for finding in findings {
                 tracing::error!(inode = format_args!("{:016x}", finding.inode), "a file {}", finding.problem);
                 record.problems += 1;
             }

@@ -40,6 +40,8 @@ pub fn config(snapshot_commands: u64) -> Config {
         election_timeout_min: 750,
         election_timeout_max: 1250,
         enable_pre_vote: Some(true),
+        // A leader that can send and not hear must fall silent, or nobody would stand against it.
+        quorum_loss_probe_interval: Some(3000),
         // The store may be behind the log after a restart, and only an election commits the rest.
         enable_leader_restore: Some(false),
         snapshot_policy: SnapshotPolicy::LogsSinceLast(snapshot_commands),

@@ -11,16 +11,17 @@ use crate::store::Rows;
 use crate::store::keys::{self, Counter};
 
 /// More than can have been given out since the backup, so that no number is used twice.
-const NUMBERS_SKIPPED: u64 = 1 << 36;
+const NUMBERS_SKIPPED: u64 = 1 << 35;
 
-/// Readies the rows of a backup to be served.
-pub fn restore(rows: &mut Rows) -> io::Result<()> {
+/// Readies the rows of a backup to be served. With another `random`, a second restore of the same
+/// backup gives out other numbers.
+pub fn restore(rows: &mut Rows, random: u64) -> io::Result<()> {
     let outcome = attempt(rows, |change| {
         for (_, session) in change.rows.scan(keys::sessions(), usize::MAX)? {
             change.close_session(session.id)?;
         }
         for counter in [Counter::Inode, Counter::Session, Counter::Volume] {
-            let number = change.next(counter)? + NUMBERS_SKIPPED;
+            let number = change.next(counter)? + NUMBERS_SKIPPED + random % NUMBERS_SKIPPED;
             change.rows.put(keys::counter(counter), &number);
         }
         change.set(|cluster| {

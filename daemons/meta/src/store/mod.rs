@@ -8,7 +8,7 @@ pub mod keys;
 mod rows;
 
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use cpfs_disk::Disk;
@@ -39,6 +39,8 @@ pub struct Store {
     pub rows: RwLock<Rows>,
     /// Held from choosing what to write until `rows` has caught up with it.
     writing: Mutex<()>,
+    /// Why a snapshot could not be stored. redb takes no write after that, so the server must stop.
+    pub failure: OnceLock<String>,
 }
 
 impl Store {
@@ -54,7 +56,7 @@ impl Store {
             Ok(())
         })?;
         let rows = RwLock::new(Rows::new(read(&database, ROWS)?)?);
-        Ok(Self { database, rows, writing: Mutex::new(()) })
+        Ok(Self { database, rows, writing: Mutex::new(()), failure: OnceLock::new() })
     }
 
     /// Blocks until the changes so far are on disk. Commands go on meanwhile.
@@ -95,7 +97,8 @@ impl Store {
             let mut table = transaction.open_table(INCOMING)?;
             rows.iter().try_for_each(|row| table.insert(&row.key[..], &row.value[..]).map(drop))?;
             Ok(())
-        })?;
+        })
+        .inspect_err(|error| drop(self.failure.set(error.to_string())))?;
         Rows::new(read(&self.database, INCOMING)?)
     }
 
