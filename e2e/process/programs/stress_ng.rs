@@ -12,7 +12,7 @@ use super::tool::{on_both, tool};
 use crate::harness::{Cluster, Scratch, succeed};
 
 /// A name, a number of operations for the short form, and options that bound what it makes.
-const STRESSORS: [(&str, u64, &[&str]); 29] = [
+const STRESSORS: [(&str, u64, &[&str]); 28] = [
     ("access", 10, &[]),
     ("chdir", 2, &["--chdir-dirs=64"]),
     ("chmod", 2, &[]),
@@ -28,8 +28,6 @@ const STRESSORS: [(&str, u64, &[&str]); 29] = [
     ("file-ioctl", 5, &[]),
     ("filename", 10, &[]),
     ("flock", 100, &[]),
-    // It sleeps until its timeout, however soon the work is done.
-    ("fpunch", 1, &["--timeout=10s"]),
     ("fsize", 2, &[]),
     ("hdd", 200, &["--hdd-bytes=4M"]),
     ("inotify", 1, &[]),
@@ -49,6 +47,22 @@ const SLOW_STRESSORS: [&str; 3] = ["link", "symlink", "xattr"];
 
 #[track_caller]
 fn stress(mount: &Path, scratch: &Scratch, name: &str, operations: u64, options: &[&str]) {
+    // A stressor that gives up, for want of a feature, still counts as a success.
+    let done = attempt(mount, scratch, name, operations, options);
+    assert!(done >= Some(operations), "{name} did {done:?} of {operations} operations");
+}
+
+/// fpunch sleeps until its timeout however soon the work is done, so it is given as little as will do.
+fn punch(mount: &Path, scratch: &Scratch) {
+    let (operations, mut timeouts) = (short_or_long(1, 20), (0..5).map(|round| 10 * 3_u32.pow(round)));
+    assert!(timeouts.any(|seconds| {
+        attempt(mount, scratch, "fpunch", operations, &[&format!("--timeout={seconds}s")]) >= Some(operations)
+    }));
+}
+
+/// Returns how many operations it did, all of which must succeed.
+#[track_caller]
+fn attempt(mount: &Path, scratch: &Scratch, name: &str, operations: u64, options: &[&str]) -> Option<u64> {
     let report = scratch.unique(name);
     let mut stress_ng = tool("stress-ng");
     stress_ng.current_dir(mount).arg("--temp-path").arg(mount).args([
@@ -58,11 +72,8 @@ fn stress(mount: &Path, scratch: &Scratch, name: &str, operations: u64, options:
     ]);
     stress_ng.args([format!("--{name}=1"), format!("--{name}-ops={operations}")]).args(options);
     succeed(stress_ng.arg("--yaml").arg(&report));
-
-    // A stressor that gives up, for want of a feature, still counts as a success.
     let report = fs::read_to_string(report).unwrap();
-    let done = report.lines().find_map(|line| line.trim().strip_prefix("bogo-ops: ")?.parse().ok());
-    assert!(done >= Some(operations), "{name} did {done:?} of {operations} operations");
+    report.lines().find_map(|line| line.trim().strip_prefix("bogo-ops: ")?.parse().ok())
 }
 
 #[test]
@@ -74,6 +85,7 @@ fn each_stressor_verifies_its_work_and_can_clear_it_away() {
         let operations = operations * short_or_long(1, 20);
         on_both(mounts, |_, mount| stress(mount, &cluster.scratch, name, operations, options));
     }
+    on_both(mounts, |_, mount| punch(mount, &cluster.scratch));
     for name in short_or_long(&[][..], &SLOW_STRESSORS) {
         on_both(mounts, |_, mount| stress(mount, &cluster.scratch, name, 1, &[]));
     }

@@ -108,6 +108,7 @@ fn a_stale_server_is_no_substitute_so_calls_wait_and_can_be_killed_while_other_g
     let cluster = Cluster::start(&[]);
     let (path, bytes) = (cluster.root.join("file"), noise(2, 8 * STRIPE));
     write_durably(&path, &noise(1, 8 * STRIPE));
+    write_durably(&cluster.root.join("second"), &bytes);
     succeed(&mut cluster.dev("add-group"));
     take_out(&cluster, "data-0-0");
     write_durably(&path, &bytes);
@@ -120,17 +121,19 @@ fn a_stale_server_is_no_substitute_so_calls_wait_and_can_be_killed_while_other_g
     let mut patient = Process::spawn(Command::new("cp").arg(other.join("file")).arg(&copy), &cluster.scratch);
     let source = cluster.scratch.join("source");
     fs::write(&source, &bytes).unwrap();
-    let (file, source) = (other.join("file").display().to_string(), source.display());
-    for flags in
-        [format!("if={file} of=/dev/null iflag=direct"), format!("if={source} of={file} conv=notrunc,fsync")]
-    {
+    let [file, second] = ["file", "second"].map(|name| other.join(name).display().to_string());
+    let source = source.display();
+    for flags in [
+        format!("if={file} of=/dev/null iflag=direct"),
+        format!("if={source} of={second} conv=notrunc,fsync"),
+    ] {
         let script = format!("echo $$; exec dd bs=1M {flags}");
         let mut doomed = Process::spawn(Command::new("sh").args(["-c", &script]), &cluster.scratch);
-        let mut asleep = 0;
+        let (mut asleep, mut last) = (0, String::new());
         doomed.wait_for("a call that waits", |doomed| {
-            let wchan =
-                fs::read_to_string(format!("/proc/{}/wchan", doomed.output().trim())).unwrap_or_default();
-            asleep = if wchan.contains("request_wait") || wchan.contains("fuse") { asleep + 1 } else { 0 };
+            let call = fs::read_to_string(format!("/proc/{}/syscall", doomed.output().trim())).ok()?;
+            asleep = if call == last && !call.starts_with("running") { asleep + 1 } else { 0 };
+            last = call;
             (asleep > 5).then_some(())
         });
         doomed.signal(Signal::TERM);
@@ -150,6 +153,7 @@ fn a_stale_server_is_no_substitute_so_calls_wait_and_can_be_killed_while_other_g
 fn an_old_copy_of_a_disk_and_a_disk_that_was_replaced_are_refused() {
     let cluster = Cluster::start(&[]);
     let (disk, copy) = (cluster.dir.join("data-0-2"), cluster.scratch.join("copy"));
+    write_durably(&cluster.root.join("first"), &noise(1, STRIPE));
     cluster.kill("data-0-2");
     succeed(Command::new("cp").arg("-a").args([&disk, &copy]));
     cluster.start_server("data-0-2");
