@@ -24,6 +24,7 @@ pub type Progress = Shared<BoxFuture<'static, ()>>;
 
 struct Flight {
     range: Range<u64>,
+    is_fresh: bool,
     landing: Progress,
     /// Cancelled once the servers have taken it, synced or not.
     sent: CancellationToken,
@@ -70,10 +71,10 @@ impl Flights {
             .map(|flight| flight.sent.clone().cancelled_owned().boxed().shared())
     }
 
-    /// Whether a flight that begins at or before this offset is still being sent.
+    /// Whether a fresh flight that begins at or before this offset is still being sent. The others
+    /// may be waiting for a sync themselves.
     pub fn is_sending_up_to(&self, offset: u64) -> bool {
-        let is_fresh = |start: &u64| *start <= offset && self.unsynced.contains(start);
-        self.flights.values().any(|flight| is_fresh(&flight.range.start) && !flight.sent.is_cancelled())
+        self.flights.values().any(|it| it.is_fresh && it.range.start <= offset && !it.sent.is_cancelled())
     }
 }
 
@@ -180,7 +181,9 @@ impl Client {
                 client.tend_sync(lease);
             }
         });
-        flights.flights.insert(number, Flight { range, landing: task.map(drop).boxed().shared(), sent });
+        flights
+            .flights
+            .insert(number, Flight { range, is_fresh, landing: task.map(drop).boxed().shared(), sent });
     }
 
     /// The bytes are kept until they are synced, and sent again if a server or the epoch changes first.

@@ -62,3 +62,15 @@ fn bytes_that_were_cut_off_are_zeros_when_another_client_regrows_the_file() {
     ];
     check(&Servers::start(1), 2, 1, &steps).unwrap();
 }
+
+#[test]
+fn the_start_of_stripes_that_are_still_being_sent_can_be_rewritten() {
+    let steps = [
+        (0, Operation::Open(vec![0])),
+        (0, Operation::Write { handle: 0, offset: Some(0), length: 1 << 20 }),
+        (0, Operation::Write { handle: 0, offset: Some(0), length: 26 }),
+        (0, Operation::Fsync { handle: 0 }),
+        (0, Operation::Read { handle: 0, offset: 0, length: 400_000 }),
+    ];
+    check(&Servers::start(1), 1, 1, &steps).unwrap();
+}

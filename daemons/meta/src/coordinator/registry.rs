@@ -8,7 +8,7 @@ use cpfs_layout::{GroupId, Role};
 use cpfs_proto::command::Kind;
 use cpfs_proto::server_message::Kind as Said;
 use cpfs_proto::{
-    ClusterRecord, ClusterStatus, GroupMap, GroupRoute, GroupStatus, HeartbeatReply, HeartbeatRequest, Inode,
+    ClusterRecord, ClusterStatus, GroupMap, GroupRoute, GroupStatus, HeartbeatReply, HeartbeatRequest,
     MetaRole, MetaStatus, Phase, SetRoster,
 };
 use tonic::Status;
@@ -61,10 +61,6 @@ impl Registry {
         }
         let healthiest = self.created().filter(|group| Some(group.phase(now)) == best);
         Some(healthiest.map(|group| (GroupId(group.record.id), group.room())).collect())
-    }
-
-    pub fn can_reach(&self, inode: &Inode, now: Instant) -> bool {
-        inode.groups().all(|id| self.groups.get(&id).is_some_and(|group| group.phase(now) >= Phase::Degraded))
     }
 
     fn created(&self) -> impl Iterator<Item = &Group> {

@@ -77,9 +77,8 @@ impl Coordinator {
             Operation::ReadDirectory(read) => self.read_directory(call, read),
             Operation::GetAttributes(number) => {
                 let inode = self.store.rows.read().inode_in(call.volume, *number)?;
-                // Its true size is worth a short wait, but not one for servers that are down.
-                let recovering =
-                    inode.writers.contains(&LOST_WRITER) && self.registry.can_reach(&inode, self.now);
+                // Only its data servers know its size, and a reader would stop at the one in the record.
+                let recovering = inode.writers.contains(&LOST_WRITER);
                 Ok(if recovering { Next::Gate(*number) } else { Next::Query(*number) })
             }
             Operation::BeginRead(number) => self.pass_gate(call, *number),
