@@ -12,10 +12,13 @@ test: lint test-tools
 	cargo test --workspace --locked -- --test-threads=$(TEST_THREADS)
 	e2e/simulation/run --seeds 200
 
-# The long forms of the same tests.
+# The long forms of the same tests, and the slow cases on Kubernetes.
 soak: test-tools
 	CPFS_SOAK=1 cargo test --release --workspace --locked
 	e2e/simulation/run --seeds 10000
+	e2e/fuzz/run
+	e2e/with-cluster e2e/kubernetes/soak
+	e2e/with-cluster --unusual e2e/kubernetes/unusual
 
 test-tools:
 	scripts/ensure-test-tools

@@ -1,13 +1,16 @@
 //! Generates the message types with protox, so that building needs no protoc.
 
-const FILES: [&str; 7] = [
+const FILES: [&str; 10] = [
     "admin.proto",
     "data.proto",
     "inode.proto",
     "journal.proto",
     "raft.proto",
     "session.proto",
+    "shards.proto",
     "state.proto",
+    "trail.proto",
+    "transaction.proto",
 ];
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
@@ -18,6 +21,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         .bytes(".")
         .btree_map(".")
         .type_attribute(".cpfs.v1.Time", "#[derive(PartialOrd, Ord)]")
+        .type_attribute(".cpfs.v1.Share", "#[derive(PartialOrd, Ord)]")
         .compile_fds(protox::compile(FILES, ["."])?)?;
     Ok(())
 }

@@ -3,6 +3,7 @@ kind: StorageClass
 metadata:
   name: cpfs
 provisioner: csi.cpfs.io
+allowVolumeExpansion: true
 parameters:
   cluster: main
   namespace: cpfs

@@ -4,7 +4,7 @@ use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{Spread, State, Storage};
+use crate::{PodSettings, Spread, State, Storage};
 
 /// The group's cluster and disks. It holds four times `storage.size` of file data.
 #[derive(Clone, CustomResource, Debug, Deserialize, KubeSchema, Serialize)]
@@ -48,6 +48,8 @@ pub struct DataServerGroupSpec {
     pub storage: Storage,
     #[serde(default)]
     pub spread: Spread,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pod: Option<PodSettings>,
 }
 
 fn default_pool() -> String {

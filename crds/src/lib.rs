@@ -5,16 +5,28 @@
 
 mod cluster;
 mod group;
+mod pod;
 mod servers;
 mod state;
 
-pub use cluster::{CpfsCluster, CpfsClusterSpec, CpfsClusterStatus, MetaSpec};
+pub use cluster::{
+    CpfsCluster, CpfsClusterSpec, CpfsClusterStatus, MetaSpec, RebalanceProgress, RebalanceSpec, TlsSpec,
+};
 pub use group::{DataServerGroup, DataServerGroupSpec, DataServerGroupStatus};
+pub use pod::PodSettings;
 pub use servers::{NODE_TOPOLOGY_KEY, Spread, Storage};
 pub use state::{Phase, State};
 
 /// The name of the CSI driver, which is the `provisioner` of a StorageClass.
 pub const CSI_DRIVER: &str = "csi.cpfs.io";
+
+/// Where the [`admin_secret`] has an administrator's config.
+pub const ADMIN_CONFIG_KEY: &str = "client.yaml";
+
+/// The Secret that the operator keeps beside a CpfsCluster of this name.
+pub fn admin_secret(cluster: &str) -> String {
+    format!("{cluster}-admin")
+}
 
 /// Both kinds lend their names to Services, and to StatefulSets, whose names end at 52 characters.
 fn name_rule() -> kube::core::Rule {

@@ -10,16 +10,20 @@ pub const NODE_TOPOLOGY_KEY: &str = "kubernetes.io/hostname";
 /// The claim of each server. Claims outlive the resource, and are adopted when it is applied again.
 #[derive(Clone, Debug, Deserialize, KubeSchema, Serialize)]
 #[serde(rename_all = "camelCase")]
-#[x_kube(validation = Rule::new("self == oldSelf").message("storage cannot be changed"))]
+#[x_kube(validation = Rule::new("has(self.storageClassName) == has(oldSelf.storageClassName)")
+    .message("storageClassName cannot be changed"))]
 pub struct Storage {
-    /// The size of each claim, such as 100Gi.
+    /// The size of each claim, such as 100Gi. It can grow.
     #[schemars(length(max = 32))]
     #[x_kube(validation = Rule::new("isQuantity(self) && !quantity(self).isLessThan(quantity('256Mi'))")
         .message("size must be a quantity of at least 256Mi, such as 100Gi"))]
+    #[x_kube(validation = Rule::new("!isQuantity(self) || !quantity(self).isLessThan(quantity(oldSelf))")
+        .message("size cannot shrink"))]
     pub size: String,
     /// The class of each claim. If it is absent, the default StorageClass is used.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253))]
+    #[x_kube(validation = Rule::new("self == oldSelf").message("storageClassName cannot be changed"))]
     pub storage_class_name: Option<String>,
 }
 

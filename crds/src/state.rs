@@ -27,7 +27,7 @@ pub struct State {
     /// Creating: never yet complete. Pending: too few servers. Degraded: one is missing. Ready: all are up.
     #[serde(default)]
     pub phase: Phase,
-    /// Ready, Applied and Spread; on a group that is being deleted, also DeletionBlocked.
+    /// Ready, Applied, Updated and Spread; Rebalanced on a cluster, and DeletionBlocked on a group, where they apply.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,

@@ -10,7 +10,7 @@ use kube::{CustomResourceExt, ResourceExt};
 const REGENERATE: &str = "UPDATE_CRDS=1 cargo test -p cpfs-crds";
 
 fn path(relative: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join(relative)
+    Path::new(&std::env::var("CARGO_MANIFEST_DIR").expect("cargo sets it")).join(relative)
 }
 
 fn read(relative: &str) -> String {

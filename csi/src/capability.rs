@@ -3,14 +3,9 @@
 use crate::csi::VolumeCapability;
 use crate::csi::volume_capability::{AccessType, Mode};
 use crate::error::Error;
+use crate::mount_options::MountOptions;
 
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub enum Access {
-    ReadOnly,
-    ReadWrite,
-}
-
-pub fn access(capability: Option<&VolumeCapability>) -> Result<Access, Error> {
+pub fn access(capability: Option<&VolumeCapability>) -> Result<MountOptions, Error> {
     let capability = capability.ok_or(Error::Missing("volume capability"))?;
     let filesystem = match capability.access_type.as_ref().ok_or(Error::Missing("access type"))? {
         AccessType::Block(_) => return Err(Error::BlockMode),
@@ -20,18 +15,13 @@ pub fn access(capability: Option<&VolumeCapability>) -> Result<Access, Error> {
         let what = format!("the filesystem type {:?}", filesystem.fs_type);
         return Err(Error::Unsupported { what, remedy: "leave fsType unset" });
     }
-    // Every mount is nosuid and nodev, so asking for those changes nothing.
-    if let Some(flag) =
-        filesystem.mount_flags.iter().find(|flag| !["ro", "nosuid", "nodev"].contains(&&***flag))
-    {
-        let what = format!("the mount option {flag:?}");
-        return Err(Error::Unsupported { what, remedy: "the options are ro, nosuid and nodev" });
-    }
+    let options = MountOptions::parse(&filesystem.mount_flags)?;
     match capability.access_mode.unwrap_or_default().mode() {
         Mode::Unknown => Err(Error::Missing("access mode")),
-        Mode::SingleNodeReaderOnly | Mode::MultiNodeReaderOnly => Ok(Access::ReadOnly),
-        _ if filesystem.mount_flags.iter().any(|flag| flag == "ro") => Ok(Access::ReadOnly),
-        _ => Ok(Access::ReadWrite),
+        Mode::SingleNodeReaderOnly | Mode::MultiNodeReaderOnly => {
+            Ok(MountOptions { read_only: true, ..options })
+        }
+        _ => Ok(options),
     }
 }
 
@@ -41,9 +31,10 @@ mod tests {
     use crate::csi::Empty;
     use crate::csi::volume_capability::{AccessMode, Filesystem};
 
-    fn check(mode: Mode, access_type: AccessType) -> Result<Access, String> {
+    fn is_read_only(mode: Mode, access_type: AccessType) -> Result<bool, String> {
         let access_mode = Some(AccessMode { mode: mode.into() });
         access(Some(&VolumeCapability { access_mode, access_type: Some(access_type) }))
+            .map(|options| options.read_only)
             .map_err(|error| error.to_string())
     }
 
@@ -54,14 +45,14 @@ mod tests {
 
     #[test]
     fn a_reader_mode_or_the_ro_option_means_read_only() {
-        assert_eq!(check(Mode::MultiNodeMultiWriter, filesystem("", &[])), Ok(Access::ReadWrite));
-        assert_eq!(check(Mode::MultiNodeMultiWriter, filesystem("", &["ro"])), Ok(Access::ReadOnly));
-        assert_eq!(check(Mode::MultiNodeReaderOnly, filesystem("", &[])), Ok(Access::ReadOnly));
+        assert_eq!(is_read_only(Mode::MultiNodeMultiWriter, filesystem("", &[])), Ok(false));
+        assert_eq!(is_read_only(Mode::MultiNodeMultiWriter, filesystem("", &["ro"])), Ok(true));
+        assert_eq!(is_read_only(Mode::MultiNodeReaderOnly, filesystem("", &["rw"])), Ok(true));
     }
 
     #[test]
     fn what_cpfs_cannot_do_is_refused_by_name() {
-        let refusal = |access_type| check(Mode::SingleNodeWriter, access_type).unwrap_err();
+        let refusal = |access_type| is_read_only(Mode::SingleNodeWriter, access_type).unwrap_err();
         assert!(refusal(AccessType::Block(Empty {})).contains("Block"));
         assert!(refusal(filesystem("ext4", &[])).contains("ext4"));
         assert!(refusal(filesystem("", &["ro", "suid"])).contains("\"suid\""));

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use cpfs_net::AdminError;
 use tonic::Code;
 
+use crate::clone::CloneError;
 use crate::volume_id::{ClusterName, VolumeId};
 
 #[derive(Debug, thiserror::Error)]
@@ -16,8 +17,10 @@ pub enum Error {
     BlockMode,
     #[error("{what} is not supported; {remedy}")]
     Unsupported { what: String, remedy: &'static str },
-    #[error("the StorageClass parameter {0:?} is unknown; the parameters are cluster, namespace and ndsg")]
-    UnknownParameter(String),
+    #[error("the StorageClass parameter {0:?} is unknown; {1}")]
+    UnknownParameter(String, String),
+    #[error("the mount option {name:?} is not supported; the options are {known}")]
+    UnknownMountOption { name: String, known: String },
     #[error("the StorageClass has no parameter {0:?}; set cluster and namespace to those of a CpfsCluster")]
     MissingParameter(&'static str),
     #[error("{what} is {value:?}, but must be {expected}")]
@@ -28,16 +31,24 @@ pub enum Error {
     OutsideKubeletDir { path: PathBuf, root: PathBuf },
     #[error("there is no CpfsCluster {0}; apply it, since its volumes are on its claims")]
     NoCluster(ClusterName),
-    #[error("CpfsCluster {0} has no valid status.metaAddresses; check that the operator is running")]
+    #[error(
+        "CpfsCluster {0} has no valid status.metaAddresses or admin Secret; check that the operator is running"
+    )]
     NoAddresses(ClusterName),
-    #[error("cannot read CpfsCluster {0}: {1}")]
+    #[error("cannot read CpfsCluster {0} or its admin Secret: {1}")]
     Kubernetes(ClusterName, Box<kube::Error>),
     #[error(transparent)]
     Metadata(#[from] AdminError),
+    #[error(transparent)]
+    Clone(#[from] CloneError),
     #[error("cannot mount {volume}: {why}")]
     Client { volume: VolumeId, why: String },
     #[error("{0:?} is already mounted in another way; unmount it first")]
     Occupied(PathBuf),
+    #[error("{0} is ReadWriteOncePod, and another pod has it; wait for that pod to go")]
+    InUse(VolumeId),
+    #[error("no volume is mounted at {0:?}")]
+    NotMounted(PathBuf),
     #[error("cannot {step} {path:?}: {cause}")]
     System { step: &'static str, path: PathBuf, cause: io::Error },
 }
@@ -55,14 +66,16 @@ impl Error {
             Self::Missing(_)
             | Self::BlockMode
             | Self::Unsupported { .. }
-            | Self::UnknownParameter(_)
+            | Self::UnknownParameter(..)
+            | Self::UnknownMountOption { .. }
             | Self::MissingParameter(_)
             | Self::Malformed { .. }
             | Self::OutsideKubeletDir { .. } => Code::InvalidArgument,
-            Self::UnknownVolume(_) => Code::NotFound,
-            Self::NoCluster(_) => Code::FailedPrecondition,
+            Self::UnknownVolume(_) | Self::NotMounted(_) => Code::NotFound,
+            Self::NoCluster(_) | Self::InUse(_) => Code::FailedPrecondition,
             Self::NoAddresses(_) | Self::Kubernetes(..) | Self::Client { .. } => Code::Unavailable,
             Self::Metadata(error) => error.code,
+            Self::Clone(error) => error.code(),
             Self::Occupied(_) => Code::AlreadyExists,
             Self::System { .. } => Code::Internal,
         }

@@ -5,7 +5,7 @@ use tonic::Request;
 
 use crate::call::{Answer, constant};
 use crate::csi::identity_server::Identity;
-use crate::csi::plugin_capabilities::{Capability, Kind, Service};
+use crate::csi::plugin_capabilities::{Capability, Expansion, Kind, Service, Timing};
 use crate::csi::{Empty, PluginCapabilities, PluginInfo};
 
 pub struct IdentityService;
@@ -18,8 +18,14 @@ impl Identity for IdentityService {
     }
 
     async fn get_plugin_capabilities(&self, _: Request<Empty>) -> Answer<PluginCapabilities> {
-        let controller = Capability { service: Some(Service { kind: Kind::ControllerService.into() }) };
-        constant("GetPluginCapabilities", PluginCapabilities { capabilities: vec![controller] }).await
+        let capabilities = vec![
+            Capability {
+                service: Some(Service { kind: Kind::ControllerService.into() }),
+                volume_expansion: None,
+            },
+            Capability { service: None, volume_expansion: Some(Expansion { timing: Timing::Online.into() }) },
+        ];
+        constant("GetPluginCapabilities", PluginCapabilities { capabilities }).await
     }
 
     async fn probe(&self, _: Request<Empty>) -> Answer<Empty> {

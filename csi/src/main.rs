@@ -1,19 +1,26 @@
-//! The CSI driver of CPFS: one controller for a Kubernetes cluster, and one plugin on each node.
+//! The CSI driver of CPFS: one controller for a Kubernetes cluster, and a plugin and a mounter on each node.
 
 mod call;
 mod capability;
+mod capacity;
 mod client;
+mod clone;
 mod clusters;
 mod controller;
+mod credentials;
 mod error;
+mod health;
 mod identity;
+mod mount_options;
 mod mount_point;
 mod mount_table;
 mod mounter;
+mod mounts;
 mod node;
 mod parameters;
 mod registration;
 mod serve;
+mod stager;
 mod volume_id;
 
 mod csi {
@@ -44,7 +51,7 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Role {
-    /// Creates and deletes volumes for the provisioner
+    /// Creates, clones and deletes volumes for the provisioner
     Controller {
         /// The Unix socket to serve CSI on
         #[arg(long, value_name = "PATH")]
@@ -52,15 +59,18 @@ enum Role {
     },
     /// Mounts volumes for the kubelet
     Node(node::Settings),
+    /// Runs the clients of this node's mounts
+    Mounter(mounter::Settings),
 }
 
 async fn run(arguments: Arguments) -> Result<(), ServeError> {
     let (shutdown, health) = (daemon::shutdown_on_signal().map_err(ServeError::Signals)?, Health::default());
-    let clusters = Clusters::new(kube::Client::try_default().await?);
+    let clusters = async { kube::Client::try_default().await.map(Clusters::new) };
     monitor::serve(arguments.metrics_listen, health.clone())?;
     match arguments.role {
-        Role::Controller { socket } => serve::controller(&socket, clusters, health, shutdown).await,
-        Role::Node(settings) => serve::node(settings, clusters, health, shutdown).await,
+        Role::Controller { socket } => serve::controller(&socket, clusters.await?, health, shutdown).await,
+        Role::Node(settings) => serve::node(settings, clusters.await?, health, shutdown).await,
+        Role::Mounter(settings) => mounter::run(settings, health, shutdown).await.map_err(ServeError::Mounts),
     }
 }
 

@@ -9,8 +9,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use rustix::mount::{MountFlags, UnmountFlags, mount_bind, mount_remount, unmount};
 use tokio::task::block_in_place;
 
-use crate::capability::Access;
 use crate::error::Error;
+use crate::mount_options::MountOptions;
 use crate::mount_table::{self, Mount};
 
 #[derive(Clone, Debug, Eq, PartialEq)]
@@ -67,11 +67,10 @@ impl MountPoint {
 
     /// Binds `source` here. A new mount propagates to the host but a change of its flags does not,
     /// so the flags are set on a private bind under `scratch`, and that is bound in turn.
-    pub fn bind(&self, source: &Self, access: Access, scratch: &Path) -> Result<(), Error> {
+    pub fn bind(&self, source: &Self, options: MountOptions, scratch: &Path) -> Result<(), Error> {
         static BINDS: AtomicU64 = AtomicU64::new(0);
         let private = scratch.join(format!("bind-{}", BINDS.fetch_add(1, Ordering::Relaxed)));
-        let mut flags = MountFlags::BIND | MountFlags::NOSUID | MountFlags::NODEV;
-        flags.set(MountFlags::RDONLY, access == Access::ReadOnly);
+        let flags = MountFlags::BIND | options.flags();
 
         fs::create_dir_all(&private).map_err(Error::system("create", &private))?;
         let bound =

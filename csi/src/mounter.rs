@@ -1,129 +1,109 @@
-//! One client and one mount for each volume on the node, bound into every pod that uses it.
+//! The mounter: runs a client for each mount that the node plugin has ordered.
 //!
-//! A mount is live only if our own client is serving it. Any other was left by a client that has
-//! died, and is replaced.
+//! During an upgrade a node has two. The new one is ready once it can carry on every mount, and
+//! starts a client for each as the old one's leaves.
 
 use std::collections::HashMap;
+use std::io;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::{Mutex, OwnedMutexGuard};
+use cpfs_handover::StateDir;
+use cpfs_net::monitor::Health;
+use rustix::process::Signal;
 use tokio::time::{Instant, sleep};
+use tokio_util::sync::CancellationToken;
 
-use crate::capability::Access;
-use crate::client::{Client, Launcher};
-use crate::clusters::Clusters;
-use crate::error::Error;
-use crate::mount_point::MountPoint;
-use crate::mount_table::Mount;
-use crate::volume_id::VolumeId;
+use crate::client::Client;
+use crate::mounts::{self, FAILURE, Mounts, ORDER, Order};
 
-/// Longer than a client looks for its metadata servers, so that its own message is the one shown.
-const MOUNT_TIMEOUT: Duration = Duration::from_secs(50);
-const MOUNT_POLL: Duration = Duration::from_millis(25);
+const POLL: Duration = Duration::from_millis(250);
+/// Well within a session's lease.
+const LONGEST_PAUSE: Duration = Duration::from_secs(4);
 
-/// Its lock makes the calls for one volume take turns.
-type Slot = Arc<Mutex<Option<Client>>>;
+#[derive(clap::Args)]
+pub struct Settings {
+    #[command(flatten)]
+    mounts: mounts::Location,
+    /// The cpfs program
+    #[arg(long, value_name = "PATH", default_value = "/usr/local/bin/cpfs")]
+    client: PathBuf,
+}
 
-pub struct Mounter {
-    clusters: Clusters,
-    launcher: Launcher,
-    scratch: PathBuf,
-    slots: parking_lot::Mutex<HashMap<VolumeId, Slot>>,
+struct Launch {
+    client: Option<Client>,
+    began: Instant,
+    /// From then until the next. It grows while clients keep failing.
+    pause: Duration,
+}
+
+impl Launch {
+    fn running(&self) -> Option<&Client> {
+        self.client.as_ref().filter(|client| client.process.is_running())
+    }
+}
+
+struct Mounter {
+    program: PathBuf,
+    launches: HashMap<PathBuf, Launch>,
+}
+
+pub async fn run(settings: Settings, health: Health, shutdown: CancellationToken) -> io::Result<()> {
+    let mounts = Mounts::new(&settings.mounts);
+    let mut mounter = Mounter { program: settings.client, launches: HashMap::new() };
+    let mut was_ready = true;
+    while !shutdown.is_cancelled() {
+        let mut obstacles = Vec::new();
+        for (dir, is_kept) in mounts.keep_all().await? {
+            let tended = mounter.tend(&dir).and_then(|()| mounter.require_safe(&dir, is_kept?));
+            obstacles.extend(tended.err().map(|error| format!("{}: {error}", dir.path().display())));
+        }
+        mounter.launches.retain(|path, launch| path.exists() || launch.running().is_some());
+        if std::mem::replace(&mut was_ready, obstacles.is_empty()) && !obstacles.is_empty() {
+            tracing::warn!(?obstacles, "not ready to take over from another mounter");
+        }
+        health.set_ready(was_ready);
+        shutdown.run_until_cancelled(sleep(POLL)).await;
+    }
+    let running = || mounter.launches.values().filter_map(Launch::running);
+    running().for_each(|client| client.process.signal(Signal::TERM));
+    while running().next().is_some() {
+        sleep(POLL / 10).await;
+    }
+    Ok(())
 }
 
 impl Mounter {
-    pub fn new(clusters: Clusters, launcher: Launcher, scratch: PathBuf) -> Self {
-        Self { clusters, launcher, scratch, slots: parking_lot::Mutex::default() }
-    }
-
-    pub async fn stage(&self, volume: &VolumeId, staging: &MountPoint) -> Result<(), Error> {
-        self.live_mount(&mut *self.lock(volume).await, volume, staging).await.map(drop)
-    }
-
-    pub async fn unstage(&self, volume: &VolumeId, staging: &MountPoint) -> Result<(), Error> {
-        let mut slot = self.lock(volume).await;
-        if slot.as_ref().is_some_and(|client| client.staging == *staging) {
-            stop(&mut slot).await;
+    fn tend(&mut self, dir: &StateDir) -> io::Result<()> {
+        let last = self.launches.get(dir.path());
+        let is_due = last.is_none_or(|last| last.running().is_none() && last.began.elapsed() >= last.pause);
+        if !is_due || dir.owner()?.is_some() {
+            return Ok(());
         }
-        staging.detach()
-    }
-
-    /// Stages again if need be: the kubelet does not notice that a client has gone.
-    pub async fn publish(
-        &self,
-        volume: &VolumeId,
-        staging: &MountPoint,
-        target: &MountPoint,
-        access: Access,
-    ) -> Result<(), Error> {
-        let mut slot = self.lock(volume).await;
-        let live = self.live_mount(&mut slot, volume, staging).await?;
-        match target.mount()?.filter(|mount| mount.device == live.device) {
-            Some(mount) if mount.access == access => Ok(()),
-            Some(_) => Err(Error::Occupied(target.path().to_owned())),
-            None => target.prepare().and_then(|()| target.bind(staging, access, &self.scratch)),
-        }
-    }
-
-    pub async fn stop_clients(&self) {
-        let slots: Vec<_> = self.slots.lock().values().cloned().collect();
-        futures::future::join_all(slots.iter().map(|slot| async { stop(&mut *slot.lock().await).await }))
-            .await;
-    }
-
-    async fn lock(&self, volume: &VolumeId) -> OwnedMutexGuard<Option<Client>> {
-        let slot = {
-            let mut slots = self.slots.lock();
-            let has_client = |slot: &Slot| slot.try_lock().is_ok_and(|client| client.is_some());
-            slots.retain(|_, slot| Arc::strong_count(slot) > 1 || has_client(slot));
-            slots.entry(volume.clone()).or_default().clone()
-        };
-        slot.lock_owned().await
-    }
-
-    /// The client is in its slot before anything waits for it, so a call that is cut off leaves
-    /// it for the next call to find.
-    async fn live_mount(
-        &self,
-        slot: &mut Option<Client>,
-        volume: &VolumeId,
-        staging: &MountPoint,
-    ) -> Result<Mount, Error> {
-        if !slot.as_ref().is_some_and(Client::is_wanted_and_running) {
-            stop(slot).await;
-        }
-        let client = match slot {
-            Some(client) if client.staging == *staging => client,
-            Some(client) => return Err(Error::Occupied(client.staging.path().to_owned())),
-            None => {
-                let meta = self.clusters.meta_addresses(&volume.cluster).await?;
-                staging.prepare()?;
-                slot.insert(self.launcher.start(volume, &meta, staging)?)
+        let Some(order) = dir.read::<Order>(ORDER)? else { return Ok(()) };
+        let pause = last
+            .filter(|last| last.began.elapsed() < 2 * LONGEST_PAUSE)
+            .map_or(POLL, |last| LONGEST_PAUSE.min(2 * last.pause));
+        let client = match Client::start(&self.program, dir, order) {
+            Ok(client) => Some(client),
+            Err(error) => {
+                dir.write(FAILURE, &format!("cannot run {:?}: {error}", self.program)).map(|()| None)?
             }
         };
-        let deadline = Instant::now() + MOUNT_TIMEOUT;
-        let why = loop {
-            if let Some(last_words) = client.exit() {
-                break last_words;
-            }
-            if let Some(mount) = staging.mount()?.filter(|mount| mount.is_fuse) {
-                return Ok(mount);
-            }
-            if Instant::now() > deadline {
-                break "the client did not mount in time; check that the CpfsCluster is Ready".to_owned();
-            }
-            sleep(MOUNT_POLL).await;
-        };
-        stop(slot).await;
-        Err(Error::Client { volume: volume.clone(), why })
+        self.launches.insert(dir.path().to_owned(), Launch { client, began: Instant::now(), pause });
+        Ok(())
     }
-}
 
-async fn stop(slot: &mut Option<Client>) {
-    if let Some(client) = slot {
-        client.stop().await;
+    /// Fails if the mount would end with another mounter.
+    fn require_safe(&self, dir: &StateDir, is_kept: bool) -> io::Result<()> {
+        let own = self.launches.get(dir.path()).and_then(Launch::running).map(|client| client.process);
+        match dir
+            .connection()?
+            .filter(|it| !is_kept && Some(it.mounted_by) != own && it.mounted_by.is_running())
+        {
+            Some(it) if it.can_be_taken_over() => Err(io::Error::other("its connection is not held yet")),
+            Some(_) => Err(io::Error::other("a mount cannot be taken over before Linux 6.9; drain the node")),
+            None => Ok(()),
+        }
     }
-    *slot = None;
 }

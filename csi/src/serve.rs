@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 use std::{fs, io};
 
 use cpfs_net::monitor::Health;
@@ -11,16 +12,18 @@ use tokio_util::sync::CancellationToken;
 use tonic::transport::Server;
 use tonic::transport::server::Router;
 
-use crate::client::Launcher;
 use crate::clusters::Clusters;
 use crate::controller::ControllerService;
 use crate::csi::controller_server::ControllerServer;
 use crate::csi::identity_server::IdentityServer;
 use crate::csi::node_server::NodeServer;
 use crate::identity::IdentityService;
-use crate::mounter::Mounter;
+use crate::mounts::Mounts;
 use crate::node::{NodeService, Settings};
 use crate::registration;
+use crate::stager::Stager;
+
+const KEEP_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Debug, thiserror::Error)]
 pub enum ServeError {
@@ -34,6 +37,8 @@ pub enum ServeError {
     NotKubeletDir(PathBuf),
     #[error("cannot listen on {0:?}: {1}; choose a short path in a writable folder")]
     Socket(PathBuf, io::Error),
+    #[error("cannot list the node's mounts: {0}; --mounts-dir must name a folder of the node's")]
+    Mounts(io::Error),
     #[error("cannot serve gRPC: {0}")]
     Grpc(#[from] tonic::transport::Error),
     #[error("the kubelet refused the plugin: {0}; its log says more")]
@@ -98,24 +103,35 @@ pub async fn node(
     if !registry.is_dir() {
         return Err(ServeError::NotKubeletDir(settings.kubelet_dir));
     }
+    let mounts = Arc::new(Mounts::new(&settings.mounts));
+    mounts.keep_all().await.map_err(ServeError::Mounts)?;
     // The kubelet calls the first socket as soon as it sees the second.
     let (_socket, listener) = Socket::bind(&settings.socket)?;
-    let (announcement, registry_listener) = Socket::bind(&registry.join(registration::socket_name()))?;
+    let (_announcement, registry_listener) = Socket::bind(&registry.join(registration::socket_name()))?;
 
-    let launcher = Launcher::new(settings.client.clone(), settings.scratch_dir.clone(), shutdown.clone());
-    let mounter = Arc::new(Mounter::new(clusters, launcher, settings.scratch_dir.clone()));
+    let stager = Stager::new(
+        clusters.clone(),
+        mounts.clone(),
+        settings.node_name.clone(),
+        settings.scratch_dir.clone(),
+    );
     let (registration, mut refusals) = registration::service(&settings.socket, health);
     let router = Server::builder()
         .add_service(IdentityServer::new(IdentityService))
-        .add_service(NodeServer::new(NodeService::new(settings, mounter.clone())));
-    let outcome = tokio::select! {
+        .add_service(NodeServer::new(NodeService::new(settings, stager, clusters.clone())));
+    tokio::select! {
         outcome = serve(router, listener) => outcome,
         outcome = serve(Server::builder().add_service(registration), registry_listener) => outcome,
         Some(why) = refusals.recv() => Err(ServeError::Refused(why)),
+        () = crate::credentials::keep_renewed(&mounts, &clusters) => Ok(()),
+        outcome = keep(&mounts) => outcome.map_err(ServeError::Mounts),
         () = shutdown.cancelled() => Ok(()),
-    };
-    drop(announcement);
-    shutdown.cancel();
-    mounter.stop_clients().await;
-    outcome
+    }
+}
+
+async fn keep(mounts: &Mounts) -> io::Result<()> {
+    loop {
+        tokio::time::sleep(KEEP_INTERVAL).await;
+        mounts.keep_all().await?;
+    }
 }

@@ -5,19 +5,27 @@ scripts=$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")
 state=$(dirname "$scripts")
 
 readonly nodes=(node-1 node-2 node-3 node-4 node-5)
-readonly bridge_address=10.200.0.1
-readonly pod_range=10.244.0.0/16
-readonly service_range=10.96.0.0/16
-readonly api_service_address=10.96.0.1
-readonly cluster_domain=cluster.local
 readonly system_path=/usr/sbin:/usr/bin:/sbin:/bin
 
+if [[ -e $state/unusual ]]; then
+    readonly family=6 link_prefix=fd00:200:: link_bits=64 node_pods=fd00:244:0:N::/64
+    readonly pod_range=fd00:244::/56 service_range=fd00:96::/112 api_service_address=fd00:96::1
+    readonly cluster_domain=example.test kubelet_dir=/var/lib/elsewhere/kubelet
+    readonly bridge_host='[fd00:200::1]' iptables=ip6tables record_type=aaaa forwarding=ipv6/conf/all/forwarding
+else
+    readonly family=4 link_prefix=10.200.0. link_bits=24 node_pods=10.244.N.0/24
+    readonly pod_range=10.244.0.0/16 service_range=10.96.0.0/16 api_service_address=10.96.0.1
+    readonly cluster_domain=cluster.local kubelet_dir=/var/lib/kubelet
+    readonly bridge_host=10.200.0.1 iptables=iptables record_type=a forwarding=ipv4/ip_forward
+fi
+readonly bridge_address=${link_prefix}1
+
 address_of() {
-    echo "10.200.0.$((10 + ${1#node-}))"
+    echo "$link_prefix$((10 + ${1#node-}))"
 }
 
 pod_range_of() {
-    echo "10.244.${1#node-}.0/24"
+    echo "${node_pods/N/${1#node-}}"
 }
 
 has_cgroup_v2() {

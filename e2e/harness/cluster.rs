@@ -26,7 +26,11 @@ pub struct Cluster {
 impl Cluster {
     /// Runs `dev up` with these flags, and waits until it is ready.
     pub fn start(flags: &[&str]) -> Self {
-        let scratch = Scratch::new();
+        Self::start_in(Scratch::new(), flags)
+    }
+
+    /// Likewise, on whatever its `cluster` holds.
+    pub fn start_in(scratch: Scratch, flags: &[&str]) -> Self {
         let (dir, root) = (scratch.join("cluster"), scratch.join("root"));
         Self { dev_up: dev_up(&scratch, flags), dir, root, scratch }
     }
@@ -47,6 +51,11 @@ impl Cluster {
     #[track_caller]
     pub fn run(&self, arguments: &[&str]) -> String {
         succeed(&mut self.cpfs(arguments))
+    }
+
+    /// What `--credential` takes.
+    pub fn server_credential(&self) -> PathBuf {
+        self.dir.join("server.pem")
     }
 
     /// `cpfs dev SUBCOMMAND DIR`.

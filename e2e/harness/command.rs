@@ -1,5 +1,6 @@
 //! Commands that run to their end.
 
+use std::path::Path;
 use std::process::{Command, Output, Stdio};
 
 use serde_json::Value;
@@ -9,8 +10,19 @@ use super::process::Watchdog;
 /// The binary under test, cut off from any cluster that the developer's shell names.
 pub fn cpfs(arguments: &[&str]) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_cpfs"));
-    command.env_remove("CPFS_CONFIG").args(arguments);
+    command.env_remove("CPFS_CONFIG").env_remove("CPFS_CREDENTIAL").args(arguments);
     command
+}
+
+/// Makes a CA in a folder, with `server.pem` for servers, and `client.yaml` for a cluster at these addresses.
+pub fn make_credentials(folder: &Path, meta: &str) {
+    for arguments in [
+        &["create", "ca"][..],
+        &["server", "ca", "server.pem"],
+        &["admin", "ca", "client.yaml", "--meta", meta],
+    ] {
+        succeed(cpfs(&["authority"]).args(arguments).current_dir(folder));
+    }
 }
 
 pub fn run(command: &mut Command) -> Output {

@@ -33,6 +33,11 @@ impl Mount {
         assert_eq!(mount_type(&self), None);
     }
 
+    /// Fails every call that is waiting on it.
+    pub fn abort(path: &Path) {
+        abort_all_under(path);
+    }
+
     /// Unmounts from outside, as `umount -l` does.
     pub fn detach(&self) {
         unmount_all_under(self, UnmountFlags::DETACH);

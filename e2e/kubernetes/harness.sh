@@ -34,6 +34,15 @@ check() {
     fi
 }
 
+# For a case that runs commands on the nodes themselves, which only the test cluster allows.
+check_on_nodes() {
+    if [[ -n ${CPFS_CLUSTER_DIR:-} ]]; then
+        check "$@"
+    else
+        echo "NOT RUN  ${1//_/ }: it needs e2e/with-cluster"
+    fi
+}
+
 backtrace() {
     local depth
     for ((depth = 1; depth < ${#FUNCNAME[@]}; depth++)); do

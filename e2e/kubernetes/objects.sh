@@ -28,6 +28,24 @@ wait_until_ready() {
     system wait --for=condition=Ready cpfscluster/main dsg/main-a --timeout=120s
 }
 
+# start_cluster NAME SIZE: one more, with one metadata server and one group.
+start_cluster() {
+    sed "s/main/$1/; s/replicas: 3/replicas: 1/" crds/examples/cluster.yaml | kubectl apply -f -
+    start_group "$@"
+}
+
+# start_group CLUSTER SIZE
+start_group() {
+    sed "s/main/$1/; s/100Gi/$2/" crds/examples/group.yaml | kubectl apply -f -
+    system wait --for=condition=Ready "cpfscluster/$1" "dsg/$1-a" --timeout=120s
+}
+
+# destroy_cluster NAME
+destroy_cluster() {
+    system delete "cpfscluster/$1" "dsg/$1-a" --timeout=60s
+    system delete pvc -l "cpfs.io/cluster=$1" --timeout=90s
+}
+
 node_plugins_are_ready() {
     local ready wanted
     read -r ready wanted < <(system get daemonset/cpfs-csi-node \
@@ -74,9 +92,12 @@ spec:
 YAML
 }
 
+# running POD...
+running() { tenant wait --for=condition=Ready "${@/#/pod/}" --timeout=90s; }
+
 start_pod() {
     apply_pod "$@"
-    tenant wait --for=condition=Ready "pod/$1" --timeout=90s
+    running "$1"
 }
 
 # inside POD SCRIPT. Calls on a volume wait for its servers for ever, hence the limit.

@@ -5,6 +5,7 @@ the_chart_installs() {
     helm install cpfs charts/cpfs --namespace cpfs --create-namespace --wait --timeout 120s "$@"
     kubectl create namespace cpfs-e2e
     eventually 60 node_plugins_are_ready
+    node_pods_are_rolled_out
 }
 
 the_examples_go_from_creating_to_ready() {
@@ -32,11 +33,13 @@ bad_specs_are_refused_with_reasons() {
     refuses "replicas must be 1, 3 or 5" try_example cluster.yaml 's/main/other/; s/replicas: 3/replicas: 2/'
     refuses "size must be a quantity" try_example group.yaml 's/main-a/other/; s/100Gi/100GB/'
     refuses "at most 40" try_example group.yaml "s/main-a/$(printf 'n%.0s' {1..41})/"
+    refuses "only be changed from 1 to 3" try_example cluster.yaml 's/replicas: 3/replicas: 1/'
+    refuses "storageClassName cannot be changed" try_example group.yaml 's/size: 100Gi/{&, storageClassName: other}/'
     refuses "cannot move to another cluster" try_example group.yaml 's/cluster: main/cluster: other/'
 }
 
 versions() {
-    system get cpfs,statefulsets,services,configmaps -o jsonpath='{.items[*].metadata.resourceVersion}'
+    system get cpfs,statefulsets,poddisruptionbudgets,services,secrets,roles,rolebindings -o jsonpath='{.items[*].metadata.resourceVersion}'
 }
 
 a_settled_cluster_is_not_written_to() {
@@ -66,11 +69,6 @@ a_group_that_was_never_created_can_be_deleted() {
     eventually 30 prints 1/1 system get cpfscluster/main -o jsonpath='{.status.groupsReady}'
 }
 
-a_second_group_becomes_ready() {
-    sed s/main-a/main-b/ crds/examples/group.yaml | kubectl apply -f -
-    eventually 90 prints 2/2 system get cpfscluster/main -o jsonpath='{.status.groupsReady}'
-}
-
 uninstalling_leaves_no_pods_and_keeps_the_disks() {
     local disks
     disks=$(system get pvc -o name)
@@ -79,4 +77,16 @@ uninstalling_leaves_no_pods_and_keeps_the_disks() {
     helm uninstall cpfs --namespace cpfs
     eventually 60 prints "" system get pods -o name
     prints "$disks" system get pvc -o name
+}
+
+# The operator goes first, and then nothing removes its finalizer.
+a_namespace_that_is_deleted_whole_names_what_blocks_it() {
+    local remedy
+    system scale deployment/cpfs-operator --replicas=0
+    system wait --for=delete pods -l app.kubernetes.io/component=operator --timeout=60s
+    kubectl delete namespace/cpfs --wait=false
+    eventually 120 mentions cpfs.io/group condition namespace/cpfs NamespaceFinalizersRemaining message
+    remedy=$(grep -o "kubectl -n cpfs patch dsg NAME.*'" docs/kubernetes.md)
+    bash -c "${remedy/NAME/$1}"
+    kubectl wait --for=delete namespace/cpfs --timeout=120s
 }

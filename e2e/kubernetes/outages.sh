@@ -36,18 +36,53 @@ mounts_carry_on_when_every_server_has_a_new_address() {
     prints "" comm -12 <(sort <<<"$before") <(server_addresses | sort)
 }
 
-# The reader keeps the volume staged, so the kubelet asks the new plugin only to publish.
-a_new_pod_mounts_after_the_node_plugin_is_replaced() {
-    system delete pods -l app.kubernetes.io/component=csi-node --field-selector "spec.nodeName=$(node 2)" \
-        --timeout=60s
-    eventually 30 node_plugins_are_ready
-    start_pod newcomer 2
-    has_the_tree newcomer
+# filter NODE_NUMBER -I|-D RULE...: adds or removes a rule that drops packets on a node.
+filter() { on-node "$(node "$1")" iptables "${@:2}" -j DROP; }
+
+# isolate NODE_NUMBER -I|-D
+isolate() {
+    filter "$1" "$2" INPUT -i eth0
+    filter "$1" "$2" OUTPUT -o eth0
+    filter "$1" "$2" FORWARD -i eth0
+    filter "$1" "$2" FORWARD -o eth0
+}
+
+# To all the others it is as if it had lost power. The file can change only once its lease has run out.
+a_node_vanishes_for_longer_than_its_lease_and_its_mount_recovers() {
+    inside writer 'echo before >/shared/cached'
+    prints before inside reader 'cat /shared/cached'
+    isolate 2 -I
+    trap 'isolate 2 -D' EXIT
+    inside writer 'echo after >/shared/cached'
+    the_workload_goes_on
+    trap - EXIT
+    isolate 2 -D
+    eventually 60 prints after inside reader 'cat /shared/cached'
+    inside reader 'rm /shared/cached'
+    eventually 120 prints "1 1" budgets
+}
+
+block_dns() { for number in {1..5}; do filter "$number" "$1" FORWARD -d 10.200.0.1 -p udp --dport 53; done; }
+
+servers_wait_for_dns_and_a_pod_waits_for_them() {
+    block_dns -I
+    trap 'block_dns -D' EXIT
+    system delete pods -l "$SERVERS" --timeout=60s
+    apply_pod patient 4
+    eventually 120 mentions "cannot mount" tenant events --for pod/patient
+    prints Pending tenant get pod/patient -o jsonpath='{.status.phase}'
+    trap - EXIT
+    block_dns -D
+    wait_until_ready
+    prints "0 0 0 0 0 0 0 0" system get pods -l "$SERVERS" -o jsonpath='{..restartCount}'
+    start_pod patient 4
+    has_the_tree patient
+    tenant delete pod/patient --timeout=60s
 }
 
 a_created_group_is_kept_until_its_cluster_is_deleted() {
     system delete dsg/main-a --wait=false
-    eventually 30 prints GroupCreated condition dsg/main-a DeletionBlocked reason
+    eventually 30 prints CannotDrain condition dsg/main-a DeletionBlocked reason
     prints 5/5 system get dsg/main-a -o jsonpath='{.status.serversUp}'
     system delete cpfscluster/main
     system wait --for=delete dsg/main-a --timeout=30s

@@ -63,6 +63,29 @@ df_shows_the_size_of_the_claim() {
     test "$used_kib" -gt $((LARGE_FILE_BYTES / 1024))
 }
 
+size_kib() { inside "$1" 'df -Pk /shared' | awk 'END { print $2 }'; }
+
+a_claim_grows_while_it_is_in_use() {
+    refuses "uota exceeded" inside writer 'fallocate -l 1500M /shared/big'
+    tenant patch pvc/shared -p '{"spec": {"resources": {"requests": {"storage": "2Gi"}}}}'
+    tenant wait --for=jsonpath='{.status.capacity.storage}'=2Gi pvc/shared --timeout=60s
+    eventually 10 prints $((2 * 1024 * 1024)) size_kib reader
+    inside writer 'fallocate -l 1500M /shared/big && rm /shared/big'
+}
+
+the_driver_passes_csi_sanity() {
+    local node uid kubelet=/var/lib/kubelet
+    read -r node uid < <(system get pods -l app.kubernetes.io/component=csi-controller \
+        -o jsonpath='{.items[0].spec.nodeName} {.items[0].metadata.uid}{"\n"}')
+    # Its own path is too long for a socket's address.
+    on-node "$node" ln -s "$kubelet/pods/$uid/volumes/kubernetes.io~empty-dir/socket/csi.sock" /run/controller.sock
+    on-node "$node" tee /run/parameters.yaml <<<'{cluster: main, namespace: cpfs}'
+    on-node "$node" "$(command -v csi-sanity)" --ginkgo.no-color --ginkgo.fail-on-empty \
+        --csi.endpoint="$kubelet/plugins/csi.cpfs.io/csi.sock" --csi.controllerendpoint=/run/controller.sock \
+        --csi.mountdir="$kubelet/sanity-mount" --csi.stagingdir="$kubelet/sanity-staging" \
+        --csi.testvolumeparameters=/run/parameters.yaml
+}
+
 a_read_only_mount_refuses_writes() {
     start_pod viewer 1 true
     inside viewer 'cat /shared/tree/docs/kubernetes.md' | cmp - "$scratch/tree/docs/kubernetes.md"
@@ -92,5 +115,5 @@ deleting_the_claim_frees_its_space() {
 }
 
 no_client_outlives_its_pods() {
-    eventually 60 prints 0 metric csi-node cpfs_csi_clients
+    eventually 60 prints 0 metric mounter cpfs_csi_clients
 }

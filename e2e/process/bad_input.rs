@@ -5,7 +5,7 @@ use std::net::TcpListener;
 use std::path::Path;
 use std::process::Command;
 
-use crate::harness::{Cluster, Scratch, cpfs, is_alive, refusal, snapshot};
+use crate::harness::{Cluster, Scratch, cpfs, is_alive, make_credentials, refusal, snapshot};
 
 /// An address of the test's own, on which nothing answers.
 fn silent_address() -> (TcpListener, String) {
@@ -14,22 +14,24 @@ fn silent_address() -> (TcpListener, String) {
     (listener, address)
 }
 
-fn data(dir: &Path, meta: &str, role: &str) -> Command {
+fn data(credential: &Path, dir: &Path, meta: &str, role: &str) -> Command {
     let mut command = cpfs(&["data", "--listen=127.0.0.1:0", "--group=0", "--role", role, "--meta", meta]);
-    command.arg("--dir").arg(dir);
+    command.arg("--dir").arg(dir).arg("--credential").arg(credential);
     command
 }
 
-fn meta(dir: &Path, peers: &str) -> Command {
+fn meta(credential: &Path, dir: &Path, peers: &str) -> Command {
     let mut command = cpfs(&["meta", "--listen=127.0.0.1:0", "--replica=0", "--peers", peers]);
-    command.arg("--dir").arg(dir);
+    command.arg("--dir").arg(dir).arg("--credential").arg(credential);
     command
 }
 
 #[test]
 fn bad_flags_create_nothing() {
     let (scratch, (_listener, taken)) = (Scratch::new(), silent_address());
-    let cases: [(&str, &[&str]); 19] = [
+    let keys = Scratch::new();
+    make_credentials(&keys, &taken);
+    let cases: [(&str, &[&str]); 25] = [
         ("stauts", &["stauts", "status"]),
         ("status --jsno", &["--jsno", "cpfs status --help"]),
         ("status", &["--config", "CPFS_CONFIG"]),
@@ -38,7 +40,16 @@ fn bad_flags_create_nothing() {
         ("group remove first", &["first"]),
         ("dev up dir --groups 0", &["--groups"]),
         ("dev up dir --meta-replicas 2", &["1, 3 or 5"]),
-        ("dev up dir --meta-shards 2", &["one metadata shard"]),
+        ("dev up dir --meta-shards 3", &["power of two"]),
+        ("dev up dir --certificate-lifetime 90", &["90d"]),
+        ("authority create KEYS/ca", &["exists"]),
+        ("authority server KEYS/server.pem new", &["cpfs authority create"]),
+        ("authority server KEYS/ca KEYS/ca", &["would be lost"]),
+        (
+            "data --dir dir --meta TAKEN --group 0 --role 0 --listen 127.0.0.1:0 --credential KEYS/ca",
+            &["cpfs authority server"],
+        ),
+        ("meta --dir dir --peers TAKEN --replica 0 --listen 127.0.0.1:0 --authority absent", &["absent"]),
         ("dev add-group dir", &["cpfs dev up"]),
         ("data --dir dir", &["--meta", "--group", "--role", "--listen"]),
         ("data --dir dir --meta TAKEN --group 0 --role 5 --listen 127.0.0.1:0", &["0 to 4"]),
@@ -51,8 +62,14 @@ fn bad_flags_create_nothing() {
         ("meta --dir dir --peers TAKEN,TAKEN --replica 0 --listen 127.0.0.1:0", &["1, 3 or 5"]),
     ];
     for (line, words) in cases {
-        let line = line.replace("TAKEN", &taken);
-        refusal(cpfs(&[]).args(line.split(' ')).current_dir(&*scratch), words);
+        let line = line.replace("TAKEN", &taken).replace("KEYS", keys.to_str().unwrap());
+        refusal(
+            cpfs(&[])
+                .args(line.split(' '))
+                .env("CPFS_CREDENTIAL", keys.join("server.pem"))
+                .current_dir(&*scratch),
+            words,
+        );
         assert_eq!(fs::read_dir(&*scratch).unwrap().count(), 0, "{line}");
     }
 }
@@ -63,16 +80,17 @@ fn bad_configs_are_named_with_their_fault() {
     let path = scratch.join("client.yaml");
     let refused = |word| refusal(cpfs(&["status", "--config"]).arg(&path), &["client.yaml", word]);
     refused("No such file");
-    let cases: [(&[u8], &str); 9] = [
+    let cases: [(&[u8], &str); 10] = [
         (b"", "meta"),
         (b"just words", "meta: [HOST:PORT"),
-        (b"meta: [unclosed", "meta: [HOST:PORT"),
+        (b"meta: [unclosed", "not YAML"),
         (b"meta: localhost:1", "meta: [HOST:PORT"),
         (b"meta: []", "at least one"),
         (b"meta: [localhost]", "HOST:PORT"),
-        (b"\"me\\nta\": []", "unknown field"),
+        (b"\"me\\nta\": []", "did you mean `meta`?"),
         (b"version: 2\nservers: {}", "upgrade"),
-        (b"\xff\xfem\0e\0", "UTF-8"),
+        (b"meta: [localhost:1]", "no `credential`"),
+        (b"# fine\n# caf\xe9", "line 2 is not UTF-8"),
     ];
     for (text, word) in cases {
         fs::write(&path, text).unwrap();
@@ -83,12 +101,14 @@ fn bad_configs_are_named_with_their_fault() {
 #[test]
 fn a_directory_with_other_things_in_it_is_left_alone() {
     let (scratch, (_listener, address)) = (Scratch::new(), silent_address());
-    let file = scratch.join("thesis.tex");
+    let keys = Scratch::new();
+    make_credentials(&keys, &address);
+    let (file, credential) = (scratch.join("thesis.tex"), keys.join("server.pem"));
     fs::write(&file, "years of work").unwrap();
     let before = snapshot(&scratch);
     for dir in [&*scratch, &file] {
-        refusal(&mut data(dir, &address, "0"), &["thesis.tex"]);
-        refusal(&mut meta(dir, &address), &["thesis.tex"]);
+        refusal(&mut data(&credential, dir, &address, "0"), &["thesis.tex"]);
+        refusal(&mut meta(&credential, dir, &address), &["thesis.tex"]);
         refusal(cpfs(&["dev", "up"]).arg(dir), &["thesis.tex"]);
     }
     assert_eq!(snapshot(&scratch), before);
@@ -110,14 +130,15 @@ fn dev_up_refuses_a_plan_that_it_cannot_read_and_a_mount_over_itself() {
 fn a_disk_serves_only_its_own_role_in_its_own_cluster() {
     let (mut owner, stranger) = (Cluster::start(&[]), Cluster::start(&[]));
     let (disk, address) = (owner.dir.join("data-0-1"), stranger.address("meta-0-0", "listen"));
-    refusal(&mut data(&disk, &address, "1"), &["in use"]);
+    let credential = stranger.server_credential();
+    refusal(&mut data(&credential, &disk, &address, "1"), &["in use"]);
     owner.dev_up.stop();
 
     let before = snapshot(&disk);
-    refusal(&mut data(&disk, &address, "2"), &["belongs to data-0-1, not data-0-2"]);
-    refusal(&mut meta(&disk, &address), &["belongs to data-0-1, not meta-0-0"]);
+    refusal(&mut data(&credential, &disk, &address, "2"), &["belongs to data-0-1, not data-0-2"]);
+    refusal(&mut meta(&credential, &disk, &address), &["belongs to data-0-1, not meta-0-0"]);
     assert_eq!(snapshot(&disk), before);
-    refusal(&mut data(&disk, &address, "1"), &["data-0-1", "cluster"]);
+    refusal(&mut data(&credential, &disk, &address, "1"), &["data-0-1", "cluster"]);
     assert_eq!(
         stranger.status()["groups"][0]["servers"][1]["address"],
         stranger.address("data-0-1", "listen")

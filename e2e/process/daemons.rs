@@ -42,6 +42,7 @@ fn servers_are_alive_at_once_ready_when_they_can_serve_and_stop_on_sigterm() {
     let address = cluster.address("meta-0-0", "listen");
     let start = |name: &str, arguments: &[&str]| {
         let mut command = cpfs(arguments);
+        command.arg("--credential").arg(cluster.server_credential());
         let mut server =
             Process::spawn(command.args(ANY_PORT).arg("--dir").arg(cluster.dir.join(name)), &cluster.scratch);
         (metrics_address(&mut server), server)

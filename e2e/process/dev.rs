@@ -71,6 +71,15 @@ fn a_restart_keeps_its_ports_and_moves_those_that_are_taken() {
     };
     let _squatters = [squat("meta-0-0"), squat("data-0-0")];
     refusal(cluster.dev("start").arg("data-0-0"), &["data-0-0", "cannot listen"]);
+    // Bound as `dev up` binds them, these keep the kernel from giving the rest away during the restart.
+    let keep = |server: &str| {
+        cluster.kill(server);
+        let socket = tokio::net::TcpSocket::new_v4().unwrap();
+        socket.set_reuseaddr(true).unwrap();
+        socket.bind(cluster.address(server, "listen").parse().unwrap()).unwrap();
+        socket
+    };
+    let _kept: Vec<_> = SERVERS[2..].iter().copied().map(keep).collect();
     cluster.dev_up.stop();
 
     cluster.start_again(&[]);

@@ -1,18 +1,20 @@
 //! The phases of groups and of the cluster.
 
 use std::fs;
+use std::path::Path;
 use std::process::Command;
 
 use serde_json::Value;
 
 use crate::harness::{
-    Cluster, Process, Scratch, assert_holds, cpfs, json, refusal, succeed, wait_until, write_durably,
+    Cluster, Process, Scratch, assert_holds, cpfs, json, make_credentials, refusal, succeed, wait_until,
+    write_durably,
 };
 
 /// A data server that no `dev up` knows of.
-fn data_server(scratch: &Scratch, meta: &str, group: u32, role: u32) -> Process {
+fn data_server(scratch: &Scratch, credential: &Path, meta: &str, group: u32, role: u32) -> Process {
     let mut command = cpfs(&["data", "--listen=127.0.0.1:0", "--meta", meta]);
-    command.args([format!("--group={group}"), format!("--role={role}")]);
+    command.env("CPFS_CREDENTIAL", credential).args([format!("--group={group}"), format!("--role={role}")]);
     Process::spawn(command.arg("--dir").arg(scratch.join(format!("disk-{role}"))), scratch)
 }
 
@@ -30,13 +32,15 @@ fn a_new_cluster_is_creating_until_its_first_group_is_created() {
     port.set_reuseaddr(true).unwrap();
     port.bind("127.0.0.1:0".parse().unwrap()).unwrap();
     let (address, config) = (port.local_addr().unwrap().to_string(), scratch.join("client.yaml"));
-    fs::write(&config, format!("meta: ['{address}']")).unwrap();
+    make_credentials(&scratch, &address);
+    let credential = scratch.join("server.pem");
     let mut command = cpfs(&["meta", "--replica=0", "--peers", &address, "--listen", &address, "--dir"]);
-    let _meta = Process::spawn(command.arg(scratch.join("meta")), &scratch);
+    let _meta =
+        Process::spawn(command.arg(scratch.join("meta")).env("CPFS_CREDENTIAL", &credential), &scratch);
     let status = || json(cpfs(&["status", "--config"]).arg(&config));
     assert_eq!(phases(&status()), ["Creating", "Creating"]);
 
-    let _servers: Vec<_> = (0..5).map(|role| data_server(&scratch, &address, 0, role)).collect();
+    let _servers: Vec<_> = (0..5).map(|role| data_server(&scratch, &credential, &address, 0, role)).collect();
     wait_until("the cluster to be Ready", || phases(&status()) == ["Ready", "Ready"]);
 }
 
@@ -44,7 +48,15 @@ fn a_new_cluster_is_creating_until_its_first_group_is_created() {
 fn a_group_goes_through_all_four_phases_and_stays_created() {
     let cluster = Cluster::start(&[]);
     cluster.run(&["config", "set", "groups", "2"]);
-    let start = |role| data_server(&cluster.scratch, &cluster.address("meta-0-0", "listen"), 1, role);
+    let start = |role| {
+        data_server(
+            &cluster.scratch,
+            &cluster.server_credential(),
+            &cluster.address("meta-0-0", "listen"),
+            1,
+            role,
+        )
+    };
     let mut servers: Vec<_> = (0..4).map(start).collect();
     for role in 0..4 {
         cluster.wait_for_status(&format!("/groups/1/servers/{role}/up"), true);

@@ -49,7 +49,7 @@ fn the_config_names_the_volume_unless_the_flag_does() {
     cluster.run(&["volume", "create", "other"]);
     write_durably(&cluster.root.join("file"), b"in default");
     let config = cluster.scratch.join("other.yaml");
-    fs::write(&config, format!("meta: ['{}']\nvolume: other\n", cluster.address("meta-0-0", "listen")))
+    fs::write(&config, fs::read_to_string(cluster.dir.join("client.yaml")).unwrap() + "volume: other\n")
         .unwrap();
     let mount =
         |flags| Mount::new(cpfs(&["--config"]).arg(&config).arg("mount").args(flags), &cluster.scratch);

@@ -37,6 +37,7 @@ impl FileState {
             mtime: self.mtime.max(other.mtime),
             end_generation,
             end,
+            share: self.share.max(other.share),
         }
     }
 }

@@ -37,11 +37,6 @@ impl Inode {
         self.xattrs.iter().find(|xattr| xattr.name == name).map(|xattr| &xattr.value[..])
     }
 
-    /// The groups of all its copies.
-    pub fn groups(&self) -> impl Iterator<Item = u32> {
-        self.layout.iter().flat_map(|layout| &layout.copies).flat_map(|copy| copy.groups.iter().copied())
-    }
-
     /// Brings the size and times up to date with a writer's progress.
     pub fn absorb(&mut self, written: &Written) {
         self.size = self.size.max(written.end);

@@ -2,9 +2,12 @@
 //!
 //! The package name carries the protocol's version. Within a version, fields are only added.
 
+mod access;
+mod copies;
 mod group;
 mod inode;
 mod names;
+mod shards;
 mod time;
 
 #[allow(clippy::large_enum_variant, clippy::result_large_err)]

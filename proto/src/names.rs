@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::{MetaRole, Phase};
+use crate::{MetaRole, Phase, RebalanceStage};
 
 impl fmt::Display for Phase {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -21,6 +21,17 @@ impl fmt::Display for MetaRole {
             Self::Down => "down",
             Self::Standby => "standby",
             Self::Active => "active",
+        })
+    }
+}
+
+impl fmt::Display for RebalanceStage {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.pad(match self {
+            Self::FixingLayouts => "FixingLayouts",
+            Self::Moving => "Moving",
+            Self::Finished => "Finished",
+            Self::Stopped => "Stopped",
         })
     }
 }

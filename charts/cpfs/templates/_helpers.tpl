@@ -64,6 +64,16 @@ securityContext:
   capabilities: {drop: [ALL]}
 {{- end }}
 
+{{/* A container that runs a `cpfs` command to its end. */}}
+{{- define "cpfs.command" -}}
+image: {{ include "cpfs.image" . | quote }}
+imagePullPolicy: {{ .Values.image.pullPolicy }}
+command: [/usr/local/bin/cpfs]
+resources:
+  requests: {cpu: 10m, memory: 32Mi}
+{{ include "cpfs.unprivilegedContainer" . }}
+{{- end }}
+
 {{/* A container from the CPFS image. */}}
 {{- define "cpfs.daemon" -}}
 image: {{ include "cpfs.image" . | quote }}

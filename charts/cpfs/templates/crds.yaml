@@ -47,24 +47,486 @@ spec:
               meta:
                 description: The metadata servers.
                 properties:
+                  pod:
+                    description: Settings for the servers' pods, each as in a Pod. A change replaces the pods one at a time.
+                    nullable: true
+                    properties:
+                      affinity:
+                        description: The rules that `spread` makes are added to these.
+                        properties:
+                          nodeAffinity:
+                            properties:
+                              preferredDuringSchedulingIgnoredDuringExecution:
+                                items:
+                                  properties:
+                                    preference:
+                                      properties:
+                                        matchExpressions:
+                                          items:
+                                            properties:
+                                              key:
+                                                type: string
+                                              operator:
+                                                type: string
+                                              values:
+                                                items:
+                                                  type: string
+                                                type: array
+                                            required:
+                                            - key
+                                            - operator
+                                            type: object
+                                          type: array
+                                        matchFields:
+                                          items:
+                                            properties:
+                                              key:
+                                                type: string
+                                              operator:
+                                                type: string
+                                              values:
+                                                items:
+                                                  type: string
+                                                type: array
+                                            required:
+                                            - key
+                                            - operator
+                                            type: object
+                                          type: array
+                                      type: object
+                                    weight:
+                                      format: int32
+                                      type: integer
+                                  required:
+                                  - preference
+                                  - weight
+                                  type: object
+                                type: array
+                              requiredDuringSchedulingIgnoredDuringExecution:
+                                properties:
+                                  nodeSelectorTerms:
+                                    items:
+                                      properties:
+                                        matchExpressions:
+                                          items:
+                                            properties:
+                                              key:
+                                                type: string
+                                              operator:
+                                                type: string
+                                              values:
+                                                items:
+                                                  type: string
+                                                type: array
+                                            required:
+                                            - key
+                                            - operator
+                                            type: object
+                                          type: array
+                                        matchFields:
+                                          items:
+                                            properties:
+                                              key:
+                                                type: string
+                                              operator:
+                                                type: string
+                                              values:
+                                                items:
+                                                  type: string
+                                                type: array
+                                            required:
+                                            - key
+                                            - operator
+                                            type: object
+                                          type: array
+                                      type: object
+                                    type: array
+                                required:
+                                - nodeSelectorTerms
+                                type: object
+                            type: object
+                          podAffinity:
+                            properties:
+                              preferredDuringSchedulingIgnoredDuringExecution:
+                                items:
+                                  properties:
+                                    podAffinityTerm:
+                                      properties:
+                                        labelSelector:
+                                          properties:
+                                            matchExpressions:
+                                              items:
+                                                properties:
+                                                  key:
+                                                    type: string
+                                                  operator:
+                                                    type: string
+                                                  values:
+                                                    items:
+                                                      type: string
+                                                    type: array
+                                                required:
+                                                - key
+                                                - operator
+                                                type: object
+                                              type: array
+                                            matchLabels:
+                                              additionalProperties:
+                                                type: string
+                                              type: object
+                                          type: object
+                                        matchLabelKeys:
+                                          items:
+                                            type: string
+                                          type: array
+                                        mismatchLabelKeys:
+                                          items:
+                                            type: string
+                                          type: array
+                                        namespaceSelector:
+                                          properties:
+                                            matchExpressions:
+                                              items:
+                                                properties:
+                                                  key:
+                                                    type: string
+                                                  operator:
+                                                    type: string
+                                                  values:
+                                                    items:
+                                                      type: string
+                                                    type: array
+                                                required:
+                                                - key
+                                                - operator
+                                                type: object
+                                              type: array
+                                            matchLabels:
+                                              additionalProperties:
+                                                type: string
+                                              type: object
+                                          type: object
+                                        namespaces:
+                                          items:
+                                            type: string
+                                          type: array
+                                        topologyKey:
+                                          type: string
+                                      required:
+                                      - topologyKey
+                                      type: object
+                                    weight:
+                                      format: int32
+                                      type: integer
+                                  required:
+                                  - podAffinityTerm
+                                  - weight
+                                  type: object
+                                type: array
+                              requiredDuringSchedulingIgnoredDuringExecution:
+                                items:
+                                  properties:
+                                    labelSelector:
+                                      properties:
+                                        matchExpressions:
+                                          items:
+                                            properties:
+                                              key:
+                                                type: string
+                                              operator:
+                                                type: string
+                                              values:
+                                                items:
+                                                  type: string
+                                                type: array
+                                            required:
+                                            - key
+                                            - operator
+                                            type: object
+                                          type: array
+                                        matchLabels:
+                                          additionalProperties:
+                                            type: string
+                                          type: object
+                                      type: object
+                                    matchLabelKeys:
+                                      items:
+                                        type: string
+                                      type: array
+                                    mismatchLabelKeys:
+                                      items:
+                                        type: string
+                                      type: array
+                                    namespaceSelector:
+                                      properties:
+                                        matchExpressions:
+                                          items:
+                                            properties:
+                                              key:
+                                                type: string
+                                              operator:
+                                                type: string
+                                              values:
+                                                items:
+                                                  type: string
+                                                type: array
+                                            required:
+                                            - key
+                                            - operator
+                                            type: object
+                                          type: array
+                                        matchLabels:
+                                          additionalProperties:
+                                            type: string
+                                          type: object
+                                      type: object
+                                    namespaces:
+                                      items:
+                                        type: string
+                                      type: array
+                                    topologyKey:
+                                      type: string
+                                  required:
+                                  - topologyKey
+                                  type: object
+                                type: array
+                            type: object
+                          podAntiAffinity:
+                            properties:
+                              preferredDuringSchedulingIgnoredDuringExecution:
+                                items:
+                                  properties:
+                                    podAffinityTerm:
+                                      properties:
+                                        labelSelector:
+                                          properties:
+                                            matchExpressions:
+                                              items:
+                                                properties:
+                                                  key:
+                                                    type: string
+                                                  operator:
+                                                    type: string
+                                                  values:
+                                                    items:
+                                                      type: string
+                                                    type: array
+                                                required:
+                                                - key
+                                                - operator
+                                                type: object
+                                              type: array
+                                            matchLabels:
+                                              additionalProperties:
+                                                type: string
+                                              type: object
+                                          type: object
+                                        matchLabelKeys:
+                                          items:
+                                            type: string
+                                          type: array
+                                        mismatchLabelKeys:
+                                          items:
+                                            type: string
+                                          type: array
+                                        namespaceSelector:
+                                          properties:
+                                            matchExpressions:
+                                              items:
+                                                properties:
+                                                  key:
+                                                    type: string
+                                                  operator:
+                                                    type: string
+                                                  values:
+                                                    items:
+                                                      type: string
+                                                    type: array
+                                                required:
+                                                - key
+                                                - operator
+                                                type: object
+                                              type: array
+                                            matchLabels:
+                                              additionalProperties:
+                                                type: string
+                                              type: object
+                                          type: object
+                                        namespaces:
+                                          items:
+                                            type: string
+                                          type: array
+                                        topologyKey:
+                                          type: string
+                                      required:
+                                      - topologyKey
+                                      type: object
+                                    weight:
+                                      format: int32
+                                      type: integer
+                                  required:
+                                  - podAffinityTerm
+                                  - weight
+                                  type: object
+                                type: array
+                              requiredDuringSchedulingIgnoredDuringExecution:
+                                items:
+                                  properties:
+                                    labelSelector:
+                                      properties:
+                                        matchExpressions:
+                                          items:
+                                            properties:
+                                              key:
+                                                type: string
+                                              operator:
+                                                type: string
+                                              values:
+                                                items:
+                                                  type: string
+                                                type: array
+                                            required:
+                                            - key
+                                            - operator
+                                            type: object
+                                          type: array
+                                        matchLabels:
+                                          additionalProperties:
+                                            type: string
+                                          type: object
+                                      type: object
+                                    matchLabelKeys:
+                                      items:
+                                        type: string
+                                      type: array
+                                    mismatchLabelKeys:
+                                      items:
+                                        type: string
+                                      type: array
+                                    namespaceSelector:
+                                      properties:
+                                        matchExpressions:
+                                          items:
+                                            properties:
+                                              key:
+                                                type: string
+                                              operator:
+                                                type: string
+                                              values:
+                                                items:
+                                                  type: string
+                                                type: array
+                                            required:
+                                            - key
+                                            - operator
+                                            type: object
+                                          type: array
+                                        matchLabels:
+                                          additionalProperties:
+                                            type: string
+                                          type: object
+                                      type: object
+                                    namespaces:
+                                      items:
+                                        type: string
+                                      type: array
+                                    topologyKey:
+                                      type: string
+                                  required:
+                                  - topologyKey
+                                  type: object
+                                type: array
+                            type: object
+                        type: object
+                      annotations:
+                        additionalProperties:
+                          type: string
+                        nullable: true
+                        type: object
+                      imagePullSecrets:
+                        description: Used beside those that the chart names.
+                        items:
+                          properties:
+                            name:
+                              type: string
+                          required:
+                          - name
+                          type: object
+                        type: array
+                      labels:
+                        additionalProperties:
+                          type: string
+                        description: They cannot replace the operator's own labels.
+                        nullable: true
+                        type: object
+                      nodeSelector:
+                        additionalProperties:
+                          type: string
+                        nullable: true
+                        type: object
+                      priorityClassName:
+                        nullable: true
+                        type: string
+                      resources:
+                        description: Replaces the default, which requests 50m of CPU and 128Mi of memory and sets no limit.
+                        properties:
+                          claims:
+                            items:
+                              properties:
+                                name:
+                                  type: string
+                                request:
+                                  type: string
+                              required:
+                              - name
+                              type: object
+                            type: array
+                          limits:
+                            additionalProperties:
+                              x-kubernetes-int-or-string: true
+                            type: object
+                          requests:
+                            additionalProperties:
+                              x-kubernetes-int-or-string: true
+                            type: object
+                        type: object
+                      tolerations:
+                        items:
+                          properties:
+                            effect:
+                              type: string
+                            key:
+                              type: string
+                            operator:
+                              type: string
+                            tolerationSeconds:
+                              format: int64
+                              type: integer
+                            value:
+                              type: string
+                          type: object
+                        type: array
+                    type: object
                   replicas:
                     default: 3
-                    description: 'Servers in each shard: 1, 3 or 5. A majority must be up.'
+                    description: 'Servers in each shard: 1, 3 or 5. A majority must be up. One can later become three.'
                     format: int32
                     type: integer
                     x-kubernetes-validations:
                     - message: replicas must be 1, 3 or 5
                       rule: self in [1, 3, 5]
-                    - message: replicas cannot be changed
-                      rule: self == oldSelf
+                    - message: replicas can only be changed from 1 to 3
+                      rule: self == oldSelf || (oldSelf == 1 && self == 3)
                   shards:
                     default: 1
-                    description: How many shards the namespace is divided into. Only 1 is supported.
+                    description: 'How many shards the namespace is divided into: a power of two up to 256. It can be raised while in use.'
                     format: int32
                     type: integer
                     x-kubernetes-validations:
-                    - message: shards must be 1 in this version of CPFS
-                      rule: self == 1
+                    - message: shards must be a power of two up to 256
+                      rule: self in [1, 2, 4, 8, 16, 32, 64, 128, 256]
+                    - message: shards cannot be removed
+                      rule: self >= oldSelf
                   spread:
                     default:
                       required: false
@@ -86,25 +548,65 @@ spec:
                     description: The claim of each server. Claims outlive the resource, and are adopted when it is applied again.
                     properties:
                       size:
-                        description: The size of each claim, such as 100Gi.
+                        description: The size of each claim, such as 100Gi. It can grow.
                         maxLength: 32
                         type: string
                         x-kubernetes-validations:
                         - message: size must be a quantity of at least 256Mi, such as 100Gi
                           rule: isQuantity(self) && !quantity(self).isLessThan(quantity('256Mi'))
+                        - message: size cannot shrink
+                          rule: '!isQuantity(self) || !quantity(self).isLessThan(quantity(oldSelf))'
                       storageClassName:
                         description: The class of each claim. If it is absent, the default StorageClass is used.
                         maxLength: 253
                         nullable: true
                         type: string
+                        x-kubernetes-validations:
+                        - message: storageClassName cannot be changed
+                          rule: self == oldSelf
                     required:
                     - size
                     type: object
                     x-kubernetes-validations:
-                    - message: storage cannot be changed
-                      rule: self == oldSelf
+                    - message: storageClassName cannot be changed
+                      rule: has(self.storageClassName) == has(oldSelf.storageClassName)
                 required:
                 - storage
+                type: object
+              rebalance:
+                description: Moves files to where their placement wants them. Removing this stops it.
+                nullable: true
+                properties:
+                  fixLayoutOnly:
+                    default: false
+                    description: Only give `hash` directories their new ranges, and move no data.
+                    type: boolean
+                  request:
+                    description: Any text, such as a date. Each new value starts a rebalance.
+                    maxLength: 60
+                    minLength: 1
+                    type: string
+                required:
+                - request
+                type: object
+              tls:
+                description: The certificates that every connection needs. With nothing set, the operator makes a CA and renews them.
+                nullable: true
+                properties:
+                  caSecretName:
+                    description: A Secret in this namespace with a CA's `tls.crt` and `tls.key`, to issue them in place of the operator's own.
+                    maxLength: 253
+                    minLength: 1
+                    nullable: true
+                    type: string
+                  certificateLifetime:
+                    description: 'How long each is valid: a number and `m`, `h` or `d`. Each is renewed after a third of it. 90d by default.'
+                    maxLength: 5
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: 'certificateLifetime must be from 10m to 999d: up to three digits and m, h or d'
+                      rule: self.matches('^([1-9][0-9]{1,2}m|[1-9][0-9]{0,2}[hd])$')
                 type: object
             required:
             - meta
@@ -118,7 +620,7 @@ spec:
                 nullable: true
                 type: string
               conditions:
-                description: Ready, Applied and Spread; on a group that is being deleted, also DeletionBlocked.
+                description: Ready, Applied, Updated and Spread; Rebalanced on a cluster, and DeletionBlocked on a group, where they apply.
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -180,6 +682,43 @@ spec:
                 - Degraded
                 - Ready
                 type: string
+              rebalance:
+                description: How far `spec.rebalance` has come. The condition Rebalanced says whether it is done.
+                nullable: true
+                properties:
+                  directories:
+                    default: 0
+                    format: int64
+                    type: integer
+                  doneDirectories:
+                    default: 0
+                    format: int64
+                    type: integer
+                  leftFiles:
+                    default: 0
+                    description: Files that should have moved and could not.
+                    format: int64
+                    type: integer
+                  movedBytes:
+                    default: 0
+                    format: int64
+                    type: integer
+                  movedFiles:
+                    default: 0
+                    format: int64
+                    type: integer
+                  problem:
+                    description: What stopped the first of those.
+                    nullable: true
+                    type: string
+                  request:
+                    default: ''
+                    type: string
+                  stage:
+                    default: ''
+                    description: FixingLayouts, Moving, Finished or Stopped.
+                    type: string
+                type: object
               uuid:
                 description: The identity that is written on every disk of the cluster.
                 nullable: true
@@ -255,6 +794,466 @@ spec:
                   rule: self.matches('^[a-z]([-a-z0-9]*[a-z0-9])?$')
                 - message: a group cannot move to another cluster
                   rule: self == oldSelf
+              pod:
+                description: Settings for the servers' pods, each as in a Pod. A change replaces the pods one at a time.
+                nullable: true
+                properties:
+                  affinity:
+                    description: The rules that `spread` makes are added to these.
+                    properties:
+                      nodeAffinity:
+                        properties:
+                          preferredDuringSchedulingIgnoredDuringExecution:
+                            items:
+                              properties:
+                                preference:
+                                  properties:
+                                    matchExpressions:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                    matchFields:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                  type: object
+                                weight:
+                                  format: int32
+                                  type: integer
+                              required:
+                              - preference
+                              - weight
+                              type: object
+                            type: array
+                          requiredDuringSchedulingIgnoredDuringExecution:
+                            properties:
+                              nodeSelectorTerms:
+                                items:
+                                  properties:
+                                    matchExpressions:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                    matchFields:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                  type: object
+                                type: array
+                            required:
+                            - nodeSelectorTerms
+                            type: object
+                        type: object
+                      podAffinity:
+                        properties:
+                          preferredDuringSchedulingIgnoredDuringExecution:
+                            items:
+                              properties:
+                                podAffinityTerm:
+                                  properties:
+                                    labelSelector:
+                                      properties:
+                                        matchExpressions:
+                                          items:
+                                            properties:
+                                              key:
+                                                type: string
+                                              operator:
+                                                type: string
+                                              values:
+                                                items:
+                                                  type: string
+                                                type: array
+                                            required:
+                                            - key
+                                            - operator
+                                            type: object
+                                          type: array
+                                        matchLabels:
+                                          additionalProperties:
+                                            type: string
+                                          type: object
+                                      type: object
+                                    matchLabelKeys:
+                                      items:
+                                        type: string
+                                      type: array
+                                    mismatchLabelKeys:
+                                      items:
+                                        type: string
+                                      type: array
+                                    namespaceSelector:
+                                      properties:
+                                        matchExpressions:
+                                          items:
+                                            properties:
+                                              key:
+                                                type: string
+                                              operator:
+                                                type: string
+                                              values:
+                                                items:
+                                                  type: string
+                                                type: array
+                                            required:
+                                            - key
+                                            - operator
+                                            type: object
+                                          type: array
+                                        matchLabels:
+                                          additionalProperties:
+                                            type: string
+                                          type: object
+                                      type: object
+                                    namespaces:
+                                      items:
+                                        type: string
+                                      type: array
+                                    topologyKey:
+                                      type: string
+                                  required:
+                                  - topologyKey
+                                  type: object
+                                weight:
+                                  format: int32
+                                  type: integer
+                              required:
+                              - podAffinityTerm
+                              - weight
+                              type: object
+                            type: array
+                          requiredDuringSchedulingIgnoredDuringExecution:
+                            items:
+                              properties:
+                                labelSelector:
+                                  properties:
+                                    matchExpressions:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                    matchLabels:
+                                      additionalProperties:
+                                        type: string
+                                      type: object
+                                  type: object
+                                matchLabelKeys:
+                                  items:
+                                    type: string
+                                  type: array
+                                mismatchLabelKeys:
+                                  items:
+                                    type: string
+                                  type: array
+                                namespaceSelector:
+                                  properties:
+                                    matchExpressions:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                    matchLabels:
+                                      additionalProperties:
+                                        type: string
+                                      type: object
+                                  type: object
+                                namespaces:
+                                  items:
+                                    type: string
+                                  type: array
+                                topologyKey:
+                                  type: string
+                              required:
+                              - topologyKey
+                              type: object
+                            type: array
+                        type: object
+                      podAntiAffinity:
+                        properties:
+                          preferredDuringSchedulingIgnoredDuringExecution:
+                            items:
+                              properties:
+                                podAffinityTerm:
+                                  properties:
+                                    labelSelector:
+                                      properties:
+                                        matchExpressions:
+                                          items:
+                                            properties:
+                                              key:
+                                                type: string
+                                              operator:
+                                                type: string
+                                              values:
+                                                items:
+                                                  type: string
+                                                type: array
+                                            required:
+                                            - key
+                                            - operator
+                                            type: object
+                                          type: array
+                                        matchLabels:
+                                          additionalProperties:
+                                            type: string
+                                          type: object
+                                      type: object
+                                    matchLabelKeys:
+                                      items:
+                                        type: string
+                                      type: array
+                                    mismatchLabelKeys:
+                                      items:
+                                        type: string
+                                      type: array
+                                    namespaceSelector:
+                                      properties:
+                                        matchExpressions:
+                                          items:
+                                            properties:
+                                              key:
+                                                type: string
+                                              operator:
+                                                type: string
+                                              values:
+                                                items:
+                                                  type: string
+                                                type: array
+                                            required:
+                                            - key
+                                            - operator
+                                            type: object
+                                          type: array
+                                        matchLabels:
+                                          additionalProperties:
+                                            type: string
+                                          type: object
+                                      type: object
+                                    namespaces:
+                                      items:
+                                        type: string
+                                      type: array
+                                    topologyKey:
+                                      type: string
+                                  required:
+                                  - topologyKey
+                                  type: object
+                                weight:
+                                  format: int32
+                                  type: integer
+                              required:
+                              - podAffinityTerm
+                              - weight
+                              type: object
+                            type: array
+                          requiredDuringSchedulingIgnoredDuringExecution:
+                            items:
+                              properties:
+                                labelSelector:
+                                  properties:
+                                    matchExpressions:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                    matchLabels:
+                                      additionalProperties:
+                                        type: string
+                                      type: object
+                                  type: object
+                                matchLabelKeys:
+                                  items:
+                                    type: string
+                                  type: array
+                                mismatchLabelKeys:
+                                  items:
+                                    type: string
+                                  type: array
+                                namespaceSelector:
+                                  properties:
+                                    matchExpressions:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                    matchLabels:
+                                      additionalProperties:
+                                        type: string
+                                      type: object
+                                  type: object
+                                namespaces:
+                                  items:
+                                    type: string
+                                  type: array
+                                topologyKey:
+                                  type: string
+                              required:
+                              - topologyKey
+                              type: object
+                            type: array
+                        type: object
+                    type: object
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    nullable: true
+                    type: object
+                  imagePullSecrets:
+                    description: Used beside those that the chart names.
+                    items:
+                      properties:
+                        name:
+                          type: string
+                      required:
+                      - name
+                      type: object
+                    type: array
+                  labels:
+                    additionalProperties:
+                      type: string
+                    description: They cannot replace the operator's own labels.
+                    nullable: true
+                    type: object
+                  nodeSelector:
+                    additionalProperties:
+                      type: string
+                    nullable: true
+                    type: object
+                  priorityClassName:
+                    nullable: true
+                    type: string
+                  resources:
+                    description: Replaces the default, which requests 50m of CPU and 128Mi of memory and sets no limit.
+                    properties:
+                      claims:
+                        items:
+                          properties:
+                            name:
+                              type: string
+                            request:
+                              type: string
+                          required:
+                          - name
+                          type: object
+                        type: array
+                      limits:
+                        additionalProperties:
+                          x-kubernetes-int-or-string: true
+                        type: object
+                      requests:
+                        additionalProperties:
+                          x-kubernetes-int-or-string: true
+                        type: object
+                    type: object
+                  tolerations:
+                    items:
+                      properties:
+                        effect:
+                          type: string
+                        key:
+                          type: string
+                        operator:
+                          type: string
+                        tolerationSeconds:
+                          format: int64
+                          type: integer
+                        value:
+                          type: string
+                      type: object
+                    type: array
+                type: object
               pool:
                 default: default
                 description: A label for groups that are alike, such as a zone or a kind of disk.
@@ -286,23 +1285,28 @@ spec:
                 description: The claim of each server. Claims outlive the resource, and are adopted when it is applied again.
                 properties:
                   size:
-                    description: The size of each claim, such as 100Gi.
+                    description: The size of each claim, such as 100Gi. It can grow.
                     maxLength: 32
                     type: string
                     x-kubernetes-validations:
                     - message: size must be a quantity of at least 256Mi, such as 100Gi
                       rule: isQuantity(self) && !quantity(self).isLessThan(quantity('256Mi'))
+                    - message: size cannot shrink
+                      rule: '!isQuantity(self) || !quantity(self).isLessThan(quantity(oldSelf))'
                   storageClassName:
                     description: The class of each claim. If it is absent, the default StorageClass is used.
                     maxLength: 253
                     nullable: true
                     type: string
+                    x-kubernetes-validations:
+                    - message: storageClassName cannot be changed
+                      rule: self == oldSelf
                 required:
                 - size
                 type: object
                 x-kubernetes-validations:
-                - message: storage cannot be changed
-                  rule: self == oldSelf
+                - message: storageClassName cannot be changed
+                  rule: has(self.storageClassName) == has(oldSelf.storageClassName)
             required:
             - cluster
             - storage
@@ -312,7 +1316,7 @@ spec:
             nullable: true
             properties:
               conditions:
-                description: Ready, Applied and Spread; on a group that is being deleted, also DeletionBlocked.
+                description: Ready, Applied, Updated and Spread; Rebalanced on a cluster, and DeletionBlocked on a group, where they apply.
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:

@@ -36,5 +36,17 @@ spec:
             - {name: socket, mountPath: /csi}
           resources: {{- toYaml .Values.provisioner.resources | nindent 12 }}
           {{- include "cpfs.unprivilegedContainer" . | nindent 10 }}
+        - name: resizer
+          image: {{ .Values.resizer.image | quote }}
+          args:
+            - --csi-address=/csi/csi.sock
+            - --timeout=60s
+            - --retry-interval-max=30s
+            # Volumes grow while they are in use, so it need not watch pods.
+            - --handle-volume-inuse-error=false
+          volumeMounts:
+            - {name: socket, mountPath: /csi}
+          resources: {{- toYaml .Values.resizer.resources | nindent 12 }}
+          {{- include "cpfs.unprivilegedContainer" . | nindent 10 }}
       volumes:
         - {name: socket, emptyDir: {}}

@@ -9,4 +9,7 @@ spec:
   podInfoOnMount: false
   # A volume's root is writable by all, so the kubelet need not walk the tree at each pod's start.
   fsGroupPolicy: None
+  # Every node sees the same room and a claim reserves none, so the scheduler has nothing to weigh.
+  # With no topology the provisioner can publish no capacity, and pods would wait for it for ever.
+  storageCapacity: false
   volumeLifecycleModes: [Persistent]

@@ -7,11 +7,12 @@ metadata:
   labels: {{- include "cpfs.labels" (list . "csi-controller") | nindent 4 }}
 rules:
   - {apiGroups: [cpfs.io], resources: [cpfsclusters], verbs: [get]}
-  # The rest is the provisioner's.
+  # The rest is the provisioner's and the resizer's.
   - {apiGroups: [""], resources: [persistentvolumes], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [get, list, watch, update]}
+  - {apiGroups: [""], resources: [persistentvolumeclaims/status], verbs: [patch]}
   - {apiGroups: [""], resources: [events], verbs: [create, patch]}
-  - {apiGroups: [storage.k8s.io], resources: [storageclasses], verbs: [get, list, watch]}
+  - {apiGroups: [storage.k8s.io], resources: [storageclasses, volumeattributesclasses], verbs: [get, list, watch]}
   - {apiGroups: [""], resources: [nodes], verbs: [get]}
 ---
 {{ include "cpfs.account" (list . "csi-node") }}
@@ -23,3 +24,5 @@ metadata:
   labels: {{- include "cpfs.labels" (list . "csi-node") | nindent 4 }}
 rules:
   - {apiGroups: [cpfs.io], resources: [cpfsclusters], verbs: [get]}
+  # For its zone, which reads prefer.
+  - {apiGroups: [""], resources: [nodes], verbs: [get]}

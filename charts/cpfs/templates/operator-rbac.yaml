@@ -9,9 +9,14 @@ rules:
   - {apiGroups: [cpfs.io], resources: [cpfsclusters], verbs: [get, list, watch]}
   - {apiGroups: [cpfs.io], resources: [dataservergroups], verbs: [get, list, watch, patch]}
   - {apiGroups: [cpfs.io], resources: [cpfsclusters/status, dataservergroups/status], verbs: [patch]}
-  - {apiGroups: [apps], resources: [statefulsets], verbs: [get, list, watch, create, patch]}
-  - {apiGroups: [""], resources: [services, configmaps], verbs: [get, create, patch]}
-  - {apiGroups: [""], resources: [pods], verbs: [list]}
+  - {apiGroups: [apps], resources: [statefulsets], verbs: [get, list, watch, create, patch, delete]}
+  - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [get, create, patch]}
+  - {apiGroups: [""], resources: [services, secrets], verbs: [get, create, patch]}
+  # It lets the CSI driver read one Secret of each cluster.
+  - {apiGroups: [rbac.authorization.k8s.io], resources: [roles, rolebindings], verbs: [get, create, patch]}
+  - {apiGroups: [""], resources: [pods], verbs: [list, delete]}
+  - {apiGroups: [""], resources: [pods/eviction], verbs: [create]}
+  - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [list, patch]}
   - {apiGroups: [""], resources: [nodes], verbs: [get]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
   - {apiGroups: [storage.k8s.io], resources: [csidrivers], verbs: [list, watch]}
@@ -24,6 +29,8 @@ metadata:
   labels: {{- include "cpfs.labels" (list . "operator") | nindent 4 }}
 rules:
   - {apiGroups: [apps], resources: [daemonsets], verbs: [get, list, watch, create, patch]}
+  - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
+  - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [cpfs-operator], verbs: [get, update]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding

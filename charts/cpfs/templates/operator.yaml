@@ -5,9 +5,7 @@ metadata:
   namespace: {{ .Release.Namespace | quote }}
   labels: {{- include "cpfs.labels" (list . "operator") | nindent 4 }}
 spec:
-  # There is no leader election, so an old and a new operator must not overlap.
-  replicas: 1
-  strategy: {type: Recreate}
+  replicas: {{ .Values.operator.replicas }}
   selector:
     matchLabels: {{- include "cpfs.selector" "operator" | nindent 6 }}
   template:
@@ -19,7 +17,10 @@ spec:
       containers:
         - name: operator
           command: [/usr/local/bin/cpfs-operator]
+          env:
+            - {name: POD_NAME, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
           args:
+            - --identity=$(POD_NAME)
             - --image={{ include "cpfs.image" . }}
             - --image-pull-policy={{ .Values.image.pullPolicy }}
             {{- range .Values.image.pullSecrets }}

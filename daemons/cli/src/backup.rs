@@ -25,6 +25,9 @@ pub struct Restore {
     /// A new or empty directory for metadata replica 0. Start the other replicas with empty ones
     #[arg(long)]
     dir: PathBuf,
+    /// The shard to restore. Every shard must be restored from the same backup
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    shard: u8,
 }
 
 impl Backup {
@@ -74,9 +77,13 @@ impl Backup {
 
 impl Restore {
     pub fn run(self) -> Result<()> {
-        let cluster = backup::restore(&self.file, &self.dir)?;
+        let (cluster, shards) = backup::restore(&self.file, &self.dir, self.shard)?;
+        let (part, rest) = match shards {
+            1 => ("the metadata".to_owned(), String::new()),
+            _ => (format!("shard {}", self.shard), format!("restore all {shards} shards from this backup, ")),
+        };
         output::print(&format!(
-            "restored the metadata of cluster {cluster}; start the servers, and run `cpfs fsck --repair`"
+            "restored {part} of cluster {cluster}; {rest}start the servers, and run `cpfs fsck --repair`"
         ))
     }
 }

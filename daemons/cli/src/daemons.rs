@@ -1,41 +1,60 @@
 //! The commands that run until they are stopped: `meta`, `data` and `mount`.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use clap::Args;
-use cpfs_net::daemon;
+use cpfs_net::config::Config;
 use cpfs_net::monitor::{self, Health};
+use cpfs_net::security::{Credential, Identity};
+use cpfs_net::{Host, LocalHost, daemon};
 use rustix::process::{Pid, Signal, getppid, set_parent_process_death_signal};
 use tokio_util::sync::CancellationToken;
 
-use crate::config::{Config, DEFAULT_VOLUME};
-use crate::size;
+use crate::config::{self, DEFAULT_VOLUME};
+use crate::{authority, size};
 
 #[derive(Args)]
 pub struct Meta {
     /// The server's own directory; a new or empty one is initialised
     #[arg(long)]
     dir: PathBuf,
+    /// The shard that this server belongs to, from 0
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    shard: u8,
     /// This server's position in --peers, from 0
     #[arg(long, value_name = "N")]
     replica: u32,
-    /// All 1, 3 or 5 metadata servers, this one included, in the same order on each
+    /// All 1, 3 or 5 servers of the shard, this one included, in the same order on each
     #[arg(long, required = true, value_delimiter = ',', value_name = "HOST:PORT,...")]
     peers: Vec<String>,
     /// Where to serve clients and peers
     #[arg(long, value_name = "IP:PORT", value_parser = listen_address)]
     listen: SocketAddr,
+    /// The CA with which to issue credentials for volumes. Only shard 0 needs it
+    #[arg(long, value_name = "FILE")]
+    authority: Option<PathBuf>,
+    #[command(flatten)]
+    credential: ServerCredential,
     #[command(flatten)]
     supervision: Supervision,
 }
 
 impl Meta {
     pub async fn run(self) -> Result<()> {
-        let Self { dir, replica, peers, listen, supervision } = self;
+        let Self { dir, shard, replica, peers, listen, authority, credential, supervision } = self;
+        authority.as_deref().map(authority::load).transpose()?;
+        let host = credential.host()?;
         let (health, shutdown) = supervision.begin()?;
-        Ok(cpfs_meta::run(cpfs_meta::Options { dir, listen, replica, peers }, health, shutdown).await?)
+        Ok(cpfs_meta::run(
+            host,
+            cpfs_meta::Options { dir, listen, shard, replica, peers, authority },
+            health,
+            shutdown,
+        )
+        .await?)
     }
 }
 
@@ -44,7 +63,7 @@ pub struct Data {
     /// The server's own directory; a new or empty one is initialised
     #[arg(long)]
     dir: PathBuf,
-    /// The metadata servers
+    /// The metadata servers of shard 0
     #[arg(long, required = true, value_delimiter = ',', value_name = "HOST:PORT,...")]
     meta: Vec<String>,
     /// The group that this server belongs to
@@ -63,15 +82,28 @@ pub struct Data {
     #[arg(long, value_name = "SIZE", value_parser = size::parse)]
     capacity: Option<u64>,
     #[command(flatten)]
+    credential: ServerCredential,
+    #[command(flatten)]
     supervision: Supervision,
 }
 
 impl Data {
     pub async fn run(self) -> Result<()> {
-        let Self { dir, meta, group, role, listen, advertise, capacity: capacity_bytes, supervision } = self;
+        let Self {
+            dir,
+            meta,
+            group,
+            role,
+            listen,
+            advertise,
+            capacity: capacity_bytes,
+            credential,
+            supervision,
+        } = self;
+        let host = credential.host()?;
         let (health, shutdown) = supervision.begin()?;
         let options = cpfs_data::Options { dir, listen, advertise, meta, group, role, capacity_bytes };
-        Ok(cpfs_data::run(options, health, shutdown).await?)
+        Ok(cpfs_data::run(host, options, health, shutdown).await?)
     }
 }
 
@@ -85,20 +117,79 @@ pub struct Mount {
     /// Refuse every change
     #[arg(long)]
     read_only: bool,
+    /// Let setuid and setgid bits take effect. Whoever can write to the volume can then become root here
+    #[arg(long)]
+    allow_suid: bool,
+    /// Let device nodes be opened, with the same risk
+    #[arg(long)]
+    allow_devices: bool,
     /// Memory for file data on its way to or from the servers
     #[arg(long, value_name = "SIZE", value_parser = size::parse, default_value = "64Mi")]
     buffer: u64,
+    /// Read from copies in the pool of this name where there is a choice
+    #[arg(long, value_name = "POOL")]
+    zone: Option<String>,
+    /// Take over the mount that is kept in this directory, or keep a new one there for a successor
+    #[arg(long, hide = true, value_name = "DIR")]
+    state_dir: Option<PathBuf>,
     #[command(flatten)]
     supervision: Supervision,
 }
 
 impl Mount {
-    pub async fn run(self, config: Config) -> Result<()> {
-        let Self { path, volume, read_only, buffer: buffer_bytes, supervision } = self;
+    pub async fn run(self, config: &Path) -> Result<()> {
+        let Self {
+            path,
+            volume,
+            read_only,
+            allow_suid,
+            allow_devices,
+            buffer: buffer_bytes,
+            zone,
+            state_dir,
+            supervision,
+        } = self;
+        let Config { meta, volume: usual, credential } = config::load(config)?;
         let (health, shutdown) = supervision.begin()?;
-        let volume = volume.or(config.volume).unwrap_or_else(|| DEFAULT_VOLUME.to_owned());
-        let options = cpfs_fuse::Options { path, meta: config.meta, volume, read_only, buffer_bytes };
+        let volume = volume.or(usual).unwrap_or_else(|| DEFAULT_VOLUME.to_owned());
+        let read_only = read_only || credential.identity().is_read_only();
+        let load = |path: &Path| {
+            Config::load(path).map(|config| config.credential).map_err(|error| error.to_string())
+        };
+        let host = LocalHost::following(credential, config.to_owned(), load);
+        let options = cpfs_fuse::Options {
+            host,
+            path,
+            meta,
+            volume,
+            read_only,
+            allow_suid,
+            allow_devices,
+            buffer_bytes,
+            zone,
+            state_dir,
+        };
         Ok(cpfs_fuse::run(options, health, shutdown).await?)
+    }
+}
+
+#[derive(Args)]
+struct ServerCredential {
+    /// What `cpfs authority server` wrote. Replacing the file renews it
+    #[arg(long, env = "CPFS_CREDENTIAL", value_name = "FILE")]
+    credential: PathBuf,
+}
+
+impl ServerCredential {
+    fn host(self) -> Result<Arc<dyn Host>> {
+        let (path, load) =
+            (self.credential, |path: &Path| Credential::load(path).map_err(|error| error.to_string()));
+        let remedy = "make one with `cpfs authority server`";
+        let credential =
+            load(&path).map_err(|error| anyhow!("cannot use the credential {path:?}: {error}; {remedy}"))?;
+        let identity = credential.identity();
+        ensure!(identity == Identity::Server, "{path:?} is {} credential; {remedy}", identity.describe());
+        Ok(LocalHost::following(credential, path, load))
     }
 }
 
@@ -120,6 +211,7 @@ impl Supervision {
             ensure!(Pid::as_raw(getppid()) == parent, "the parent process {parent} has gone; start it again");
         }
         daemon::init_logging();
+        daemon::raise_open_file_limit();
         let (health, shutdown) = (Health::default(), daemon::shutdown_on_signal()?);
         if let Some(address) = self.metrics_listen {
             let bound = monitor::serve(address, health.clone())?;

@@ -6,7 +6,7 @@ use cpfs_net::Admin;
 use cpfs_proto::{DataServerStatus, GroupStatus};
 use serde_json::{Value, json};
 
-use crate::{maintenance, output, size};
+use crate::{maintenance, output, rebalance, size};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -16,7 +16,15 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Remove a group that is still Creating
+    /// Move every file off a group, and give it no new ones. Interrupting this command does not stop that
+    Drain {
+        /// The group's number
+        id: u32,
+        /// Stop draining it, and let it take files again
+        #[arg(long)]
+        cancel: bool,
+    },
+    /// Remove a group that has been drained, or is still Creating
     Remove {
         /// The group's number
         id: u32,
@@ -37,6 +45,11 @@ impl Command {
                 output::print(&if json { format!("{:#}", to_json(&groups)) } else { to_table(&groups) })
             }
             Self::AcceptLoss { id } => maintenance::accept_loss(admin, id).await,
+            Self::Drain { id, cancel: false } => rebalance::drain(admin, id).await,
+            Self::Drain { id, cancel: true } => {
+                admin.set_retiring(id, false).await?;
+                output::print(&format!("group {id} takes files again"))
+            }
             Self::Remove { id } => {
                 admin.remove_group(id).await?;
                 output::print(&format!("removed group {id}"))
@@ -67,6 +80,9 @@ pub fn to_json(groups: &[GroupStatus]) -> Value {
             "epoch": group.epoch,
             "usedBytes": group.used_bytes,
             "freeBytes": group.free_bytes,
+            "files": group.files,
+            "retiring": group.retiring,
+            "drainProblem": Some(&group.drain_problem).filter(|problem| !problem.is_empty()),
             "servers": group.servers.iter().map(server).collect::<Value>(),
         })
     };
@@ -89,6 +105,15 @@ pub fn to_table(groups: &[GroupStatus]) -> String {
         ]
     };
     output::table(["GROUP", "NAME", "POOL", "PHASE", "USED", "FREE", "UP", "DOWN"], groups.iter().map(row))
+}
+
+pub fn retirement(group: &GroupStatus) -> Option<String> {
+    let GroupStatus { id, files, drain_problem, .. } = group;
+    group.retiring.then(|| match files {
+        0 => format!("Group {id} has been drained. To remove it: cpfs group remove {id}"),
+        _ if drain_problem.is_empty() => format!("Group {id} is being drained, with {files} files to go"),
+        _ => format!("Group {id} is being drained, with {files} files to go, but {drain_problem}"),
+    })
 }
 
 /// A line for each server that is up and not yet current.

@@ -25,8 +25,29 @@ pub struct Command {
 #[derive(Deserialize)]
 #[serde(untagged)]
 enum Layout {
-    File { inode: u64, copies: Vec<Vec<u32>> },
-    Directory { inode: u64, partitions: Vec<Partition> },
+    File {
+        inode: u64,
+        copies: Vec<Vec<u32>>,
+        #[serde(default)]
+        behind: Vec<usize>,
+        #[serde(default)]
+        leaving: Vec<usize>,
+    },
+    Directory {
+        inode: u64,
+        partitions: Vec<Partition>,
+        placement: Option<Placement>,
+    },
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Placement {
+    policy: String,
+    ranges: Option<String>,
+    hand_set: bool,
+    settled: bool,
+    problem: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -64,16 +85,40 @@ fn read(path: &Path) -> Result<String> {
 
 fn to_text(layout: Layout) -> String {
     let (kind, inode, table) = match layout {
-        Layout::File { inode, copies } => {
+        Layout::File { inode, copies, behind, leaving } => {
             let row = |(index, groups): (usize, &Vec<u32>)| {
-                [index.to_string(), groups.iter().map(u32::to_string).collect::<Vec<_>>().join(",")]
+                let state = match (leaving.contains(&index), behind.contains(&index)) {
+                    (true, _) => "leaving",
+                    (false, true) => "behind",
+                    (false, false) => "current",
+                };
+                [
+                    index.to_string(),
+                    groups.iter().map(u32::to_string).collect::<Vec<_>>().join(","),
+                    state.to_owned(),
+                ]
             };
-            ("File", inode, output::table(["COPY", "GROUPS"], copies.iter().enumerate().map(row)))
+            ("File", inode, output::table(["COPY", "GROUPS", "STATE"], copies.iter().enumerate().map(row)))
         }
-        Layout::Directory { inode, partitions } => {
+        Layout::Directory { inode, partitions, placement } => {
             let row = |it: &Partition| [it.index, it.shard, it.entries].map(|number| number.to_string());
-            ("Directory", inode, output::table(["PARTITION", "SHARD", "ENTRIES"], partitions.iter().map(row)))
+            let table = output::table(["PARTITION", "SHARD", "ENTRIES"], partitions.iter().map(row));
+            ("Directory", inode, table + &placement.map(describe).unwrap_or_default())
         }
     };
     format!("{kind}, inode {inode} (hex {})\n\n{table}", InodeNumber(inode))
+}
+
+fn describe(Placement { policy, ranges, hand_set, settled, problem }: Placement) -> String {
+    let mut text = format!("\n\nPlacement: {policy}, {}", if settled { "settled" } else { "not settled" });
+    text.extend(hand_set.then_some(", with ranges set by hand"));
+    text.extend(problem.map(|problem| format!("\nNo file can be made here: {problem}")));
+    if let Some(ranges) = ranges {
+        let rows = ranges
+            .split(',')
+            .filter_map(|range| range.split_once('='))
+            .map(|(hashes, group)| [hashes, group].map(str::to_owned));
+        text += &format!("\n\n{}", output::table(["HASHES", "GROUP"], rows));
+    }
+    text
 }

@@ -1,5 +1,6 @@
 //! The `cpfs` command: servers, the mount, administration, and a cluster on one machine.
 
+mod authority;
 mod backup;
 mod config;
 mod daemons;
@@ -8,7 +9,10 @@ mod group;
 mod layout;
 mod maintenance;
 mod output;
+mod progress;
+mod rebalance;
 mod setting;
+mod shards;
 mod size;
 mod status;
 mod usage;
@@ -20,7 +24,6 @@ use std::process::ExitCode;
 use anyhow::{Result, anyhow};
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::config::Config;
 use crate::output::ReaderGone;
 
 const BAD_USAGE: u8 = 2;
@@ -29,7 +32,7 @@ const BAD_USAGE: u8 = 2;
 #[derive(Parser)]
 #[command(version)]
 struct Arguments {
-    /// The file that names the cluster, such as a dev cluster's client.yaml
+    /// The file that names the cluster and holds a credential, such as a dev cluster's client.yaml
     #[arg(long, global = true, env = "CPFS_CONFIG", value_name = "FILE", display_order = 100)]
     config: Option<PathBuf>,
     #[command(subcommand)]
@@ -41,6 +44,9 @@ enum Command {
     /// Run a whole cluster on this machine
     #[command(subcommand)]
     Dev(dev::Command),
+    /// Make the CA and the credentials of a cluster that is run by hand
+    #[command(subcommand)]
+    Authority(authority::Command),
     /// Run a metadata server
     Meta(daemons::Meta),
     /// Run a data server
@@ -49,17 +55,21 @@ enum Command {
     Mount(daemons::Mount),
     /// Show the cluster at a glance
     Status(status::Command),
-    /// Create, resize, list and delete volumes
+    /// Create, resize, list and delete volumes, and issue credentials for them
     #[command(subcommand)]
     Volume(volume::Command),
-    /// List and remove groups of data servers, and accept the loss of disks
+    /// List, drain and remove groups of data servers, and accept the loss of disks
     #[command(subcommand)]
     Group(group::Command),
     /// Read and change the cluster's stored settings
     #[command(subcommand)]
     Config(setting::Command),
+    /// Name the servers of the metadata shards after the first
+    Shards(shards::Command),
     /// Show where a file or directory on a mount lives
     Layout(layout::Command),
+    /// Move files to where their placement wants them
+    Rebalance(rebalance::Command),
     /// Verify all checksums and parity, and repair what is wrong
     Scrub,
     /// Check the namespace, and its agreement with the data servers
@@ -71,20 +81,24 @@ enum Command {
 }
 
 async fn dispatch(arguments: Arguments) -> Result<()> {
-    let config = || Config::load(arguments.config.as_deref());
+    let path = || config::named(arguments.config.as_deref());
+    let admin = || config::admin(&config::load(path()?)?);
     match arguments.command {
         Command::Dev(command) => command.run().await,
+        Command::Authority(command) => command.run(),
         Command::Meta(command) => command.run().await,
         Command::Data(command) => command.run().await,
-        Command::Mount(command) => command.run(config()?).await,
-        Command::Status(command) => command.run(&config()?.admin()?).await,
-        Command::Volume(command) => command.run(&config()?.admin()?).await,
-        Command::Group(command) => command.run(&config()?.admin()?).await,
-        Command::Config(command) => command.run(&config()?.admin()?).await,
+        Command::Mount(command) => command.run(path()?).await,
+        Command::Status(command) => command.run(&admin()?).await,
+        Command::Volume(command) => command.run(&config::load(path()?)?).await,
+        Command::Group(command) => command.run(&admin()?).await,
+        Command::Config(command) => command.run(&admin()?).await,
+        Command::Shards(command) => command.run(&admin()?).await,
         Command::Layout(command) => command.run(),
-        Command::Scrub => maintenance::scrub(&config()?.admin()?).await,
-        Command::Fsck(command) => command.run(&config()?.admin()?).await,
-        Command::Backup(command) => command.run(&config()?.admin()?).await,
+        Command::Rebalance(command) => command.run(&admin()?).await,
+        Command::Scrub => maintenance::scrub(&admin()?).await,
+        Command::Fsck(command) => command.run(&admin()?).await,
+        Command::Backup(command) => command.run(&admin()?).await,
         Command::Restore(command) => command.run(),
     }
 }

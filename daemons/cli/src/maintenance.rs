@@ -1,8 +1,5 @@
 //! `cpfs scrub`, `cpfs fsck` and `cpfs group accept-loss`, which walk every file.
 
-use std::io::{self, IsTerminal, Write};
-use std::time::{Duration, Instant};
-
 use anyhow::{Result, anyhow, ensure};
 use clap::Args;
 use cpfs_net::Admin;
@@ -10,10 +7,7 @@ use cpfs_proto::{Finding, Progress};
 use tonic::Streaming;
 
 use crate::output;
-
-/// Where progress cannot be drawn over, a line is added this often.
-const LINE_INTERVAL: Duration = Duration::from_secs(10);
-const CLEAR_LINE: &str = "\r\x1b[K";
+use crate::progress::ProgressLine;
 
 #[derive(Args)]
 pub struct Fsck {
@@ -64,22 +58,16 @@ pub async fn accept_loss(admin: &Admin, id: u32) -> Result<()> {
 
 /// Shows progress on standard error, and prints the findings.
 async fn follow(mut reports: Streaming<Progress>) -> Result<Outcome> {
-    let (is_terminal, mut shown, mut counts) = (io::stderr().is_terminal(), Instant::now(), [0, 0]);
+    let (mut progress, mut counts) = (ProgressLine::new(), [0, 0]);
     let interrupted = |reason: &str| anyhow!("it was interrupted: {reason}; run it again");
     loop {
         let report = reports.message().await.map_err(|status| interrupted(status.message()))?;
         let report = report.ok_or_else(|| interrupted("the server has gone"))?;
         let line = format!("{}: {} of {} inodes", report.stage, report.done, report.total.max(report.done));
-        // Progress that nobody can see is no failure.
-        if is_terminal {
-            let is_last = report.finished || !report.findings.is_empty();
-            write!(io::stderr(), "{CLEAR_LINE}{}", if is_last { "" } else { &line }).ok();
-        } else if shown.elapsed() >= LINE_INTERVAL {
-            writeln!(io::stderr(), "{line}").ok();
-            shown = Instant::now();
-        }
+        progress.show(&line);
         for finding in &report.findings {
             counts[usize::from(finding.repaired)] += 1;
+            progress.clear();
             output::print(&describe(finding))?;
         }
         if report.finished {
@@ -99,7 +87,7 @@ fn describe(Finding { inode, volume, path, problem, repaired }: &Finding) -> Str
 
 /// A name is any bytes, and must not break a line or steer a terminal.
 fn escaped(path: &[u8]) -> String {
-    let letter = |letter: char| match letter.is_control() || letter == '\\' {
+    let letter = |letter: char| match cpfs_net::text::is_unprintable(letter) || letter == '\\' {
         true => letter.escape_default().to_string(),
         false => letter.to_string(),
     };

@@ -3,17 +3,29 @@
 use std::io::{self, ErrorKind, Write};
 
 use anyhow::{Result, anyhow};
+use cpfs_net::text::{is_unprintable, printable};
 
 pub const COMPLAINT_PREFIX: &str = "cpfs: ";
+const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 
 /// Whoever read standard output has had enough, as `head` does. That ends a command without failing it.
 #[derive(Debug, thiserror::Error)]
 #[error("standard output is closed")]
 pub struct ReaderGone;
 
-/// Writes `text` and a newline to standard output.
+/// Writes some lines to standard output. Nothing in them can steer a terminal.
 pub fn print(text: &str) -> Result<()> {
-    writeln!(io::stdout(), "{text}").map_err(|error| match error.kind() {
+    write("", text)
+}
+
+/// Likewise, in place of what a terminal shows.
+pub fn repaint(text: &str) -> Result<()> {
+    write(CLEAR_SCREEN, text)
+}
+
+fn write(control: &str, text: &str) -> Result<()> {
+    let text = text.split('\n').map(printable).collect::<Vec<_>>().join("\n");
+    writeln!(io::stdout(), "{control}{text}").map_err(|error| match error.kind() {
         ErrorKind::BrokenPipe => ReaderGone.into(),
         _ => anyhow!("cannot write the output: {error}; send it somewhere else"),
     })
@@ -21,7 +33,7 @@ pub fn print(text: &str) -> Result<()> {
 
 /// Writes exactly one line to standard error.
 pub fn complain(message: &str) {
-    let line = format!("{COMPLAINT_PREFIX}{}\n", message.trim_end().replace(char::is_control, " "));
+    let line = format!("{COMPLAINT_PREFIX}{}\n", message.trim_end().replace(is_unprintable, " "));
     // With standard error closed too, the exit status is all that is left to tell.
     let _ = io::stderr().write_all(line.as_bytes());
 }
@@ -40,7 +52,9 @@ pub fn table<const COLUMNS: usize>(
     header: [&str; COLUMNS],
     rows: impl IntoIterator<Item = [String; COLUMNS]>,
 ) -> String {
-    let filled = |row: [String; COLUMNS]| row.map(|cell| if cell.is_empty() { "-".to_owned() } else { cell });
+    let filled = |row: [String; COLUMNS]| {
+        row.map(|cell| if cell.is_empty() { "-".to_owned() } else { printable(&cell) })
+    };
     let rows: Vec<_> = [header.map(str::to_owned)].into_iter().chain(rows).map(filled).collect();
     let widths: [usize; COLUMNS] =
         std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));

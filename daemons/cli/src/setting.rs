@@ -6,18 +6,24 @@ use cpfs_net::Admin;
 
 use crate::{output, size};
 
+const KEYS: &str = "`groups` (a count), `startup` (Complete or Available), `rebuild-rate` and `rebalance-rate` \
+                    (a size a second), `scrub-interval` (a time such as 7d), `hash-weights` (Size or Equal), \
+                    `hash-groups` (a count), `rsync-hash-pattern` and `extra-hash-pattern` (a pattern, or none), \
+                    `split-threshold` (a count of entries), \
+                    `session-inodes`, `session-locks` and `volume-sessions` (limits)";
+
 #[derive(Subcommand)]
 pub enum Command {
     /// Print a setting
     Get {
-        /// `groups`, `startup`, `rebuild-rate` or `scrub-interval`
+        #[arg(help = KEYS)]
         key: String,
     },
     /// Change a setting
     Set {
-        /// `groups`, `startup`, `rebuild-rate` or `scrub-interval`
+        #[arg(help = KEYS)]
         key: String,
-        /// In that order: a count; `Complete` or `Available`; a size a second; a time such as 7d
+        /// Its new value
         #[arg(allow_negative_numbers = true)]
         value: String,
     },
@@ -29,7 +35,7 @@ impl Command {
             Self::Get { key } => output::print(&admin.get_setting(&key).await?),
             Self::Set { key, value } => {
                 // What is not a size goes as it is, for the server to refuse.
-                let bytes = size::parse(&value).ok().filter(|_| key == "rebuild-rate");
+                let bytes = size::parse(&value).ok().filter(|_| key.ends_with("-rate"));
                 Ok(admin.set_setting(&key, &bytes.map_or(value, |bytes| bytes.to_string())).await?)
             }
         }

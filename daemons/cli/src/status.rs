@@ -6,13 +6,12 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::Args;
 use cpfs_net::Admin;
-use cpfs_proto::{ClusterStatus, MetaStatus, Phase};
+use cpfs_proto::{ClusterStatus, MetaStatus, Phase, RebalanceStatus};
 use serde_json::{Value, json};
 
-use crate::{group, output};
+use crate::{group, output, rebalance};
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(500);
-const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 
 #[derive(Args)]
 pub struct Command {
@@ -40,6 +39,7 @@ impl Command {
             let view = admin.status().await.map_err(|error| error.message).map(|status| self.frame(&status));
             if shown.as_ref() != Some(&view) {
                 match &view {
+                    Ok(frame) if !self.json && io::stdout().is_terminal() => output::repaint(frame)?,
                     Ok(frame) => output::print(frame)?,
                     Err(complaint) => output::complain(complaint),
                 }
@@ -50,13 +50,7 @@ impl Command {
     }
 
     fn frame(&self, status: &ClusterStatus) -> String {
-        if self.json {
-            to_json(status).to_string()
-        } else if io::stdout().is_terminal() {
-            format!("{CLEAR_SCREEN}{}", to_text(status))
-        } else {
-            format!("{}\n", to_text(status))
-        }
+        if self.json { to_json(status).to_string() } else { format!("{}\n", to_text(status)) }
     }
 }
 
@@ -70,8 +64,13 @@ fn to_json(status: &ClusterStatus) -> Value {
         "phase": status.phase().to_string(),
         "serving": status.serving,
         "meta": status.meta.iter().map(meta).collect::<Value>(),
+        "shards": status.shards,
+        "shardProblems": status.shard_problems,
         "groups": group::to_json(&status.groups),
         "restored": status.restored,
+        "filesBehind": status.files_behind,
+        "filesMoving": status.files_moving,
+        "rebalance": status.rebalance.as_ref().map(rebalance::to_json),
         "lastScrub": status.scrub.map(|scrub| json!({"finished": scrub.finished, "problems": scrub.problems})),
     })
 }
@@ -92,6 +91,24 @@ fn to_text(status: &ClusterStatus) -> String {
             scrub.problems
         )
     });
-    let notes = status.groups.iter().flat_map(group::repairs).chain(scrub).collect::<Vec<_>>().join("\n");
+    let rebalance = status.rebalance.clone().filter(RebalanceStatus::is_running);
+    let rebalance = rebalance.map(|it| format!("A rebalance is running: {}", it.describe()));
+    let behind = Some(status.files_behind).filter(|files| *files > 0);
+    let behind = behind.map(|files| {
+        format!(
+            "{files} files have a copy that is behind. It catches up when its groups are up and have room"
+        )
+    });
+    let groups = status.groups.iter().flat_map(|it| group::repairs(it).chain(group::retirement(it)));
+    let notes = status
+        .shard_problems
+        .iter()
+        .cloned()
+        .chain(groups)
+        .chain(rebalance)
+        .chain(behind)
+        .chain(scrub)
+        .collect::<Vec<_>>()
+        .join("\n");
     [headline, meta, group::to_table(&status.groups), notes].join("\n\n").trim_end().to_owned()
 }

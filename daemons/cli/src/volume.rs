@@ -1,12 +1,15 @@
 //! `cpfs volume`.
 
+use std::path::PathBuf;
+use std::time::Duration;
+
 use anyhow::Result;
 use clap::Subcommand;
-use cpfs_net::Admin;
+use cpfs_net::config::Config;
 use cpfs_proto::{VolumeSpec, VolumeStatus};
 use serde_json::{Value, json};
 
-use crate::{output, size};
+use crate::{authority, config, output, size};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -17,6 +20,15 @@ pub enum Command {
         /// The most that its files may hold [default: no limit]
         #[arg(long, value_name = "SIZE", value_parser = size::parse)]
         quota: Option<u64>,
+        /// `free-space`, `hash`, or `balanced=POOL[:N][,POOL[:N]...]` [default: free-space]
+        #[arg(long, value_name = "POLICY")]
+        placement: Option<String>,
+        /// How many groups each copy of a file spans [default: 1]
+        #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+        ndsg: Option<u32>,
+        /// The only pools that it may use [default: any]
+        #[arg(long, value_delimiter = ',', value_name = "POOL,...")]
+        pools: Vec<String>,
     },
     /// Change a volume's quota
     Resize {
@@ -25,6 +37,20 @@ pub enum Command {
         /// The new quota; 0 lifts the limit
         #[arg(long, value_name = "SIZE", value_parser = size::parse)]
         quota: u64,
+    },
+    /// Print a config that opens this volume and nothing else
+    Credential {
+        /// The volume
+        name: String,
+        /// The servers refuse every change
+        #[arg(long)]
+        read_only: bool,
+        /// How long it is valid
+        #[arg(long, value_name = "TIME", value_parser = authority::lifetime, default_value = "365d")]
+        lifetime: Duration,
+        /// Write it to a file that only you can read
+        #[arg(long, value_name = "FILE")]
+        output: Option<PathBuf>,
     },
     /// List the volumes
     List {
@@ -40,13 +66,24 @@ pub enum Command {
 }
 
 impl Command {
-    pub async fn run(self, admin: &Admin) -> Result<()> {
+    pub async fn run(self, config: &Config) -> Result<()> {
+        let admin = config::admin(config)?;
         output::print(&match self {
-            Self::Create { name, quota } => {
-                let spec = VolumeSpec { name, quota_bytes: quota.unwrap_or(0), ..VolumeSpec::default() };
+            Self::Create { name, quota, placement, ndsg, pools } => {
+                let (quota_bytes, placement, ndsg) =
+                    (quota.unwrap_or(0), placement.unwrap_or_default(), ndsg.unwrap_or(0));
+                let spec = VolumeSpec { name, quota_bytes, ndsg, root_mode: None, placement, pools };
                 summary(&admin.create_volume(spec).await?)
             }
             Self::Resize { name, quota } => summary(&admin.resize_volume(&name, quota).await?),
+            Self::Credential { name, read_only, lifetime, output } => {
+                let credential = admin.issue_credential(&name, read_only, lifetime).await?;
+                let text = Config { meta: config.meta.clone(), volume: Some(name), credential }.to_yaml();
+                match output {
+                    Some(file) => return authority::save(&file, &text),
+                    None => text.trim_end().to_owned(),
+                }
+            }
             Self::List { json: true } => format!("{:#}", to_json(&admin.list_volumes().await?)),
             Self::List { json: false } => to_table(&admin.list_volumes().await?),
             Self::Delete { name } => {
@@ -72,6 +109,7 @@ fn to_json(volumes: &[VolumeStatus]) -> Value {
             "quotaBytes": volume.quota_bytes,
             "usedBytes": volume.used_bytes,
             "inodes": volume.inodes,
+            "pools": volume.pools,
         })
     };
     volumes.iter().map(object).collect()

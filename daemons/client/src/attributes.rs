@@ -4,20 +4,17 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use cpfs_layout::InodeNumber;
 use cpfs_proto::mutation::Change;
 use cpfs_proto::request::Operation;
-use cpfs_proto::{Allocate, ByteRange, FileKind, Inode, SetAttributes, SetXattr};
-use serde_json::json;
+use cpfs_proto::{Allocate, ByteRange, FileKind, SetAttributes, SetXattr};
 
+use crate::layout::LAYOUT_XATTR;
 use crate::{Attributes, Client, Errno, HandleId, Result};
-
-/// Reads as JSON that says where a file or directory lives. It is not listed, and cannot be set.
-pub const LAYOUT_XATTR: &[u8] = b"system.cpfs.layout";
 
 impl Client {
     pub async fn attributes(&self, inode: u64) -> Result<Attributes> {
         self.refresh(inode).await?;
+        self.gather(inode).await;
         self.state.lock().attributes(inode)
     }
 
@@ -27,6 +24,10 @@ impl Client {
             self.change_content(set.inode, shrinks, Change::SetAttributes(set)).await?;
         } else {
             self.mutate(Change::SetAttributes(set)).await?;
+        }
+        // A directory may have been changed by a transaction, whose reply has no records in it.
+        if !self.state.lock().node(set.inode)?.inode.is(FileKind::File) {
+            return self.attributes(set.inode).await;
         }
         self.state.lock().attributes(set.inode)
     }
@@ -47,10 +48,12 @@ impl Client {
 
     pub async fn xattr(&self, inode: u64, name: &[u8]) -> Result<Bytes> {
         self.refresh(inode).await?;
+        if name == LAYOUT_XATTR {
+            return self.describe_layout(inode).await;
+        }
         let mut state = self.state.lock();
-        let inode = &state.node(inode)?.inode;
-        let stored = || inode.xattrs.iter().find(|xattr| xattr.name == name).map(|xattr| xattr.value.clone());
-        if name == LAYOUT_XATTR { layout(inode) } else { stored() }.ok_or(Errno::NODATA)
+        let stored = state.node(inode)?.inode.xattrs.iter().find(|xattr| xattr.name == name);
+        stored.map(|xattr| xattr.value.clone()).ok_or(Errno::NODATA)
     }
 
     pub async fn xattr_names(&self, inode: u64) -> Result<Vec<Bytes>> {
@@ -94,19 +97,4 @@ impl Client {
         }
         Ok(())
     }
-}
-
-fn layout(inode: &Inode) -> Option<Bytes> {
-    let layout = match &inode.layout {
-        Some(layout) => {
-            json!({"inode": inode.number, "copies": layout.copies.iter().map(|copy| &copy.groups).collect::<Vec<_>>()})
-        }
-        None if inode.is(FileKind::Directory) => {
-            let partition =
-                json!({"index": 0, "shard": InodeNumber(inode.number).shard(), "entries": inode.entries});
-            json!({"inode": inode.number, "partitions": [partition]})
-        }
-        None => return None,
-    };
-    Some(layout.to_string().into())
 }

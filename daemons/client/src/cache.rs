@@ -1,20 +1,23 @@
 //! The inodes that this client holds, and what it may remember of them.
 
-use std::collections::HashMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use cpfs_layout::partitions::Partition;
+use cpfs_net::files::partition_of;
+use cpfs_net::security::Grant;
 use cpfs_proto::client_message::Kind;
 use cpfs_proto::reply::Answer;
-use cpfs_proto::{FileKind, Forget, Inode, InodeFact, Listing, Reply, Time, Welcome, Written};
+use cpfs_proto::{FileKind, Forget, Inode, InodeFact, Reply, Time, Welcome, Written};
+use tokio_util::sync::CancellationToken;
 
 use crate::locks::HeldLocks;
+use crate::names::Names;
+use crate::partitions::Partitions;
+use crate::session::home_of;
 use crate::write::{Lease, Writer};
 use crate::{Errno, Kernel, Result, State};
 
-/// A directory remembers at least this many names, and more as the kernel holds more inodes.
-const NAMES: usize = 4096;
 const INODES_PER_FORGET: usize = 1 << 16;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -34,16 +37,6 @@ pub struct Attributes {
     pub lifetime: Duration,
 }
 
-/// What is known of a directory under its lease.
-#[derive(Default)]
-pub(crate) struct Names {
-    /// 0 for a name that is absent.
-    inodes: HashMap<Bytes, u64>,
-    /// Any other name is absent.
-    is_complete: bool,
-    pub only_page: Option<Arc<Listing>>,
-}
-
 #[derive(Default)]
 pub(crate) struct Node {
     /// One for each time it was handed to the caller, and one for a write lease.
@@ -56,7 +49,13 @@ pub(crate) struct Node {
     pub data_version: u64,
     /// It has been read, or written through a handle that can read, so the kernel may have pages of it.
     pub has_pages: bool,
+    /// Its layout is out of date, and must not be read by.
+    pub has_moved: bool,
+    /// Cancelled when the layout changes, to stop the reads that go by it.
+    pub moving: Option<CancellationToken>,
+    pub token: Option<Grant>,
     pub names: Option<Box<Names>>,
+    pub partitions: Option<Box<Partitions>>,
     pub writer: Option<Box<Writer>>,
     pub locks: Option<Box<HeldLocks>>,
 }
@@ -89,12 +88,14 @@ impl Node {
         self.inode.size.max(self.written().map_or(0, |written| written.end))
     }
 
-    pub fn find(&self, name: &[u8]) -> Option<u64> {
-        let names = self.names.as_ref()?;
-        names.inodes.get(name).copied().or(names.is_complete.then_some(0))
+    fn stop_reads(&mut self) {
+        if let Some(moving) = self.moving.take() {
+            moving.cancel();
+            self.data_version += 1;
+        }
     }
 
-    pub fn attributes(&self, lease_left: Duration) -> Attributes {
+    fn attributes(&self, lease_left: Duration) -> Attributes {
         let Inode { number, mode, uid, gid, links, device, size, allocated, atime, mtime, ctime, .. } =
             self.inode;
         let (exclusive, mtime_set_at) = (self.inode.exclusive, self.inode.mtime_set_at);
@@ -129,30 +130,55 @@ impl State {
 
     /// A node, if what is cached of it can be trusted.
     pub fn leased(&mut self, inode: u64) -> Option<&mut Node> {
-        self.nodes.get_mut(&inode).filter(|node| node.is_leased && self.session.has_lease())
+        self.nodes.get_mut(&inode).filter(|node| node.is_leased && self.session.has_lease(home_of(inode)))
     }
 
-    pub fn attributes(&mut self, inode: u64) -> Result<Attributes> {
-        let lease_left = self.session.lease_left();
-        Ok(self.node(inode)?.attributes(lease_left))
+    pub fn attributes(&self, inode: u64) -> Result<Attributes> {
+        let node = self.nodes.get(&inode).filter(|node| !node.is_gone).ok_or(Errno::STALE)?;
+        let mut attributes = node.attributes(self.session.lease_left(home_of(inode)));
+        self.add_parts(node, &mut attributes);
+        Ok(attributes)
+    }
+
+    /// The inodes whose own records are on a shard.
+    pub fn inodes_on(&self, shard: u8) -> Vec<u64> {
+        self.nodes.keys().copied().filter(|inode| home_of(*inode) == shard).collect()
     }
 
     pub fn release(&mut self, inode: u64, references: u64) {
         let Some(node) = self.nodes.get_mut(&inode) else { return };
         node.references = node.references.saturating_sub(references);
         if node.references == 0 {
+            self.forget_parts(inode);
+            self.session.link(home_of(inode)).forgotten.push(inode);
             self.nodes.remove(&inode);
             self.suspects.remove(&inode);
-            self.forgotten.push(inode);
+            self.record_writer(inode);
         }
     }
 
     pub fn send_forgotten(&mut self) {
-        self.forgotten.retain(|inode| !self.nodes.contains_key(inode));
-        let seen = self.session.seen;
-        let send = |inodes: &[u64]| self.session.send(Kind::Forget(Forget { inodes: inodes.to_vec(), seen }));
-        if self.forgotten.chunks(INODES_PER_FORGET).all(send) {
-            self.forgotten = Vec::new();
+        for (shard, link) in &mut self.session.links {
+            let is_held = |inode: u64| {
+                self.nodes
+                    .get(&inode)
+                    .is_some_and(|node| home_of(inode) == *shard || node.part(*shard).is_some())
+            };
+            link.forgotten.retain(|inode| !is_held(*inode));
+            let send =
+                |inodes: &[u64]| link.send(Kind::Forget(Forget { inodes: inodes.to_vec(), seen: link.seen }));
+            if link.forgotten.chunks(INODES_PER_FORGET).all(send) {
+                link.forgotten = Vec::new();
+            }
+        }
+    }
+
+    /// Of the inode, or of the partition of it that is on the shard.
+    pub fn end_lease_on(&mut self, shard: u8, inode: u64, kernel: &dyn Kernel) {
+        if shard == home_of(inode) {
+            self.end_read_lease(inode, kernel)
+        } else {
+            self.end_part_lease(shard, inode, kernel)
         }
     }
 
@@ -172,76 +198,76 @@ impl State {
         }
     }
 
-    pub fn take_welcome(&mut self, welcome: &Welcome, kernel: &dyn Kernel) {
-        welcome.changed.iter().chain(&welcome.gone).for_each(|inode| self.end_read_lease(*inode, kernel));
-        for inode in &welcome.gone {
+    pub fn doubt_layout(&mut self, inode: u64) {
+        if let Some(node) = self.nodes.get_mut(&inode) {
+            node.has_moved = true;
+            node.stop_reads();
+        }
+    }
+
+    pub fn take_welcome(&mut self, shard: u8, welcome: &Welcome, kernel: &dyn Kernel) {
+        for inode in welcome.changed.iter().chain(&welcome.gone) {
+            self.end_lease_on(shard, *inode, kernel);
+            self.doubt_layout(*inode);
+        }
+        for inode in welcome.gone.iter().filter(|inode| home_of(**inode) == shard) {
             self.nodes.entry(*inode).and_modify(|node| node.is_gone = true);
         }
     }
 
-    pub fn take_reply(&mut self, mut reply: Reply, kernel: &dyn Kernel) {
+    pub fn take_reply(&mut self, shard: u8, mut reply: Reply, kernel: &dyn Kernel) {
         if reply.handed_out != 0 {
             let node = self.nodes.entry(reply.handed_out).or_default();
             (node.references, node.is_gone) = (node.references + 1, false);
         }
         let told = reply.inodes.first().and_then(|fact| fact.inode.as_ref()).map_or(0, |inode| inode.number);
-        std::mem::take(&mut reply.inodes).into_iter().for_each(|fact| self.take_fact(fact, kernel));
-        for entry in &reply.names {
-            self.remember(entry.directory, &entry.name, entry.inode);
+        for InodeFact { inode, leased, token } in std::mem::take(&mut reply.inodes) {
+            if let Some(number) = inode.as_ref().map(|inode| inode.number).filter(|_| !token.is_empty()) {
+                self.nodes.entry(number).and_modify(|node| {
+                    _ = node.token.get_or_insert_with(|| self.tokens.keep(number, &token))
+                });
+            }
+            match inode.unwrap_or_default() {
+                inode if home_of(inode.number) == shard => self.take_fact(inode, leased, kernel),
+                inode => self.take_part(shard, inode, leased, kernel),
+            }
         }
-        if let Some(Answer::Listing(listing)) = &reply.answer {
-            self.take_listing(told, listing);
+        // A partition may have split while it held the reply back.
+        reply.names.retain(|entry| self.shard_of_name(entry.directory, &entry.name) == shard);
+        reply.names.iter().for_each(|entry| self.remember(shard, entry));
+        match &reply.answer {
+            Some(Answer::Listing(listing)) => self.take_listing(told, listing),
+            Some(Answer::Redirect(redirect)) => match self.nodes.get_mut(&redirect.directory) {
+                Some(node) => node.learn(Partition::new(redirect.partition, redirect.depth)),
+                None => reply.errno = Errno::STALE.raw_os_error(),
+            },
+            _ => {}
         }
-        self.session.answer(reply);
+        self.session.answer(shard, reply);
     }
 
-    fn take_fact(&mut self, InodeFact { inode, leased }: InodeFact, kernel: &dyn Kernel) {
-        let mut inode = inode.unwrap_or_default();
+    fn take_fact(&mut self, mut inode: Inode, leased: bool, kernel: &dyn Kernel) {
         let (number, Some(node)) = (inode.number, self.nodes.get_mut(&inode.number)) else { return };
         // The record lags behind its writers, and a file must not seem to shrink while they work.
         if !inode.writers.is_empty() && inode.lease_generation == node.inode.lease_generation {
             inode.size = inode.size.max(node.inode.size);
         }
         if leased && inode.is(FileKind::Directory) {
-            let names = node.names.get_or_insert_default();
-            names.only_page.take_if(|_| inode.version != node.inode.version);
-            if inode.entries == 0 {
-                (names.inodes, names.is_complete) = (HashMap::new(), true);
-            }
+            node.names.get_or_insert_default().note(&node.inode, &inode);
         }
+        node.learn(partition_of(&inode));
         // A decoded message shares the buffer that it arrived in, and would keep all of it alive.
         let shared = inode.xattrs.iter_mut().flat_map(|xattr| [&mut xattr.name, &mut xattr.value]);
         shared.chain([&mut inode.target]).for_each(|bytes| *bytes = Bytes::copy_from_slice(bytes));
-        node.inode = inode;
+        if inode.layout_generation() != node.inode.layout_generation() {
+            node.stop_reads();
+        }
+        (node.inode, node.has_moved) = (inode, false);
         match (std::mem::replace(&mut node.is_leased, leased), leased) {
             (_, true) => {}
             (true, false) => self.end_read_lease(number, kernel),
             (false, false) => self.doubt_data(number),
         }
-    }
-
-    fn remember(&mut self, directory: u64, name: &[u8], inode: u64) {
-        let most = NAMES.max(2 * self.nodes.len());
-        let Some(names) = self.nodes.get_mut(&directory).and_then(|node| node.names.as_mut()) else { return };
-        if names.inodes.len() >= most {
-            (names.inodes, names.is_complete) = (HashMap::new(), false);
-        }
-        if inode == 0 && names.is_complete {
-            names.inodes.remove(name);
-        } else {
-            names.inodes.insert(Bytes::copy_from_slice(name), inode);
-        }
-    }
-
-    /// A page that has as many entries as the directory is all of it.
-    fn take_listing(&mut self, directory: u64, listing: &Listing) {
-        let node =
-            self.nodes.get_mut(&directory).filter(|node| node.inode.entries == listing.entries.len() as u64);
-        if let Some(names) = node.and_then(|node| node.names.as_mut()).filter(|_| listing.complete) {
-            let mut page = listing.clone();
-            page.entries.iter_mut().for_each(|entry| entry.name = Bytes::copy_from_slice(&entry.name));
-            let inodes = page.entries.iter().map(|entry| (entry.name.clone(), entry.inode)).collect();
-            **names = Names { inodes, is_complete: true, only_page: Some(Arc::new(page)) };
-        }
+        self.record_writer(number);
     }
 }

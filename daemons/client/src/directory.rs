@@ -64,14 +64,23 @@ impl Client {
         };
         let listing = match cached {
             Some(listing) => listing,
-            None => {
-                match self.call(Operation::ReadDirectory(ReadDirectory { directory, after })).await?.answer {
-                    Some(Answer::Listing(listing)) => Arc::new(listing),
-                    _ => return Err(Errno::IO),
-                }
-            }
+            None => Arc::new(self.read_page(directory, after).await?),
         };
         self.state.lock().handle(handle)?.page = Some(Page { after, listing: listing.clone() });
         Ok((directory, listing))
+    }
+
+    /// Passes over partitions that have nothing more.
+    async fn read_page(&self, directory: u64, mut after: u64) -> Result<Listing> {
+        let mut parent = 0;
+        loop {
+            let reply = self.insist(|_| Operation::ReadDirectory(ReadDirectory { directory, after })).await?;
+            let Some(Answer::Listing(listing)) = reply.answer else { return Err(Errno::IO) };
+            parent = parent.max(listing.parent);
+            if !listing.entries.is_empty() || listing.goes_on_after <= after {
+                return Ok(Listing { parent, ..listing });
+            }
+            after = listing.goes_on_after;
+        }
     }
 }

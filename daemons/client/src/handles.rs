@@ -2,8 +2,12 @@
 
 use std::sync::Arc;
 
+use cpfs_layout::limits::MOUNT_OPEN_FILES;
+
 use crate::directory::Page;
 use crate::read::ReadAhead;
+use crate::session::home_of;
+use crate::succession::current_call;
 use crate::{Client, Errno, Result, State};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -33,6 +37,24 @@ pub(crate) struct Handle {
     pub is_broken: bool,
     pub read_ahead: ReadAhead,
     pub page: Option<Page>,
+    /// The call that opened it.
+    pub call: u64,
+}
+
+impl Handle {
+    pub fn new(inode: u64, access: Access) -> Self {
+        let (read_ahead, call) = (ReadAhead::default(), current_call());
+        Self {
+            inode,
+            access,
+            error: None,
+            has_shown_error: false,
+            is_broken: false,
+            read_ahead,
+            page: None,
+            call,
+        }
+    }
 }
 
 impl State {
@@ -43,16 +65,33 @@ impl State {
 
     /// A handle's inode, unless it has an error to report.
     pub fn check(&mut self, id: HandleId) -> Result<u64> {
+        if self.has_failed_earlier() {
+            return Err(Errno::IO);
+        }
         let handle = self.handle(id)?;
         handle.has_shown_error = false;
-        handle.error.take().map_or(Ok(handle.inode), Err)
+        let Some(errno) = handle.error.take() else { return Ok(handle.inode) };
+        self.record_failure();
+        self.record_handle(id);
+        Err(errno)
     }
 }
 
 impl Client {
-    pub fn open(&self, inode: u64, access: Access) -> Result<Opened> {
+    pub fn open(self: &Arc<Self>, inode: u64, access: Access) -> Result<Opened> {
         let mut state = self.state.lock();
-        let is_trusted = state.session.has_lease()
+        if let Some(handle) = state.interrupted.handle() {
+            if state.handles.get(&handle).is_some_and(|handle| handle.inode == inode) {
+                return Ok(Opened { handle, keep_pages: false });
+            }
+            // The name that was opened leads elsewhere by now.
+            let client = self.clone();
+            self.spawn(async move { client.release(handle).await.unwrap_or_default() });
+        }
+        if state.handles.len() >= MOUNT_OPEN_FILES {
+            return Err(Errno::NFILE);
+        }
+        let is_trusted = state.session.has_lease(home_of(inode))
             && !state.suspects.contains(&inode)
             && !state.evictions.has_pages_of(inode);
         let node = state.node(inode)?;
@@ -67,11 +106,9 @@ impl Client {
         }
         state.last_handle += 1;
         let handle = HandleId(state.last_handle);
-        let read_ahead = ReadAhead::default();
-        state.handles.insert(
-            handle,
-            Handle { inode, access, error, has_shown_error: false, is_broken: false, read_ahead, page: None },
-        );
+        state.handles.insert(handle, Handle { error, ..Handle::new(inode, access) });
+        state.record_handle(handle);
+        state.record_writer(inode);
         Ok(Opened { handle, keep_pages })
     }
 
@@ -93,6 +130,8 @@ impl Client {
             writer.handles -= u32::from(access.write);
             writer.unreported = writer.unreported.or(unseen);
         }
+        state.record_writer(inode);
+        state.record_handle(id);
         state.release(inode, 1);
         unseen.map_or(unlocked, Err)
     }

@@ -3,8 +3,7 @@
 use std::sync::Arc;
 
 use cpfs_layout::stripe::STRIPE_BYTES;
-use cpfs_proto::ReadSums;
-use cpfs_proto::data_request::Operation;
+use cpfs_net::fetch::next_data;
 
 use crate::read::View;
 use crate::{Client, Errno, HandleId, Result};
@@ -33,24 +32,18 @@ impl Client {
         if offset >= view.written_end || view.allocated >= view.written_end {
             return Ok((offset < view.written_end).then_some(offset));
         }
-        let (map, mut stripes) = (&view.map, Vec::new());
-        for (position, group) in map.groups().iter().enumerate() {
-            let first_stripe = map.stripes_before(position, offset / STRIPE_BYTES);
-            let request = ReadSums {
-                inode: map.inode().0,
-                first_stripe,
-                stripes: 0,
-                lease_generation: view.lease_generation,
-            };
-            let answers = match self.links.ask_all(*group, Operation::ReadSums(request)).await {
-                Ok(answers) => answers,
-                // With a writer at work, anything may be data.
-                Err(error) => return self.require_overtaken(view, &error).await.map(|()| Some(offset)),
-            };
-            let next = answers.replies().filter_map(|reply| reply.sums.as_ref()?.next_stripe);
-            stripes.extend(next.map(|stripe| map.file_stripe(position, stripe)));
+        let ask = |copy| {
+            let source = view.source(copy);
+            async move { next_data(&self.links, &source, offset).await }
+        };
+        // While the file is being written or moved, anything may be data.
+        match self
+            .unless_moved(view, self.links.ask_nearest(&view.copies, self.options.zone.as_deref(), ask))
+            .await
+        {
+            Some(Ok(next)) => Ok(next),
+            Some(Err(error)) => self.require_overtaken(view, &error).await.map(|()| Some(offset)),
+            None => Ok(Some(offset)),
         }
-        let next = stripes.into_iter().min().map(|stripe| stripe.saturating_mul(STRIPE_BYTES).max(offset));
-        Ok(next.filter(|next| *next < view.written_end))
     }
 }

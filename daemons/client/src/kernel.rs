@@ -80,6 +80,10 @@ impl Evictions {
         self.overdue.push((entry, eviction, Instant::now()));
     }
 
+    pub fn of_pages(&self) -> Vec<Eviction> {
+        self.pages.values().cloned().collect()
+    }
+
     pub fn has_pages_of(&self, inode: u64) -> bool {
         self.pages.get(&inode).is_some_and(is_underway)
     }
@@ -94,8 +98,9 @@ pub(crate) struct Duty {
 }
 
 impl Client {
-    pub(crate) fn invalidate(&self, state: &mut State, message: Invalidate) -> Duty {
-        message.inodes.iter().for_each(|inode| state.end_read_lease(*inode, &*self.kernel));
+    pub(crate) fn invalidate(&self, state: &mut State, shard: u8, message: Invalidate) -> Duty {
+        message.inodes.iter().for_each(|inode| state.end_lease_on(shard, *inode, &*self.kernel));
+        message.moved.iter().for_each(|inode| state.doubt_layout(*inode));
         let names = message.names.into_iter().map(|entry| self.evict_name(state, entry)).collect();
         Duty { id: message.id, since: Instant::now(), pages: self.evict_suspects(state), names }
     }
@@ -121,8 +126,7 @@ impl Client {
         let (own, all) = {
             let mut state = self.state.lock();
             self.evict_suspects(&mut state);
-            let pages = &state.evictions.pages;
-            (pages.get(&inode).cloned(), pages.values().cloned().collect::<Vec<_>>())
+            (state.evictions.pages.get(&inode).cloned(), state.evictions.of_pages())
         };
         // One that takes longer is behind a read of another file, which waits for a dead client.
         timeout(PATIENCE, join_all(all)).await.ok();

@@ -9,43 +9,54 @@ mod attributes;
 mod cache;
 mod connection;
 mod directory;
-mod fetch;
 mod handles;
 mod holes;
 mod housekeeping;
 mod kernel;
+mod layout;
+mod link;
 mod locks;
+mod names;
 mod namespace;
+mod partitions;
 mod quota;
 mod read;
+mod routing;
 mod session;
+mod succession;
 mod write;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use cpfs_net::{BadAddress, DataLinks, Host, LocalHost, MetaEndpoints};
+use cpfs_layout::InodeNumber;
+use cpfs_net::security::Tokens;
+use cpfs_net::{BadAddress, DataError, DataLinks, Host, MetaEndpoints};
 pub use cpfs_proto::{
     Create, FileKind, ListedEntry, Lock, LockKind, Rename, RenameMode, SetAttributes, SetXattr, Time, Usage,
 };
+use cpfs_proto::{Refusal, SessionId};
 use parking_lot::Mutex;
 pub use rustix::io::Errno;
 use tokio::sync::Notify;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-pub use self::attributes::LAYOUT_XATTR;
 pub use self::cache::Attributes;
 use self::cache::Node;
+use self::connection::Servers;
 pub use self::directory::Entries;
 use self::handles::Handle;
 pub use self::handles::{Access, HandleId, Opened};
 use self::kernel::Evictions;
 pub use self::kernel::{Kernel, NoKernel};
+pub use self::layout::LAYOUT_XATTR;
 pub use self::namespace::Found;
 use self::quota::Quota;
-use self::session::Session;
+use self::session::{ROOT_SHARD, Session};
+pub use self::succession::Trail;
+use self::succession::{Inheritance, Interrupted};
 pub use self::write::Position;
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(30);
@@ -54,12 +65,24 @@ const GOODBYE_PATIENCE: Duration = Duration::from_secs(2);
 
 pub type Result<T = ()> = std::result::Result<T, Errno>;
 
+/// Logs the cause, since an errno cannot carry it.
+fn errno_of(inode: u64, error: &DataError) -> Errno {
+    if error.refusal == Refusal::NoSpace {
+        return Errno::NOSPC;
+    }
+    tracing::error!(inode = %InodeNumber(inode), %error, "a data server refused");
+    Errno::IO
+}
+
 #[derive(Clone, Debug)]
 pub struct Options {
+    /// The servers of shard 0, which name the rest.
     pub meta: Vec<String>,
     pub volume: String,
     /// Roughly the most memory to spend on data that is being written or read ahead.
     pub buffer_bytes: u64,
+    /// Reads prefer copies in the pool of this name.
+    pub zone: Option<String>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -72,13 +95,15 @@ pub enum Error {
         "{0} files had writes that did not reach their data servers; check those files once the cluster is back"
     )]
     Unsent(usize),
+    #[error("cannot use the last client's trail: {0}")]
+    Trail(#[from] std::io::Error),
 }
 
 struct State {
     session: Session,
     nodes: HashMap<u64, Node>,
-    /// No longer held, though the server has not been told.
-    forgotten: Vec<u64>,
+    hash_key: (u64, u64),
+    tokens: Tokens,
     /// Nodes whose pages in the kernel are not under a lease.
     suspects: BTreeSet<u64>,
     evictions: Evictions,
@@ -89,17 +114,45 @@ struct State {
     quota: Quota,
     /// Written, and not yet durable.
     buffered_bytes: u64,
+    inheritance: Inheritance,
+    interrupted: Interrupted,
+    /// For a successor, which would not know of anything that was put off.
+    is_leaving: bool,
+}
+
+impl State {
+    fn new(session: Session, &SessionId { root, hash_key_low, hash_key_high, .. }: &SessionId) -> Self {
+        Self {
+            session,
+            nodes: [(root, Node::root(root))].into(),
+            hash_key: (hash_key_low, hash_key_high),
+            tokens: Tokens::default(),
+            suspects: BTreeSet::new(),
+            evictions: Evictions::default(),
+            writing: BTreeSet::new(),
+            handles: HashMap::new(),
+            last_handle: 0,
+            quota: Quota::default(),
+            buffered_bytes: 0,
+            inheritance: Inheritance::default(),
+            interrupted: Interrupted::default(),
+            is_leaving: false,
+        }
+    }
 }
 
 pub struct Client {
     options: Options,
     cluster: String,
     root: u64,
-    meta: MetaEndpoints,
+    host: Arc<dyn Host>,
+    /// By shard.
+    servers: Mutex<BTreeMap<u8, Servers>>,
     links: DataLinks,
     kernel: Arc<dyn Kernel>,
+    keeps_trail: bool,
     state: Mutex<State>,
-    /// Woken when the session's lease is renewed, and when it is given up for good.
+    /// Woken when a session's lease is renewed, and when it is given up for good.
     renewed: Notify,
     reserving: tokio::sync::Mutex<()>,
     read_ahead: Arc<tokio::sync::Semaphore>,
@@ -108,56 +161,76 @@ pub struct Client {
 
 impl Client {
     /// Returns once there is a session. Its tasks run on the current runtime until `close`.
-    pub async fn connect(options: Options, kernel: Arc<dyn Kernel>) -> std::result::Result<Arc<Self>, Error> {
-        Self::connect_from(LocalHost::shared(), options, kernel).await
-    }
-
-    pub async fn connect_from(
+    pub async fn connect(
         host: Arc<dyn Host>,
         options: Options,
         kernel: Arc<dyn Kernel>,
     ) -> std::result::Result<Arc<Self>, Error> {
+        Self::connect_with_trail(host, options, kernel, Trail::default()).await
+    }
+
+    /// Likewise, and keeps a trail from which another process can [succeed](Self::succeed) this one.
+    pub async fn connect_with_trail(
+        host: Arc<dyn Host>,
+        options: Options,
+        kernel: Arc<dyn Kernel>,
+        trail: Trail,
+    ) -> std::result::Result<Arc<Self>, Error> {
         let meta = MetaEndpoints::new(&host, &options.meta)?;
         let failed = |reason: &str| Error::Open(options.volume.clone(), reason.to_owned());
-        let opened = connection::open_session(&meta, &options.volume, CONNECT_PATIENCE).await;
+        let opened = connection::open_session(&meta, ROOT_SHARD, &options.volume, CONNECT_PATIENCE).await;
         let opened = opened.map_err(|status| failed(status.message()))?;
-        let state = State {
-            session: Session::new(opened.session),
-            nodes: [(opened.root, Node::root(opened.root))].into(),
-            forgotten: Vec::new(),
-            suspects: BTreeSet::new(),
-            evictions: Evictions::default(),
-            writing: BTreeSet::new(),
-            handles: HashMap::new(),
-            last_handle: 0,
-            quota: Quota::default(),
-            buffered_bytes: 0,
-        };
-        let client = Arc::new(Self {
-            links: DataLinks::new(host, opened.cluster.clone()),
-            read_ahead: Arc::new(read::allowance(options.buffer_bytes)),
-            options: options.clone(),
-            cluster: opened.cluster,
-            root: opened.root,
-            meta,
-            kernel,
-            state: Mutex::new(state),
-            renewed: Notify::new(),
-            reserving: tokio::sync::Mutex::new(()),
-            stopped: CancellationToken::new(),
-        });
+        let mut state = State::new(Session::new(trail, 0), &opened);
+        state.session.link(ROOT_SHARD).id = opened.session;
+        let client = Self::new(meta, host, options.clone(), kernel, opened, state);
         let stop_unless_attached = client.stopped.clone().drop_guard();
-        client.spawn(client.clone().stay_attached());
-        client.spawn(client.clone().keep_house());
-        if timeout(CONNECT_PATIENCE, client.wait_for_lease()).await != Ok(Ok(())) {
+        client.start();
+        if timeout(CONNECT_PATIENCE, client.wait_for_lease(ROOT_SHARD)).await != Ok(Ok(())) {
             return Err(failed("the session could not be attached; check `cpfs status`"));
         }
         stop_unless_attached.disarm();
         Ok(client)
     }
 
+    fn new(
+        meta: MetaEndpoints,
+        host: Arc<dyn Host>,
+        options: Options,
+        kernel: Arc<dyn Kernel>,
+        SessionId { cluster, root, .. }: SessionId,
+        state: State,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            links: DataLinks::new(host.clone(), cluster.clone()).for_volume(root, state.tokens.clone()),
+            read_ahead: Arc::new(read::allowance(options.buffer_bytes)),
+            keeps_trail: state.session.trail.is_kept(),
+            servers: Mutex::new(
+                [(ROOT_SHARD, Servers { addresses: options.meta.clone(), endpoints: meta })].into(),
+            ),
+            options,
+            cluster,
+            root,
+            host,
+            kernel,
+            state: Mutex::new(state),
+            renewed: Notify::new(),
+            reserving: tokio::sync::Mutex::new(()),
+            stopped: CancellationToken::new(),
+        })
+    }
+
+    fn start(self: &Arc<Self>) {
+        self.spawn(self.clone().stay_attached(ROOT_SHARD));
+        self.spawn(self.clone().keep_house());
+    }
+
     pub fn root(&self) -> u64 {
         self.root
+    }
+
+    /// The one with shard 0. It changes when it ends, and with it any lock on the root.
+    pub fn session(&self) -> u64 {
+        self.state.lock().session.id_for(self.root)
     }
 
     /// Makes all that was written durable, and ends the session.

@@ -6,10 +6,11 @@ use std::sync::Arc;
 use cpfs_layout::locks::{LockTable, RangeLock};
 use cpfs_proto::reply::Answer;
 use cpfs_proto::request::Operation;
-use cpfs_proto::{Lock, LockKind, SetLock};
+use cpfs_proto::{Lock, LockKind, LocksRow, SetLock};
 use tokio::sync::OwnedMutexGuard;
 
 use crate::cache::Node;
+use crate::session::home_of;
 use crate::{Client, Errno, HandleId, Result, State};
 
 #[derive(Default)]
@@ -19,6 +20,20 @@ pub(crate) struct HeldLocks {
     handles: BTreeMap<u64, HandleId>,
     /// Held while an unlock waits for writes, so that a later request cannot overtake it.
     order: Arc<tokio::sync::Mutex<()>>,
+}
+
+impl From<LocksRow> for HeldLocks {
+    fn from(row: LocksRow) -> Self {
+        let handles = row.handles.into_iter().map(|(owner, handle)| (owner, HandleId(handle))).collect();
+        let mut held = Self { handles, ..Self::default() };
+        row.locks.iter().for_each(|lock| held.table.lock(range_lock(lock)));
+        held
+    }
+}
+
+fn range_lock(lock: &Lock) -> RangeLock<u64> {
+    let Lock { owner, first, last, pid, .. } = *lock;
+    RangeLock { owner, first, last, exclusive: lock.kind() == LockKind::Exclusive, pid }
 }
 
 fn whole_file(inode: u64, owner: u64) -> Lock {
@@ -42,11 +57,25 @@ impl Node {
 }
 
 impl State {
-    pub fn lose_locks(&mut self) {
-        for locks in self.nodes.values_mut().filter_map(|node| node.locks.take()) {
+    pub fn lose_locks(&mut self, shard: u8) {
+        let nodes = self.nodes.iter_mut().filter(|(inode, _)| home_of(**inode) == shard);
+        let lost = nodes.filter_map(|(inode, node)| Some((*inode, node.locks.take()?)));
+        for (inode, locks) in lost.collect::<Vec<_>>() {
             for handle in locks.handles.values() {
                 self.handles.entry(*handle).and_modify(|handle| handle.is_broken = true);
+                self.record_handle(*handle);
             }
+            self.record_locks(inode);
+        }
+    }
+
+    fn record_locks(&mut self, inode: u64) {
+        let Some(node) = self.nodes.get(&inode).filter(|_| self.session.trail.is_kept()) else { return };
+        let owners = node.locks.iter().flat_map(|locks| &locks.handles);
+        let handles = owners.map(|(owner, handle)| (*owner, handle.0)).collect();
+        match node.held_locks().collect::<Vec<_>>() {
+            locks if locks.is_empty() => self.session.trail.remove::<LocksRow>(inode),
+            locks => self.session.trail.put(inode, &LocksRow { locks, handles }),
         }
     }
 }
@@ -61,21 +90,15 @@ impl Client {
         }
         drop(self.take_order(lock.inode).await);
         loop {
-            let session = self.state.lock().session.id;
+            let session = self.state.lock().session.id_for(lock.inode);
             self.call(Operation::SetLock(SetLock { lock: Some(lock), wait })).await?;
             let mut state = self.state.lock();
             // It may have been granted to a session that has ended since.
-            if state.session.id == session {
-                let Lock { owner, first, last, pid, .. } = lock;
+            if state.session.id_for(lock.inode) == session {
                 let locks = state.node(lock.inode)?.locks.get_or_insert_default();
-                locks.table.lock(RangeLock {
-                    owner,
-                    first,
-                    last,
-                    exclusive: lock.kind() == LockKind::Exclusive,
-                    pid,
-                });
-                locks.handles.insert(owner, handle);
+                locks.table.lock(range_lock(&lock));
+                locks.handles.insert(lock.owner, handle);
+                state.record_locks(lock.inode);
                 break;
             }
         }
@@ -147,7 +170,8 @@ impl Client {
                     locks.handles.remove(&lock.owner);
                 }
             }
-            state.session.call(Operation::SetLock(SetLock { lock: Some(lock), wait: false }))
+            state.record_locks(lock.inode);
+            state.call(Operation::SetLock(SetLock { lock: Some(lock), wait: false }))
         };
         drop(order);
         call.await.map(drop)

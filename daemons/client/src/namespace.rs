@@ -6,9 +6,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use cpfs_layout::limits::NAME_BYTES;
 use cpfs_proto::mutation::Change;
+use cpfs_proto::reply::Answer;
 use cpfs_proto::request::Operation;
 use cpfs_proto::{Create, Entry, Remove, Rename, Reply};
 
+use crate::session::home_of;
 use crate::{Attributes, Client, Errno, Result, State};
 
 #[derive(Clone, Copy, Debug)]
@@ -19,21 +21,23 @@ pub struct Found {
 }
 
 impl State {
-    fn found(&mut self, reply: &Reply) -> Result<Found> {
-        // By the time that a reply is sent, another client may have moved what it made.
-        let is_named = reply.names.iter().any(|entry| entry.inode == reply.handed_out);
-        let name_lifetime = if is_named { self.session.lease_left() } else { Duration::ZERO };
-        Ok(Found { attributes: self.attributes(reply.handed_out)?, name_lifetime })
+    fn found(&mut self, inode: u64, is_named: bool) -> Result<Found> {
+        // It is the inode's shard that tells of a name's end.
+        let name_lifetime = if is_named { self.session.lease_left(home_of(inode)) } else { Duration::ZERO };
+        let attributes = self.attributes(inode)?;
+        self.record_found(inode);
+        Ok(Found { attributes, name_lifetime })
     }
 
     fn find_cached(&mut self, directory: u64, name: &[u8]) -> Option<Result<Found>> {
-        let (inode, name_lifetime) = (self.leased(directory)?.find(name)?, self.session.lease_left());
+        let inode = self.find(directory, name)?;
         if inode == 0 {
             return Some(Err(Errno::NOENT));
+        } else if !self.unleased_parts(inode).is_empty() {
+            return None;
         }
-        let node = self.leased(inode)?;
-        node.references += 1;
-        Some(Ok(Found { attributes: node.attributes(name_lifetime), name_lifetime }))
+        self.leased(inode)?.references += 1;
+        Some(self.found(inode, true))
     }
 }
 
@@ -45,25 +49,53 @@ impl Client {
         if let Some(found) = self.state.lock().find_cached(directory, &name) {
             return found;
         }
-        let reply = self.call(Operation::Lookup(Entry { directory, name, inode: 0 })).await?;
-        self.state.lock().found(&reply)
+        let mut missing = None;
+        loop {
+            let reply =
+                self.insist(|_| Operation::Lookup(Entry { directory, name: name.clone(), inode: 0 })).await?;
+            match self.take_found(&reply, directory, &name).await {
+                // It was removed between the two questions, and the name may lead to another by now.
+                Err(Errno::NOENT) if missing != reply.answer => missing = reply.answer,
+                result => return result,
+            }
+        }
+    }
+
+    /// An inode that is not on its name's shard must be asked for on its own.
+    async fn take_found(&self, reply: &Reply, directory: u64, name: &[u8]) -> Result<Found> {
+        let (inode, is_named) = if let Some(Answer::Elsewhere(inode)) = reply.answer {
+            let held = self.call(Operation::Hold(inode)).await;
+            let inode =
+                held.map_err(|errno| if errno == Errno::STALE { Errno::NOENT } else { errno })?.handed_out;
+            // If the name went before we held the inode, only the end of the directory's lease says so.
+            (inode, self.state.lock().find(directory, name) == Some(inode))
+        } else {
+            // By the time that a reply is sent, another client may have moved what it made.
+            (reply.handed_out, reply.names.iter().any(|entry| entry.inode == reply.handed_out))
+        };
+        self.gather(inode).await;
+        self.state.lock().found(inode, is_named)
     }
 
     pub fn forget(&self, inode: u64, references: u64) {
-        self.state.lock().release(inode, references);
+        let mut state = self.state.lock();
+        state.record_forgotten(inode, references);
+        state.release(inode, references);
     }
 
     /// Makes a file of any kind.
     pub async fn create(self: &Arc<Self>, create: Create) -> Result<Found> {
+        let (directory, name) = (create.directory, create.name.clone());
         let reply = self.mutate(Change::Create(create)).await?;
-        let mut state = self.state.lock();
-        state.adopt_lease(reply.handed_out)?;
-        state.found(&reply)
+        if reply.handed_out != 0 {
+            self.state.lock().adopt_lease(reply.handed_out)?;
+        }
+        self.take_found(&reply, directory, &name).await
     }
 
     pub async fn link(&self, inode: u64, directory: u64, name: Bytes) -> Result<Found> {
-        let reply = self.mutate(Change::Link(Entry { directory, name, inode })).await?;
-        self.state.lock().found(&reply)
+        let reply = self.mutate(Change::Link(Entry { directory, name: name.clone(), inode })).await?;
+        self.take_found(&reply, directory, &name).await
     }
 
     pub async fn remove(&self, directory: u64, name: Bytes, is_directory: bool) -> Result {
@@ -71,12 +103,20 @@ impl Client {
     }
 
     pub async fn rename(&self, rename: Rename) -> Result {
-        self.follow_rename(&self.mutate(Change::Rename(rename)).await?.names);
+        let names = [
+            (rename.to_directory, rename.to_name.clone()),
+            (rename.from_directory, rename.from_name.clone()),
+        ];
+        self.mutate(Change::Rename(rename)).await?;
+        self.follow_rename(&names.map(|(directory, name)| Entry { directory, name, inode: 0 }));
         Ok(())
     }
 
-    /// A link's target never changes, so it needs no lease.
-    pub fn read_link(&self, inode: u64) -> Result<Bytes> {
+    /// A link's target never changes, so it needs no lease. But an inherited inode is only a number.
+    pub async fn read_link(&self, inode: u64) -> Result<Bytes> {
+        if self.state.lock().node(inode)?.inode.mode == 0 {
+            self.attributes(inode).await?;
+        }
         Some(self.state.lock().node(inode)?.inode.target.clone())
             .filter(|target| !target.is_empty())
             .ok_or(Errno::INVAL)

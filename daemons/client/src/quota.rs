@@ -103,7 +103,6 @@ impl Client {
         if std::mem::replace(&mut state.quota.told_bytes, kept_bytes) > kept_bytes {
             drop(
                 state
-                    .session
                     .call(Operation::Reserve(Reserve { needed_bytes: kept_bytes, wanted_bytes: kept_bytes })),
             );
         }

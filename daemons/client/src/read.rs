@@ -5,19 +5,21 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use cpfs_layout::stripe::{STRIPE_BYTES, StripeMap};
+use cpfs_layout::stripe::STRIPE_BYTES;
 use cpfs_net::DataError;
-use cpfs_net::files::stripe_map;
+use cpfs_net::fetch::{Source, fetch};
+use cpfs_net::files::{CopyMap, current_copies};
 use cpfs_proto::Refusal;
 use cpfs_proto::request::Operation;
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::fetch::fetch;
-use crate::write::errno_of;
-use crate::{Client, Errno, HandleId, Result};
+use crate::session::home_of;
+use crate::write::Drained;
+use crate::{Client, Errno, HandleId, Result, State, errno_of};
 
 const CHUNK_BYTES: u64 = 8 * STRIPE_BYTES;
 const WINDOW_CHUNKS: u64 = 8;
@@ -30,7 +32,10 @@ pub(crate) fn allowance(buffer_bytes: u64) -> Semaphore {
 /// A file as it can be read just now.
 #[derive(Clone)]
 pub(crate) struct View {
-    pub map: StripeMap,
+    pub inode: u64,
+    pub copies: Arc<[CopyMap]>,
+    /// Cancelled when they are no longer the file's current copies.
+    moving: CancellationToken,
     pub lease_generation: u64,
     pub size: u64,
     /// Past this there are only zeros.
@@ -38,6 +43,12 @@ pub(crate) struct View {
     pub allocated: u64,
     /// The node's `data_version`, if what is read may be kept.
     version: Option<u64>,
+}
+
+impl View {
+    pub fn source<'a>(&self, copy: &'a CopyMap) -> Source<'a> {
+        Source { map: &copy.map, lease_generation: self.lease_generation, written_end: self.written_end }
+    }
 }
 
 type Fetch = Shared<BoxFuture<'static, Option<Bytes>>>;
@@ -69,23 +80,40 @@ impl Client {
         let wanted = offset..offset.saturating_add(length.into());
         loop {
             let view = self.view(inode, wanted.clone()).await?;
-            match self.read_in(handle, &view, &wanted).await? {
-                Ok(bytes) => return Ok(bytes),
-                Err(error) => self.require_overtaken(&view, &error).await?,
+            match self.unless_moved(&view, self.read_in(handle, &view, &wanted)).await.transpose()? {
+                Some(Ok(bytes)) => return Ok(bytes),
+                Some(Err(error)) => self.require_overtaken(&view, &error).await?,
+                None => self.wait_for_lease(home_of(inode)).await?,
             }
         }
     }
 
+    /// A copy that a file has left reads as zeros once it is removed. That waits until each client has
+    /// heard of the move or lost its session, so only then is an answer in doubt.
+    pub(crate) async fn unless_moved<T>(&self, view: &View, reading: impl Future<Output = T>) -> Option<T> {
+        let answer = view.moving.run_until_cancelled(reading).await?;
+        let state = self.state.lock();
+        (state.session.has_lease(home_of(view.inode)) && !view.moving.is_cancelled()).then_some(answer)
+    }
+
+    async fn fetch(&self, view: &View, range: Range<u64>) -> std::result::Result<Bytes, DataError> {
+        let ask = |copy| {
+            let (source, range) = (view.source(copy), range.clone());
+            async move { fetch(&self.links, &source, range).await }
+        };
+        self.links.ask_nearest(&view.copies, self.options.zone.as_deref(), ask).await
+    }
+
     /// Succeeds if a read was refused because a writer came after its view, so it can be made again.
     pub(crate) async fn require_overtaken(&self, view: &View, error: &DataError) -> Result {
-        let inode = view.map.inode().0;
+        let inode = view.inode;
         if error.refusal == Refusal::Fenced {
             self.call(Operation::BeginRead(inode)).await?;
             if self.state.lock().node(inode)?.inode.lease_generation != view.lease_generation {
                 return Ok(());
             }
         }
-        Err(errno_of(&view.map, error))
+        Err(errno_of(inode, error))
     }
 
     async fn read_in(
@@ -94,7 +122,7 @@ impl Client {
         view: &View,
         wanted: &Range<u64>,
     ) -> Result<std::result::Result<Bytes, DataError>> {
-        let inode = view.map.inode().0;
+        let inode = view.inode;
         let range = wanted.start.min(view.size)..wanted.end.min(view.size);
         let (mut parts, mut reached) = (Vec::new(), range.start);
         for (covered, bytes) in self.read_ahead(handle, view, &range)? {
@@ -105,7 +133,7 @@ impl Client {
             reached = end;
         }
         if reached < range.end {
-            match fetch(&self.links, view, reached..range.end).await {
+            match self.fetch(view, reached..range.end).await {
                 Ok(bytes) => parts.push(bytes),
                 refused => return Ok(refused),
             }
@@ -123,28 +151,17 @@ impl Client {
         let drained = self.drain(inode, range).await;
         let is_current = {
             let mut state = self.state.lock();
-            state.node(inode)?.owns_data() && state.session.has_lease()
+            state.node(inode)?.owns_data() && state.session.has_lease(home_of(inode))
         };
         if !is_current {
             self.call(Operation::BeginRead(inode)).await?;
         }
-        let mut state = self.state.lock();
-        let node = state.node(inode)?;
-        let written = node.written().unwrap_or_default();
-        // An earlier lease's writes are in the record, and a write that raced with this call may be left out.
-        let generation = node.written().and(node.lease()).map(|lease| lease.generation);
-        let drained = drained.filter(|drained| Some(drained.generation) == generation).unwrap_or_default();
-        let size = node.inode.size.max(drained.written_end);
-        let is_quiet = node.owns_data()
-            && node.lease().is_none_or(|lease| !lease.has_unsent() && written.end <= drained.sent_end);
-        Ok(View {
-            map: stripe_map(&node.inode).map_err(|_| Errno::IO)?,
-            lease_generation: node.inode.lease_generation,
-            size,
-            written_end: if node.owns_data() { node.inode.written_end.max(drained.sent_end) } else { size },
-            allocated: node.inode.allocated.max(written.allocated),
-            version: is_quiet.then_some(node.data_version),
-        })
+        loop {
+            if let Some(view) = self.state.lock().view(inode, drained)? {
+                return Ok(view);
+            }
+            self.call(Operation::BeginRead(inode)).await?;
+        }
     }
 
     /// Tops up the window, and returns the chunks that have the start of the range.
@@ -177,9 +194,7 @@ impl Client {
             let range = next..view.size.min((next / CHUNK_BYTES + 1) * CHUNK_BYTES);
             let (client, view, fetched) = (self.clone(), view.clone(), range.clone());
             let task =
-                AbortOnDropHandle::new(tokio::spawn(
-                    async move { fetch(&client.links, &view, fetched).await },
-                ));
+                AbortOnDropHandle::new(tokio::spawn(async move { client.fetch(&view, fetched).await }));
             next = range.end;
             let bytes = task.map(|joined| joined.ok()?.ok()).boxed().shared();
             ahead.chunks.push_back(Chunk { range, bytes, _permit: permit });
@@ -189,5 +204,32 @@ impl Client {
         let needed = needed.map(|chunk| (chunk.range.clone(), chunk.bytes.clone())).collect();
         ahead.chunks.retain(|chunk| chunk.range.end > range.end);
         Ok(needed)
+    }
+}
+
+impl State {
+    /// `None` if the file has moved since this client last heard of it.
+    fn view(&mut self, inode: u64, drained: Option<Drained>) -> Result<Option<View>> {
+        let node = self.node(inode)?;
+        if node.has_moved {
+            return Ok(None);
+        }
+        let written = node.written().unwrap_or_default();
+        // An earlier lease's writes are in the record, and a write that raced with this call may be left out.
+        let generation = node.written().and(node.lease()).map(|lease| lease.generation);
+        let drained = drained.filter(|drained| Some(drained.generation) == generation).unwrap_or_default();
+        let size = node.inode.size.max(drained.written_end);
+        let is_quiet = node.owns_data()
+            && node.lease().is_none_or(|lease| !lease.has_unsent() && written.end <= drained.sent_end);
+        Ok(Some(View {
+            inode,
+            copies: current_copies(&node.inode).map_err(|_| Errno::IO)?.into(),
+            moving: node.moving.get_or_insert_default().clone(),
+            lease_generation: node.inode.lease_generation,
+            size,
+            written_end: if node.owns_data() { node.inode.written_end.max(drained.sent_end) } else { size },
+            allocated: node.inode.allocated.max(written.allocated),
+            version: is_quiet.then_some(node.data_version),
+        }))
     }
 }

@@ -1,160 +1,133 @@
-//! Requests to the metadata service. Each is sent again on every new stream until it is answered.
+//! The client's sessions with the metadata shards, taken together. Each has its own lease, and ends by itself.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use cpfs_layout::InodeNumber;
 use cpfs_proto::client_message::Kind;
-use cpfs_proto::mutation::Change;
 use cpfs_proto::request::Operation;
-use cpfs_proto::{ClientMessage, Mutation, Reply, Request, Time};
+use cpfs_proto::{ClientMessage, MutationRow, Reply};
 use tokio::sync::{mpsc, oneshot};
 
-use crate::{Client, Errno, Result};
+use crate::link::Link;
+use crate::{Client, Errno, Result, Trail};
 
-struct Pending {
-    operation: Operation,
-    was_sent: bool,
-    caller: oneshot::Sender<Reply>,
+/// It has the cluster's map, each volume's root, and the quotas.
+pub(crate) const ROOT_SHARD: u8 = 0;
+
+pub(crate) fn home_of(inode: u64) -> u8 {
+    InodeNumber(inode).shard()
 }
 
+#[derive(Default)]
 pub(crate) struct Session {
-    pub id: u64,
-    /// Whether it has ever been attached.
-    pub is_resuming: bool,
+    pub links: BTreeMap<u8, Link>,
     pub is_closing: bool,
     /// The volume has gone, or the client is closed.
     pub is_dead: bool,
-    /// The sequence number of the last message on this stream.
-    pub seen: u64,
     pub hellos: u64,
-    stream: Option<mpsc::UnboundedSender<ClientMessage>>,
-    lease_until: Option<Instant>,
     last_request: u64,
-    pending: BTreeMap<u64, Pending>,
+    pub trail: Trail,
 }
 
 impl Session {
-    pub fn new(id: u64) -> Self {
-        Self {
-            id,
-            is_resuming: false,
-            is_closing: false,
-            is_dead: false,
-            seen: 0,
-            hellos: 0,
-            stream: None,
-            lease_until: None,
-            last_request: 0,
-            pending: BTreeMap::new(),
-        }
+    /// `first_number` is above any that a predecessor has used.
+    pub fn new(trail: Trail, first_number: u64) -> Self {
+        Self { trail, hellos: first_number, last_request: first_number, ..Self::default() }
     }
 
-    /// For how much longer what is cached can be trusted.
-    pub fn lease_left(&self) -> Duration {
-        self.lease_until.map_or(Duration::ZERO, |until| until.saturating_duration_since(Instant::now()))
+    pub fn link(&mut self, shard: u8) -> &mut Link {
+        self.link_and_trail(shard).0
     }
 
-    pub fn has_lease(&self) -> bool {
-        !self.lease_left().is_zero()
+    fn link_and_trail(&mut self, shard: u8) -> (&mut Link, &mut Trail) {
+        (self.links.entry(shard).or_insert_with(|| Link::new(shard)), &mut self.trail)
     }
 
-    pub fn renew(&mut self, until: Instant) {
-        self.lease_until = self.lease_until.max(Some(until));
+    /// The session that an inode's leases and locks belong to, or 0.
+    pub fn id_for(&self, inode: u64) -> u64 {
+        self.links.get(&home_of(inode)).map_or(0, |link| link.id)
+    }
+
+    /// For how much longer what is cached from a shard can be trusted.
+    pub fn lease_left(&self, shard: u8) -> Duration {
+        self.links.get(&shard).map_or(Duration::ZERO, Link::lease_left)
+    }
+
+    pub fn has_lease(&self, shard: u8) -> bool {
+        !self.lease_left(shard).is_zero()
     }
 
     pub fn has_calls(&self) -> bool {
-        !self.pending.is_empty()
+        self.links.values().any(Link::has_calls)
     }
 
-    /// Returns whether there was a stream to send it on.
-    pub fn send(&self, kind: Kind) -> bool {
-        self.stream.as_ref().is_some_and(|stream| stream.send(ClientMessage { kind: Some(kind) }).is_ok())
-    }
-
-    pub fn attach(&mut self, stream: mpsc::UnboundedSender<ClientMessage>) {
-        (self.stream, self.is_resuming) = (Some(stream), true);
-        self.pending.keys().copied().collect::<Vec<_>>().into_iter().for_each(|id| self.transmit(id));
-        if self.is_closing {
-            self.say_goodbye();
+    pub fn attach(&mut self, shard: u8, stream: mpsc::UnboundedSender<ClientMessage>) {
+        let (is_closing, (link, trail)) = (self.is_closing, self.link_and_trail(shard));
+        link.attach(stream, trail);
+        if is_closing {
+            link.send(Kind::Goodbye(true));
         }
-    }
-
-    pub fn detach(&mut self) {
-        self.stream = None;
     }
 
     pub fn say_goodbye(&mut self) {
         self.is_closing = true;
-        self.send(Kind::Goodbye(true));
+        self.links.values().for_each(|link| _ = link.send(Kind::Goodbye(true)));
     }
 
-    /// The server has ended the session. Whether a mutation that it was sent took effect is unknown.
-    pub fn end(&mut self) {
-        (self.id, self.is_resuming, self.lease_until) = (0, false, None);
-        self.pending
-            .retain(|_, pending| !(pending.was_sent && matches!(pending.operation, Operation::Mutation(_))));
+    pub fn end(&mut self, shard: u8) {
+        let (link, trail) = self.link_and_trail(shard);
+        link.end(trail);
     }
 
     pub fn die(&mut self) {
         self.is_dead = true;
-        self.pending.clear();
+        self.links.values_mut().for_each(Link::drop_calls);
     }
 
-    pub fn answer(&mut self, reply: Reply) {
-        if let Some(pending) = self.pending.remove(&reply.id) {
-            pending.caller.send(reply).ok();
-        }
+    pub fn answer(&mut self, shard: u8, reply: Reply) {
+        let (link, trail) = self.link_and_trail(shard);
+        link.answer(reply, trail);
     }
 
-    /// The request is on its way when this returns, so calls reach the server in the order made.
-    pub fn call(&mut self, operation: Operation) -> impl Future<Output = Result<Reply>> + use<> {
+    pub fn finish_call(&mut self, call: u64) {
+        self.links.values_mut().for_each(|link| link.finish_call(call, &mut self.trail));
+    }
+
+    pub fn repeat(&mut self, id: u64, row: MutationRow) -> impl Future<Output = Result<Reply>> + use<> {
+        let (caller, reply) = oneshot::channel();
+        self.link(row.shard as u8).repeat(id, row, caller);
+        outcome(reply, Errno::IO)
+    }
+
+    /// The request is on its way when this returns, so calls reach a server in the order made.
+    pub fn call(&mut self, shard: u8, operation: Operation) -> impl Future<Output = Result<Reply>> + use<> {
         let ((caller, reply), is_dead) = (oneshot::channel(), self.is_dead);
         if !is_dead {
             self.last_request += 1;
-            self.pending.insert(self.last_request, Pending { operation, was_sent: false, caller });
-            self.transmit(self.last_request);
+            let (id, (link, trail)) = (self.last_request, self.link_and_trail(shard));
+            link.call(id, operation, caller, trail);
         }
-        async move {
-            match reply.await.map_err(|_| if is_dead { Errno::STALE } else { Errno::IO })? {
-                reply if reply.errno == 0 => Ok(reply),
-                // The kernel rejects a reply with any other number, and rustix panics on one.
-                Reply { errno: errno @ 1..512, .. } => Err(Errno::from_raw_os_error(errno)),
-                _ => Err(Errno::IO),
-            }
-        }
+        outcome(reply, if is_dead { Errno::STALE } else { Errno::IO })
     }
+}
 
-    fn transmit(&mut self, id: u64) {
-        let answered_below = self.pending.keys().next().copied().unwrap_or(id);
-        if let Some((stream, pending)) = self.stream.as_ref().zip(self.pending.get_mut(&id)) {
-            let request = Request { id, answered_below, operation: Some(pending.operation.clone()) };
-            pending.was_sent |= stream.send(ClientMessage { kind: Some(Kind::Request(request)) }).is_ok();
-        }
+async fn outcome(reply: oneshot::Receiver<Reply>, if_dropped: Errno) -> Result<Reply> {
+    match reply.await.map_err(|_| if_dropped)? {
+        reply if reply.errno == 0 => Ok(reply),
+        // The kernel rejects a reply with any other number, and rustix panics on one.
+        Reply { errno: errno @ 1..512, .. } => Err(Errno::from_raw_os_error(errno)),
+        _ => Err(Errno::IO),
     }
 }
 
 impl Client {
-    pub(crate) fn call(&self, operation: Operation) -> impl Future<Output = Result<Reply>> + use<> {
-        self.state.lock().session.call(operation)
-    }
-
-    pub(crate) async fn mutate(&self, change: Change) -> Result<Reply> {
-        loop {
-            let mutation = Mutation { now: Some(Time::now()), change: Some(change.clone()) };
-            match self.call(Operation::Mutation(mutation)).await {
-                // It met another's lease, which can happen around a failover.
-                Err(Errno::AGAIN) => tokio::time::sleep(Duration::from_millis(10)).await,
-                result => return result,
-            }
-        }
-    }
-
-    pub(crate) async fn wait_for_lease(&self) -> Result {
+    pub(crate) async fn wait_for_lease(&self, shard: u8) -> Result {
         loop {
             let renewed = self.renewed.notified();
             match &self.state.lock().session {
                 session if session.is_dead => return Err(Errno::STALE),
-                session if session.has_lease() => return Ok(()),
+                session if session.has_lease(shard) => return Ok(()),
                 _ => {}
             }
             renewed.await;

@@ -3,16 +3,19 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
-use cpfs_net::Connection;
-use cpfs_net::frame::{self, Outgoing};
+use cpfs_net::frame::{self, FRAME_BYTES, Frames, Outgoing};
+use cpfs_net::security::Identity;
+use cpfs_net::{Connection, TOO_MANY_CONNECTIONS};
 use cpfs_proto::{DataReply, DataRequest, Greeting, Refusal};
-use futures::StreamExt;
+use tokio::io::AsyncWrite;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::task::AbortHandle;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
+use crate::allowance::Allowances;
 use crate::metrics;
 use crate::refusal::Refused;
 use crate::server::{Reply, Ticket};
@@ -20,17 +23,24 @@ use crate::server::{Reply, Ticket};
 const BATCH: usize = 32;
 /// Past this many unanswered requests a connection is not read, so its sender waits.
 const REQUESTS_PER_CONNECTION: usize = 64;
+const CLIENT_HEADER_BYTES: usize = 64 << 10;
+/// For a client to send a payload or to take its replies. Meanwhile others may be waiting for the room.
+const CLIENT_PATIENCE: Duration = Duration::from_secs(10);
+
+type Permits = Vec<OwnedSemaphorePermit>;
 
 pub struct Input {
     connection: u64,
     /// `None` when it has closed.
-    frame: Option<(DataRequest, Bytes, OwnedSemaphorePermit)>,
+    frame: Option<(DataRequest, Bytes, Permits)>,
 }
 
 pub struct Arrival {
     pub ticket: Ticket,
     pub connection: u64,
-    pub is_greeted: bool,
+    pub identity: Identity,
+    /// The volume that its connection's greeting named, once there has been one.
+    pub root: Option<u64>,
     pub request: DataRequest,
     pub payload: Bytes,
 }
@@ -38,7 +48,7 @@ pub struct Arrival {
 /// Keeps its request's place in the connection's allowance until it has been sent.
 struct ReplyFrame {
     frame: Outgoing,
-    _permit: OwnedSemaphorePermit,
+    _permit: Permits,
 }
 
 impl AsRef<[Bytes]> for ReplyFrame {
@@ -58,8 +68,9 @@ impl Drop for Tied {
 
 struct Caller {
     replies: mpsc::UnboundedSender<ReplyFrame>,
-    /// From its greeting: who it is, and which of its connections this is.
-    identity: Option<(u64, u64)>,
+    identity: Identity,
+    is_excess: bool,
+    greeting: Option<Greeting>,
     _task: Tied,
 }
 
@@ -68,7 +79,7 @@ struct Unanswered {
     id: u64,
     operation: &'static str,
     since: Instant,
-    permit: OwnedSemaphorePermit,
+    permit: Permits,
     errand: Option<Tied>,
 }
 
@@ -76,6 +87,7 @@ pub struct Callers {
     connections: BTreeMap<u64, Caller>,
     unanswered: BTreeMap<Ticket, Unanswered>,
     last_number: u64,
+    allowances: Allowances,
     inputs: (mpsc::Sender<Input>, mpsc::Receiver<Input>),
 }
 
@@ -85,42 +97,51 @@ impl Callers {
             connections: BTreeMap::new(),
             unanswered: BTreeMap::new(),
             last_number: 0,
+            allowances: Allowances::new(),
             inputs: mpsc::channel(BATCH),
         }
     }
 
-    pub fn attach(&mut self, Connection { reader, writer, .. }: Connection) {
+    pub fn attach(&mut self, Connection { reader, mut writer, identity, is_excess, .. }: Connection) {
         self.last_number += 1;
         let (connection, inputs) = (self.last_number, self.inputs.0.clone());
-        let (replies, outgoing) = mpsc::unbounded_channel();
+        let ((replies, outgoing), allowance) =
+            (mpsc::unbounded_channel(), self.allowances.for_connection(identity));
+        let is_server = identity == Identity::Server;
+        let (header_bytes, patience) =
+            if is_server { (FRAME_BYTES, Duration::MAX) } else { (CLIENT_HEADER_BYTES, CLIENT_PATIENCE) };
         let task = tokio::spawn(async move {
             let receive = async {
-                let (mut frames, allowance) =
-                    (frame::receive(reader), Arc::new(Semaphore::new(REQUESTS_PER_CONNECTION)));
-                while let Ok(permit) = allowance.clone().acquire_owned().await
-                    && let Some((request, payload)) = frames.next().await.transpose()?
-                    && inputs
-                        .send(Input { connection, frame: Some((request, payload, permit)) })
-                        .await
-                        .is_ok()
-                {}
+                let (mut frames, places) =
+                    (Frames::new(reader, header_bytes), Arc::new(Semaphore::new(REQUESTS_PER_CONNECTION)));
+                while let Ok(place) = places.clone().acquire_owned().await
+                    && let Some((request, payload_bytes)) = frames.header().await?
+                {
+                    let mut permits = allowance.take(&request, payload_bytes).await;
+                    permits.push(place);
+                    let frame =
+                        Some((request, timeout(patience, frames.payload(payload_bytes)).await??, permits));
+                    inputs.send(Input { connection, frame }).await.ok();
+                }
                 Ok(())
             };
             let ended: io::Result<()> = tokio::select! {
                 biased;
-                ended = frame::send_all(writer, outgoing) => ended,
+                ended = frame::send_all(&mut writer, outgoing, patience) => ended,
                 ended = receive => ended,
             };
             match ended {
                 Err(error) if error.kind() == io::ErrorKind::InvalidData => {
-                    tracing::warn!(%error, "dropped a caller")
+                    tracing::warn!(%error, "dropped a caller");
+                    say_why(&mut writer, error.to_string()).await;
                 }
                 ended => tracing::debug!(?ended, "a connection ended"),
             }
             inputs.send(Input { connection, frame: None }).await.ok();
         });
-        self.connections
-            .insert(connection, Caller { replies, identity: None, _task: Tied(task.abort_handle()) });
+        let caller =
+            Caller { replies, identity, is_excess, greeting: None, _task: Tied(task.abort_handle()) };
+        self.connections.insert(connection, caller);
     }
 
     pub async fn receive(&mut self, batch: &mut Vec<Input>) {
@@ -133,29 +154,38 @@ impl Callers {
             return None;
         };
         // A frame that was queued when its connection was replaced must not be carried out.
-        let is_greeted = self.connections.get(&connection)?.identity.is_some();
+        let caller = self.connections.get(&connection)?;
+        let (identity, root) = (caller.identity, caller.greeting.as_ref().map(|greeting| greeting.root));
         self.last_number += 1;
         let (ticket, operation) =
             (self.last_number, request.operation.as_ref().map_or("unknown", metrics::operation_name));
         let (id, since) = (request.id, Instant::now());
         self.unanswered.insert(ticket, Unanswered { connection, id, operation, since, permit, errand: None });
         metrics::BYTES.with_label_values(&["in"]).inc_by(payload.len() as u64);
-        Some(Arrival { ticket, connection, is_greeted, request, payload })
+        Some(Arrival { ticket, connection, identity, root, request, payload })
     }
 
     pub fn greet(&mut self, connection: u64, greeting: &Greeting) -> Result<(), Refused> {
-        let is_same = |(_, caller): &(&u64, &Caller)| {
-            caller.identity.is_some_and(|(caller, _)| caller == greeting.caller)
+        let Some(Caller { identity, is_excess: false, .. }) = self.connections.get(&connection) else {
+            return Err(Refused::Later(TOO_MANY_CONNECTIONS.to_owned()));
         };
-        if let Some((other, caller)) = self.connections.iter().find(is_same) {
-            if caller.identity > Some((greeting.caller, greeting.number)) {
+        // A caller can end only connections that were made with the same rights.
+        let earlier = self.connections.iter().filter(|(_, other)| other.identity == *identity).find_map(
+            |(number, other)| {
+                other
+                    .greeting
+                    .as_ref()
+                    .filter(|its| its.caller == greeting.caller)
+                    .map(|its| (*number, its.number))
+            },
+        );
+        if let Some((other, number)) = earlier {
+            if number > greeting.number {
                 return Err(Refused::Later("the caller has made a later connection".to_owned()));
             }
-            self.close(*other);
+            self.close(other);
         }
-        self.connections
-            .entry(connection)
-            .and_modify(|it| it.identity = Some((greeting.caller, greeting.number)));
+        self.connections.entry(connection).and_modify(|it| it.greeting = Some(greeting.clone()));
         Ok(())
     }
 
@@ -205,4 +235,15 @@ impl Callers {
         self.connections.remove(&connection);
         self.unanswered.retain(|_, unanswered| unanswered.connection != connection);
     }
+}
+
+async fn say_why(writer: &mut (impl AsyncWrite + Unpin), reason: String) {
+    let (last, frames) = mpsc::unbounded_channel();
+    last.send(Outgoing::new(
+        &DataReply { refusal: Refusal::Invalid.into(), reason, ..DataReply::default() },
+        &[],
+    ))
+    .ok();
+    drop(last);
+    frame::send_all(writer, frames, CLIENT_PATIENCE).await.ok();
 }

@@ -4,8 +4,10 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use cpfs_disk::Disk;
 use cpfs_layout::{GroupId, Role};
+use cpfs_net::security::Identity;
 use cpfs_net::{Host, Listener};
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::{Greeting, ServerCondition};
@@ -15,6 +17,7 @@ use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{Instant, MissedTickBehavior, interval};
 use tokio_util::sync::CancellationToken;
 
+use crate::access::authorize;
 use crate::callers::{Arrival, Callers, Input};
 use crate::errands::{Errands, Lanes};
 use crate::heartbeat::Standing;
@@ -142,18 +145,22 @@ impl Driver {
     }
 
     fn take(&mut self, input: Input) -> Result<(), Stopped> {
-        let Some(Arrival { ticket, connection, is_greeted, request, payload }) = self.callers.admit(input)
+        let Some(Arrival { ticket, connection, identity, root, request, payload }) =
+            self.callers.admit(input)
         else {
             return Ok(());
         };
         let result = match request.operation {
             None => Err(Refused::Invalid("an unknown operation")),
-            Some(Operation::Greeting(greeting)) if !is_greeted => {
+            Some(Operation::Greeting(greeting)) if root.is_none() => {
                 self.check_greeting(&greeting).and_then(|()| self.callers.greet(connection, &greeting))
             }
-            Some(_) if !is_greeted => Err(Refused::Invalid("no greeting")),
+            Some(_) if root.is_none() => Err(Refused::Invalid("no greeting")),
             Some(Operation::Ping(_)) => Ok(()),
-            Some(operation) => match self.check_standing(request.epoch) {
+            Some(operation) => match self
+                .check_access(identity, root.unwrap_or(0), &operation, &request.tokens)
+                .and_then(|()| self.check_standing(request.epoch))
+            {
                 Ok(()) => return self.start(Request { ticket, operation, payload }),
                 refused => refused,
             },
@@ -189,6 +196,27 @@ impl Driver {
         Err(Refused::Later(format!(
             "data-{group}-{role} is at this address, and unregistered or not the one asked for"
         )))
+    }
+
+    fn check_access(
+        &self,
+        identity: Identity,
+        root: u64,
+        operation: &Operation,
+        tokens: &[Bytes],
+    ) -> Result<(), Refused> {
+        let standing = self.liaison.standing.borrow();
+        let allowed = authorize(
+            standing.as_ref().and_then(|it| it.volumes.as_deref()),
+            identity,
+            root,
+            operation,
+            tokens,
+        );
+        if let Err(Refused::Later(_)) = allowed {
+            self.liaison.nudge.notify_one();
+        }
+        allowed
     }
 
     /// A lease counts only once the epoch that came with it has been adopted.

@@ -68,7 +68,11 @@ impl StoredFile {
 
     /// `None` if the header is damaged.
     pub fn state(&self) -> io::Result<Option<FileState>> {
-        Ok(sidecar::decode_header(&self.read_raw(SIDECAR, 0, sidecar::HEADER_BYTES)?))
+        let header = self.read_raw(SIDECAR, 0, sidecar::HEADER_BYTES)?;
+        if sidecar::is_newer(&header) {
+            return Err(io::Error::other("a checksum file has a newer format; upgrade CPFS"));
+        }
+        Ok(sidecar::decode_header(&header))
     }
 
     pub fn set_state(&mut self, state: &FileState) -> io::Result<()> {

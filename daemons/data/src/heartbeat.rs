@@ -15,6 +15,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 use tonic::{Code, Status};
 
+use crate::access::Volumes;
 use crate::probes::Probes;
 use crate::{Error, Options, metrics};
 
@@ -29,6 +30,7 @@ const READY_FOR: Duration = Duration::from_secs(4);
 pub struct Standing {
     pub reply: HeartbeatReply,
     pub until: Instant,
+    pub volumes: Option<Arc<Volumes>>,
 }
 
 pub struct Heartbeat<'a> {
@@ -112,11 +114,16 @@ impl Heartbeat<'_> {
             port: self.bound.port().into(),
             boot: self.boot,
             condition: Some(condition),
+            roll_stamp: self.volumes().map(|volumes| volumes.stamp),
             ..HeartbeatRequest::default()
         }
     }
 
-    fn accept(&mut self, reply: HeartbeatReply, sent: Instant) -> Result<(), Error> {
+    fn volumes(&self) -> Option<Arc<Volumes>> {
+        self.standing.borrow().as_ref()?.volumes.clone()
+    }
+
+    fn accept(&mut self, mut reply: HeartbeatReply, sent: Instant) -> Result<(), Error> {
         let identity = &mut self.directory.identity;
         if identity.cluster.is_empty() {
             (identity.cluster, identity.group_uuid) = (reply.cluster.clone(), reply.group_uuid.clone());
@@ -124,7 +131,8 @@ impl Heartbeat<'_> {
             tracing::info!(cluster = reply.cluster, "joined the cluster");
         }
         let until = sent.checked_add(Duration::from_millis(reply.lease_ms)).unwrap_or(sent);
-        self.standing.send_replace(Some(Standing { reply, until }));
+        let volumes = reply.roll.take().map(|roll| Arc::new(roll.into())).or_else(|| self.volumes());
+        self.standing.send_replace(Some(Standing { reply, until, volumes }));
         Ok(())
     }
 }

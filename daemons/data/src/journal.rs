@@ -8,15 +8,19 @@ use std::sync::Arc;
 use cpfs_disk::{Disk, Log};
 use cpfs_layout::InodeNumber;
 use cpfs_layout::checksum::{BLOCK_BYTES, is_zero};
+use cpfs_layout::limits::FILE_BYTES;
 use cpfs_layout::stripe::Part;
 use cpfs_proto::journal_entry::Kind;
 use cpfs_proto::{FileState, JournalBatch, JournalBlock, JournalEntry, JournalState};
 use prost::Message;
 
+use crate::file::BLOCK;
 use crate::store::Store;
 
 pub const FOLDER: &str = "journal";
 pub const SEGMENT_BYTES: u64 = 12 << 20;
+/// Far more than one commit has.
+const LONGEST_RUN_BYTES: u64 = 1 << 30;
 
 /// The content of some blocks of one inode. Each is a whole block, or `None` if it is not known.
 pub type Blocks = BTreeMap<(Part, u64), Option<Vec<u8>>>;
@@ -55,6 +59,13 @@ impl Journal {
             let batch = JournalBatch::decode(record)?;
             commits = batch.number;
             entries.extend(batch.entries.into_iter().filter_map(|entry| entry.kind));
+        }
+        // Before any is put in place.
+        if entries.iter().any(|entry| matches!(entry, Kind::Block(run) if !is_possible(run))) {
+            return Err(io::Error::new(
+                io::ErrorKind::InvalidData,
+                "its journal has blocks that no file could have",
+            ));
         }
         let mut superseded_at = BTreeMap::new();
         for (position, entry) in entries.iter().enumerate() {
@@ -213,6 +224,13 @@ fn runs(inode: u64, blocks: &Blocks) -> Vec<Kind> {
         Kind::Block(JournalBlock { inode, parity, index: *index, content, count, is_lost })
     })
     .collect()
+}
+
+fn is_possible(run: &JournalBlock) -> bool {
+    let bytes = u64::from(run.count) * BLOCK;
+    (BLOCK..=LONGEST_RUN_BYTES).contains(&bytes)
+        && run.content.len() as u64 <= bytes
+        && run.index < FILE_BYTES / BLOCK
 }
 
 fn subject(entry: &Kind) -> Option<InodeNumber> {

@@ -3,6 +3,8 @@
 //! `server` holds the protocol, as a synchronous state machine over a `Disk`. `driver` connects it
 //! to its callers, `errands` to its siblings, and `heartbeat` to the metadata service.
 
+mod access;
+mod allowance;
 mod callers;
 mod driver;
 mod errands;
@@ -15,13 +17,14 @@ mod parity;
 mod probes;
 mod rebuilder;
 mod refusal;
-mod server;
+pub mod server;
 mod shared;
 mod sidecar;
 mod store;
 mod sum;
 #[cfg(test)]
 mod tests;
+mod tombstones;
 
 use std::io;
 use std::net::SocketAddr;
@@ -32,7 +35,7 @@ use cpfs_disk::{Directory, DirectoryError, Disk, Log, Seat};
 use cpfs_layout::{GroupId, Role};
 use cpfs_net::monitor::Health;
 use cpfs_net::socket::ListenError;
-use cpfs_net::{BadAddress, Host, LocalHost, MetaEndpoints};
+use cpfs_net::{BadAddress, Host, MetaEndpoints};
 use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
@@ -81,8 +84,13 @@ pub enum Error {
 }
 
 /// Serves until `shutdown`, or until the disk fails.
-pub async fn run(options: Options, health: Health, shutdown: CancellationToken) -> Result<(), Error> {
-    let (host, journal_segment_bytes) = (LocalHost::shared(), journal::SEGMENT_BYTES);
+pub async fn run(
+    host: Arc<dyn Host>,
+    options: Options,
+    health: Health,
+    shutdown: CancellationToken,
+) -> Result<(), Error> {
+    let journal_segment_bytes = journal::SEGMENT_BYTES;
     run_in(Environment { host, disk: None, journal_segment_bytes }, options, health, shutdown).await
 }
 
@@ -113,6 +121,7 @@ pub async fn run_in(
         .map_err(failed)?;
     let (reporter, condition) = watch::channel(server.condition().map_err(failed)?);
     let ((standing, follower), nudge) = (watch::channel(None), Arc::new(Notify::new()));
+    metrics::start();
     tracing::info!(%seat, address = %bound, "data server started");
 
     // Disk calls block, so they get a thread of their own and cannot delay a heartbeat.

@@ -3,6 +3,7 @@
 use std::sync::LazyLock;
 
 use cpfs_net::monitor;
+use cpfs_proto::Refusal;
 use cpfs_proto::data_request::Operation;
 use prometheus::{HistogramVec, IntCounterVec, IntGaugeVec};
 
@@ -19,6 +20,16 @@ pub static BLOCKS: LazyLock<IntCounterVec> = LazyLock::new(|| {
 pub static SPACE: LazyLock<IntGaugeVec> =
     LazyLock::new(|| monitor::gauges("cpfs_data_space_bytes", "Space on this server", &["state"]));
 
+/// Prometheus sees no increase in a counter's first sample, so those of rare events begin at zero.
+pub fn start() {
+    for outcome in ["rebuilt", "repaired", "lost"] {
+        BLOCKS.with_label_values(&[outcome]);
+    }
+    for refusal in [Refusal::NoSpace, Refusal::Damaged] {
+        REFUSALS.with_label_values(&[refusal.as_str_name()]);
+    }
+}
+
 pub fn operation_name(operation: &Operation) -> &'static str {
     match operation {
         Operation::Greeting(_) => "greeting",
@@ -31,6 +42,7 @@ pub fn operation_name(operation: &Operation) -> &'static str {
         Operation::ReadSums(_) => "read_sums",
         Operation::DropStripes(_) => "drop_stripes",
         Operation::Remove(_) => "remove",
+        Operation::Discard(_) => "discard",
         Operation::Ping(_) => "ping",
         Operation::Peek(_) => "peek",
         Operation::Reconstruct(_) => "reconstruct",

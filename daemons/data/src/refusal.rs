@@ -25,6 +25,8 @@ pub enum Refused {
     BadHeader(InodeNumber),
     #[error("bad request: {0}")]
     Invalid(&'static str),
+    #[error("denied: {0}")]
+    Denied(&'static str),
 }
 
 impl Refused {
@@ -35,6 +37,7 @@ impl Refused {
             Self::NoSpace => Refusal::NoSpace,
             Self::BadBlock(..) | Self::BadHeader(_) => Refusal::Damaged,
             Self::Invalid(_) => Refusal::Invalid,
+            Self::Denied(_) => Refusal::Denied,
         }
     }
 }

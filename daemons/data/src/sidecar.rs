@@ -6,12 +6,13 @@
 use bytes::{Buf, BufMut};
 use cpfs_layout::checksum::{BLOCK_BYTES, crc32c, is_zero};
 use cpfs_layout::stripe::{DATA_SEGMENTS, Part, SEGMENT_BYTES};
-use cpfs_proto::{FileState, Time};
+use cpfs_proto::{FileState, Share, Time};
 
 pub const HEADER_BYTES: usize = 64;
 pub const SUM_BYTES: usize = 4;
 const SEGMENT_BLOCKS: u64 = SEGMENT_BYTES / BLOCK_BYTES as u64;
 const MAGIC: &[u8; 4] = b"CPS\x01";
+const SHARE_GENERATION_BYTES: usize = 7;
 const DATA_SUMS: u64 = DATA_SEGMENTS * SEGMENT_BLOCKS;
 const ROW_SUMS: u64 = DATA_SUMS + SEGMENT_BLOCKS;
 pub const ROW_STRIPES: u64 = DATA_SEGMENTS + 1;
@@ -43,9 +44,17 @@ pub fn encode_header(state: &FileState) -> Vec<u8> {
     header.put_i64_le(mtime.seconds);
     header.put_u32_le(mtime.nanoseconds);
     header.put_u8(state.mtime.is_some().into());
-    header.resize(HEADER_BYTES - SUM_BYTES, 0);
+    let share = state.share.unwrap_or_default();
+    header.put_uint_le(share.generation, SHARE_GENERATION_BYTES);
+    [share.width, share.position].into_iter().for_each(|field| header.put_u16_le(field as u16));
     header.put_u32_le(crc32c(&header));
     header
+}
+
+/// Whether it is sound, and of a later version. It must not be taken for damage, and repaired.
+pub fn is_newer(header: &[u8]) -> bool {
+    let Some((body, sum)) = header.split_at_checked(HEADER_BYTES - SUM_BYTES) else { return false };
+    body[..3] == MAGIC[..3] && body[3] > MAGIC[3] && sum == crc32c(body).to_le_bytes()
 }
 
 /// A header that never reached the disk reads as the state of a new file.
@@ -57,13 +66,11 @@ pub fn decode_header(header: &[u8]) -> Option<FileState> {
     let mut fields = body.strip_prefix(MAGIC).filter(|_| sum == crc32c(body).to_le_bytes())?;
     let [fenced_below, newest_generation, end, end_generation] = [(); 4].map(|()| fields.get_u64_le());
     let mtime = Time { seconds: fields.get_i64_le(), nanoseconds: fields.get_u32_le() };
-    Some(FileState {
-        fenced_below,
-        newest_generation,
-        end,
-        end_generation,
-        mtime: (fields.get_u8() != 0).then_some(mtime),
-    })
+    let (mtime, generation) =
+        ((fields.get_u8() != 0).then_some(mtime), fields.get_uint_le(SHARE_GENERATION_BYTES));
+    let [width, position] = [(); 2].map(|()| fields.get_u16_le().into());
+    let share = (generation > 0).then_some(Share { generation, width, position });
+    Some(FileState { fenced_below, newest_generation, end, end_generation, mtime, share })
 }
 
 #[cfg(test)]
@@ -73,13 +80,21 @@ mod tests {
     #[test]
     fn a_header_round_trips_and_any_changed_byte_is_noticed() {
         let mtime = Some(Time { seconds: -5, nanoseconds: 6 });
-        let state = FileState { fenced_below: 1, newest_generation: 2, end: 3, end_generation: 4, mtime };
+        let share = Some(Share { generation: 7 << 40, width: 1024, position: 8 });
+        let state =
+            FileState { fenced_below: 1, newest_generation: 2, end: 3, end_generation: 4, mtime, share };
         assert_eq!(decode_header(&encode_header(&state)), Some(state));
         for index in 0..HEADER_BYTES {
             let mut header = encode_header(&state);
             header[index] ^= 1;
-            assert_eq!(decode_header(&header), None);
+            assert_eq!((decode_header(&header), is_newer(&header)), (None, false));
         }
+    }
+
+    #[test]
+    fn a_later_version_is_told_from_damage() {
+        let body = [&b"CPS\x02"[..], &[7; 56]].concat();
+        assert!(is_newer(&[&body[..], &crc32c(&body).to_le_bytes()].concat()));
     }
 
     #[test]

@@ -116,6 +116,10 @@ impl Store {
         Ok(Space { used_bytes: self.used_bytes, free_bytes })
     }
 
+    pub fn size_bytes(&self) -> io::Result<u64> {
+        Ok(self.disk.size_bytes()?.min(self.capacity_bytes.unwrap_or(u64::MAX)))
+    }
+
     /// Whether the half of the reserve that is not the journal's can take this much.
     pub fn reserve_holds(&self, bytes: u64) -> io::Result<bool> {
         Ok(self.disk.free_bytes()? >= RESERVE_BYTES / 2 + bytes)

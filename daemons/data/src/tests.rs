@@ -325,7 +325,7 @@ fn rotten_parity_is_not_given_a_right_checksum() {
 #[test]
 fn a_fence_outlasts_a_power_cut() {
     let mut group = Group::new();
-    group.call_all(Operation::Fence(Fence { inode: INODE.0, lease_generation: 2 }));
+    group.call_all(Operation::Fence(Fence { inode: INODE.0, lease_generation: 2, ..Fence::default() }));
     group = group.lose_power(&mut StdRng::seed_from_u64(0));
     assert_eq!(group.write(0, b"stale"), Err(Refusal::Fenced));
     group.generation = 2;

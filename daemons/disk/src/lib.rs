@@ -29,6 +29,7 @@ pub trait Disk: Send + Sync {
     fn sync_folder(&self, folder: &str) -> io::Result<()>;
     fn sync_everything(&self) -> io::Result<()>;
     fn free_bytes(&self) -> io::Result<u64>;
+    fn size_bytes(&self) -> io::Result<u64>;
 }
 
 pub trait DiskFile: Send + Sync {

@@ -87,6 +87,11 @@ impl Disk for LocalDisk {
         let out_of_inodes = space.f_files > 0 && space.f_favail < 1024;
         Ok(if out_of_inodes { 0 } else { space.f_bavail.saturating_mul(space.f_frsize) })
     }
+
+    fn size_bytes(&self) -> io::Result<u64> {
+        let space = rustix::fs::fstatvfs(&self.handle)?;
+        Ok(space.f_blocks.saturating_mul(space.f_frsize))
+    }
 }
 
 impl DiskFile for File {

@@ -12,7 +12,8 @@ use cpfs_layout::checksum::{crc32c, is_zero};
 
 use crate::{Disk, DiskFile};
 
-const MAGIC: &[u8; 4] = b"CPL\x01";
+const MAGIC: &[u8; 3] = b"CPL";
+const VERSION: u8 = 1;
 const HEADER_BYTES: usize = 12;
 /// Syncing bytes that overwrite zeros needs no commit of the local filesystem's own journal.
 const ZEROS_AHEAD_BYTES: usize = 256 << 10;
@@ -50,6 +51,10 @@ impl Log {
                 end += HEADER_BYTES + record.len();
                 records.push(record);
             }
+            // It must not be taken for a torn record, and dropped.
+            if any_record_at(&bytes, segment, end).is_some_and(|(version, _)| version > VERSION) {
+                return Err(damaged(segment, "has a newer format; upgrade CPFS".to_owned()));
+            }
             let goes_on = || (end..bytes.len()).any(|offset| record_at(&bytes, segment, offset).is_some());
             // Earlier segments are discarded only once this one's first record is durable.
             let lacks_first = end == 0 && segment == oldest && segment > 1;
@@ -71,8 +76,8 @@ impl Log {
     /// Returns once the record is durable. After an error the log must not be used again.
     pub fn append(&mut self, record: &[u8]) -> io::Result<()> {
         let length = u32::try_from(record.len()).map_err(io::Error::other)?;
-        let sum = checksum(self.newest, self.end, record);
-        let mut frame = [MAGIC, &length.to_le_bytes()[..], &sum.to_le_bytes(), record].concat();
+        let sum = checksum(self.newest, self.end, record) ^ u32::from(VERSION);
+        let mut frame = [MAGIC, &[VERSION][..], &length.to_le_bytes(), &sum.to_le_bytes(), record].concat();
         let end = self.end + frame.len() as u64;
         if end > self.zeroed_end && record.len() < ZEROS_AHEAD_BYTES {
             // A new segment's share starts small, since it may not last.
@@ -124,10 +129,17 @@ fn checksum(segment: u64, offset: u64, record: &[u8]) -> u32 {
 }
 
 fn record_at(bytes: &Bytes, segment: u64, offset: usize) -> Option<Bytes> {
-    let (length, rest) = bytes.get(offset..)?.strip_prefix(MAGIC)?.split_first_chunk()?;
+    any_record_at(bytes, segment, offset).filter(|(version, _)| *version == VERSION).map(|(_, record)| record)
+}
+
+/// With its version, which the checksum covers.
+fn any_record_at(bytes: &Bytes, segment: u64, offset: usize) -> Option<(u8, Bytes)> {
+    let (version, rest) = bytes.get(offset..)?.strip_prefix(MAGIC)?.split_first()?;
+    let (length, rest) = rest.split_first_chunk()?;
     let (sum, rest) = rest.split_first_chunk()?;
     let record = rest.get(..u32::from_le_bytes(*length) as usize)?;
-    (u32::from_le_bytes(*sum) == checksum(segment, offset as u64, record)).then(|| bytes.slice_ref(record))
+    (u32::from_le_bytes(*sum) == checksum(segment, offset as u64, record) ^ u32::from(*version))
+        .then(|| (*version, bytes.slice_ref(record)))
 }
 
 #[cfg(test)]
@@ -191,6 +203,16 @@ mod tests {
         log.discard_before(segment).unwrap();
         disk.create("log/0000000000000002.log").unwrap().write(20, b"?").unwrap();
         assert_eq!(reopen(&disk).unwrap_err(), "log/0000000000000002.log is damaged at byte 0");
+    }
+
+    #[test]
+    fn a_last_record_of_a_later_version_is_refused_and_kept() {
+        let (disk, _) = log_of(&[]);
+        let record = [&b"CPL\x02\x01\0\0\0"[..], &(checksum(1, 0, b"x") ^ 2).to_le_bytes(), b"x"].concat();
+        disk.create(FIRST).unwrap().write(0, &record).unwrap();
+        for _ in 0..2 {
+            assert_eq!(reopen(&disk).unwrap_err(), format!("{FIRST} has a newer format; upgrade CPFS"));
+        }
     }
 
     #[test]

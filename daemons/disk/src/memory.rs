@@ -11,6 +11,7 @@ use rand::{Rng, RngExt};
 
 use crate::{Disk, DiskFile};
 
+const SIZE_BYTES: u64 = 1 << 40;
 const SECTOR_BYTES: usize = 512;
 const PAGE_BYTES: usize = 4096;
 
@@ -240,7 +241,11 @@ impl Disk for MemoryDisk {
     fn free_bytes(&self) -> io::Result<u64> {
         let state = self.0.lock();
         state.check()?;
-        Ok(if state.is_full { 0 } else { 1 << 40 })
+        Ok(if state.is_full { 0 } else { SIZE_BYTES })
+    }
+
+    fn size_bytes(&self) -> io::Result<u64> {
+        Ok(SIZE_BYTES)
     }
 }
 

@@ -17,6 +17,8 @@ use crate::kernel::FuseKernel;
 use crate::opening::Retrying;
 
 const KILL_POLL: Duration = Duration::from_millis(250);
+/// Set in the number of a call that a predecessor had read.
+const REPEATED_BIT: u64 = 1 << 63;
 
 static CALLS: LazyLock<HistogramVec> =
     LazyLock::new(|| latencies("cpfs_mount_call_seconds", "How long calls from the kernel took.", &["call"]));
@@ -43,13 +45,13 @@ replies!(ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr);
 pub struct Adapter {
     pub client: Arc<Client>,
     pub kernel: Arc<FuseKernel>,
-    pub retrying: Retrying,
+    pub retrying: Arc<Retrying>,
     runtime: Handle,
 }
 
 impl Adapter {
     pub fn new(client: Arc<Client>, kernel: Arc<FuseKernel>) -> Self {
-        Self { client, kernel, retrying: Retrying::default(), runtime: Handle::current() }
+        Self { client, kernel, retrying: Arc::default(), runtime: Handle::current() }
     }
 
     pub fn inode(&self, node: INodeNo) -> u64 {
@@ -60,13 +62,18 @@ impl Adapter {
     /// that requests reach the server in the kernel's order.
     pub fn run<Sender: Reply, Value, Call: Future<Output = Result<Value>> + Send + 'static>(
         &self,
-        name: &'static str,
+        (name, request): (&'static str, &fuser::Request),
         reply: Sender,
         call: impl FnOnce(Arc<Client>) -> Call,
         send: impl FnOnce(Sender, Value) + Send + 'static,
     ) {
-        let (call, began) = (call(self.client.clone()), Instant::now());
-        let mut task = Box::pin(async move {
+        if self.kernel.has_stopped_calls() {
+            return std::mem::forget(reply);
+        }
+        let (client, number, began) =
+            (self.client.clone(), request.unique().0 & !REPEATED_BIT, Instant::now());
+        let call = call(client.clone());
+        let mut task = Box::pin(client.answer_once(number, async move {
             match call.await {
                 Ok(value) => send(reply, value),
                 Err(errno) => {
@@ -75,7 +82,7 @@ impl Adapter {
                 }
             }
             CALLS.with_label_values(&[name]).observe(began.elapsed().as_secs_f64());
-        });
+        }));
         let _runtime = self.runtime.enter();
         if task.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
             self.runtime.spawn(task);
@@ -92,8 +99,7 @@ impl Adapter {
         Call: Future<Output = Result<Value>> + Send + 'static,
     >(
         &self,
-        name: &'static str,
-        (request, node): (&fuser::Request, INodeNo),
+        (name, request, node): (&'static str, &fuser::Request, INodeNo),
         reply: Sender,
         call: impl FnOnce(Arc<Client>) -> Call,
         send: impl FnOnce(Sender, Value) + Send + 'static,
@@ -118,7 +124,7 @@ impl Adapter {
             tokio::spawn(call.then(move |_| kernel.evict_pages(inode, 0..u64::MAX)));
             Err(Errno::INTR)
         };
-        self.run(name, reply, |_| killable, send);
+        self.run((name, request), reply, |_| killable, send);
     }
 }
 

@@ -1,7 +1,6 @@
 //! FUSE's calls, each handed to the client.
 
 use std::ffi::OsStr;
-use std::future::ready;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -39,17 +38,17 @@ impl Adapter {
         }
     }
 
-    fn make(&self, call: &'static str, create: Create, reply: ReplyEntry) {
+    fn make(&self, call: (&'static str, &Request), create: Create, reply: ReplyEntry) {
         self.run(call, reply, |client| async move { client.create(create).await }, entry);
     }
 
-    fn make_and_open(&self, thread: u32, create: Create, flags: i32, reply: ReplyCreate) {
+    fn make_and_open(&self, request: &Request, create: Create, flags: i32, reply: ReplyCreate) {
         let flags = convert::open_flags(flags);
         let create = Create { write: convert::access(flags).write, ..create };
         self.run(
-            "create",
+            ("create", request),
             reply,
-            |client| opening::create(client, create, flags, thread),
+            |client| opening::create(client, create, flags, request.pid()),
             move |reply, (found, opened)| {
                 let lifetime = found.name_lifetime.min(found.attributes.lifetime).min(CREATED_LIFETIME);
                 let (attributes, handle) =
@@ -61,7 +60,7 @@ impl Adapter {
 
     fn remove(
         &self,
-        call: &'static str,
+        call: (&'static str, &Request),
         parent: INodeNo,
         name: &OsStr,
         is_directory: bool,
@@ -88,15 +87,23 @@ impl Filesystem for Adapter {
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
         let lacking = |flags| io::Error::other(format!("this kernel's FUSE lacks {flags:?}"));
-        config.add_capabilities(needed | wanted & config.capabilities()).map_err(lacking)?;
+        let (Version(major, minor), offered) = (config.kernel_abi(), config.capabilities());
+        let chosen = needed | wanted & offered;
+        config.add_capabilities(chosen).map_err(lacking)?;
+        self.kernel.shake_hands(((major, minor), offered.bits()));
         config.set_max_write(MOST_WRITE_BYTES).ok();
         config.set_max_background(BACKGROUND_CALLS).ok();
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let (directory, name) = (self.inode(parent), bytes(name));
-        self.run("lookup", reply, |client| async move { client.lookup(directory, name).await }, entry);
+        self.run(
+            ("lookup", request),
+            reply,
+            |client| async move { client.lookup(directory, name).await },
+            entry,
+        );
     }
 
     fn forget(&self, _: &Request, node: INodeNo, references: u64) {
@@ -106,8 +113,7 @@ impl Filesystem for Adapter {
     fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let inode = self.inode(node);
         self.run_killable(
-            "getattr",
-            (request, node),
+            ("getattr", request, node),
             reply,
             |client| async move { client.attributes(inode).await },
             |reply, attributes| {
@@ -141,24 +147,24 @@ impl Filesystem for Adapter {
             handle.map_or(Ok(()), |handle| client.require_unbroken(handle_id(handle)))?;
             client.set_attributes(set).await
         };
-        self.run_killable("setattr", (request, node), reply, call, |reply, attributes| {
+        self.run_killable(("setattr", request, node), reply, call, |reply, attributes| {
             reply.attr(&NO_TIME, &convert::attributes(&attributes))
         });
     }
 
-    fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
+    fn readlink(&self, request: &Request, node: INodeNo, reply: ReplyData) {
         let inode = self.inode(node);
         self.run(
-            "readlink",
+            ("readlink", request),
             reply,
-            |client| async move { client.read_link(inode) },
+            |client| async move { client.read_link(inode).await },
             |reply, target| reply.data(&target),
         );
     }
 
     fn mknod(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -167,12 +173,16 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.make("mknod", Create { device, ..self.new_file(parent, name, mode, umask, owner) }, reply);
+        self.make(
+            ("mknod", request),
+            Create { device, ..self.new_file(parent, name, mode, umask, owner) },
+            reply,
+        );
     }
 
     fn mkdir(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -181,7 +191,7 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         self.make(
-            "mkdir",
+            ("mkdir", request),
             self.new_file(parent, name, FileKind::Directory as u32 | mode, umask, owner),
             reply,
         );
@@ -189,7 +199,7 @@ impl Filesystem for Adapter {
 
     fn symlink(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         target: &Path,
@@ -197,7 +207,7 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let link = self.new_file(parent, name, FileKind::Symlink as u32 | 0o777, 0, owner);
-        self.make("symlink", Create { target: bytes(target), ..link }, reply);
+        self.make(("symlink", request), Create { target: bytes(target), ..link }, reply);
     }
 
     fn create(
@@ -212,7 +222,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.make_and_open(request.pid(), self.new_file(parent, name, mode, umask, owner), flags, reply);
+        self.make_and_open(request, self.new_file(parent, name, mode, umask, owner), flags, reply);
     }
 
     fn tmpfile(
@@ -227,24 +237,24 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         self.make_and_open(
-            request.pid(),
+            request,
             Create { anonymous: true, ..self.new_file(parent, OsStr::new(""), mode, umask, owner) },
             flags,
             reply,
         );
     }
 
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.remove("unlink", parent, name, false, reply);
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.remove(("unlink", request), parent, name, false, reply);
     }
 
-    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.remove("rmdir", parent, name, true, reply);
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.remove(("rmdir", request), parent, name, true, reply);
     }
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         new_parent: INodeNo,
@@ -267,22 +277,31 @@ impl Filesystem for Adapter {
             to_name: bytes(new_name),
             mode: mode.into(),
         };
-        self.run("rename", reply, |client| async move { client.rename(rename).await }, done);
+        self.run(("rename", request), reply, |client| async move { client.rename(rename).await }, done);
     }
 
-    fn link(&self, _: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn link(&self, request: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let (inode, directory, name) = (self.inode(node), self.inode(parent), bytes(name));
-        self.run("link", reply, |client| async move { client.link(inode, directory, name).await }, entry);
+        self.run(
+            ("link", request),
+            reply,
+            |client| async move { client.link(inode, directory, name).await },
+            entry,
+        );
     }
 
     fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let flags = convert::open_flags(flags.0);
-        let opened =
-            self.retrying.open(&self.client, request.pid(), self.inode(node), convert::access(flags));
+        let open = self.retrying.clone().open(
+            self.client.clone(),
+            request.pid(),
+            self.inode(node),
+            convert::access(flags),
+        );
         self.run(
-            "open",
+            ("open", request),
             reply,
-            |_| ready(opened),
+            |_| open,
             move |reply, opened| reply.opened(file_handle(opened, flags), convert::opened(opened, flags)),
         );
     }
@@ -300,8 +319,7 @@ impl Filesystem for Adapter {
     ) {
         let handle = handle_id(handle);
         self.run_killable(
-            "read",
-            (request, node),
+            ("read", request, node),
             reply,
             |client| async move { client.read(handle, offset, size).await },
             |reply, bytes| reply.data(&bytes),
@@ -329,8 +347,7 @@ impl Filesystem for Adapter {
             flags: convert::open_flags(flags.0),
         };
         self.run_killable(
-            "write",
-            (request, node),
+            ("write", request, node),
             reply,
             |client| writing::write(client, self.kernel.clone(), write),
             ReplyWrite::written,
@@ -347,8 +364,7 @@ impl Filesystem for Adapter {
     ) {
         let (inode, handle) = (self.inode(node), handle_id(handle));
         self.run_killable(
-            "flush",
-            (request, node),
+            ("flush", request, node),
             reply,
             |client| async move { client.flush(handle).await.and(client.unlock_owner(inode, owner.0).await) },
             done,
@@ -357,7 +373,7 @@ impl Filesystem for Adapter {
 
     fn release(
         &self,
-        _: &Request,
+        request: &Request,
         _: INodeNo,
         handle: FileHandle,
         _: OpenFlags,
@@ -365,13 +381,17 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.run("release", reply, |client| async move { client.release(handle_id(handle)).await }, done);
+        self.run(
+            ("release", request),
+            reply,
+            |client| async move { client.release(handle_id(handle)).await },
+            done,
+        );
     }
 
     fn fsync(&self, request: &Request, node: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
         self.run_killable(
-            "fsync",
-            (request, node),
+            ("fsync", request, node),
             reply,
             |client| async move { client.fsync(handle_id(handle)).await },
             done,
@@ -380,18 +400,18 @@ impl Filesystem for Adapter {
 
     fn opendir(&self, request: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         let access = Access { read: false, write: false };
-        let opened = self.retrying.open(&self.client, request.pid(), self.inode(node), access);
+        let open = self.retrying.clone().open(self.client.clone(), request.pid(), self.inode(node), access);
         self.run(
-            "opendir",
+            ("opendir", request),
             reply,
-            |_| ready(opened),
+            |_| open,
             |reply, opened| reply.opened(FileHandle(opened.handle.0), FopenFlags::empty()),
         );
     }
 
-    fn readdir(&self, _: &Request, _: INodeNo, handle: FileHandle, after: u64, reply: ReplyDirectory) {
+    fn readdir(&self, request: &Request, _: INodeNo, handle: FileHandle, after: u64, reply: ReplyDirectory) {
         self.run(
-            "readdir",
+            ("readdir", request),
             reply,
             |client| async move { client.list(handle_id(handle), after).await },
             |mut reply, page| {
@@ -410,8 +430,13 @@ impl Filesystem for Adapter {
         );
     }
 
-    fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
-        self.run("releasedir", reply, |client| async move { client.release(handle_id(handle)).await }, done);
+    fn releasedir(&self, request: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+        self.run(
+            ("releasedir", request),
+            reply,
+            |client| async move { client.release(handle_id(handle)).await },
+            done,
+        );
     }
 
     /// Every change to a directory was durable before it returned.
@@ -419,9 +444,9 @@ impl Filesystem for Adapter {
         reply.ok();
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
         self.run(
-            "statfs",
+            ("statfs", request),
             reply,
             |client| async move { client.usage().await },
             |reply, usage| {
@@ -471,18 +496,23 @@ impl Filesystem for Adapter {
             }
             client.set_xattr(set).await
         };
-        self.run("setxattr", reply, call, done);
+        self.run(("setxattr", request), reply, call, done);
     }
 
-    fn getxattr(&self, _: &Request, node: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+    fn getxattr(&self, request: &Request, node: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         let (inode, name) = (self.inode(node), bytes(name));
-        self.run("getxattr", reply, |client| async move { client.xattr(inode, &name).await }, sized(room));
+        self.run(
+            ("getxattr", request),
+            reply,
+            |client| async move { client.xattr(inode, &name).await },
+            sized(room),
+        );
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, room: u32, reply: ReplyXattr) {
         let (inode, is_root) = (self.inode(node), request.uid() == Some(0));
         self.run(
-            "listxattr",
+            ("listxattr", request),
             reply,
             |client| async move { client.xattr_names(inode).await },
             move |reply, names| {
@@ -492,14 +522,14 @@ impl Filesystem for Adapter {
         );
     }
 
-    fn removexattr(&self, _: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn removexattr(&self, request: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let set = SetXattr { inode: self.inode(node), name: bytes(name), ..SetXattr::default() };
-        self.run("removexattr", reply, |client| async move { client.set_xattr(set).await }, done);
+        self.run(("removexattr", request), reply, |client| async move { client.set_xattr(set).await }, done);
     }
 
     fn getlk(
         &self,
-        _: &Request,
+        request: &Request,
         _: INodeNo,
         handle: FileHandle,
         owner: LockOwner,
@@ -511,7 +541,7 @@ impl Filesystem for Adapter {
     ) {
         let (handle, lock) = (handle_id(handle), convert::lock(owner, first, last, kind, pid));
         self.run(
-            "getlk",
+            ("getlk", request),
             reply,
             |client| async move { client.test_lock(handle, lock?).await },
             |reply, held| match held {
@@ -537,7 +567,7 @@ impl Filesystem for Adapter {
         let (handle, lock, thread) =
             (handle_id(handle), convert::lock(owner, first, last, kind, pid), request.pid());
         let call = |client| async move { locking::set_lock(client, handle, lock?, wait, thread).await };
-        self.run("setlk", reply, call, done);
+        self.run(("setlk", request), reply, call, done);
     }
 
     fn fallocate(
@@ -563,8 +593,7 @@ impl Filesystem for Adapter {
             mode.intersects(zeroing),
         );
         self.run_killable(
-            "fallocate",
-            (request, node),
+            ("fallocate", request, node),
             reply,
             |client| async move { client.allocate(handle_id(handle), range, grow, zero).await },
             done,
@@ -589,6 +618,6 @@ impl Filesystem for Adapter {
                 client.seek_hole(handle, offset).await
             }
         };
-        self.run_killable("lseek", (request, node), reply, call, |reply, offset| reply.offset(offset as i64));
+        self.run_killable(("lseek", request, node), reply, call, |reply, offset| reply.offset(offset as i64));
     }
 }

@@ -9,6 +9,7 @@ use std::ffi::OsStr;
 use std::io;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
@@ -64,17 +65,41 @@ fn report(result: io::Result<()>) {
     }
 }
 
-/// Until there is a mount, there is nothing to evict.
+/// The kernel's version of FUSE, and the flags that it offered.
+pub type Handshake = ((u32, u32), u64);
+
 #[derive(Default)]
-pub struct FuseKernel(OnceLock<Arc<Connection>>);
+pub struct FuseKernel {
+    /// Until there is a mount, there is nothing to evict.
+    connection: OnceLock<Arc<Connection>>,
+    handshake: OnceLock<Handshake>,
+    has_stopped_calls: AtomicBool,
+}
 
 impl FuseKernel {
+    pub fn shake_hands(&self, handshake: Handshake) {
+        self.handshake.get_or_init(|| handshake);
+    }
+
+    pub fn handshake(&self) -> Handshake {
+        self.handshake.get().copied().unwrap_or_default()
+    }
+
+    /// From now on calls are left unanswered, for a successor.
+    pub fn stop_calls(&self) {
+        self.has_stopped_calls.store(true, Ordering::Relaxed);
+    }
+
+    pub fn has_stopped_calls(&self) -> bool {
+        self.has_stopped_calls.load(Ordering::Relaxed)
+    }
+
     pub fn connect(&self, notifier: Notifier, root: u64) {
-        self.0.get_or_init(|| Arc::new(Connection { notifier, root, queues: Mutex::default() }));
+        self.connection.get_or_init(|| Arc::new(Connection { notifier, root, queues: Mutex::default() }));
     }
 
     fn evict(&self, inode: u64, victim: Victim) -> BoxFuture<'static, ()> {
-        let Some(connection) = self.0.get() else { return ready(()).boxed() };
+        let Some(connection) = self.connection.get() else { return ready(()).boxed() };
         let (done, finished) = oneshot::channel();
         match connection.queues.lock().entry(inode) {
             Entry::Occupied(queue) => queue.into_mut().push_back((victim, done)),
@@ -92,7 +117,7 @@ impl FuseKernel {
 impl Kernel for FuseKernel {
     /// With a negative offset the kernel leaves pages alone, and so waits for no call.
     fn forget_attributes(&self, inode: u64) {
-        if let Some(connection) = self.0.get() {
+        if let Some(connection) = self.connection.get() {
             report(connection.notifier.inval_inode(connection.node(inode), -1, 0));
         }
     }

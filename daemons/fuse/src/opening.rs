@@ -21,7 +21,13 @@ const MOST_RETRYING: usize = 4096;
 pub struct Retrying(Mutex<HashSet<u32>>);
 
 impl Retrying {
-    pub fn open(&self, client: &Client, thread: u32, inode: u64, access: Access) -> Result<Opened> {
+    pub async fn open(
+        self: Arc<Self>,
+        client: Arc<Client>,
+        thread: u32,
+        inode: u64,
+        access: Access,
+    ) -> Result<Opened> {
         let mut threads = self.0.lock();
         // Callers that this process cannot see all have the number 0.
         if !threads.remove(&thread) && thread != 0 && client.may_be_misnamed(inode) {

@@ -20,6 +20,12 @@ impl InodeNumber {
         (self.0 >> (Self::COUNTER_BITS + 8)) as u32
     }
 
+    /// A second name for a file's data, for a copy that shares a group with another while it moves.
+    /// Only the bucket differs, so it is no other inode's number. Its own alternate is the first name.
+    pub fn alternate(self) -> Self {
+        Self(self.0 ^ 1 << 63)
+    }
+
     pub fn counter(self) -> u64 {
         self.0 & ((1 << Self::COUNTER_BITS) - 1)
     }

@@ -6,6 +6,7 @@ mod ids;
 pub mod limits;
 pub mod locks;
 pub mod names;
+pub mod partitions;
 pub mod placement;
 pub mod spans;
 pub mod stripe;

@@ -10,4 +10,22 @@ pub const XATTR_VALUE_BYTES: usize = 64 << 10;
 pub const XATTR_TOTAL_BYTES: usize = 128 << 10;
 /// All of one inode's names with their terminators: the most that `listxattr` can return.
 pub const XATTR_LIST_BYTES: usize = 64 << 10;
+/// Of one file, in all pools together.
+pub const COPIES: usize = 16;
 pub const GROUPS: usize = 1024;
+/// An inode number has eight bits for its shard.
+pub const SHARDS: usize = 256;
+
+// What clients may take of one server.
+pub const VOLUME_CONNECTIONS: usize = 8192;
+pub const CLIENT_CONNECTIONS: usize = 32_768;
+/// gRPC calls at once. A session is one.
+pub const CONNECTION_CALLS: usize = 16;
+pub const CLIENT_MESSAGE_BYTES: usize = 1 << 20;
+pub const VOLUME_SESSIONS: usize = 8192;
+pub const SESSION_REQUESTS: usize = 4096;
+pub const SESSION_REQUEST_BYTES: usize = 16 << 20;
+/// Those that its kernel has cached, as well as those that are open.
+pub const SESSION_INODES: usize = 8_000_000;
+pub const SESSION_LOCKS: usize = 1 << 16;
+pub const MOUNT_OPEN_FILES: usize = 1 << 20;

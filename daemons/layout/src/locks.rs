@@ -45,6 +45,11 @@ impl<Owner: Copy + Eq> LockTable<Owner> {
         self.0.push(lock);
     }
 
+    /// For one of another table's, which needs no merging with its owner's others.
+    pub fn restore(&mut self, lock: RangeLock<Owner>) {
+        self.0.push(lock);
+    }
+
     pub fn unlock(&mut self, owner: Owner, first: u64, last: u64) {
         for held in std::mem::take(&mut self.0) {
             if held.owner != owner || held.last < first || last < held.first {

@@ -86,7 +86,7 @@ pub struct Piece {
 pub struct UnknownLayout;
 
 /// One copy of one file, over all its groups.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct StripeMap {
     inode: InodeNumber,
     groups: Vec<GroupId>,

@@ -2,14 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use cpfs_net::DataLinks;
+use cpfs_net::security::Identity;
 use cpfs_proto::client_message::Kind as Heard;
 use cpfs_proto::command::Kind;
-use cpfs_proto::{Command, Found, Hello, Outcome, ServerMessage};
+use cpfs_proto::{Command, Found, Hello, MetaRole, Outcome, ServerMessage};
 use openraft::ReadPolicy;
 use parking_lot::Mutex;
 use rustix::io::Errno;
@@ -18,12 +19,13 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use crate::coordinator::{Coordinator, Output, TICK};
+use crate::duty::Duty;
 use crate::jobs::Job;
-use crate::maintenance::{self, Duty};
-use crate::metrics;
-use crate::raft::{Peers, Proposal, Raft};
+use crate::raft::{Peers, Proposal, Raft, enlist, replica_of};
+use crate::services::HelloRoom;
 use crate::state::Fault;
 use crate::store::Store;
+use crate::{maintenance, metrics, moving, shards};
 
 const QUORUM_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -34,13 +36,14 @@ struct Term {
     raft: Raft,
     coordinator: Coordinator,
     streams: BTreeMap<u64, Stream>,
-    links: Arc<DataLinks>,
-    over: CancellationToken,
+    duty: Duty,
 }
 
 pub struct Active {
     pub store: Arc<Store>,
     pub peers: Arc<Peers>,
+    pub authority: Option<PathBuf>,
+    pub hello_room: HelloRoom,
     term: Mutex<Option<Term>>,
 }
 
@@ -49,37 +52,44 @@ fn standby() -> Status {
 }
 
 impl Active {
-    pub fn new(store: Arc<Store>, peers: Arc<Peers>) -> Self {
-        Self { store, peers, term: Mutex::new(None) }
+    pub fn new(store: Arc<Store>, peers: Arc<Peers>, authority: Option<PathBuf>) -> Self {
+        Self { store, peers, authority, hello_room: HelloRoom::default(), term: Mutex::new(None) }
     }
 
     /// Coordinates until this future is dropped, or a proposal fails.
     pub async fn lead(self: &Arc<Self>, raft: &Raft) -> io::Result<()> {
         // Once this is applied, so is everything that earlier leaders and coordinators proposed.
-        let group_uuid = uuid::Uuid::new_v4().to_string();
-        let found = Found { hash_key_low: rand::random(), hash_key_high: rand::random(), group_uuid };
-        let (Ok(_), Some(cluster)) = (write(raft, Kind::Found(found)).await, self.peers.cluster.get()) else {
-            return Ok(());
+        let (group_uuid, cluster) =
+            (uuid::Uuid::new_v4().to_string(), self.peers.cluster.get().cloned().unwrap_or_default());
+        let token_key = rand::random::<[u8; 32]>().to_vec().into();
+        let found = Found {
+            hash_key_low: rand::random(),
+            hash_key_high: rand::random(),
+            group_uuid,
+            cluster,
+            token_key,
         };
-        let serving = self.peers.serving.load(Ordering::Relaxed);
-        let coordinator =
-            Coordinator::new(self.store.clone(), cluster.clone(), serving, rand::make_rng(), Instant::now())?;
-        let (links, over) =
-            (Arc::new(DataLinks::new(self.peers.host.clone(), cluster.clone())), CancellationToken::new());
-        *self.term.lock() = Some(Term {
-            raft: raft.clone(),
-            coordinator,
-            streams: BTreeMap::new(),
-            links,
-            over: over.clone(),
-        });
+        if found.cluster.is_empty() || write(raft, Kind::Found(found)).await.is_err() {
+            return Ok(());
+        }
+        let (serving, cluster) =
+            (self.peers.serving.load(Ordering::Relaxed), self.store.rows.read().cluster()?.uuid);
+        let duty = Duty::new(self.clone(), cluster.clone());
+        {
+            // No command may be applied unheard between reading the store and this.
+            let mut term = self.term.lock();
+            let coordinator =
+                Coordinator::new(self.store.clone(), cluster, serving, rand::make_rng(), Instant::now())?;
+            *term =
+                Some(Term { raft: raft.clone(), coordinator, streams: BTreeMap::new(), duty: duty.clone() });
+        }
         let _resignation = Resignation(self);
         metrics::ACTIVE.with_label_values::<&str>(&[]).set(1);
         tracing::info!("this server is now the active one");
-        if let Ok(duty) = self.duty() {
-            tokio::spawn(over.clone().run_until_cancelled_owned(maintenance::scrub_on_schedule(duty)));
-        }
-        while over.run_until_cancelled(tokio::time::sleep(TICK)).await.is_some() {
+        duty.spawn(maintenance::scrub_on_schedule);
+        duty.spawn(moving::run);
+        duty.spawn(shards::run);
+        while duty.over.run_until_cancelled(tokio::time::sleep(TICK)).await.is_some() {
             self.with(Coordinator::tick).unwrap_or(Ok(()))?;
         }
         Ok(())
@@ -91,7 +101,7 @@ impl Active {
         self.with_term(|term| {
             if let Err(error) = term.coordinator.applied(command, outcome) {
                 tracing::error!(%error, "cannot read the store");
-                term.over.cancel();
+                term.duty.over.cancel();
             }
         })
         .ok();
@@ -110,10 +120,15 @@ impl Active {
     }
 
     pub async fn propose(&self, command: Kind) -> Result<Outcome, Status> {
-        match write(&self.raft()?, command).await? {
+        match self.submit(command).await? {
             outcome if outcome.errno == 0 => Ok(outcome),
             outcome => Err(Fault::Refused(Errno::from_raw_os_error(outcome.errno), outcome.reason).into()),
         }
+    }
+
+    /// Likewise, but a refusal is left in the outcome.
+    pub async fn submit(&self, command: Kind) -> Result<Outcome, Status> {
+        write(&self.raft()?, command).await
     }
 
     pub fn with<T>(self: &Arc<Self>, event: impl FnOnce(&mut Coordinator) -> T) -> Result<T, Status> {
@@ -121,45 +136,51 @@ impl Active {
     }
 
     /// Makes this the session's stream, and ends its earlier one.
-    pub fn attach(self: &Arc<Self>, hello: Hello, stream: Stream) -> Result<(), Status> {
+    pub fn attach(self: &Arc<Self>, hello: Hello, identity: Identity, stream: Stream) -> Result<(), Status> {
         self.with_term(|term| {
             let session = hello.session;
-            term.coordinator.attach(hello)?;
+            term.coordinator.attach(hello, identity)?;
             term.streams.insert(session, stream);
             Ok(())
         })?
     }
 
-    /// Passes on a message, or with `None` the stream's end. Returns whether the stream goes on.
+    /// Passes on a message, or the stream's end or failure. If the stream goes on, returns the sequence number of
+    /// the last message that has been sent on it.
     pub fn hear(
         self: &Arc<Self>,
         session: u64,
         stream: &WeakUnboundedSender<Result<ServerMessage, Status>>,
-        message: Option<Heard>,
-    ) -> bool {
+        message: Result<Option<Heard>, Status>,
+    ) -> Option<u64> {
         let heard = self.with_term(|term| {
             let is_current =
                 |stream: &Stream| term.streams.get(&session).is_some_and(|it| it.same_channel(stream));
-            let Some(stream) = stream.upgrade().filter(is_current) else { return false };
+            let stream = stream.upgrade().filter(is_current)?;
             let Err(status) =
-                message.ok_or_else(standby).and_then(|message| term.coordinator.hear(session, message))
+                message.and_then(|message| term.coordinator.hear(session, message.ok_or_else(standby)?))
             else {
-                return true;
+                return term.coordinator.last_sent_to(session);
             };
             stream.send(Err(status)).ok();
             term.streams.remove(&session);
             term.coordinator.detach(session);
-            false
+            None
         });
-        heard.unwrap_or(false)
+        heard.ok()?
     }
 
     pub fn duty(self: &Arc<Self>) -> Result<Duty, Status> {
-        self.with_term(|term| Duty {
-            active: self.clone(),
-            links: term.links.clone(),
-            over: term.over.clone(),
-        })
+        self.with_term(|term| term.duty.clone())
+    }
+
+    /// Of this shard's replicas, in order.
+    pub fn roles(&self) -> Result<Vec<MetaRole>, Status> {
+        let standbys: Vec<_> =
+            enlist::standbys(&self.raft()?, &self.peers).into_iter().map(replica_of).collect();
+        let other = |replica| if standbys.contains(&replica) { MetaRole::Standby } else { MetaRole::Down };
+        let role = |replica| if replica == self.peers.own { MetaRole::Active } else { other(replica) };
+        Ok((0..self.peers.addresses.len()).map(role).collect())
     }
 
     pub fn raft(&self) -> Result<Raft, Status> {
@@ -168,14 +189,14 @@ impl Active {
 
     fn with_term<T>(self: &Arc<Self>, event: impl FnOnce(&mut Term) -> T) -> Result<T, Status> {
         let mut term = self.term.lock();
-        let term = term.as_mut().filter(|term| !term.over.is_cancelled()).ok_or_else(standby)?;
+        let term = term.as_mut().filter(|term| !term.duty.over.is_cancelled()).ok_or_else(standby)?;
         term.coordinator.set_time(Instant::now());
         let result = event(term);
         term.coordinator.take_outputs().into_iter().for_each(|output| self.carry_out(term, output));
         Ok(result)
     }
 
-    fn carry_out(self: &Arc<Self>, term: &mut Term, output: Output) {
+    fn carry_out(&self, term: &mut Term, output: Output) {
         match output {
             Output::Send { session, message } => {
                 term.streams.get(&session).and_then(|stream| stream.send(Ok(message)).ok());
@@ -185,27 +206,33 @@ impl Active {
                 term.streams.remove(&session).and_then(|stream| stream.send(ended).ok());
             }
             Output::Propose(command) => {
-                drop(tokio::spawn(commit(term.raft.clone(), command, term.over.clone())))
+                drop(tokio::spawn(commit(term.raft.clone(), command, term.duty.over.clone())))
             }
-            Output::Run(job) => self.start(term, job),
-            Output::Route(route) => term.links.learn(&route),
+            Output::Run(job) => term.duty.spawn(|duty| run_job(duty, term.raft.clone(), job)),
+            Output::Transact(order) => term.duty.spawn(|duty| shards::transact(duty, order)),
+            Output::Drive(number) => term.duty.spawn(|duty| shards::drive(duty, number)),
+            Output::Split(directory) => term.duty.spawn(|duty| shards::split(duty, directory)),
+            Output::Census => term.duty.spawn(take_census),
+            Output::Spread => term.duty.siblings.news.send_replace(()),
+            Output::Route(route) => term.duty.links.learn(&route),
             Output::Serving => self.peers.serving.store(true, Ordering::Relaxed),
         }
     }
+}
 
-    fn start(self: &Arc<Self>, term: &Term, job: Job) {
-        let (active, raft, links, over) =
-            (self.clone(), term.raft.clone(), term.links.clone(), term.over.clone());
-        tokio::spawn(over.clone().run_until_cancelled_owned(async move {
-            match job.run(&links).await {
-                Ok(command) => commit(raft, command, over).await,
-                Err(error) => {
-                    tracing::error!(%error, "a job on the data servers failed");
-                    active.with(|coordinator| coordinator.job_failed(&job)).ok();
-                }
-            }
-        }));
+async fn run_job(duty: Duty, raft: Raft, job: Job) {
+    match job.run(&duty.links).await {
+        Ok(command) => commit(raft, command, duty.over).await,
+        Err(error) => {
+            tracing::error!(%error, "a job on the data servers failed");
+            duty.active.with(|coordinator| coordinator.job_failed(&job)).ok();
+        }
     }
+}
+
+async fn take_census(duty: Duty) {
+    shards::census(&duty).await;
+    duty.active.with(Coordinator::census_taken).ok();
 }
 
 /// The coordinator counts on hearing of each proposal, so one that fails ends it.
@@ -226,7 +253,7 @@ struct Resignation<'a>(&'a Active);
 impl Drop for Resignation<'_> {
     fn drop(&mut self) {
         if let Some(term) = self.0.term.lock().take() {
-            term.over.cancel();
+            term.duty.over.cancel();
         }
         metrics::ACTIVE.with_label_values::<&str>(&[]).set(0);
     }

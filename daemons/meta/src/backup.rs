@@ -7,19 +7,20 @@
 use std::fs::File;
 use std::io::{self, BufReader, Read};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use bytes::Bytes;
 use cpfs_disk::{Directory, DirectoryError, Seat};
 use cpfs_layout::checksum::crc32c;
-use cpfs_net::Host;
-use cpfs_proto::{BackupChunk, RaftLogId, RaftMembership, RaftProgress, RaftVoters, SnapshotRow};
+use cpfs_proto::shard_task::Kind as Task;
+use cpfs_proto::{BackupChunk, RaftLogId, RaftMembership, RaftProgress, RaftVoters};
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use prost::Message;
+use tonic::Status;
 
+use crate::duty::Duty;
 use crate::raft::{RaftLog, node_of};
+use crate::shards::capture_all;
 use crate::state;
-use crate::store::{Rows, pages};
 
 const MAGIC: &[u8; 3] = b"CPB";
 const VERSION: u8 = 1;
@@ -28,6 +29,8 @@ const VERSION: u8 = 1;
 pub enum Error {
     #[error("cannot use the backup {0:?}: {1}")]
     Backup(PathBuf, io::Error),
+    #[error("there is no shard {0} among the backup's {1}; shards count from 0")]
+    NoShard(u8, u32),
     #[error(transparent)]
     Directory(#[from] DirectoryError),
     #[error("{0:?} holds metadata already; move it aside, or choose an empty directory")]
@@ -36,31 +39,38 @@ pub enum Error {
     Disk(PathBuf, io::Error),
 }
 
-pub(crate) fn chunks(
-    rows: Rows,
-    host: Arc<dyn Host>,
-    cluster: String,
-) -> impl Stream<Item = io::Result<Bytes>> {
-    let last = BackupChunk { rows: Vec::new(), cluster };
-    let chunks = pages(rows, host).map_ok(|rows| BackupChunk { rows, cluster: String::new() });
-    chunks.chain(stream::iter([Ok(last)])).enumerate().map(|(position, chunk)| {
+/// Every shard's rows, one shard after another.
+pub(crate) async fn chunks(duty: &Duty) -> Result<impl Stream<Item = Result<Bytes, Status>> + use<>, Status> {
+    let ((token, shards), mut parts) = (capture_all(duty).await?, Vec::new());
+    for shard in 0..shards {
+        let events = duty.run_on(shard, Task::BackUp(token)).await?;
+        parts.push(events.map_ok(move |event| BackupChunk {
+            rows: event.rows,
+            shard,
+            ..BackupChunk::default()
+        }));
+    }
+    let last =
+        BackupChunk { cluster: duty.cluster.clone(), shards, lineage: token, ..BackupChunk::default() };
+    let chunks = stream::iter(parts).flatten().chain(stream::iter([Ok(last)]));
+    Ok(chunks.enumerate().map(|(position, chunk)| {
         let body = chunk?.encode_to_vec();
         let (length, sum) =
             ((body.len() as u32).to_le_bytes(), (crc32c(&body) ^ position as u32).to_le_bytes());
         Ok([&MAGIC[..], &[VERSION], &length, &sum, &body].concat().into())
-    })
+    }))
 }
 
-/// Hands over each chunk's rows, and returns the cluster's UUID.
-fn read(path: &Path, mut take: impl FnMut(&[SnapshotRow]) -> Result<(), Error>) -> Result<String, Error> {
+/// Hands over each chunk but the last, and returns that.
+fn read(path: &Path, mut take: impl FnMut(&BackupChunk) -> Result<(), Error>) -> Result<BackupChunk, Error> {
     let failed = |error| Error::Backup(path.to_owned(), error);
     let (mut file, mut position) = (BufReader::new(File::open(path).map_err(failed)?), 0);
     loop {
         let chunk = read_chunk(&mut file, position).map_err(failed)?;
         if !chunk.cluster.is_empty() {
-            return Ok(chunk.cluster);
+            return Ok(chunk);
         }
-        take(&chunk.rows)?;
+        take(&chunk)?;
         position += 1;
     }
 }
@@ -87,20 +97,28 @@ fn read_chunk(file: &mut impl Read, position: u32) -> io::Result<BackupChunk> {
 
 /// Returns the UUID of the cluster that a whole and sound backup is of.
 pub fn verify(backup: &Path) -> Result<String, Error> {
-    read(backup, |_| Ok(()))
+    Ok(read(backup, |_| Ok(()))?.cluster)
 }
 
 /// Makes the directory of a replica 0 that is its shard's only voter. The others join it with empty ones.
-pub fn restore(backup: &Path, dir: &Path) -> Result<String, Error> {
-    let cluster = verify(backup)?;
-    let mut directory =
-        Directory::claim(dir, Seat::Meta { shard: 0, replica: 0 }, uuid::Uuid::new_v4().to_string())?;
+/// Returns the cluster's UUID, and how many shards it has.
+pub fn restore(backup: &Path, dir: &Path, shard: u8) -> Result<(String, u32), Error> {
+    let BackupChunk { cluster, shards, lineage, .. } = read(backup, |_| Ok(()))?;
+    if u32::from(shard) >= shards {
+        return Err(Error::NoShard(shard, shards));
+    }
+    let mut directory = Directory::claim(
+        dir,
+        Seat::Meta { shard: shard.into(), replica: 0 },
+        uuid::Uuid::new_v4().to_string(),
+    )?;
     if !directory.identity.cluster.is_empty() {
         return Err(Error::Occupied(dir.to_owned()));
     }
     let failed = |error| Error::Disk(dir.to_owned(), error);
-    let store = crate::open_store(&directory).map_err(failed)?;
-    read(backup, |rows| store.receive(false, rows).map(drop).map_err(failed))?;
+    let store = crate::open_store(&directory, shard).map_err(failed)?;
+    let receive = |chunk: &BackupChunk| store.receive(false, &chunk.rows).map(drop).map_err(failed);
+    read(backup, |chunk| if chunk.shard == u32::from(shard) { receive(chunk) } else { Ok(()) })?;
 
     let node = node_of(&directory.identity, 0);
     let last = RaftLogId { term: 1, node, index: 1 };
@@ -109,12 +127,13 @@ pub fn restore(backup: &Path, dir: &Path) -> Result<String, Error> {
         RaftProgress { applied: Some(last), membership_id: Some(last), membership: Some(membership) };
     let install = || {
         store.install(&progress, &store.receive(false, &[])?)?;
-        state::restore(&mut store.rows.write(), rand::random())?;
+        state::restore(&mut store.rows.write(), lineage, rand::random())?;
         store.flush()?;
         RaftLog::begin_after(directory.disk.clone(), last)
     };
     install().map_err(failed)?;
-    directory.identity.cluster.clone_from(&cluster);
+    // Each of the other shards' Raft groups has a UUID of its own.
+    directory.identity.cluster = if shard == 0 { cluster.clone() } else { uuid::Uuid::new_v4().to_string() };
     directory.save()?;
-    Ok(cluster)
+    Ok((cluster, shards))
 }

@@ -6,11 +6,15 @@
 mod active;
 pub mod backup;
 mod coordinator;
+mod duty;
 mod jobs;
 mod maintenance;
 mod metrics;
+mod moving;
+mod placement;
 mod raft;
 mod services;
+mod shards;
 mod state;
 mod store;
 
@@ -22,20 +26,24 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cpfs_disk::{Directory, DirectoryError, Disk, Log, Seat};
+use cpfs_layout::limits::CLIENT_MESSAGE_BYTES;
 use cpfs_net::monitor::Health;
 use cpfs_net::socket::ListenError;
-use cpfs_net::{BadAddress, GRPC_MESSAGE_BYTES, Host, Listener, LocalHost};
+use cpfs_net::{BadAddress, GRPC_MESSAGE_BYTES, Host, Listener};
+use cpfs_proto::Command;
 use cpfs_proto::admin_server::AdminServer;
 use cpfs_proto::metadata_server::MetadataServer;
 use cpfs_proto::registry_server::RegistryServer;
 use cpfs_proto::replication_server::ReplicationServer;
+use cpfs_proto::shards_server::ShardsServer;
 use futures::{FutureExt, StreamExt};
 use openraft::async_runtime::WatchReceiver;
 use tokio_util::sync::CancellationToken;
+use tonic::service::interceptor::InterceptedService as Guarded;
 
 use crate::active::Active;
 use crate::raft::{Machine, Peers, Raft, RaftLog, ReplicationService};
-use crate::services::Services;
+use crate::services::{Services, guard};
 use crate::store::Store;
 
 const PAUSE: Duration = Duration::from_millis(50);
@@ -48,11 +56,16 @@ const SNAPSHOT_COMMANDS: u64 = 4000;
 pub struct Options {
     pub dir: PathBuf,
     pub listen: SocketAddr,
+    pub shard: u8,
     /// This server's place in `peers`.
     pub replica: u32,
     /// Every replica's address, in the same order on each.
     pub peers: Vec<String>,
+    /// The file of the CA with which to issue credentials. It is read afresh for each.
+    pub authority: Option<PathBuf>,
 }
+
+pub type Watcher = dyn Fn(&Command) + Send + Sync;
 
 /// What a server runs on. A simulation hands in its own.
 pub struct Environment {
@@ -60,6 +73,8 @@ pub struct Environment {
     /// Used in place of the directory that the options name.
     pub disk: Option<Arc<dyn Disk>>,
     pub snapshot_commands: u64,
+    /// Hears of each command as it is applied, which is a simulation's chance to strike.
+    pub watcher: Option<Arc<Watcher>>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -93,9 +108,13 @@ impl Error {
 }
 
 /// Serves until `shutdown`, or until the disk fails.
-pub async fn run(options: Options, health: Health, shutdown: CancellationToken) -> Result<(), Error> {
-    let environment =
-        Environment { host: LocalHost::shared(), disk: None, snapshot_commands: SNAPSHOT_COMMANDS };
+pub async fn run(
+    host: Arc<dyn Host>,
+    options: Options,
+    health: Health,
+    shutdown: CancellationToken,
+) -> Result<(), Error> {
+    let environment = Environment { host, disk: None, snapshot_commands: SNAPSHOT_COMMANDS, watcher: None };
     run_in(environment, options, health, shutdown).await
 }
 
@@ -105,7 +124,7 @@ pub async fn run_in(
     health: Health,
     shutdown: CancellationToken,
 ) -> Result<(), Error> {
-    let Environment { host, disk, snapshot_commands } = environment;
+    let Environment { host, disk, snapshot_commands, watcher } = environment;
     let (replica, count) = (options.replica, options.peers.len());
     if ![1, 3, 5].contains(&count) {
         return Err(Error::PeerCount(count));
@@ -116,14 +135,15 @@ pub async fn run_in(
     let channels =
         options.peers.iter().map(|address| cpfs_net::channel(&host, address)).collect::<Result<_, _>>()?;
     let (listener, bound) = host.listen(options.listen)?;
-    let (seat, disk_uuid) = (Seat::Meta { shard: 0, replica }, uuid::Uuid::new_v4().to_string());
+    let (seat, disk_uuid) =
+        (Seat::Meta { shard: options.shard.into(), replica }, uuid::Uuid::new_v4().to_string());
     let mut directory = match disk {
         Some(disk) => Directory::on(disk, &options.dir, seat, disk_uuid)?,
         None => Directory::claim(&options.dir, seat, disk_uuid)?,
     };
     let failed = |error| Error::Disk(options.dir.clone(), error);
     // The store first: opening the log syncs the directory that holds both.
-    let store = Arc::new(open_store(&directory).map_err(failed)?);
+    let store = Arc::new(open_store(&directory, options.shard).map_err(failed)?);
     let log = RaftLog::open(directory.disk.clone(), host.clone()).map_err(failed)?;
 
     let peers = Arc::new(Peers::new(
@@ -132,13 +152,15 @@ pub async fn run_in(
         channels,
         host.clone(),
     ));
-    let active = Arc::new(Active::new(store.clone(), peers.clone()));
+    let active = Arc::new(Active::new(store.clone(), peers.clone(), options.authority));
     let observer = active.clone();
-    let machine =
-        Machine::new(store.clone(), host, move |command, outcome| observer.applied(command, outcome));
+    let machine = Machine::new(store.clone(), host, move |command, outcome| {
+        watcher.iter().for_each(|watch| watch(command));
+        observer.applied(command, outcome);
+    });
     let config = Arc::new(raft::config(snapshot_commands));
     let raft = Raft::new(peers.node, config, peers.clone(), log, machine).await.map_err(Error::raft)?;
-    metrics::ACTIVE.with_label_values::<&str>(&[]).set(0);
+    metrics::start(&active);
     tracing::info!(%seat, address = %bound, "metadata server started");
 
     let stop_serving = CancellationToken::new();
@@ -161,7 +183,7 @@ pub async fn run_in(
     result
 }
 
-fn open_store(Directory { disk, identity, .. }: &Directory) -> io::Result<Store> {
+fn open_store(Directory { disk, identity, .. }: &Directory, shard: u8) -> io::Result<Store> {
     if identity.cluster.is_empty() {
         // Whatever is there was left by a first start that did not finish.
         disk.remove(store::FILE)?;
@@ -170,20 +192,30 @@ fn open_store(Directory { disk, identity, .. }: &Directory) -> io::Result<Store>
     {
         return Err(io::Error::other(format!("its log or its {} is missing", store::FILE)));
     }
-    Store::open(disk.clone())
+    Store::open(disk.clone(), shard)
 }
 
 async fn serve(listener: Listener, raft: Raft, active: Arc<Active>, stop: CancellationToken) {
     let replication = ReplicationService::new(raft, active.peers.clone(), active.store.clone());
-    let services = Services(active);
+    let (root, services) = ((active.store.shard == 0).then(|| Services(active.clone())), Services(active));
     let connections = listener.map(Ok::<_, Infallible>);
     let server = tonic::transport::Server::builder()
         .initial_stream_window_size(4 << 20)
         .initial_connection_window_size(8 << 20)
-        .add_service(ReplicationServer::new(replication).max_decoding_message_size(GRPC_MESSAGE_BYTES))
-        .add_service(MetadataServer::new(services.clone()).max_decoding_message_size(GRPC_MESSAGE_BYTES))
-        .add_service(RegistryServer::new(services.clone()))
-        .add_service(AdminServer::new(services));
+        .add_service(Guarded::new(
+            ReplicationServer::new(replication).max_decoding_message_size(GRPC_MESSAGE_BYTES),
+            guard::servers,
+        ))
+        .add_service(Guarded::new(
+            MetadataServer::new(services.clone()).max_decoding_message_size(CLIENT_MESSAGE_BYTES),
+            guard::clients,
+        ))
+        .add_service(Guarded::new(
+            ShardsServer::new(services).max_decoding_message_size(GRPC_MESSAGE_BYTES),
+            guard::servers,
+        ))
+        .add_optional_service(root.clone().map(|root| RegistryServer::with_interceptor(root, guard::servers)))
+        .add_optional_service(root.map(|root| AdminServer::with_interceptor(root, guard::administrators)));
     if let Some(Err(error)) = stop.run_until_cancelled(server.serve_with_incoming(connections)).await {
         tracing::error!(%error, "cannot serve");
     }

@@ -5,16 +5,18 @@ use std::time::Duration;
 
 use cpfs_proto::admin_client::AdminClient;
 use cpfs_proto::{
-    AddGroupRequest, BackupBytes, CheckRequest, ClusterStatus, Empty, GroupId, GroupStatus, Progress,
-    Setting, VolumeName, VolumeSpec, VolumeStatus,
+    AddGroupRequest, BackupBytes, CheckRequest, ClusterStatus, CredentialRequest, Empty, GroupId,
+    GroupStatus, Progress, RebalanceRequest, RebalanceStatus, Retirement, Setting, ShardList, VolumeName,
+    VolumeSpec, VolumeStatus,
 };
 use tonic::transport::Channel;
 use tonic::{Code, Response, Status, Streaming};
 
-use crate::{BadAddress, Host, LocalHost, MetaEndpoints};
+use crate::security::Credential;
+use crate::{BadAddress, Host, MetaEndpoints};
 
 /// `Code::Unavailable` means that no active metadata server was found in time.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
 pub struct AdminError {
     pub code: Code,
@@ -29,10 +31,6 @@ pub struct Admin {
 
 impl Admin {
     /// Each call looks for the active server for up to `patience`. Call it inside the runtime.
-    pub fn new(meta: &[String], patience: Duration) -> Result<Self, BadAddress> {
-        Self::on(&LocalHost::shared(), meta, patience)
-    }
-
     pub fn on(host: &Arc<dyn Host>, meta: &[String], patience: Duration) -> Result<Self, BadAddress> {
         Ok(Self { endpoints: MetaEndpoints::new(host, meta)?, patience })
     }
@@ -59,15 +57,43 @@ impl Admin {
         self.call(Empty {}, |mut admin, request| async move { admin.status(request).await }).await
     }
 
+    pub async fn set_shards(&self, shards: ShardList) -> Result<(), AdminError> {
+        self.call(shards, |mut admin, request| async move { admin.set_shards(request).await }).await?;
+        Ok(())
+    }
+
     pub async fn add_group(&self, name: &str, pool: &str) -> Result<GroupStatus, AdminError> {
         let request = AddGroupRequest { name: name.to_owned(), pool: pool.to_owned() };
         self.call(request, |mut admin, request| async move { admin.add_group(request).await }).await
+    }
+
+    pub async fn set_retiring(&self, group: u32, retiring: bool) -> Result<(), AdminError> {
+        let request = Retirement { group, retiring };
+        self.call(request, |mut admin, request| async move { admin.set_retiring(request).await }).await?;
+        Ok(())
     }
 
     pub async fn remove_group(&self, id: u32) -> Result<(), AdminError> {
         self.call(GroupId { id }, |mut admin, request| async move { admin.remove_group(request).await })
             .await?;
         Ok(())
+    }
+
+    pub async fn rebalance(&self, request: RebalanceRequest) -> Result<(), AdminError> {
+        self.call(request, |mut admin, request| async move { admin.rebalance(request).await }).await?;
+        Ok(())
+    }
+
+    pub async fn stop_rebalance(&self) -> Result<(), AdminError> {
+        self.call(Empty {}, |mut admin, request| async move { admin.stop_rebalance(request).await }).await?;
+        Ok(())
+    }
+
+    pub async fn plan_rebalance(
+        &self,
+        request: RebalanceRequest,
+    ) -> Result<Streaming<RebalanceStatus>, AdminError> {
+        self.call(request, |mut admin, request| async move { admin.plan_rebalance(request).await }).await
     }
 
     pub async fn get_setting(&self, key: &str) -> Result<String, AdminError> {
@@ -91,6 +117,24 @@ impl Admin {
     pub async fn resize_volume(&self, name: &str, quota_bytes: u64) -> Result<VolumeStatus, AdminError> {
         let request = VolumeSpec { name: name.to_owned(), quota_bytes, ..VolumeSpec::default() };
         self.call(request, |mut admin, request| async move { admin.resize_volume(request).await }).await
+    }
+
+    pub async fn issue_credential(
+        &self,
+        volume: &str,
+        read_only: bool,
+        lifetime: Duration,
+    ) -> Result<Credential, AdminError> {
+        let request =
+            CredentialRequest { volume: volume.to_owned(), read_only, lifetime_seconds: lifetime.as_secs() };
+        let issued = self
+            .call(request, |mut admin, request| async move { admin.issue_credential(request).await })
+            .await?;
+        let unusable = |cause| AdminError {
+            code: Code::Internal,
+            message: format!("the new credential is not usable: {cause}"),
+        };
+        Credential::parse(&issued.pem).map_err(unusable)
     }
 
     pub async fn list_volumes(&self) -> Result<Vec<VolumeStatus>, AdminError> {
@@ -118,7 +162,12 @@ impl Admin {
     }
 
     pub async fn delete_volume(&self, name: &str) -> Result<(), AdminError> {
-        let request = VolumeName { name: name.to_owned() };
+        self.delete_volume_within(name, None).await
+    }
+
+    /// With a session, only while that is open on the volume.
+    pub async fn delete_volume_within(&self, name: &str, session: Option<u64>) -> Result<(), AdminError> {
+        let request = VolumeName { name: name.to_owned(), session };
         self.call(request, |mut admin, request| async move { admin.delete_volume(request).await }).await?;
         Ok(())
     }

@@ -1,13 +1,38 @@
 //! Logging, panics and signals, alike in every daemon.
 
-use std::io::{self, IsTerminal};
+use std::io::{self, Write};
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
 
+use crate::text::printable;
+
 // openraft logs every failed heartbeat as an error, and fuser every call that we leave to the kernel.
 const DEFAULT_FILTER: &str = "info,openraft=off,fuser=error";
+
+/// Standard error, for events that each come in one write. A user's text in one cannot pass for another.
+struct OneLine;
+
+impl Write for OneLine {
+    fn write(&mut self, event: &[u8]) -> io::Result<usize> {
+        let line = printable(String::from_utf8_lossy(event).trim_end_matches('\n')) + "\n";
+        io::stderr().write_all(line.as_bytes()).map(|()| event.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// The usual 1,024 would be reached long before our own limits on connections.
+pub fn raise_open_file_limit() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
+        tracing::warn!(%error, "cannot raise the limit on open files");
+    }
+}
 
 /// Logs to standard error, filtered by `CPFS_LOG` in the syntax of `RUST_LOG`.
 ///
@@ -21,8 +46,8 @@ pub fn init_logging() {
     let filter = std::env::var("CPFS_LOG").unwrap_or_else(|_| DEFAULT_FILTER.to_owned());
     tracing_subscriber::fmt()
         .with_env_filter(EnvFilter::new(filter))
-        .with_writer(io::stderr)
-        .with_ansi(io::stderr().is_terminal())
+        .with_writer(|| OneLine)
+        .with_ansi(false)
         // Reporting a failed write to standard error would itself panic.
         .log_internal_errors(false)
         .init();

@@ -1,31 +1,88 @@
-//! A file's layout record.
+//! Where an inode's record says that its data or its entries are.
 
+use std::ops::Range;
+
+use cpfs_layout::partitions::Partition;
 use cpfs_layout::stripe::{
     DATA_SEGMENTS, LAYOUT_VERSION, PARITY_SEGMENTS, SEGMENT_BYTES, StripeMap, UnknownLayout,
 };
 use cpfs_layout::{GroupId, InodeNumber};
-use cpfs_proto::{Inode, Layout, LayoutCopy};
+use cpfs_proto::{ByteRange, Inode, Layout, LayoutCopy};
 
-/// The record of a new file with one copy on these groups.
-pub fn new_layout(groups: &[GroupId]) -> Layout {
+/// One copy of a file.
+#[derive(Clone, Debug)]
+pub struct CopyMap {
+    /// Its place in the layout.
+    pub index: u32,
+    pub map: StripeMap,
+    pub missing: Option<ByteRange>,
+}
+
+impl CopyMap {
+    pub fn is_current(&self) -> bool {
+        self.missing.is_none()
+    }
+
+    /// Whether changes to the file must reach it.
+    pub fn is_written(&self) -> bool {
+        self.missing != Some(ByteRange::EVERYTHING)
+    }
+
+    /// The parts of a range that it does not lack.
+    pub fn held(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> + use<> {
+        let ByteRange { start, end } = self.missing.unwrap_or_default();
+        [range.start..range.end.min(start), range.start.max(end)..range.end]
+            .into_iter()
+            .filter(|it| !it.is_empty())
+    }
+}
+
+pub fn partition_of(directory: &Inode) -> Partition {
+    Partition::new(directory.partition, directory.depth)
+}
+
+pub fn new_copy(groups: &[GroupId]) -> LayoutCopy {
+    LayoutCopy { groups: groups.iter().map(|group| group.0).collect(), ..LayoutCopy::default() }
+}
+
+pub fn groups_of(copy: &LayoutCopy) -> Vec<GroupId> {
+    copy.groups.iter().copied().map(GroupId).collect()
+}
+
+/// The record of a new file.
+pub fn new_layout(copies: &[Vec<GroupId>]) -> Layout {
     Layout {
         version: LAYOUT_VERSION,
         segment_bytes: SEGMENT_BYTES as u32,
         data_segments: DATA_SEGMENTS as u32,
         parity_segments: PARITY_SEGMENTS as u32,
         generation: 1,
-        copies: vec![LayoutCopy { groups: groups.iter().map(|group| group.0).collect() }],
+        copies: copies.iter().map(|groups| new_copy(groups)).collect(),
     }
 }
 
+/// The number under which the data servers keep a copy of this inode.
+pub fn stored_as(inode: u64, copy: &LayoutCopy) -> InodeNumber {
+    if copy.is_alternate { InodeNumber(inode).alternate() } else { InodeNumber(inode) }
+}
+
 /// Refuses any layout that this version would not have written, rather than misread the file.
-pub fn stripe_map(inode: &Inode) -> Result<StripeMap, UnknownLayout> {
-    let layout = inode.layout.as_ref().ok_or(UnknownLayout)?;
-    let groups: Vec<_> = layout.copies.iter().flat_map(|copy| &copy.groups).copied().map(GroupId).collect();
-    if *layout != (Layout { generation: layout.generation, ..new_layout(&groups) }) {
+pub fn copy_maps(inode: &Inode) -> Result<Vec<CopyMap>, UnknownLayout> {
+    let (layout, known) = (inode.layout.as_ref().ok_or(UnknownLayout)?, new_layout(&[]));
+    let geometry = |it: &Layout| (it.version, it.segment_bytes, it.data_segments, it.parity_segments);
+    if geometry(layout) != geometry(&known) || !layout.copies.iter().any(LayoutCopy::is_current) {
         return Err(UnknownLayout);
     }
-    StripeMap::new(InodeNumber(inode.number), groups)
+    let map = |(index, copy): (u32, &LayoutCopy)| {
+        let map = StripeMap::new(stored_as(inode.number, copy), groups_of(copy))?;
+        Ok(CopyMap { index, map, missing: copy.missing })
+    };
+    (0..).zip(&layout.copies).map(map).collect()
+}
+
+/// The copies that may be read. There is at least one.
+pub fn current_copies(inode: &Inode) -> Result<Vec<CopyMap>, UnknownLayout> {
+    Ok(copy_maps(inode)?.into_iter().filter(CopyMap::is_current).collect())
 }
 
 #[cfg(test)]
@@ -34,12 +91,27 @@ mod tests {
 
     #[test]
     fn a_layout_from_a_later_version_is_refused() {
-        let known = new_layout(&[GroupId(2), GroupId(0)]);
-        let read = |layout: Layout| stripe_map(&Inode { layout: Some(layout), ..Inode::default() });
-        assert_eq!(read(known.clone()).unwrap().groups(), [GroupId(2), GroupId(0)]);
+        let known = new_layout(&[vec![GroupId(2), GroupId(0)]]);
+        let read = |layout: Layout| copy_maps(&Inode { layout: Some(layout), ..Inode::default() });
+        assert_eq!(read(known.clone()).unwrap()[0].map.groups(), [GroupId(2), GroupId(0)]);
         assert!(read(Layout { version: 2, ..known.clone() }).is_err());
-        assert!(read(Layout { parity_segments: 2, ..known.clone() }).is_err());
-        assert!(read(Layout { copies: vec![known.copies[0].clone(); 2], ..known }).is_err());
+        assert!(read(Layout { parity_segments: 2, ..known }).is_err());
         assert!(read(new_layout(&[])).is_err());
+        assert!(read(new_layout(&[Vec::new()])).is_err());
+    }
+
+    #[test]
+    fn a_copy_holds_what_lies_either_side_of_what_it_lacks() {
+        let map = StripeMap::new(InodeNumber(2), vec![GroupId(0)]).unwrap();
+        let held = |missing| {
+            CopyMap { index: 0, map: map.clone(), missing }
+                .held(2..9)
+                .map(|it| (it.start, it.end))
+                .collect::<Vec<_>>()
+        };
+        assert_eq!(held(None), [(2, 9)]);
+        assert_eq!(held(Some(ByteRange { start: 4, end: 6 })), [(2, 4), (6, 9)]);
+        assert_eq!(held(Some(ByteRange { start: 9, end: 12 })), [(2, 9)]);
+        assert_eq!(held(Some(ByteRange::EVERYTHING)), []);
     }
 }

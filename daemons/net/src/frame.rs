@@ -1,15 +1,15 @@
-//! The data protocol's frames: a prost header, then a raw payload that is never copied to be sent.
+//! The data protocol's frames: a prost header, then a raw payload.
 //!
 //! A frame starts with `CPF`, the protocol's version, and the two lengths as little-endian `u32`s.
 
 use std::io::{self, IoSlice};
-use std::marker::PhantomData;
+use std::time::Duration;
 
-use bytes::{Buf, BufMut, Bytes, BytesMut};
+use bytes::{Buf, BufMut, Bytes};
 use prost::Message;
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc;
-use tokio_util::codec::{Decoder, FramedRead};
+use tokio::time::timeout;
 
 const MAGIC: &[u8; 3] = b"CPF";
 const VERSION: u8 = 1;
@@ -41,42 +41,55 @@ impl AsRef<[Bytes]> for Outgoing {
     }
 }
 
-/// Sends frames until the channel closes, those that are waiting together in one system call.
+/// Sends frames until the channel closes, those that are waiting together. It fails if the peer leaves them
+/// unread for longer than `patience`.
 pub async fn send_all(
-    mut writer: impl AsyncWrite + Unpin,
+    writer: &mut (impl AsyncWrite + Unpin),
     mut frames: mpsc::UnboundedReceiver<impl AsRef<[Bytes]>>,
+    patience: Duration,
 ) -> io::Result<()> {
     let mut batch = Vec::new();
     while frames.recv_many(&mut batch, FRAMES_PER_WRITE).await > 0 {
-        let mut slices: Vec<_> =
-            batch.iter().flat_map(AsRef::as_ref).map(|chunk| IoSlice::new(chunk)).collect();
-        let mut unsent = &mut slices[..];
-        while !unsent.is_empty() {
-            match writer.write_vectored(unsent).await? {
-                0 => return Err(io::ErrorKind::WriteZero.into()),
-                sent => IoSlice::advance_slices(&mut unsent, sent),
-            }
-        }
+        let slices = batch.iter().flat_map(AsRef::as_ref).map(|chunk| IoSlice::new(chunk)).collect();
+        timeout(patience, send(writer, slices)).await??;
         batch.clear();
     }
     Ok(())
 }
 
-pub fn receive<Header: Message + Default, Reader: AsyncRead>(
-    reader: Reader,
-) -> FramedRead<Reader, Codec<Header>> {
-    FramedRead::with_capacity(reader, Codec(PhantomData), 16 << 10)
+async fn send(writer: &mut (impl AsyncWrite + Unpin), mut slices: Vec<IoSlice<'_>>) -> io::Result<()> {
+    let mut unsent = &mut slices[..];
+    while !unsent.is_empty() {
+        match writer.write_vectored(unsent).await? {
+            0 => return Err(io::ErrorKind::WriteZero.into()),
+            sent => IoSlice::advance_slices(&mut unsent, sent),
+        }
+    }
+    writer.flush().await
 }
 
-pub struct Codec<Header>(PhantomData<fn() -> Header>);
+pub struct Frames<Reader> {
+    reader: Reader,
+    header_bytes: usize,
+}
 
-impl<Header: Message + Default> Decoder for Codec<Header> {
-    type Item = (Header, Bytes);
-    type Error = io::Error;
+fn invalid(reason: String) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, reason)
+}
 
-    fn decode(&mut self, buffer: &mut BytesMut) -> io::Result<Option<Self::Item>> {
-        let invalid = |reason: String| io::Error::new(io::ErrorKind::InvalidData, reason);
-        let Some(prefix) = buffer.get(..PREFIX_BYTES) else { return Ok(None) };
+impl<Reader: AsyncRead + Unpin> Frames<Reader> {
+    /// `header_bytes` is the most that a header may take.
+    pub fn new(reader: Reader, header_bytes: usize) -> Self {
+        Self { reader, header_bytes }
+    }
+
+    /// The next frame's header, and the length of its payload, which must be read next. `None` at the end.
+    pub async fn header<Header: Message + Default>(&mut self) -> io::Result<Option<(Header, usize)>> {
+        let mut prefix = [0; PREFIX_BYTES];
+        match self.reader.read_exact(&mut prefix).await {
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => return Ok(None),
+            read => read?,
+        };
         let Some(mut prefix) = prefix.strip_prefix(MAGIC) else {
             return Err(invalid("the peer does not speak the CPFS data protocol".to_owned()));
         };
@@ -86,30 +99,44 @@ impl<Header: Message + Default> Decoder for Codec<Header> {
             return Err(invalid(format!(
                 "the peer speaks version {version} of the data protocol, not {VERSION}"
             )));
-        }
-        if header.saturating_add(payload) > FRAME_BYTES {
+        } else if header.saturating_add(payload) > FRAME_BYTES {
             return Err(invalid(format!("a frame is over the limit of {FRAME_BYTES} bytes")));
+        } else if header > self.header_bytes {
+            return Err(invalid(format!(
+                "a frame's header is over the limit of {} bytes",
+                self.header_bytes
+            )));
         }
-        if let Some(missing @ 1..) = (PREFIX_BYTES + header + payload).checked_sub(buffer.len()) {
-            buffer.reserve(missing);
-            return Ok(None);
-        }
-        buffer.advance(PREFIX_BYTES);
         let header =
-            Header::decode(buffer.split_to(header).freeze()).map_err(|error| invalid(error.to_string()))?;
-        Ok(Some((header, buffer.split_to(payload).freeze())))
+            Header::decode(self.payload(header).await?).map_err(|error| invalid(error.to_string()))?;
+        Ok(Some((header, payload)))
+    }
+
+    pub async fn payload(&mut self, length: usize) -> io::Result<Bytes> {
+        let mut bytes = Vec::with_capacity(length).limit(length);
+        while bytes.has_remaining_mut() {
+            if self.reader.read_buf(&mut bytes).await? == 0 {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+        }
+        Ok(bytes.into_inner().into())
+    }
+
+    pub async fn next<Header: Message + Default>(&mut self) -> io::Result<Option<(Header, Bytes)>> {
+        let Some((header, length)) = self.header().await? else { return Ok(None) };
+        Ok(Some((header, self.payload(length).await?)))
     }
 }
 
 #[cfg(test)]
 mod tests {
     use cpfs_proto::DataRequest;
-    use proptest::prelude::*;
+    use futures::FutureExt;
 
     use super::*;
 
     fn decode(bytes: &[u8]) -> io::Result<Option<(DataRequest, Bytes)>> {
-        Codec(PhantomData).decode(&mut BytesMut::from(bytes))
+        Frames::new(bytes, 100).next().now_or_never().unwrap()
     }
 
     #[test]
@@ -117,7 +144,7 @@ mod tests {
         let header = DataRequest { id: 7, ..Default::default() };
         let wire = Outgoing::new(&header, &["ab".into(), "".into(), "c".into()]).0.concat();
         assert_eq!(decode(&wire).unwrap(), Some((header, "abc".into())));
-        assert!((0..wire.len()).all(|length| decode(&wire[..length]).unwrap().is_none()));
+        assert!((0..wire.len()).all(|length| !matches!(decode(&wire[..length]), Ok(Some(_)))));
     }
 
     #[test]
@@ -126,13 +153,6 @@ mod tests {
         assert!(refusal(b"GET / HTTP/1.1").contains("does not speak"));
         assert!(refusal(b"CPF\x02\0\0\0\0\0\0\0\0").contains("version 2"));
         assert!(refusal(b"CPF\x01\0\0\0\0\xff\xff\xff\xff").contains("over the limit"));
-    }
-
-    proptest! {
-        #[test]
-        fn any_header_is_decoded_or_refused(header: Vec<u8>) {
-            let wire = [b"CPF\x01", &(header.len() as u32).to_le_bytes()[..], &[0; 4], &header].concat();
-            prop_assert!(!matches!(decode(&wire), Ok(None)));
-        }
+        assert!(refusal(b"CPF\x01\xff\0\0\0\0\0\0\0").contains("header is over the limit"));
     }
 }

@@ -6,14 +6,14 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
+use cpfs_layout::limits::CONNECTION_CALLS;
 use futures::future::BoxFuture;
-use futures::stream::{self, BoxStream};
-use futures::{FutureExt, StreamExt};
+use futures::stream::BoxStream;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::oneshot;
+use tokio::sync::{Semaphore, oneshot};
 
-use crate::socket::{self, ListenError};
+use crate::security::Identity;
+use crate::socket::ListenError;
 
 /// Connections as they come. It ends only if it cannot be used at all.
 pub type Listener = BoxStream<'static, Connection>;
@@ -40,62 +40,32 @@ impl dyn Host {
     }
 }
 
-/// This machine.
-pub struct LocalHost;
-
-impl LocalHost {
-    pub fn shared() -> Arc<dyn Host> {
-        Arc::new(Self)
-    }
-}
-
-impl Host for LocalHost {
-    fn connect(&self, address: &str) -> BoxFuture<'static, io::Result<Connection>> {
-        let address = address.to_owned();
-        async move { socket::connect(&address).await.map(Connection::from) }.boxed()
-    }
-
-    fn listen(&self, address: SocketAddr) -> Result<(Listener, SocketAddr), ListenError> {
-        let (listener, bound) = socket::listen(address)?;
-        let listener = listener.into_std().map_err(|cause| ListenError { address, cause })?;
-        // It joins the runtime that first polls it, and so do its connections.
-        let joined = stream::once(async { stream::iter(TcpListener::from_std(listener)) }).flatten();
-        let accept = |listener| async { Some((socket::accept(&listener).await.into(), listener)) };
-        Ok((joined.flat_map(move |listener| stream::unfold(listener, accept)).boxed(), bound))
-    }
-
-    fn offload(&self, work: Box<dyn FnOnce() + Send>) {
-        tokio::task::spawn_blocking(work);
-    }
-
-    fn run_apart(&self, task: BoxFuture<'static, io::Result<()>>) -> BoxFuture<'static, io::Result<()>> {
-        let run = || tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(task);
-        tokio::task::spawn_blocking(run).map(|joined| joined?).boxed()
-    }
-}
-
 /// Where a gRPC request came from. It is among the request's extensions.
-#[derive(Clone, Copy, Debug)]
-pub struct Caller(pub Option<SocketAddr>);
+#[derive(Clone, Debug)]
+pub struct Caller {
+    pub address: Option<SocketAddr>,
+    pub identity: Identity,
+    pub is_excess: bool,
+    /// Shared by the calls on its connection.
+    pub calls: Arc<Semaphore>,
+}
 
 pub struct Connection {
     pub reader: Box<dyn AsyncRead + Send + Unpin>,
     pub writer: Box<dyn AsyncWrite + Send + Unpin>,
     pub peer: Option<SocketAddr>,
-}
-
-impl From<TcpStream> for Connection {
-    fn from(stream: TcpStream) -> Self {
-        let (peer, (reader, writer)) = (stream.peer_addr().ok(), stream.into_split());
-        Self { reader: Box::new(reader), writer: Box::new(writer), peer }
-    }
+    /// What the other end has proved itself to be.
+    pub identity: Identity,
+    /// It is over a limit, and lasts only long enough for the caller to be told so.
+    pub is_excess: bool,
 }
 
 impl tonic::transport::server::Connected for Connection {
     type ConnectInfo = Caller;
 
     fn connect_info(&self) -> Caller {
-        Caller(self.peer)
+        let calls = Arc::new(Semaphore::new(CONNECTION_CALLS));
+        Caller { address: self.peer, identity: self.identity, is_excess: self.is_excess, calls }
     }
 }
 

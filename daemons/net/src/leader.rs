@@ -14,7 +14,7 @@ use tonic::{Code, Status};
 
 use crate::{Connection, Host};
 
-/// The largest gRPC message. A client that reconnects lists every inode that it holds.
+/// The largest gRPC message from a server. A Welcome may list every inode that its client holds.
 pub const GRPC_MESSAGE_BYTES: usize = 64 << 20;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -50,14 +50,18 @@ impl Service<Uri> for Connector {
     }
 }
 
-/// A channel that connects when it is first used, and again after each failure.
-pub fn channel(host: &Arc<dyn Host>, address: &str) -> Result<Channel, BadAddress> {
+pub(crate) fn uri_of(address: &str) -> Result<Uri, BadAddress> {
     let is_host_and_port = |uri: &Uri| {
         let named = uri.host().is_some_and(|host| !host.is_empty()) && !address.contains('@');
         named && uri.port().is_some() && uri.authority().is_some_and(|authority| authority == address)
     };
     let uri = format!("http://{address}").parse().ok().filter(is_host_and_port);
-    Ok(Endpoint::from(uri.ok_or_else(|| BadAddress::Malformed(address.to_owned()))?)
+    uri.ok_or_else(|| BadAddress::Malformed(address.to_owned()))
+}
+
+/// A channel that connects when it is first used, and again after each failure.
+pub fn channel(host: &Arc<dyn Host>, address: &str) -> Result<Channel, BadAddress> {
+    Ok(Endpoint::from(uri_of(address)?)
         .http2_keep_alive_interval(Duration::from_secs(2))
         .keep_alive_timeout(Duration::from_secs(5))
         .initial_stream_window_size(4 << 20)
@@ -131,7 +135,7 @@ impl MetaEndpoints {
             if started.elapsed() >= patience {
                 let failures = failures.join("; ");
                 return Err(Status::unavailable(format!(
-                    "no metadata server is active ({failures}); check that a majority of them are running"
+                    "no metadata server is active ({failures}); check that a majority of them are running, and that the credential is theirs"
                 )));
             }
             // Soon after a failure there may simply be no successor yet.
@@ -152,10 +156,10 @@ fn root_cause(status: &Status) -> String {
 mod tests {
     use super::*;
 
-    #[tokio::test]
-    async fn an_address_is_a_host_and_a_port_and_nothing_else() {
+    #[test]
+    fn an_address_is_a_host_and_a_port_and_nothing_else() {
         for good in ["127.0.0.1:7400", "[::1]:7400", "localhost:1"] {
-            assert!(channel(&crate::LocalHost::shared(), good).is_ok(), "{good}");
+            assert!(uri_of(good).is_ok(), "{good}");
         }
         for bad in [
             "",
@@ -167,7 +171,7 @@ mod tests {
             "::1:7",
             "localhost:99999",
         ] {
-            assert!(channel(&crate::LocalHost::shared(), bad).is_err(), "{bad}");
+            assert!(uri_of(bad).is_err(), "{bad}");
         }
     }
 }

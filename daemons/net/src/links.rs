@@ -9,13 +9,15 @@ use std::time::Duration;
 use bytes::Bytes;
 use cpfs_layout::{GroupId, Role};
 use cpfs_proto::data_request::Operation;
-use cpfs_proto::{DataReply, Greeting, GroupRoute, Refusal};
+use cpfs_proto::{DataReply, DataRequest, Greeting, GroupRoute, Refusal};
 use futures::future::try_join_all;
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 use crate::Host;
 use crate::link::Link;
+use crate::security::Tokens;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_millis(320);
@@ -61,6 +63,8 @@ struct Route {
 struct Group {
     epoch: u64,
     absent: Option<Role>,
+    pool: String,
+    is_down: bool,
     epoch_over: CancellationToken,
     routes: [Arc<Route>; Role::COUNT],
 }
@@ -75,9 +79,13 @@ impl Group {
 pub struct DataLinks {
     host: Arc<dyn Host>,
     cluster: String,
+    /// For a client, its volume's root and the tokens of its files.
+    volume: Option<(u64, Tokens)>,
     caller: u64,
     connections: AtomicU64,
     groups: Mutex<BTreeMap<GroupId, Group>>,
+    /// Woken when a group goes down or comes up.
+    turned: Notify,
 }
 
 impl DataLinks {
@@ -85,16 +93,27 @@ impl DataLinks {
         Self {
             host,
             cluster,
+            volume: None,
             caller: rand::random(),
             connections: AtomicU64::new(0),
             groups: Mutex::default(),
+            turned: Notify::new(),
         }
+    }
+
+    pub fn for_volume(self, root: u64, tokens: Tokens) -> Self {
+        Self { volume: Some((root, tokens)), ..self }
     }
 
     /// Takes in a group's epoch and addresses. An address that is now unknown is kept.
     pub fn learn(&self, news: &GroupRoute) {
         let mut groups = self.groups.lock();
         let group = groups.entry(GroupId(news.id)).or_default();
+        group.pool.clone_from(&news.pool);
+        if news.is_down == Some(!group.is_down) {
+            group.is_down = !group.is_down;
+            self.turned.notify_waiters();
+        }
         if news.epoch > group.epoch {
             (group.epoch, group.absent) = (news.epoch, news.absent.and_then(Role::new));
             std::mem::take(&mut group.epoch_over).cancel();
@@ -109,6 +128,39 @@ impl DataLinks {
                 group.reroute(role, address.clone(), *boot);
             }
         }
+    }
+
+    /// Whether the metadata service takes any of these groups to be unable to answer.
+    pub fn is_down(&self, groups: &[GroupId]) -> bool {
+        let known = self.groups.lock();
+        groups.iter().any(|group| known.get(group).is_some_and(|group| group.is_down))
+    }
+
+    /// Waits for a condition on which groups are down.
+    pub async fn until(&self, holds: impl Fn() -> bool) {
+        loop {
+            let turned = self.turned.notified();
+            if holds() {
+                return;
+            }
+            turned.await;
+        }
+    }
+
+    /// `None` if one of the groups is down before the work is done.
+    pub async fn unless_down<T>(&self, groups: &[GroupId], work: impl Future<Output = T>) -> Option<T> {
+        tokio::select! {
+            biased;
+            () = self.until(|| self.is_down(groups)) => None,
+            done = work => Some(done),
+        }
+    }
+
+    /// Orders copies for reading: those that are up, then those in the zone, then those with no server out.
+    pub(crate) fn distance(&self, groups: &[GroupId], zone: Option<&str>) -> (bool, bool, bool) {
+        let known = self.groups.lock();
+        let any = |holds: &dyn Fn(&Group) -> bool| groups.iter().any(|id| known.get(id).is_some_and(holds));
+        (any(&|it| it.is_down), any(&|it| Some(&*it.pool) != zone), any(&|it| it.absent.is_some()))
     }
 
     /// Makes the calls that `plan` gives for the role that is absent, however long that takes.
@@ -148,9 +200,13 @@ impl DataLinks {
         operation: Operation,
         payload: &[Bytes],
     ) -> Result<Answer, DataError> {
+        let tokens =
+            self.volume.as_ref().and_then(|(_, tokens)| Some(tokens.of(&operation.touched()?.inodes)));
+        let request =
+            DataRequest { id: 0, epoch, operation: Some(operation), tokens: tokens.unwrap_or_default() };
         let mut pause = FIRST_PAUSE;
         loop {
-            let obstacle = match self.attempt(epoch, (group, role), operation.clone(), payload).await {
+            let obstacle = match self.attempt((group, role), request.clone(), payload).await {
                 Ok((reply, payload)) if reply.refusal == Refusal::None as i32 => return Ok((reply, payload)),
                 Ok((reply, _)) if reply.refusal() == Refusal::Retry => reply.reason,
                 Ok((reply, _)) => {
@@ -168,7 +224,11 @@ impl DataLinks {
 
     /// Whether a server answers in time. If not, the next call makes a new connection.
     pub async fn ping(&self, server: (GroupId, Role), patience: Duration) -> bool {
-        let ping = self.attempt(0, server, Operation::Ping(true), &[]);
+        let ping = self.attempt(
+            server,
+            DataRequest { operation: Some(Operation::Ping(true)), ..DataRequest::default() },
+            &[],
+        );
         let is_answered = matches!(tokio::time::timeout(patience, ping).await, Ok(Ok(_)));
         if let Some(group) = self.groups.lock().get_mut(&server.0).filter(|_| !is_answered) {
             let Route { address, boot, .. } = &*group.routes[server.1.index()];
@@ -179,9 +239,8 @@ impl DataLinks {
 
     async fn attempt(
         &self,
-        epoch: u64,
         (group, role): (GroupId, Role),
-        operation: Operation,
+        request: DataRequest,
         payload: &[Bytes],
     ) -> io::Result<Answer> {
         let route = self.groups.lock().get(&group).map(|group| group.routes[role.index()].clone());
@@ -194,13 +253,15 @@ impl DataLinks {
                 None => {
                     let (cluster, caller) = (self.cluster.clone(), self.caller);
                     let number = self.connections.fetch_add(1, Ordering::Relaxed);
-                    let greeting = Greeting { cluster, group: group.0, role: role.into(), caller, number };
+                    let root = self.volume.as_ref().map_or(0, |(root, _)| *root);
+                    let greeting =
+                        Greeting { cluster, group: group.0, role: role.into(), caller, number, root };
                     let connection = self.host.connect(&route.address).await?;
                     slot.insert(Arc::new(Link::open(connection, greeting).await?)).clone()
                 }
             };
             drop(slot);
-            link.call(epoch, operation, payload).await
+            link.call(request, payload).await
         };
         let attempted = route.superseded.run_until_cancelled(attempt).await;
         attempted.unwrap_or_else(|| Err(io::Error::other("it has moved or restarted")))

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures::FutureExt;
 use http_body_util::Full;
 use hyper::header::{CONTENT_TYPE, HeaderValue};
 use hyper::server::conn::http1;
@@ -16,9 +17,12 @@ use hyper_util::rt::TokioIo;
 use prometheus::core::Collector;
 use prometheus::{HistogramOpts, HistogramVec, IntCounterVec, IntGaugeVec, Opts, TextEncoder};
 
+use crate::crowd::Crowd;
 use crate::socket::{self, ListenError};
 
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(30);
+const CONNECTIONS: usize = 128;
+const REQUEST_BYTES: usize = 16 << 10;
 
 /// Whether the daemon is doing its job. It starts out not ready.
 #[derive(Clone, Debug, Default)]
@@ -38,14 +42,17 @@ impl Health {
 pub fn serve(address: SocketAddr, health: Health) -> Result<SocketAddr, ListenError> {
     let (listener, bound) = socket::listen(address)?;
     tokio::spawn(async move {
+        let mut crowd = Crowd::of_at_most(CONNECTIONS);
         loop {
             let (stream, health) = (socket::accept(&listener).await, health.clone());
             let service = service_fn(move |request| {
                 std::future::ready(Ok::<_, Infallible>(respond(request.uri().path(), &health)))
             });
-            let connection =
-                http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(stream), service);
-            tokio::spawn(tokio::time::timeout(CONNECTION_TIMEOUT, connection));
+            let connection = http1::Builder::new()
+                .keep_alive(false)
+                .max_buf_size(REQUEST_BYTES)
+                .serve_connection(TokioIo::new(stream), service);
+            crowd.add(tokio::time::timeout(CONNECTION_TIMEOUT, connection).map(drop)).await;
         }
     });
     Ok(bound)

@@ -15,11 +15,13 @@ use crate::{Call, DataError, DataLinks};
 pub async fn patch(
     links: &DataLinks,
     stamp: WriteStamp,
-    pieces: impl Iterator<Item = (Piece, Vec<Bytes>)>,
+    pieces: Vec<(Piece, Vec<Bytes>)>,
     zero: bool,
 ) -> Result<(), DataError> {
     let mut by_group = BTreeMap::<GroupId, Vec<_>>::new();
-    pieces.for_each(|(piece, bytes)| by_group.entry(piece.group).or_default().push((piece, bytes)));
+    pieces
+        .into_iter()
+        .for_each(|(piece, bytes)| by_group.entry(piece.group).or_default().push((piece, bytes)));
     let patches = by_group
         .into_iter()
         .map(|(group, pieces)| links.call(group, move |absent| plan(stamp, &pieces, zero, absent)));

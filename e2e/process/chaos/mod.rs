@@ -18,7 +18,9 @@ use rustix::process::Signal;
 use serde_json::Value;
 
 use self::namespaces::{Network, address};
-use crate::harness::{Mount, Process, Scratch, assert_holds, noise, run, succeed, wait_until};
+use crate::harness::{
+    Mount, Process, Scratch, assert_holds, make_credentials, noise, run, succeed, wait_until,
+};
 use crate::programs::form::short_or_long;
 use crate::programs::parity::check_parity;
 
@@ -77,6 +79,7 @@ impl Servers<'_> {
         };
         let mut command = self.network.cpfs(node);
         command
+            .env("CPFS_CREDENTIAL", self.scratch.join("server.pem"))
             .args(flags.split(' '))
             .args(["--listen=0.0.0.0:7400", "--dir"])
             .arg(self.scratch.join(name(node)));
@@ -174,7 +177,7 @@ fn programs_see_no_error_and_no_wrong_byte() {
     let seed = std::env::var("CPFS_SEED").map_or(1, |seed| seed.parse().unwrap());
     let (scratch, client_node) = (Scratch::new(), REPLICAS + 5 * groups);
     let network = Network::new(client_node + 1, &scratch);
-    fs::write(scratch.join("client.yaml"), format!("meta: [{}]", meta())).unwrap();
+    make_credentials(&scratch, &meta());
     let mut servers = Servers { processes: Vec::new(), network: &network, scratch: &scratch, client_node };
     servers.processes = (0..client_node).map(|node| servers.start(node)).collect();
     wait_until("the metadata service", || {

@@ -9,10 +9,9 @@ use std::thread;
 
 use rustix::fs::{FlockOperation, fcntl_lock, flock};
 use rustix::io::Errno;
-use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 use rustix::process::Signal;
 
-use super::{open, two_mounts};
+use super::{open, two_mounts, with_first_byte_stored};
 use crate::harness::{Cluster, Process, wait_until};
 
 /// flock(1), once it is blocked in the call.
@@ -130,22 +129,14 @@ fn unlocking_publishes_what_was_stored_through_a_mapping() {
     let (other, cluster) = two_mounts();
     fs::write(other.join("file"), [0; 8192]).unwrap();
     let (file, seen) = (open(&cluster.root.join("file")), open(&other.join("file")));
-    let (protection, mut byte) = (ProtFlags::READ | ProtFlags::WRITE, [0]);
-    // SAFETY: the mapping is new, the file is not truncated, and only its first byte is touched.
-    #[allow(unsafe_code)]
-    let store = |value: u8, then: &mut dyn FnMut()| unsafe {
-        let page = mmap(std::ptr::null_mut(), 4096, protection, MapFlags::SHARED, &file, 0).unwrap();
-        page.cast::<u8>().write_volatile(value);
-        then();
-        munmap(page, 4096).unwrap();
-    };
+    let mut byte = [0];
     for value in 1..=4 {
         flock(&file, FlockOperation::LockExclusive).unwrap();
         // With and without a write lease.
         if value % 2 == 0 {
             file.write_all_at(b"x", 5000).unwrap();
         }
-        store(value, &mut || {
+        with_first_byte_stored(&file, value, &mut || {
             flock(&file, FlockOperation::Unlock).unwrap();
             flock(&seen, FlockOperation::LockShared).unwrap();
             seen.read_exact_at(&mut byte, 0).unwrap();

@@ -14,6 +14,7 @@ use std::io;
 use std::path::Path;
 
 use rustix::io::Errno;
+use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 
 use crate::harness::{Cluster, Mount};
 
@@ -25,23 +26,36 @@ fn two_mounts() -> (Mount, Cluster) {
 
 /// For reading and writing, made if need be.
 #[track_caller]
-fn open(path: &Path) -> File {
+pub fn open(path: &Path) -> File {
     OpenOptions::new().read(true).write(true).create(true).truncate(false).open(path).unwrap()
 }
 
 #[track_caller]
-fn errno<T: std::fmt::Debug>(result: io::Result<T>) -> Errno {
+pub fn errno<T: std::fmt::Debug>(result: io::Result<T>) -> Errno {
     Errno::from_io_error(&result.unwrap_err()).unwrap()
 }
 
-fn names(directory: &Path) -> Vec<String> {
+pub fn names(directory: &Path) -> Vec<String> {
     let name = |entry: io::Result<fs::DirEntry>| entry.unwrap().file_name().to_string_lossy().into_owned();
     let mut names: Vec<_> = fs::read_dir(directory).unwrap().map(name).collect();
     names.sort();
     names
 }
 
-fn volume_used_bytes(path: &Path) -> u64 {
+pub fn volume_used_bytes(path: &Path) -> u64 {
     let space = rustix::fs::statvfs(path).unwrap();
     (space.f_blocks - space.f_bfree) * space.f_frsize
+}
+
+/// Stores through a shared mapping, which lasts until `then` has returned.
+pub fn with_first_byte_stored(file: &File, value: u8, then: &mut dyn FnMut()) {
+    let protection = ProtFlags::READ | ProtFlags::WRITE;
+    // SAFETY: the mapping is new, the file is not truncated, and only its first byte is touched.
+    #[allow(unsafe_code)]
+    unsafe {
+        let page = mmap(std::ptr::null_mut(), 4096, protection, MapFlags::SHARED, file, 0).unwrap();
+        page.cast::<u8>().write_volatile(value);
+        then();
+        munmap(page, 4096).unwrap();
+    }
 }

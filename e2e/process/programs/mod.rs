@@ -10,6 +10,7 @@ mod git;
 pub mod parity;
 mod pjdfstest;
 mod postgres;
+mod prometheus;
 mod rsync;
 mod sqlite;
 mod stress_ng;

@@ -8,6 +8,8 @@ use std::process::Command;
 use super::form::short_or_long;
 use super::tool::{built_tool, require_root, tool};
 use crate::harness::{Cluster, Scratch, succeed};
+use crate::placement::set;
+use crate::shards::sharded;
 
 const CASES: usize = 398;
 /// The one case that cannot run: the C library knows the limit only for filesystems on its own list.
@@ -74,8 +76,22 @@ fn assert_summary(output: &str, total: usize, skipped: usize) {
 
 #[test]
 fn every_case_passes_but_the_known_skips() {
-    let cluster = Cluster::start(short_or_long(&[], &["--groups", "3", "--meta-replicas", "3"]));
-    let output = succeed(&mut pjdfstest(&cluster, false));
+    run_every_case(&Cluster::start(short_or_long(&[], &["--groups", "3", "--meta-replicas", "3"])));
+}
+
+#[test]
+fn so_it_does_on_four_shards_with_a_split_threshold_of_8() {
+    // Few cases make 8 entries in one directory, so with 4 every directory is split besides.
+    for partitions in short_or_long(&["4"][..], &["1", "4"]) {
+        let cluster = sharded(&[]);
+        set(&cluster.root, "user.CPFS.partitions", partitions).unwrap();
+        run_every_case(&cluster);
+        cluster.run(&["fsck"]);
+    }
+}
+
+fn run_every_case(cluster: &Cluster) {
+    let output = succeed(&mut pjdfstest(cluster, false));
 
     let mut expected = Vec::from(READ_ONLY_CASES.map(|case| (case, NO_REMOUNT)));
     expected.push(LINK_LIMIT);

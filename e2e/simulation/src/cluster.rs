@@ -4,48 +4,103 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cpfs_disk::Seat;
+use cpfs_net::security::Identity;
 use cpfs_net::{Admin, AdminError, Host};
-use cpfs_proto::{Phase, Progress, VolumeSpec};
+use cpfs_proto::{Phase, Progress, ShardAddresses, ShardList, VolumeSpec};
 use tokio::time::{Instant, sleep};
 use tonic::Streaming;
 
 use crate::chance::one_of;
 use crate::host::SimulatedHost;
-use crate::machine::{META_NODES, Machine, meta_addresses};
+use crate::machine::{MOST_REPLICAS, Machine, meta_addresses};
 use crate::network::{Network, Node};
 
 pub const VOLUME: &str = "volume";
+pub const POOLS: [&str; 2] = ["east", "west"];
+pub const MIRRORED: &str = "balanced=east,west";
 const ADMIN_NODE: Node = 200;
-const HEALING_TIME: Duration = Duration::from_secs(120);
+pub const HEALING_TIME: Duration = Duration::from_secs(120);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shape {
+    /// Every file spans every group, and none moves.
+    Still,
+    /// Every file has a copy in each pool.
+    Mirrored,
+    /// Folders change from one policy to another.
+    Mixed,
+}
 
 pub struct Cluster {
     pub network: Network,
-    /// The metadata servers, and then each group's five.
+    /// Each shard's servers, and then each group's five.
     pub machines: Vec<Machine>,
     pub replicas: usize,
+    pub shards: usize,
+    /// Those that shard 0 has been told of.
+    named_shards: usize,
     pub groups: usize,
+    pub shape: Shape,
     pub admin: Admin,
 }
 
 impl Cluster {
     pub async fn start() -> Self {
-        let (network, replicas, groups) = (Network::default(), one_of(&[1, 3]), one_of(&[1, 1, 1, 2]));
-        let meta = (0..replicas as u32).map(|replica| Seat::Meta { shard: 0, replica });
+        let shape = one_of(&[Shape::Still, Shape::Still, Shape::Mirrored, Shape::Mixed]);
+        let groups = one_of(if shape == Shape::Still { &[1, 1, 1, 2] } else { &[2, 3, 3, 3] });
+        let (network, replicas) = (Network::default(), one_of(&[1, 3]));
+        let shards = one_of(&[1, 1, 2, 4]);
+        tracing::info!(?shape, groups, replicas, shards, "the cluster");
+        let meta = (0..shards as u32)
+            .flat_map(|shard| (0..replicas as u32).map(move |replica| Seat::Meta { shard, replica }));
         let data = (0..5 * groups as u32).map(|index| Seat::Data { group: index / 5, role: index % 5 });
         let machines = meta.chain(data).map(|seat| Machine::new(seat, network.clone())).collect();
-        let host: Arc<dyn Host> =
-            Arc::new(SimulatedHost { network: network.clone(), node: ADMIN_NODE, life: Arc::new(|| true) });
-        let admin = Admin::on(&host, &meta_addresses(META_NODES.len()), HEALING_TIME).expect("addresses");
-        let mut cluster = Self { network, machines, replicas, groups, admin };
-        cluster.heal();
-        // A slow rebuild leaves time for other faults to strike during it.
-        for (key, value) in [("groups", &*groups.to_string()), ("rebuild-rate", one_of(&["0", "300000"]))] {
-            cluster.admin.set_setting(key, value).await.expect("a setting");
+        let host: Arc<dyn Host> = Arc::new(SimulatedHost {
+            network: network.clone(),
+            node: ADMIN_NODE,
+            life: Arc::new(|| true),
+            identity: Identity::Administrator,
+        });
+        let admin = Admin::on(&host, &meta_addresses(0, MOST_REPLICAS), HEALING_TIME).expect("addresses");
+        let mut cluster = Self { network, machines, replicas, shards, named_shards: 1, groups, shape, admin };
+        // Group 0 must get its pool before its servers create it.
+        cluster.machines[..replicas].iter_mut().for_each(|machine| machine.start(replicas));
+        for group in 0..groups {
+            cluster.admin.add_group(&group.to_string(), POOLS[group % 2]).await.expect("a group");
         }
-        let volume = VolumeSpec { name: VOLUME.to_owned(), ndsg: groups as u32, ..VolumeSpec::default() };
+        // Slow work leaves time for other faults to strike during it.
+        for key in ["rebuild-rate", "rebalance-rate"] {
+            cluster.admin.set_setting(key, one_of(&["0", "300000"])).await.expect("a setting");
+        }
+        let ndsg = if shape == Shape::Still { groups as u32 } else { one_of(&[1, 2]) };
+        let placement = if shape == Shape::Mirrored { MIRRORED } else { "" }.to_owned();
+        let volume = VolumeSpec { name: VOLUME.to_owned(), ndsg, placement, ..VolumeSpec::default() };
         cluster.admin.create_volume(volume).await.expect("a volume");
+        cluster.admin.set_setting("split-threshold", one_of(&["2", "3", "5"])).await.expect("a setting");
+        cluster.name_shards(shards >> one_of(&[0, 0, 1, 2])).await;
         cluster.wait_until_ready().await;
         cluster
+    }
+
+    /// Tells shard 0 of at least so many shards, and of all their replicas.
+    pub async fn name_shards(&mut self, count: usize) {
+        self.named_shards = self.named_shards.max(count);
+        let addresses = |shard| ShardAddresses { addresses: meta_addresses(shard, self.replicas) };
+        let shards = (1..self.named_shards as u32).map(addresses).collect();
+        self.admin.set_shards(ShardList { shards }).await.expect("the shards");
+    }
+
+    /// If there are servers for more.
+    pub async fn double_shards(&mut self) {
+        if self.named_shards < self.shards {
+            tracing::info!("ADMINISTRATOR: twice as many shards");
+            self.wait_until_ready().await;
+            self.name_shards(2 * self.named_shards).await;
+        }
+    }
+
+    pub fn meta_servers(&self) -> usize {
+        self.shards * self.replicas
     }
 
     /// Ends every fault, and starts every server that is down.
@@ -74,7 +129,8 @@ impl Cluster {
     }
 
     pub fn data_machine(&mut self, group: usize, role: usize) -> &mut Machine {
-        &mut self.machines[self.replicas + 5 * group + role]
+        let index = self.meta_servers() + 5 * group + role;
+        &mut self.machines[index]
     }
 }
 

@@ -6,11 +6,13 @@ use std::time::Duration;
 use cpfs_disk::{Disk, Fault, Seat};
 use tokio::time::{Instant, timeout};
 
+use crate::administrator::Administrator;
 use crate::chance::{among, below, one_in, one_of, pause};
-use crate::cluster::{Cluster, outcome};
+use crate::cluster::{Cluster, Shape, outcome};
 use crate::machine::Machine;
 use crate::mounts::{CLIENT_NODES, Mounts};
 use crate::network::Node;
+use crate::tripwire;
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 /// For a client to hear that a fault is over.
@@ -19,6 +21,7 @@ const AFTERMATH: Duration = Duration::from_secs(20);
 pub struct Faults<'a> {
     pub cluster: &'a mut Cluster,
     pub mounts: &'a Mounts,
+    pub administrator: &'a Administrator,
 }
 
 impl Faults<'_> {
@@ -26,9 +29,15 @@ impl Faults<'_> {
         pause(500..4000).await;
         if one_in(3) {
             self.lose_one_server_with_a_short_pause().await;
+        } else if self.cluster.shape == Shape::Mirrored && one_in(2) {
+            self.lose_one_group_with_a_short_pause().await;
         }
         for _ in 0..among(2..6) {
-            match below(20) {
+            self.cluster.double_shards().await;
+            if self.cluster.shards > 1 {
+                self.strike_at_a_step().await;
+            }
+            match below(if self.cluster.shape == Shape::Still { 20 } else { 25 }) {
                 0..5 => self.lose_servers(1).await,
                 5 => self.lose_servers(2).await,
                 6..9 => self.black_out().await,
@@ -39,7 +48,11 @@ impl Faults<'_> {
                 16 => self.fill_a_disk().await,
                 17 => self.damage_blocks().await,
                 18 => self.lose_a_client().await,
-                _ => self.grow().await,
+                19 => self.grow().await,
+                _ => {
+                    self.lose_a_group().await;
+                    self.last().await;
+                }
             }
             tracing::info!("FAULT: none");
             self.cluster.heal();
@@ -61,6 +74,11 @@ impl Faults<'_> {
     fn any_machine(&mut self) -> &mut Machine {
         let index = below(self.cluster.machines.len());
         &mut self.cluster.machines[index]
+    }
+
+    fn any_redundant(&self) -> usize {
+        let first = if self.cluster.replicas == 1 { self.cluster.meta_servers() } else { 0 };
+        first + below(self.cluster.machines.len() - first)
     }
 
     fn cut_off(&self, node: Node, inward: bool, outward: bool) {
@@ -110,20 +128,57 @@ impl Faults<'_> {
         self.cut_off(node, [2, 6].contains(&manner), [2, 7].contains(&manner));
     }
 
+    /// Halts the server that takes the step, and perhaps all those of some shard, which may be the other side.
+    async fn strike_at_a_step(&mut self) {
+        let step = one_of(&tripwire::STEPS);
+        if tripwire::lie_in_wait(step, pause(8000..8001)).await {
+            let shard = one_in(3).then(|| below(self.cluster.shards));
+            tracing::info!(?shard, "FAULT: a server halts at {}", step.0);
+            let servers = self.cluster.machines.chunks_mut(self.cluster.replicas);
+            shard
+                .and_then(|shard| servers.into_iter().nth(shard))
+                .into_iter()
+                .flatten()
+                .for_each(Machine::lose_power);
+            pause(0..one_of(&[300, 5000])).await;
+            self.cluster.heal();
+        }
+    }
+
     async fn lose_one_server_with_a_short_pause(&mut self) {
-        let first = if self.cluster.replicas == 1 { 1 } else { 0 };
-        let index = among(first..self.cluster.machines.len() as u64) as usize;
+        let index = self.any_redundant();
         self.aim().await;
-        if index >= self.cluster.replicas && one_in(6) {
+        if index >= self.cluster.meta_servers() && one_in(6) {
             self.part_siblings();
         } else {
             self.lose(index).await;
         }
+        self.require_short_pause("server").await;
+    }
+
+    async fn lose_one_group_with_a_short_pause(&mut self) {
+        self.lose_a_group().await;
+        self.require_short_pause("group").await;
+    }
+
+    async fn require_short_pause(&mut self, lost: &str) {
         pause(12_000..14_000).await;
         self.cluster.heal();
         pause(100..101).await;
         let longest = self.mounts.longest_call.get();
-        assert!(longest <= LONGEST_PAUSE, "with one server lost, a call took {longest:?}");
+        assert!(longest <= LONGEST_PAUSE, "with one {lost} lost, a call took {longest:?}");
+    }
+
+    async fn lose_a_group(&mut self) {
+        let (group, loses_power) = (below(self.cluster.groups), one_in(2));
+        self.aim().await;
+        tracing::info!(loses_power, "FAULT: group {group} is cut off");
+        for role in 0..5 {
+            let machine = self.cluster.data_machine(group, role);
+            loses_power.then(|| machine.lose_power());
+            let node = machine.node;
+            self.cut_off(node, true, true);
+        }
     }
 
     async fn lose_servers(&mut self, count: usize) {
@@ -156,8 +211,7 @@ impl Faults<'_> {
     async fn wipe(&mut self) {
         self.cluster.wait_until_ready().await;
         self.aim().await;
-        let first = if self.cluster.replicas == 1 { 1 } else { 0 };
-        let index = among(first..self.cluster.machines.len() as u64) as usize;
+        let index = self.any_redundant();
         tracing::info!("FAULT: {} is wiped", self.cluster.machines[index].seat);
         self.cluster.machines[index].wipe();
         self.last().await;
@@ -214,6 +268,8 @@ impl Faults<'_> {
 
     async fn damage_blocks(&mut self) {
         self.cluster.wait_until_ready().await;
+        // A scrub does not look at a copy that is being filled.
+        let _calm = self.administrator.calm().await;
         let (group, role) = (below(self.cluster.groups), below(5));
         let Machine { disk, seat, .. } = self.cluster.data_machine(group, role);
         let list = |folder: &str| disk.list(folder).expect("a listing");
@@ -258,12 +314,16 @@ impl Faults<'_> {
         if self.cluster.replicas > 1 {
             return self.lose_a_client().await;
         }
-        tracing::info!("FAULT: one metadata server becomes three");
-        self.cluster.machines[0].stop().await;
-        for replica in 1..3 {
-            let machine = Machine::new(Seat::Meta { shard: 0, replica }, self.cluster.network.clone());
-            self.cluster.machines.insert(replica as usize, machine);
+        tracing::info!("FAULT: each shard's one server becomes three");
+        for shard in 0..self.cluster.shards as u32 {
+            self.cluster.machines[3 * shard as usize].stop().await;
+            for replica in 1..3 {
+                let machine = Machine::new(Seat::Meta { shard, replica }, self.cluster.network.clone());
+                self.cluster.machines.insert((3 * shard + replica) as usize, machine);
+            }
         }
         self.cluster.replicas = 3;
+        self.cluster.heal();
+        self.cluster.name_shards(1).await;
     }
 }

@@ -3,6 +3,7 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 
+use cpfs_net::security::Identity;
 use cpfs_net::socket::ListenError;
 use cpfs_net::{Connection, Host, Listener};
 use futures::future::{BoxFuture, pending};
@@ -18,6 +19,8 @@ pub struct SimulatedHost {
     pub network: Network,
     pub node: Node,
     pub life: Life,
+    /// What its certificate would prove. TLS itself is not simulated.
+    pub identity: Identity,
 }
 
 impl Host for SimulatedHost {
@@ -25,14 +28,14 @@ impl Host for SimulatedHost {
         let Ok(IpAddr::V4(target)) = address.parse().map(|address: SocketAddr| address.ip()) else {
             panic!("{address} is not an address of the simulation")
         };
-        let Self { network, node, life } = self.clone();
+        let Self { network, node, life, identity } = self.clone();
         Box::pin(async move {
             for _ in 0..3 {
                 pause(0..3).await;
                 if !life() {
                     return pending().await;
                 }
-                match network.connect(node, &life, target.octets()[3]) {
+                match network.connect(node, identity, &life, target.octets()[3]) {
                     Some(answer) => return answer,
                     None => pause(1000..1001).await,
                 }

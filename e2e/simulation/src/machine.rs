@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use cpfs_disk::{Disk, MemoryDisk, Seat};
 use cpfs_net::monitor::Health;
+use cpfs_net::security::Identity;
 use futures::{FutureExt, TryFutureExt};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
@@ -12,11 +13,16 @@ use tracing::Instrument;
 use crate::chance::one_of;
 use crate::host::SimulatedHost;
 use crate::network::{Network, Node, address};
+use crate::tripwire;
 
-pub const META_NODES: [Node; 3] = [1, 2, 3];
+pub const MOST_REPLICAS: usize = 3;
 
-pub fn meta_addresses(replicas: usize) -> Vec<String> {
-    META_NODES[..replicas].iter().map(|node| address(*node).to_string()).collect()
+fn meta_node(shard: u32, replica: u32) -> Node {
+    (50 + 10 * shard + replica) as Node
+}
+
+pub fn meta_addresses(shard: u32, replicas: usize) -> Vec<String> {
+    (0..replicas as u32).map(|replica| address(meta_node(shard, replica)).to_string()).collect()
 }
 
 pub struct Machine {
@@ -32,7 +38,7 @@ pub struct Machine {
 impl Machine {
     pub fn new(seat: Seat, network: Network) -> Self {
         let node = match seat {
-            Seat::Meta { replica, .. } => META_NODES[replica as usize],
+            Seat::Meta { shard, replica } => meta_node(shard, replica),
             Seat::Data { group, role } => (10 + 10 * group + role) as Node,
         };
         Self { seat, node, disk: Arc::default(), may_fail: false, network, process: None }
@@ -55,16 +61,31 @@ impl Machine {
             network: self.network.clone(),
             node: self.node,
             life: Arc::new(move || !disk.is_halted()),
+            identity: Identity::Server,
         });
         let (listen, health) = (address(self.node), Health::default());
         let run = match self.seat {
-            Seat::Meta { replica, .. } => {
+            Seat::Meta { shard, replica } => {
+                let disk = self.disk.clone();
+                let watcher = move |command: &_| {
+                    if !disk.is_halted() && tripwire::trips(command) {
+                        disk.halt();
+                    }
+                };
                 let environment = cpfs_meta::Environment {
                     host,
                     disk: own_disk,
                     snapshot_commands: one_of(&[24, 80, 4000]),
+                    watcher: Some(Arc::new(watcher)),
                 };
-                let options = cpfs_meta::Options { dir, listen, replica, peers: meta_addresses(replicas) };
+                let options = cpfs_meta::Options {
+                    dir,
+                    listen,
+                    shard: shard as u8,
+                    replica,
+                    peers: meta_addresses(shard, replicas),
+                    authority: None,
+                };
                 cpfs_meta::run_in(environment, options, health, shutdown.clone())
                     .map_err(|error| error.to_string())
                     .boxed()
@@ -75,7 +96,7 @@ impl Machine {
                     disk: own_disk,
                     journal_segment_bytes: one_of(&[100_000, 1 << 20]),
                 };
-                let meta = meta_addresses(META_NODES.len());
+                let meta = meta_addresses(0, MOST_REPLICAS);
                 let options = cpfs_data::Options {
                     dir,
                     listen,
@@ -127,7 +148,7 @@ impl Machine {
     fn judge(&self, ended: Result<(), String>) {
         if let Err(error) = ended {
             tracing::info!("{} has stopped: {error}", self.seat);
-            assert!(self.may_fail, "{} has stopped: {error}", self.seat);
+            assert!(self.may_fail || self.disk.is_halted(), "{} has stopped: {error}", self.seat);
         }
     }
 

@@ -1,6 +1,7 @@
 //! Runs the real metadata servers, data servers and clients on one thread, over a simulated network
 //! and simulated disks, and breaks them. A seed decides everything, so a failure can be replayed.
 
+mod administrator;
 mod chance;
 mod cluster;
 mod faults;
@@ -11,12 +12,15 @@ mod mounts;
 mod network;
 mod run;
 mod system;
+mod trees;
+mod tripwire;
 mod verdict;
 mod workload;
 
 use std::fmt;
 use std::io;
 use std::process::{Command, ExitCode};
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use clap::Parser;
@@ -25,6 +29,8 @@ use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::prelude::*;
 
 const REPEATED_SEEDS: u64 = 5;
+/// So many must between them halt a server at every step.
+const COVERING_SEEDS: u64 = 200;
 
 #[derive(Parser)]
 struct Arguments {
@@ -71,6 +77,7 @@ fn run_one(seed: u64) -> io::Result<ExitCode> {
 
 fn run_many(arguments: &Arguments) -> io::Result<ExitCode> {
     let (program, next, failures) = (std::env::current_exe()?, AtomicU64::new(0), AtomicU64::new(0));
+    let lines = Mutex::new(String::new());
     let work = || {
         while failures.load(Ordering::Relaxed) < arguments.failures {
             let index = next.fetch_add(1, Ordering::Relaxed);
@@ -80,6 +87,7 @@ fn run_many(arguments: &Arguments) -> io::Result<ExitCode> {
             let seed = arguments.from.wrapping_add(index).to_string();
             let run = || Command::new(&program).args(["--seed", &seed]).env_remove("CPFS_LOG").output();
             let output = run()?;
+            lines.lock().expect("no panic").push_str(&String::from_utf8_lossy(&output.stdout));
             if index < REPEATED_SEEDS && run()? != output {
                 failures.fetch_add(1, Ordering::Relaxed);
                 eprintln!("seed {seed} ran differently the second time, so a failure could not be replayed");
@@ -100,5 +108,12 @@ fn run_many(arguments: &Arguments) -> io::Result<ExitCode> {
     })?;
     let (ran, failures) = (next.into_inner().min(arguments.seeds), failures.into_inner());
     println!("{ran} seeds ran, and {failures} failed");
-    Ok(if failures == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    let lines = lines.into_inner().expect("no panic");
+    let halts = tripwire::STEPS.map(|(step, _)| (step, lines.matches(&format!("{step:?}")).count()));
+    println!(
+        "servers halted at each step: {}",
+        halts.map(|(step, count)| format!("{step} {count}")).join(", ")
+    );
+    let is_covered = ran < COVERING_SEEDS || halts.iter().all(|(_, count)| *count > 0);
+    Ok(if failures == 0 && is_covered { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

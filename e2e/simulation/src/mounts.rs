@@ -5,14 +5,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cpfs_client::{Client, Errno, NoKernel, Options};
+use cpfs_net::security::Identity;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use crate::chance::{below, one_of, pause};
-use crate::cluster::VOLUME;
+use crate::cluster::{POOLS, VOLUME};
 use crate::host::SimulatedHost;
-use crate::machine::{META_NODES, meta_addresses};
+use crate::machine::{MOST_REPLICAS, meta_addresses};
 use crate::network::{Network, Node};
 
 pub const CLIENT_NODES: [Node; 2] = [100, 101];
@@ -25,7 +26,7 @@ pub struct Mount {
 }
 
 impl Mount {
-    pub async fn connect(network: &Network, node: Node) -> Self {
+    pub async fn connect(network: &Network, node: Node, zone: &str) -> Self {
         loop {
             let dead = CancellationToken::new();
             let life = dead.clone();
@@ -33,11 +34,12 @@ impl Mount {
                 network: network.clone(),
                 node,
                 life: Arc::new(move || !life.is_cancelled()),
+                identity: Identity::Administrator,
             };
-            let (meta, buffer_bytes) = (meta_addresses(META_NODES.len()), one_of(&[1 << 20, 8 << 20]));
-            match Client::connect_from(
+            let (meta, buffer_bytes) = (meta_addresses(0, MOST_REPLICAS), one_of(&[1 << 20, 8 << 20]));
+            match Client::connect(
                 Arc::new(host),
-                Options { meta, volume: VOLUME.to_owned(), buffer_bytes },
+                Options { meta, volume: VOLUME.to_owned(), buffer_bytes, zone: Some(zone.to_owned()) },
                 Arc::new(NoKernel),
             )
             .await
@@ -66,7 +68,7 @@ impl Mounts {
     /// Replaces clients as they die.
     pub async fn maintain(&self, network: &Network, node: Node) {
         loop {
-            let mount = Mount::connect(network, node).await;
+            let mount = Mount::connect(network, node, one_of(&POOLS)).await;
             self.live.borrow_mut().push(mount.clone());
             mount.dead.cancelled().await;
             pause(100..2000).await;

@@ -13,6 +13,7 @@ use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use cpfs_net::Connection;
+use cpfs_net::security::Identity;
 use futures::channel::mpsc;
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
@@ -68,7 +69,13 @@ impl Network {
     }
 
     /// `None` if the attempt goes unanswered.
-    pub fn connect(&self, from: Node, life: &Life, to: Node) -> Option<io::Result<Connection>> {
+    pub fn connect(
+        &self,
+        from: Node,
+        identity: Identity,
+        life: &Life,
+        to: Node,
+    ) -> Option<io::Result<Connection>> {
         if self.blocked_since(from, to).or(self.blocked_since(to, from)).is_some() {
             return None;
         }
@@ -95,6 +102,8 @@ impl Network {
                 reader: Box::new(reader),
                 writer: Box::new(Writer(half(outgoing))),
                 peer: Some(address(peer)),
+                identity: if peer == from { identity } else { Identity::Server },
+                is_excess: false,
             }
         };
         let accepted = listener.unbounded_send(end(to, from, &other_life, &there, &back));

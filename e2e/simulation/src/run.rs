@@ -3,19 +3,21 @@
 use std::cell::RefCell;
 use std::time::Duration;
 
-use futures::future::{join, join_all};
+use futures::future::{join_all, join3};
 use tokio::time::{sleep, timeout};
 
-use crate::chance::{below, one_in};
-use crate::cluster::Cluster;
+use crate::administrator::Administrator;
+use crate::chance::{below, one_in, one_of};
+use crate::cluster::{Cluster, POOLS, Shape};
 use crate::faults::Faults;
 use crate::machine::Machine;
 use crate::mounts::{CLIENT_NODES, Mounts};
-use crate::system;
-use crate::verdict::{check_files, check_parity};
+use crate::trees::grow_trees;
+use crate::verdict::{check_files, check_parity, check_trees, make_commons};
 use crate::workload::{WORKERS, Worker};
+use crate::{system, tripwire};
 
-const LONGEST_RUN: Duration = Duration::from_secs(600);
+const LONGEST_RUN: Duration = Duration::from_secs(900);
 
 /// Panics if anything is wrong. The line that it returns is the same whenever the run is.
 pub async fn run() -> String {
@@ -24,27 +26,44 @@ pub async fn run() -> String {
 
 async fn work_and_check() -> String {
     let (mut cluster, mounts, shared) = (Cluster::start().await, Mounts::default(), RefCell::default());
+    let (administrator, shape) = (Administrator::of(&cluster), cluster.shape);
     let (network, workers) = (
         cluster.network.clone(),
-        (0..WORKERS).map(|number| Worker { number, mounts: &mounts, shared: &shared }),
+        (0..WORKERS).map(|number| Worker { number, mounts: &mounts, shared: &shared, shape }),
     );
+    make_commons(&cluster).await;
+    let trees =
+        join_all((0..if cluster.shards > 1 { 2 } else { 0 }).map(|number| grow_trees(number, &mounts)));
     let faults = async {
-        Faults { cluster: &mut cluster, mounts: &mounts }.run().await;
+        Faults { cluster: &mut cluster, mounts: &mounts, administrator: &administrator }.run().await;
         cluster.wait_until_ready().await;
         mounts.is_over.set(true);
     };
-    let folders = tokio::select! {
+    let (folders, trees) = tokio::select! {
         biased;
-        (folders, ()) = join(join_all(workers.map(async |worker| worker.run().await)), faults) => folders,
+        (folders, trees, ()) = join3(join_all(workers.map(async |worker| worker.run().await)), trees, faults) => (folders, trees),
         _ = join_all(CLIENT_NODES.map(|node| mounts.maintain(&network, node))) => unreachable!("it never ends"),
+        () = administrator.meddle() => unreachable!("it never ends"),
     };
     let (folders, shared): (Vec<_>, Vec<_>) = (folders.into_iter().flatten().collect(), shared.take());
     // What was never answered may take effect for as long as its session lasts.
-    if folders.len() > WORKERS {
+    let trees: Vec<_> = trees.into_iter().flatten().collect();
+    if folders.len() > WORKERS || trees.iter().any(|tree| tree.has_failed) {
         sleep(Duration::from_secs(17)).await;
     }
     cluster.wait_until_ready().await;
-    let files = check_files(&cluster, &folders, &shared).await;
+    check_trees(&cluster, &trees).await;
+    let files = check_files(&cluster, &folders, &shared, POOLS[0]).await;
+    if shape != Shape::Still {
+        drop(administrator.calm().await);
+        assert_eq!(check_files(&cluster, &folders, &shared, POOLS[1]).await, files, "two copies differ");
+        administrator.check_rebalance().await;
+        assert_eq!(
+            check_files(&cluster, &folders, &shared, one_of(&POOLS)).await,
+            files,
+            "a move changed a file"
+        );
+    }
     sleep(Duration::from_secs(1)).await;
     check_parity(&mut cluster, files.iter().map(|(inode, _)| *inode)).await;
 
@@ -53,13 +72,19 @@ async fn work_and_check() -> String {
         cluster.machines.iter_mut().for_each(Machine::lose_power);
         cluster.heal();
         (0..cluster.groups).for_each(|group| cluster.data_machine(group, below(5)).wipe());
-        assert_eq!(check_files(&cluster, &folders, &shared).await, files, "what was read once has changed");
+        assert_eq!(
+            check_files(&cluster, &folders, &shared, one_of(&POOLS)).await,
+            files,
+            "what was read once has changed"
+        );
+        check_trees(&cluster, &trees).await;
     }
     cluster.machines.iter_mut().for_each(Machine::require_no_surprise);
     let (calls, elapsed) = (mounts.calls.get(), system::elapsed());
     format!(
-        "{calls} calls and {} files in {elapsed:?}, ending at {:016x}",
+        "{calls} calls and {} files in {elapsed:?}, halting at {:?}, ending at {:016x}",
         files.len(),
+        tripwire::struck(),
         system::next_random()
     )
 }

@@ -1,14 +1,15 @@
 //! The checks at the end: every name, every acknowledged byte, and all parity.
 
 use bytes::Bytes;
-use cpfs_client::{Access, Client};
+use cpfs_client::Access;
 use cpfs_disk::{Disk, MemoryDisk};
 use cpfs_layout::checksum::{crc32c, is_zero, xor_into};
 
-use crate::cluster::{Cluster, outcome};
+use crate::cluster::{Cluster, POOLS, outcome};
 use crate::model::Folder;
-use crate::mounts::Mount;
+use crate::mounts::{Mount, Mounts};
 use crate::network::Node;
+use crate::trees::{Tree, Visit};
 use crate::workload::{PART_BYTES, SharedFile};
 
 const CHECKER_NODE: Node = 150;
@@ -16,10 +17,17 @@ const SEGMENT_BYTES: u64 = 32 << 10;
 /// More than any file has.
 const STRIPES: u64 = 10;
 
-/// Returns each file's inode and checksum.
-pub async fn check_files(cluster: &Cluster, folders: &[Folder], shared: &[SharedFile]) -> Vec<(u64, u32)> {
-    let client = Mount::connect(&cluster.network, CHECKER_NODE).await.client;
-    let (top, mut seen) = (list(&client, client.root()).await, Vec::new());
+/// Returns each file's inode and checksum, as read from the copies in a zone where there are any.
+pub async fn check_files(
+    cluster: &Cluster,
+    folders: &[Folder],
+    shared: &[SharedFile],
+    zone: &str,
+) -> Vec<(u64, u32)> {
+    let (mount, mounts) = (Mount::connect(&cluster.network, CHECKER_NODE, zone).await, Mounts::default());
+    let (client, visit) = (&mount.client, Visit::new(&mount, &mounts));
+    let list = async |directory| visit.list(directory).await.expect("a listing");
+    let (top, mut seen) = (list(client.root()).await, Vec::new());
     let find = async |directory, name: Bytes| {
         client.lookup(directory, name).await.expect("a name that was listed").attributes
     };
@@ -32,12 +40,14 @@ pub async fn check_files(cluster: &Cluster, folders: &[Folder], shared: &[Shared
         seen.push((inode, crc32c(&bytes)));
         bytes
     };
-    let is_known =
-        |name: &Bytes| name.starts_with(b"shared-") || folders.iter().any(|folder| folder.name == *name);
+    let is_known = |name: &Bytes| {
+        ["shared-", "tree-", "commons"].iter().any(|it| name.starts_with(it.as_bytes()))
+            || folders.iter().any(|folder| folder.name == *name)
+    };
     assert!(top.iter().all(is_known), "the root has {top:?}");
     for folder in folders.iter().filter(|folder| folder.exists) {
         let directory = find(client.root(), folder.name.clone().into()).await.inode;
-        let (listed, mut errors) = (list(&client, directory).await, Vec::new());
+        let (listed, mut errors) = (list(directory).await, Vec::new());
         let mut found = Vec::new();
         for name in &listed {
             let attributes = find(directory, name.clone()).await;
@@ -76,19 +86,20 @@ pub async fn check_files(cluster: &Cluster, folders: &[Folder], shared: &[Shared
     seen
 }
 
-async fn list(client: &Client, directory: u64) -> Vec<Bytes> {
-    let handle =
-        client.open(directory, Access { read: false, write: false }).expect("an open directory").handle;
-    let mut names: Vec<_> = client
-        .list(handle, 0)
-        .await
-        .expect("a listing")
-        .entries()
-        .skip(2)
-        .map(|it| it.name.clone())
-        .collect();
-    names.sort();
-    names
+pub async fn make_commons(cluster: &Cluster) {
+    let mount = Mount::connect(&cluster.network, CHECKER_NODE, POOLS[0]).await;
+    Visit::new(&mount, &Mounts::default()).make_commons().await.expect("the commons");
+    mount.client.close().await.expect("a clean close");
+}
+
+pub async fn check_trees(cluster: &Cluster, trees: &[Tree]) {
+    let (mount, mounts) = (Mount::connect(&cluster.network, CHECKER_NODE, POOLS[0]).await, Mounts::default());
+    let visit = Visit::new(&mount, &mounts);
+    for tree in trees {
+        visit.check(tree).await.expect("a tree");
+    }
+    visit.check_commons().await;
+    mount.client.close().await.expect("a clean close");
 }
 
 /// On the disks themselves, with the formulas written out again, and then by the cluster's own means.
@@ -99,7 +110,7 @@ pub async fn check_parity(cluster: &mut Cluster, inodes: impl Iterator<Item = u6
             file.read(index * SEGMENT_BYTES, SEGMENT_BYTES as usize).expect("a sound disk")
         })
     };
-    for inode in inodes {
+    for inode in inodes.flat_map(|inode| [inode, inode ^ 1 << 63]) {
         for (group, stripe) in
             (0..cluster.groups).flat_map(|group| (0..STRIPES).map(move |stripe| (group, stripe)))
         {

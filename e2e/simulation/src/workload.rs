@@ -4,10 +4,11 @@ use std::cell::RefCell;
 use std::sync::LazyLock;
 
 use bytes::Bytes;
-use cpfs_client::{Access, Create, Errno, FileKind, HandleId, Position, Rename, SetAttributes};
+use cpfs_client::{Access, Create, Errno, FileKind, HandleId, Position, Rename, SetAttributes, SetXattr};
 use tokio::time::Instant;
 
 use crate::chance::{among, below, one_in, one_of, pause};
+use crate::cluster::{MIRRORED, Shape};
 use crate::model::{Content, Folder};
 use crate::mounts::{Mount, Mounts};
 use crate::system::next_random;
@@ -32,6 +33,7 @@ pub struct Worker<'a> {
     pub number: usize,
     pub mounts: &'a Mounts,
     pub shared: &'a RefCell<Vec<SharedFile>>,
+    pub shape: Shape,
 }
 
 fn letter(name: u8) -> Bytes {
@@ -84,9 +86,21 @@ impl Worker<'_> {
             return Ok(());
         }
         let directory = self.mounts.call(mount, client.lookup(client.root(), name)).await?.attributes.inode;
-        let worked = self.work_on_name(mount, folder, directory).await;
+        let worked = match self.shape == Shape::Mixed && one_in(6) {
+            true => self.change_placement(mount, directory).await,
+            false => self.work_on_name(mount, folder, directory).await,
+        };
         client.forget(directory, 1);
         worked
+    }
+
+    async fn change_placement(&self, mount: &Mount, inode: u64) -> Result<(), Errno> {
+        let (name, value) = match one_in(3) {
+            true => ("user.CPFS.ndsg", one_of(&["1", "2", "3"])),
+            false => ("user.CPFS.placement", one_of(&["free-space", "hash", "balanced=east", MIRRORED])),
+        };
+        let set = SetXattr { inode, name: name.into(), value: Some(value.into()), ..SetXattr::default() };
+        self.mounts.call(mount, mount.client.set_xattr(set)).await
     }
 
     async fn work_on_name(&self, mount: &Mount, folder: &mut Folder, directory: u64) -> Result<(), Errno> {

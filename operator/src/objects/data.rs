@@ -43,9 +43,10 @@ pub fn stateful_set(group: &DataServerGroup, id: i64, cluster: &CpfsCluster, ima
         count: SERVERS,
         storage: &group.spec.storage,
         spread: &group.spec.spread,
+        pod: group.spec.pod.clone().unwrap_or_default(),
         image,
         container: servers::container("data", PORT, image, arguments),
-        volumes: None,
+        volumes: vec![servers::credential(cluster)],
     }
     .stateful_set()
 }

@@ -4,6 +4,7 @@ pub mod data;
 pub mod meta;
 pub mod node_plugin;
 mod pod;
+pub mod secrets;
 mod servers;
 
 use std::collections::BTreeMap;
@@ -12,6 +13,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use kube::{Resource, ResourceExt};
 
 pub use pod::Image;
+pub use servers::budget;
 
 pub const MANAGED_BY_LABEL: &str = "app.kubernetes.io/managed-by";
 pub const OPERATOR_NAME: &str = "cpfs-operator";

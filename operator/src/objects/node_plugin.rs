@@ -1,18 +1,20 @@
-//! The DaemonSet of the CSI node plugin, which all clusters share.
+//! The DaemonSets of the CSI node plugin and the mounter, which all clusters share.
 
 use cpfs_crds::CSI_DRIVER;
-use k8s_openapi::api::apps::v1::{DaemonSet, DaemonSetSpec, DaemonSetUpdateStrategy};
+use k8s_openapi::api::apps::v1::{DaemonSet, DaemonSetSpec, DaemonSetUpdateStrategy, RollingUpdateDaemonSet};
 use k8s_openapi::api::core::v1::{
     Container, EmptyDirVolumeSource, HostPathVolumeSource, PodSpec, SecurityContext, Toleration, Volume,
     VolumeMount,
 };
 use k8s_openapi::api::storage::v1::CSIDriver;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
+use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 
 use super::{Image, labels, owned_by, pod};
 
-const NAME: &str = "cpfs-csi-node";
-const SCRATCH_PATH: &str = "/run/cpfs";
+const SCRATCH_PATH: &str = "/run/scratch";
+/// The mounts' state directories. On a node this is in memory, and so lasts just as long as they do.
+const MOUNTS_PATH: &str = "/run/cpfs";
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct Settings {
@@ -22,47 +24,20 @@ pub struct Settings {
     /// The ServiceAccount of the node plugin, which must be able to get CpfsClusters
     #[arg(long = "node-plugin-service-account", value_name = "NAME")]
     pub service_account: String,
+    /// The ServiceAccount of the CSI controller, in the same namespace
+    #[arg(
+        long = "csi-controller-service-account",
+        value_name = "NAME",
+        default_value = "cpfs-csi-controller"
+    )]
+    pub controller_service_account: String,
     /// The kubelet's root folder on every node
     #[arg(long, value_name = "DIR", default_value = "/var/lib/kubelet")]
     pub kubelet_dir: String,
 }
 
-/// The CSIDriver owns it, so mounts outlive the operator and end with the chart.
-pub fn daemon_set(driver: &CSIDriver, settings: &Settings, image: &Image) -> DaemonSet {
-    let labels = labels("csi-node", &[]);
-    let pod = PodSpec {
-        containers: vec![container(settings, image)],
-        volumes: Some(volumes(settings)),
-        service_account_name: Some(settings.service_account.clone()),
-        node_selector: Some([("kubernetes.io/os".to_owned(), "linux".to_owned())].into()),
-        // Wherever a pod can run, it may need a volume.
-        tolerations: Some(vec![Toleration { operator: Some("Exists".to_owned()), ..Toleration::default() }]),
-        priority_class_name: Some("system-node-critical".to_owned()),
-        termination_grace_period_seconds: Some(45),
-        // A mount must see its callers, to notice that one who waits for a lock has been signalled.
-        host_pid: Some(true),
-        ..PodSpec::default()
-    };
-    DaemonSet {
-        spec: Some(DaemonSetSpec {
-            selector: pod::selector(&labels),
-            template: pod::template(&labels, image, pod),
-            // Replacing the pod ends its node's mounts, so the administrator chooses when.
-            update_strategy: Some(DaemonSetUpdateStrategy {
-                type_: Some("OnDelete".to_owned()),
-                rolling_update: None,
-            }),
-            ..DaemonSetSpec::default()
-        }),
-        metadata: ObjectMeta {
-            namespace: Some(settings.namespace.clone()),
-            ..owned_by(driver, NAME.to_owned(), labels)
-        },
-        status: None,
-    }
-}
-
-fn container(settings: &Settings, image: &Image) -> Container {
+/// Both hold every mount's connection, so either can go while the other stays.
+pub fn daemon_sets(driver: &CSIDriver, settings: &Settings, image: &Image) -> [DaemonSet; 2] {
     let kubelet = settings.kubelet_dir.trim_end_matches('/');
     let arguments = vec![
         "node".to_owned(),
@@ -71,14 +46,72 @@ fn container(settings: &Settings, image: &Image) -> Container {
         format!("--socket={kubelet}/plugins/{CSI_DRIVER}/csi.sock"),
         format!("--scratch-dir={SCRATCH_PATH}"),
     ];
+    let plugin = PodSpec {
+        service_account_name: Some(settings.service_account.clone()),
+        ..pod(container("csi-node", settings, image, arguments), settings)
+    };
+    let mounter = PodSpec {
+        automount_service_account_token: Some(false),
+        // Its clients stay until what they have buffered is durable, which can take an outage.
+        termination_grace_period_seconds: Some(600),
+        ..pod(container("mounter", settings, image, vec!["mounter".to_owned()]), settings)
+    };
+    // A new mounter is ready once it holds its node's connections, and only then is the old one told to
+    // go. So a node is never without one, whatever its plugin is doing, and one that has to be drained
+    // first holds up no other.
+    [("csi-node", plugin, "0%", "25%"), ("mounter", mounter, "100%", "0%")].map(
+        |(component, pod, surge, unavailable)| {
+            let labels = labels(component, &[]);
+            let [max_surge, max_unavailable] =
+                [surge, unavailable].map(|it| Some(IntOrString::String(it.to_owned())));
+            let strategy = DaemonSetUpdateStrategy {
+                type_: Some("RollingUpdate".to_owned()),
+                rolling_update: Some(RollingUpdateDaemonSet { max_surge, max_unavailable }),
+            };
+            DaemonSet {
+                spec: Some(DaemonSetSpec {
+                    selector: pod::selector(&labels),
+                    template: pod::template(&labels, image, pod),
+                    update_strategy: Some(strategy),
+                    ..DaemonSetSpec::default()
+                }),
+                // The CSIDriver owns it, so mounts outlive the operator and end with the chart.
+                metadata: ObjectMeta {
+                    namespace: Some(settings.namespace.clone()),
+                    ..owned_by(driver, format!("cpfs-{component}"), labels)
+                },
+                status: None,
+            }
+        },
+    )
+}
+
+fn pod(container: Container, settings: &Settings) -> PodSpec {
+    PodSpec {
+        containers: vec![container],
+        volumes: Some(volumes(settings)),
+        node_selector: Some([("kubernetes.io/os".to_owned(), "linux".to_owned())].into()),
+        // Wherever a pod can run, it may need a volume.
+        tolerations: Some(vec![Toleration { operator: Some("Exists".to_owned()), ..Toleration::default() }]),
+        priority_class_name: Some("system-node-critical".to_owned()),
+        // A client must see its callers, to notice their signals, and its predecessor, to know it has gone.
+        host_pid: Some(true),
+        ..PodSpec::default()
+    }
+}
+
+fn container(name: &str, settings: &Settings, image: &Image, arguments: Vec<String>) -> Container {
     // The same path as on the host, because the kubelet names its own paths in every call.
-    let kubelet_mount =
-        VolumeMount { mount_propagation: Some("Bidirectional".to_owned()), ..pod::mount("kubelet", kubelet) };
+    let kubelet_mount = VolumeMount {
+        mount_propagation: Some("Bidirectional".to_owned()),
+        ..pod::mount("kubelet", settings.kubelet_dir.trim_end_matches('/'))
+    };
     Container {
         env: Some(vec![pod::field_variable("NODE_NAME", "spec.nodeName")]),
         volume_mounts: Some(vec![
             kubelet_mount,
             pod::mount("fuse", "/dev/fuse"),
+            pod::mount("mounts", MOUNTS_PATH),
             pod::mount("scratch", SCRATCH_PATH),
         ]),
         security_context: Some(SecurityContext {
@@ -88,7 +121,7 @@ fn container(settings: &Settings, image: &Image) -> Container {
             read_only_root_filesystem: Some(true),
             ..SecurityContext::default()
         }),
-        ..pod::container("csi-node", image, "cpfs-csi", arguments)
+        ..pod::container(name, image, "cpfs-csi", arguments)
     }
 }
 
@@ -107,6 +140,7 @@ fn volumes(settings: &Settings) -> Vec<Volume> {
     vec![
         host("kubelet", &settings.kubelet_dir, "Directory"),
         host("fuse", "/dev/fuse", "CharDevice"),
+        host("mounts", MOUNTS_PATH, "DirectoryOrCreate"),
         scratch,
     ]
 }

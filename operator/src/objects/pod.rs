@@ -52,8 +52,9 @@ pub fn container(name: &str, image: &Image, program: &str, mut arguments: Vec<St
 }
 
 pub fn template(labels: &Labels, image: &Image, spec: PodSpec) -> PodTemplateSpec {
-    let secrets: Vec<_> =
-        image.pull_secrets.iter().map(|name| LocalObjectReference { name: name.clone() }).collect();
+    let mut secrets = spec.image_pull_secrets.clone().unwrap_or_default();
+    secrets.retain(|secret| !image.pull_secrets.contains(&secret.name));
+    secrets.extend(image.pull_secrets.iter().map(|name| LocalObjectReference { name: name.clone() }));
     PodTemplateSpec {
         metadata: Some(ObjectMeta { labels: Some(labels.clone()), ..ObjectMeta::default() }),
         spec: Some(PodSpec {

@@ -1,21 +1,26 @@
-//! The StatefulSet and the Service of a set of servers, of either kind.
+//! The StatefulSet, the Service and the disruption budget of a set of servers, of either kind.
 
-use cpfs_crds::{NODE_TOPOLOGY_KEY, Spread, Storage};
+use cpfs_crds::{CpfsCluster, NODE_TOPOLOGY_KEY, PodSettings, Spread, Storage};
 use k8s_openapi::api::apps::v1::{StatefulSet, StatefulSetSpec, StatefulSetUpdateStrategy};
 use k8s_openapi::api::core::v1::{
     Affinity, Capabilities, Container, PersistentVolumeClaim, PersistentVolumeClaimSpec, PodAffinityTerm,
-    PodAntiAffinity, PodSecurityContext, PodSpec, SeccompProfile, SecurityContext, Service, ServicePort,
-    ServiceSpec, Volume, VolumeResourceRequirements, WeightedPodAffinityTerm,
+    PodSecurityContext, PodSpec, SeccompProfile, SecurityContext, Service, ServicePort, ServiceSpec, Volume,
+    VolumeResourceRequirements, WeightedPodAffinityTerm,
 };
+use k8s_openapi::api::policy::v1::{PodDisruptionBudget, PodDisruptionBudgetSpec};
 use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
+use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 
+use super::secrets::{self, SERVER_KEY};
 use super::{Image, Labels, pod};
 
 /// Stands for the pod's ordinal in its arguments; the kubelet fills it in.
 pub const ORDINAL: &str = "$(ORDINAL)";
 const STORE_VOLUME: &str = "store";
 const STORE_PATH: &str = "/var/lib/cpfs";
+const CREDENTIAL_VOLUME: &str = "credential";
+const CREDENTIAL_PATH: &str = "/etc/cpfs/server";
 const USER_ID: i64 = 65532;
 
 pub struct Servers<'a> {
@@ -24,28 +29,38 @@ pub struct Servers<'a> {
     pub count: i32,
     pub storage: &'a Storage,
     pub spread: &'a Spread,
+    pub pod: PodSettings,
     pub image: &'a Image,
     pub container: Container,
     /// Volumes other than the claim.
-    pub volumes: Option<Vec<Volume>>,
+    pub volumes: Vec<Volume>,
 }
 
 impl Servers<'_> {
     pub fn stateful_set(self) -> StatefulSet {
         let labels = self.metadata.labels.clone().unwrap_or_default();
+        let (settings, mut container) = (self.pod, self.container);
+        container.resources = settings.resources.or(container.resources);
         let pod = PodSpec {
-            containers: vec![self.container],
-            volumes: self.volumes,
-            affinity: Some(apart(&labels, self.spread)),
+            containers: vec![container],
+            volumes: Some(self.volumes),
+            affinity: Some(apart(&labels, self.spread, settings.affinity.unwrap_or_default())),
+            node_selector: settings.node_selector,
+            tolerations: settings.tolerations,
+            priority_class_name: settings.priority_class_name,
+            image_pull_secrets: settings.image_pull_secrets,
             automount_service_account_token: Some(false),
             security_context: Some(unprivileged()),
             ..PodSpec::default()
         };
+        let all_labels = settings.labels.into_iter().flatten().chain(labels.clone()).collect();
+        let mut template = pod::template(&all_labels, self.image, pod);
+        template.metadata.get_or_insert_default().annotations = settings.annotations;
         let spec = StatefulSetSpec {
             replicas: Some(self.count),
             service_name: Some(self.service),
             selector: pod::selector(&labels),
-            template: pod::template(&labels, self.image, pod),
+            template,
             volume_claim_templates: Some(vec![claim(self.storage)]),
             // No server is ready until its peers are up.
             pod_management_policy: Some("Parallel".to_owned()),
@@ -62,13 +77,21 @@ impl Servers<'_> {
 
 /// A container that runs `cpfs COMMAND` on the pod's claim.
 pub fn container(command: &str, port: i32, image: &Image, more_arguments: Vec<String>) -> Container {
-    let arguments = [command.to_owned(), format!("--dir={STORE_PATH}"), format!("--listen=[::]:{port}")];
+    let arguments = [
+        command.to_owned(),
+        format!("--dir={STORE_PATH}"),
+        format!("--listen=[::]:{port}"),
+        format!("--credential={CREDENTIAL_PATH}/{SERVER_KEY}"),
+    ];
     let mut container =
         pod::container(command, image, "cpfs", arguments.into_iter().chain(more_arguments).collect());
     container.ports.get_or_insert_default().push(pod::port(command, port));
     Container {
         env: Some(vec![pod::field_variable("ORDINAL", "metadata.labels['apps.kubernetes.io/pod-index']")]),
-        volume_mounts: Some(vec![pod::mount(STORE_VOLUME, STORE_PATH)]),
+        volume_mounts: Some(vec![
+            pod::mount(STORE_VOLUME, STORE_PATH),
+            pod::mount(CREDENTIAL_VOLUME, CREDENTIAL_PATH),
+        ]),
         security_context: Some(SecurityContext {
             allow_privilege_escalation: Some(false),
             capabilities: Some(Capabilities { add: None, drop: Some(vec!["ALL".to_owned()]) }),
@@ -77,6 +100,11 @@ pub fn container(command: &str, port: i32, image: &Image, more_arguments: Vec<St
         }),
         ..container
     }
+}
+
+/// The volume that such a container needs.
+pub fn credential(cluster: &CpfsCluster) -> Volume {
+    secrets::volume(CREDENTIAL_VOLUME, secrets::server_name(cluster), SERVER_KEY)
 }
 
 /// Gives each pod a DNS name, ready or not, since servers must find each other to become ready.
@@ -96,6 +124,18 @@ pub fn headless_service(metadata: ObjectMeta, port_name: &str, port: i32) -> Ser
     Service { metadata, spec: Some(spec), status: None }
 }
 
+/// Lets so many of the pods be evicted, and perhaps also any that is not ready.
+pub fn budget(set: &StatefulSet, spare: i32, unready_may_go: bool) -> PodDisruptionBudget {
+    let policy = if unready_may_go { "AlwaysAllow" } else { "IfHealthyBudget" };
+    let spec = PodDisruptionBudgetSpec {
+        selector: set.metadata.labels.as_ref().map(pod::selector),
+        max_unavailable: Some(IntOrString::Int(spare)),
+        unhealthy_pod_eviction_policy: Some(policy.to_owned()),
+        ..PodDisruptionBudgetSpec::default()
+    };
+    PodDisruptionBudget { metadata: set.metadata.clone(), spec: Some(spec), status: None }
+}
+
 fn claim(storage: &Storage) -> PersistentVolumeClaim {
     let requests = [("storage".to_owned(), Quantity(storage.size.clone()))];
     PersistentVolumeClaim {
@@ -110,24 +150,27 @@ fn claim(storage: &Storage) -> PersistentVolumeClaim {
     }
 }
 
-fn apart(labels: &Labels, spread: &Spread) -> Affinity {
+fn apart(labels: &Labels, spread: &Spread, mut affinity: Affinity) -> Affinity {
     let term = |topology_key: &str| PodAffinityTerm {
         label_selector: Some(pod::selector(labels)),
         topology_key: topology_key.to_owned(),
         ..PodAffinityTerm::default()
     };
-    let mut rules = PodAntiAffinity::default();
+    let rules = affinity.pod_anti_affinity.get_or_insert_default();
     if spread.required {
-        rules.required_during_scheduling_ignored_during_execution = Some(vec![term(&spread.topology_key)]);
+        rules
+            .required_during_scheduling_ignored_during_execution
+            .get_or_insert_default()
+            .push(term(&spread.topology_key));
     } else {
         // Servers that have to share a zone can still avoid sharing a node.
         let mut keys = vec![spread.topology_key.as_str(), NODE_TOPOLOGY_KEY];
         keys.dedup();
         let terms =
             keys.iter().map(|key| WeightedPodAffinityTerm { weight: 100, pod_affinity_term: term(key) });
-        rules.preferred_during_scheduling_ignored_during_execution = Some(terms.collect());
+        rules.preferred_during_scheduling_ignored_during_execution.get_or_insert_default().extend(terms);
     }
-    Affinity { pod_anti_affinity: Some(rules), ..Affinity::default() }
+    affinity
 }
 
 fn unprivileged() -> PodSecurityContext {

@@ -32,7 +32,7 @@ fn pod(set: StatefulSet) -> PodSpec {
 #[test]
 fn addresses_name_the_pods_under_their_service_and_no_cluster_domain() {
     let cluster = cluster("main");
-    let set = meta::stateful_set(&cluster, &image());
+    let set = meta::stateful_set(&cluster, 0, &image());
     let (pods, service) = (set.name_any(), meta::service(&cluster).name_any());
     assert_eq!(set.spec.unwrap().service_name, Some(service.clone()));
     let expected = [0, 1, 2].map(|replica| format!("{pods}-{replica}.{service}.storage.svc:7400"));
@@ -73,7 +73,60 @@ fn the_spread_is_a_preference_unless_it_is_required() {
 #[test]
 fn the_longest_names_leave_room_for_a_stateful_sets_revision_label() {
     let name = "n".repeat(40);
-    for set in [meta::stateful_set(&cluster(&name), &image()), data_set(&group(&name, json!({})))] {
+    for set in [meta::stateful_set(&cluster(&name), 255, &image()), data_set(&group(&name, json!({})))] {
         assert!(set.name_any().len() <= 52, "{}", set.name_any());
     }
+}
+
+#[test]
+fn pod_settings_add_to_the_operators_own() {
+    let mut group = group("a", json!({"required": true}));
+    let apart = json!({"requiredDuringSchedulingIgnoredDuringExecution": [{"topologyKey": "rack"}]});
+    let settings = json!({
+        "labels": {"team": "storage", "cpfs.io/group": "another"},
+        "affinity": {"podAntiAffinity": apart},
+        "resources": {"limits": {"memory": "1Gi"}},
+    });
+    group.spec.pod = serde_json::from_value(settings).unwrap();
+    let spec = data_set(&group).spec.unwrap();
+    let labels = spec.template.metadata.unwrap().labels.unwrap();
+    assert_eq!([&labels["team"], &labels["cpfs.io/group"]], ["storage", "a"]);
+    assert_eq!(spec.selector.match_labels, Some(data::labels(&group)));
+    let pod = spec.template.spec.unwrap();
+    let rules = pod.affinity.unwrap().pod_anti_affinity.unwrap();
+    assert_eq!(rules.required_during_scheduling_ignored_during_execution.unwrap().len(), 2);
+    assert_eq!(pod.containers[0].resources, group.spec.pod.unwrap().resources);
+}
+
+#[test]
+fn growing_to_three_metadata_servers_changes_no_list_that_a_client_has() {
+    let (mut lone, grown) = (cluster("main"), cluster("main"));
+    lone.spec.meta.replicas = 1;
+    assert_eq!(meta::addresses(&lone), meta::addresses(&grown));
+    let arguments = pod(meta::stateful_set(&lone, 0, &image())).containers.remove(0).args.unwrap();
+    assert!(arguments.contains(&format!("--peers={}", meta::addresses(&lone)[0])), "{arguments:?}");
+}
+
+#[test]
+fn doubling_the_shards_changes_nothing_in_those_that_there_were() {
+    let (before, mut after) = (cluster("main"), cluster("main"));
+    after.spec.meta.shards = 2;
+    assert_eq!(meta::stateful_set(&before, 0, &image()), meta::stateful_set(&after, 0, &image()));
+    assert_eq!(meta::addresses(&before), meta::addresses(&after));
+    let [added] = &meta::shard_list(&after).shards[..] else { panic!("one shard is added") };
+    assert_eq!(added.addresses[2], "main-meta-1-2.main-meta.storage.svc:7400");
+    let arguments = pod(meta::stateful_set(&after, 1, &image())).containers.remove(0).args.unwrap();
+    for wanted in ["--shard=1".to_owned(), format!("--peers={}", added.addresses.join(","))] {
+        assert!(arguments.contains(&wanted), "{wanted} in {arguments:?}");
+    }
+}
+
+#[test]
+fn only_shard_0_has_the_ca_and_an_administrators_config() {
+    let secrets = |set| -> Vec<_> {
+        pod(set).volumes.unwrap().into_iter().filter_map(|it| it.secret?.secret_name).collect()
+    };
+    let of_shard = |shard| secrets(meta::stateful_set(&cluster("main"), shard, &image()));
+    assert_eq!(of_shard(0), ["main-server", "main-authority", "main-admin"]);
+    assert_eq!([of_shard(1), secrets(data_set(&group("a", json!({}))))], [["main-server"]; 2]);
 }

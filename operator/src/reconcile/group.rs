@@ -6,6 +6,7 @@ use cpfs_crds::{CpfsCluster, DataServerGroup};
 use cpfs_net::{Admin, AdminError};
 use cpfs_proto::{GroupStatus, Phase};
 use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::core::v1::Pod;
 use kube::api::{Patch, PatchParams};
 use kube::runtime::controller::{Action, Controller};
 use kube::runtime::reflector::ObjectRef;
@@ -14,8 +15,9 @@ use kube::{Api, ResourceExt};
 use serde_json::json;
 
 use super::apply::{api_beside, apply};
-use super::{Context, Error, admin, our_objects, placement, poll_again, publish};
+use super::{Context, Error, credentials, our_objects, placement, poll_again, publish, servers};
 use crate::objects::data;
+use crate::rollout::Redundancy;
 use crate::status::group::Unreported;
 use crate::status::{self, Finding};
 
@@ -53,15 +55,20 @@ pub async fn reconcile(group: Arc<DataServerGroup>, context: Arc<Context>) -> Re
 
     let cluster = api_beside::<CpfsCluster>(&context.client, &group).get_opt(&group.spec.cluster).await?;
     let cluster = cluster.filter(|cluster| cluster.metadata.deletion_timestamp.is_none());
+    let pods = servers::pods(&context.client, &group, data::labels(&group)).await?;
     let report = match (&cluster, is_going) {
         (None, true) => Ok(None),
         (None, false) => Err(Unreported::NoCluster(group.spec.cluster.clone())),
-        (Some(cluster), true) => withdraw(&admin(cluster)?, &group).await.map_err(Unreported::from),
-        (Some(cluster), false) => enrol(&admin(cluster)?, &group).await.map(Some).map_err(Unreported::from),
+        (Some(cluster), _) => match credentials::admin(&context.client, cluster).await {
+            Ok(admin) if is_going => withdraw(&admin, &group).await,
+            Ok(admin) => enrol(&admin, &group).await.map(Some),
+            Err(error) => Err(error),
+        }
+        .map_err(Unreported::from),
     };
     match report.transpose() {
         None => set_held(&api, &group, false).await,
-        Some(report) => keep_running(&context, &group, cluster.as_ref(), report.as_ref()).await,
+        Some(report) => keep_running(&context, &group, &pods, cluster.as_ref(), report.as_ref()).await,
     }
 }
 
@@ -71,41 +78,51 @@ async fn find(admin: &Admin, group: &DataServerGroup) -> Result<Option<GroupStat
 
 async fn enrol(admin: &Admin, group: &DataServerGroup) -> Result<GroupStatus, AdminError> {
     match find(admin, group).await? {
+        // It was deleted along with its cluster, and both have been applied again.
+        Some(known) if known.retiring => admin.set_retiring(known.id, false).await.map(|()| known),
         Some(known) => Ok(known),
         None => admin.add_group(&group.name_any(), &group.spec.pool).await,
     }
 }
 
-/// Removes the group from its cluster if it was never created, and returns it if it stays.
+/// Has the group drained, and removes it from its cluster once that allows it. Returns it if it stays.
 async fn withdraw(admin: &Admin, group: &DataServerGroup) -> Result<Option<GroupStatus>, AdminError> {
-    match find(admin, group).await? {
-        Some(known) if known.phase() == Phase::Creating => match admin.remove_group(known.id).await {
-            Ok(()) => Ok(None),
-            // Since we looked, it has either gone or been created.
-            Err(error) if matches!(error.code, tonic::Code::NotFound | tonic::Code::FailedPrecondition) => {
-                find(admin, group).await
-            }
-            Err(error) => Err(error),
-        },
-        other => Ok(other),
+    let Some(known) = find(admin, group).await? else { return Ok(None) };
+    if known.phase() != Phase::Creating && !known.retiring {
+        admin.set_retiring(known.id, true).await?;
+    }
+    if known.files > 0 {
+        return Ok(Some(known));
+    }
+    match admin.remove_group(known.id).await {
+        Ok(()) => Ok(None),
+        Err(error) if matches!(error.code, tonic::Code::NotFound | tonic::Code::FailedPrecondition) => {
+            find(admin, group).await
+        }
+        Err(error) => Err(error),
     }
 }
 
 async fn keep_running(
     context: &Context,
     group: &DataServerGroup,
+    pods: &[Pod],
     cluster: Option<&CpfsCluster>,
     report: Result<&GroupStatus, &Unreported>,
 ) -> Result<Action, Error> {
     let (verdict, mut after) = status::group::assess(group, report);
     let (mut findings, mut applied) = (Vec::new(), Ok(()));
     if let (Some(cluster), Some(id)) = (cluster, after.id) {
-        applied = apply_objects(context, group, id, cluster).await;
+        let (client, set) = (&context.client, data::stateful_set(group, id, cluster, &context.image));
+        let objects = async {
+            apply(client, data::service(group)).await?;
+            findings.push(servers::keep(client, &set, pods, Redundancy::of_group(report.ok())).await?);
+            servers::grow_claims(client, &set).await
+        };
+        applied = objects.await;
         findings.push(Finding::applied(&applied));
     }
-    let labels = data::labels(group);
-    findings
-        .push(placement::spread(&context.client, group, labels, data::SERVERS, &group.spec.spread).await?);
+    findings.push(placement::spread(&context.client, pods, data::SERVERS, &group.spec.spread).await?);
     if group.metadata.deletion_timestamp.is_some() {
         findings.push(status::group::deletion_blocked(group, report));
     }
@@ -113,17 +130,7 @@ async fn keep_running(
     let before = group.status.clone().unwrap_or_default();
     after.state = verdict.state(findings, &before.state, group.metadata.generation, &publish::now());
     publish::status(context, group, (&before, &after), |status| &status.state).await?;
-    applied.map(|()| poll_again(after.state.phase))
-}
-
-async fn apply_objects(
-    context: &Context,
-    group: &DataServerGroup,
-    id: i64,
-    cluster: &CpfsCluster,
-) -> Result<(), Error> {
-    apply(&context.client, data::service(group)).await?;
-    apply(&context.client, data::stateful_set(group, id, cluster, &context.image)).await
+    applied.map(|()| poll_again(&after.state))
 }
 
 /// Adds or removes the finalizer. The change itself brings the next pass.

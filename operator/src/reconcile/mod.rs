@@ -2,17 +2,19 @@
 
 mod apply;
 mod cluster;
+mod credentials;
 mod group;
 mod node_plugin;
 mod placement;
 mod publish;
+mod servers;
 
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use cpfs_crds::{CpfsCluster, Phase};
-use cpfs_net::monitor::{self, Health};
-use cpfs_net::{Admin, BadAddress};
+use cpfs_crds::{Phase, State};
+use cpfs_net::monitor;
+use cpfs_net::security::BadCredential;
 use futures::{Stream, StreamExt};
 use kube::runtime::controller::{self, Action};
 use kube::runtime::events::Recorder;
@@ -22,15 +24,14 @@ use prometheus::IntCounterVec;
 use tokio_util::sync::CancellationToken;
 
 use crate::objects::node_plugin::Settings;
-use crate::objects::{Image, MANAGED_BY_LABEL, OPERATOR_NAME, meta};
+use crate::objects::{Image, MANAGED_BY_LABEL, OPERATOR_NAME};
+use crate::status::{self, UPDATED};
 
 /// Kubernetes announces no change that only the metadata service sees, so the operator polls.
 const SETTLED_POLL: Duration = Duration::from_secs(10);
 const UNSETTLED_POLL: Duration = Duration::from_secs(2);
 /// Five pods that start together are one change.
 const DEBOUNCE: Duration = Duration::from_millis(200);
-/// Long enough for most elections, so that a failover is not reported as an outage.
-const ADMIN_PATIENCE: Duration = Duration::from_secs(2);
 
 static RECONCILIATIONS: LazyLock<IntCounterVec> = LazyLock::new(|| {
     monitor::counters("cpfs_operator_reconciliations_total", "Passes over a resource", &["kind", "result"])
@@ -44,8 +45,10 @@ pub enum Error {
     Foreign { kind: String, name: String },
     #[error("cannot encode an object: {0}")]
     Encode(#[from] serde_json::Error),
-    #[error(transparent)]
-    Address(#[from] BadAddress),
+    #[error("the Secret {name} cannot be used: {cause}")]
+    Secret { name: String, cause: BadCredential },
+    #[error("tls.caSecretName is {0}, and no Secret of that name here has tls.crt and tls.key")]
+    NoCa(String),
 }
 
 fn describe(error: &kube::Error) -> String {
@@ -74,19 +77,13 @@ impl Context {
 }
 
 /// Runs until `shutdown`. Every step can be repeated, so a pass may be cut off anywhere.
-pub async fn run(context: Arc<Context>, health: Health, shutdown: CancellationToken) {
+pub async fn run(context: Arc<Context>, shutdown: CancellationToken) {
     let config = controller::Config::default().debounce(DEBOUNCE).concurrency(16);
     let clusters = cluster::controller(&context).with_config(config.clone());
     let groups = group::controller(&context).with_config(config.clone());
     let node_plugin = node_plugin::controller(&context).with_config(config);
-    let (cluster_store, group_store) = (clusters.store(), groups.store());
-    let become_ready = async {
-        let listed = tokio::try_join!(cluster_store.wait_until_ready(), group_store.wait_until_ready());
-        health.set_ready(listed.is_ok());
-    };
     let everything = async {
         tokio::join!(
-            become_ready,
             drive("CpfsCluster", clusters.run(cluster::reconcile, retry, context.clone())),
             drive("DataServerGroup", groups.run(group::reconcile, retry, context.clone())),
             drive("CSIDriver", node_plugin.run(node_plugin::reconcile, retry, context.clone())),
@@ -124,14 +121,16 @@ fn retry<K: Resource<DynamicType = ()>>(resource: Arc<K>, error: &Error, _: Arc<
     Action::requeue(UNSETTLED_POLL)
 }
 
-fn poll_again(phase: Phase) -> Action {
-    Action::requeue(if phase == Phase::Ready { SETTLED_POLL } else { UNSETTLED_POLL })
+fn poll_again(state: &State) -> Action {
+    let is_updated = state.conditions.iter().any(|it| it.type_ == UPDATED && it.status == "True");
+    let is_moving = state.conditions.iter().any(|it| status::is_moving(&it.reason));
+    Action::requeue(if state.phase == Phase::Ready && is_updated && !is_moving {
+        SETTLED_POLL
+    } else {
+        UNSETTLED_POLL
+    })
 }
 
 fn our_objects() -> watcher::Config {
     watcher::Config::default().labels(&format!("{MANAGED_BY_LABEL}={OPERATOR_NAME}"))
-}
-
-fn admin(cluster: &CpfsCluster) -> Result<Admin, BadAddress> {
-    Admin::new(&meta::addresses(cluster), ADMIN_PATIENCE)
 }

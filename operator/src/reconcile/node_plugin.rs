@@ -1,4 +1,4 @@
-//! Keeps the node plugin running for as long as the CSIDriver exists.
+//! Keeps the node plugin and the mounter running for as long as the CSIDriver exists.
 
 use std::sync::Arc;
 
@@ -23,8 +23,9 @@ pub fn controller(context: &Context) -> Controller<CSIDriver> {
 
 pub async fn reconcile(driver: Arc<CSIDriver>, context: Arc<Context>) -> Result<Action, Error> {
     if driver.metadata.deletion_timestamp.is_none() {
-        apply(&context.client, node_plugin::daemon_set(&driver, &context.node_plugin, &context.image))
-            .await?;
+        for set in node_plugin::daemon_sets(&driver, &context.node_plugin, &context.image) {
+            apply(&context.client, set).await?;
+        }
     }
     Ok(Action::await_change())
 }

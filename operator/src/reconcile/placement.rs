@@ -2,27 +2,21 @@
 
 use cpfs_crds::{NODE_TOPOLOGY_KEY, Spread};
 use k8s_openapi::api::core::v1::{Node, Pod};
-use kube::api::ListParams;
-use kube::core::Selector;
-use kube::{Api, Client, Resource, ResourceExt};
+use kube::{Api, Client, ResourceExt};
 
 use super::Error;
-use super::apply::api_beside;
-use crate::objects::Labels;
 use crate::status::Finding;
 use crate::status::spread::{self, Placed};
 
-/// The Spread condition of the `expected` pods that carry `labels`.
+/// The Spread condition of some pods, of which there should be `expected`.
 pub async fn spread(
     client: &Client,
-    owner: &impl Resource,
-    labels: Labels,
+    pods: &[Pod],
     expected: i32,
     Spread { topology_key, .. }: &Spread,
 ) -> Result<Finding, Error> {
-    let selector = ListParams::default().labels_from(&Selector::from_iter(labels)).match_any();
     let mut placed = Vec::new();
-    for pod in api_beside::<Pod>(client, owner).list(&selector).await? {
+    for pod in pods {
         let Some(node) = pod.spec.as_ref().and_then(|spec| spec.node_name.clone()) else { continue };
         let domain = if topology_key == NODE_TOPOLOGY_KEY {
             Some(node)

@@ -3,6 +3,7 @@
 use cpfs_crds::{CpfsCluster, CpfsClusterStatus};
 use cpfs_net::AdminError;
 use cpfs_proto::{ClusterStatus, GroupStatus, MetaRole, Phase};
+use kube::ResourceExt;
 
 use super::Verdict;
 use crate::objects::meta;
@@ -29,13 +30,13 @@ pub fn assess(
         }
     };
     let pods = |role: MetaRole| -> Vec<_> {
-        let servers = report.meta.iter().enumerate().filter(|(_, server)| server.role() == role);
-        servers.map(|(replica, _)| meta::pod_name(cluster, replica)).collect()
+        let servers = report.meta.iter().filter(|server| server.role() == role);
+        servers.map(|server| format!("{}-{}", cluster.name_any(), server.name)).collect()
     };
     let down = pods(MetaRole::Down);
     let ready = report.groups.iter().filter(|group| group.phase() == Phase::Ready).count();
     status.uuid = Some(report.uuid.clone());
-    status.active_meta_server = pods(MetaRole::Active).pop();
+    status.active_meta_server = pods(MetaRole::Active).into_iter().next();
     status.meta_servers_up = Some(format!("{}/{}", report.meta.len() - down.len(), report.meta.len()));
     status.groups_ready = Some(format!("{ready}/{}", report.groups.len()));
     (Verdict::reported(report.phase(), explain(report, &down)), status)
@@ -50,7 +51,12 @@ fn explain(report: &ClusterStatus, meta_down: &[String]) -> String {
         format!("group {name} is {:?}", group.phase())
     };
     let waiting = report.groups.iter().filter(|group| group.phase() != Phase::Ready).map(describe);
-    let faults: Vec<_> = meta_down.iter().map(|pod| format!("{pod} is down")).chain(waiting).collect();
+    let faults: Vec<_> = meta_down
+        .iter()
+        .map(|pod| format!("{pod} is down"))
+        .chain(report.shard_problems.clone())
+        .chain(waiting)
+        .collect();
     if faults.is_empty() { "Every server is up".to_owned() } else { faults.join("; ") }
 }
 
@@ -63,7 +69,12 @@ mod tests {
 
     fn assess_report(phase: Phase, roles: [MetaRole; 3], group: GroupStatus) -> (Verdict, CpfsClusterStatus) {
         let cluster = json!({"metadata": {"name": "main"}, "spec": {"meta": {"storage": {"size": "1Gi"}}}});
-        let meta = roles.map(|role| MetaStatus { role: role.into(), ..MetaStatus::default() }).into();
+        let server = |(replica, role): (usize, MetaRole)| MetaStatus {
+            name: format!("meta-0-{replica}"),
+            role: role.into(),
+            ..MetaStatus::default()
+        };
+        let meta = roles.into_iter().enumerate().map(server).collect();
         let report = ClusterStatus { phase: phase.into(), meta, groups: vec![group], ..Default::default() };
         assess(&serde_json::from_value(cluster).unwrap(), Ok(&report))
     }

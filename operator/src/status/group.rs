@@ -4,7 +4,7 @@ use cpfs_crds::{DataServerGroup, DataServerGroupStatus};
 use cpfs_net::AdminError;
 use cpfs_proto::{GroupStatus, Phase};
 
-use super::{DELETION_BLOCKED, Finding, Verdict};
+use super::{DELETION_BLOCKED, DRAINING, Finding, Verdict};
 use crate::objects::data;
 
 /// Why the metadata service said nothing of a group.
@@ -60,7 +60,20 @@ pub fn deletion_blocked(group: &DataServerGroup, report: Result<&GroupStatus, &U
         Ok(report) if report.phase() == Phase::Creating => {
             ("RemovalFailed", "The metadata service has not yet removed the group; trying again".to_owned())
         }
-        Ok(_) => ("GroupCreated", format!("The group may hold files, so its servers keep running; {remedy}")),
+        Ok(report) if !report.drain_problem.is_empty() => (
+            "CannotDrain",
+            format!(
+                "Its files cannot all be moved, so its servers keep running: {}. Add a group or make room, or else {remedy}",
+                report.drain_problem
+            ),
+        ),
+        Ok(report) if report.files > 0 => {
+            (DRAINING, format!("Moving its files to other groups; {} are left", report.files))
+        }
+        Ok(_) => (
+            "LastGroup",
+            format!("The group is empty, but the cluster needs one. Add another, or else {remedy}"),
+        ),
         Err(why) => {
             (why.reason(), format!("Only the metadata service knows whether the group holds files; {remedy}"))
         }

@@ -2,13 +2,23 @@
 
 pub mod cluster;
 pub mod group;
+pub mod rebalance;
 pub mod spread;
 
 use cpfs_crds::{Phase, State};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 
 pub const READY: &str = "Ready";
+pub const UPDATED: &str = "Updated";
+pub const REBALANCED: &str = "Rebalanced";
 pub const DELETION_BLOCKED: &str = "DeletionBlocked";
+const RUNNING: &str = "Running";
+const DRAINING: &str = "Draining";
+
+/// Whether a condition's reason is only that files are on their way.
+pub fn is_moving(reason: &str) -> bool {
+    [RUNNING, DRAINING].contains(&reason)
+}
 
 /// A condition as it is now, without its history.
 #[derive(Clone, Debug)]
@@ -94,12 +104,13 @@ pub fn transitions(before: &State, after: &State) -> Vec<Transition> {
             (matches!(after.phase, Phase::Pending | Phase::Degraded), after.phase.to_string())
         } else {
             let wrong = if condition.type_ == DELETION_BLOCKED { "True" } else { "False" };
-            let was_wrong =
-                before.conditions.iter().any(|old| old.type_ == condition.type_ && old.status == wrong);
+            let is_moving = |condition: &Condition| is_moving(&condition.reason);
+            let is_alike = |old: &Condition| old.status == wrong && is_moving(old) == is_moving(condition);
+            let was_wrong = before.conditions.iter().any(|old| old.type_ == condition.type_ && is_alike(old));
             if was_wrong || condition.status != wrong {
                 return None;
             }
-            (true, condition.reason.clone())
+            (condition.type_ != UPDATED && !is_moving(condition), condition.reason.clone())
         };
         Some(Transition { is_warning, reason, message: condition.message.clone() })
     };

@@ -3,11 +3,13 @@
 use std::ffi::OsString;
 use std::fs;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use cpfs_net::Admin;
-use cpfs_proto::{ClusterStatus, GroupStatus, MetaRole, Phase, VolumeSpec};
+use cpfs_net::config::Config;
+use cpfs_net::security::Identity;
+use cpfs_proto::{ClusterStatus, GroupStatus, MetaRole, Phase, ShardAddresses, ShardList, VolumeSpec};
 use rustix::io::Errno;
 use rustix::mount::{UnmountFlags, unmount};
 use rustix::process::Signal;
@@ -15,10 +17,10 @@ use tokio::time::{Instant, sleep};
 use tonic::Code;
 
 use super::child::Child;
-use super::folder::{CONFIG, Folder};
+use super::folder::{AUTHORITY, CONFIG, Folder, SERVER_CREDENTIAL};
 use super::plan::{DEFAULT_POOL, Group, Member, Plan};
 use super::ports::{Addresses, Ports};
-use crate::config::{Config, DEFAULT_VOLUME};
+use crate::config::{self, DEFAULT_VOLUME};
 
 const POLL: Duration = Duration::from_millis(20);
 /// A server may have a journal to replay, on a busy machine.
@@ -34,13 +36,14 @@ pub struct Cluster {
     folder: Folder,
     plan: Plan,
     mount_point: Option<PathBuf>,
+    pub lifetime: Duration,
     ports: Ports,
     children: Vec<Child>,
 }
 
 impl Cluster {
-    pub fn new(folder: Folder, plan: Plan, mount_point: Option<PathBuf>) -> Self {
-        Self { folder, plan, mount_point, ports: Ports::default(), children: Vec::new() }
+    pub fn new(folder: Folder, plan: Plan, mount_point: Option<PathBuf>, lifetime: Duration) -> Self {
+        Self { folder, plan, mount_point, lifetime, ports: Ports::default(), children: Vec::new() }
     }
 
     /// Returns once every server and the mount are serving. Whatever the outcome, call `stop`.
@@ -48,8 +51,10 @@ impl Cluster {
         let mount = self.mount_point.as_ref().map(|_| Member::Mount);
         self.assign_addresses(&[self.plan.servers(), Vec::from_iter(mount)].concat())?;
         self.folder.save_plan(&self.plan)?;
-        self.folder.replace(CONFIG, &self.config().to_yaml()?)?;
+        self.renew()?;
         self.launch(&self.plan.meta_servers()).await?;
+        let shards = (1..self.plan.meta_shards).map(|shard| ShardAddresses { addresses: self.peers(shard) });
+        self.admin()?.set_shards(ShardList { shards: shards.collect() }).await?;
         self.launch(&self.plan.data_servers()).await?;
         while self.plan.groups.len() < groups {
             self.add_group(DEFAULT_POOL, None).await?;
@@ -59,7 +64,8 @@ impl Cluster {
         let brief = Instant::now() + CATCH_UP_TIMEOUT;
         let status = self
             .await_status(|status| {
-                let has_standbys = status.meta.iter().all(|server| server.role() != MetaRole::Down);
+                let has_standbys = status.meta.iter().all(|server| server.role() != MetaRole::Down)
+                    && status.shards == u32::from(self.plan.meta_shards);
                 let is_up = |group: &GroupStatus| {
                     group.phase() != Phase::Creating && group.servers.iter().all(|it| it.up)
                 };
@@ -111,7 +117,7 @@ impl Cluster {
         );
         self.reap();
         self.spawn(server)?;
-        let meta = self.plan.meta_servers();
+        let meta = self.plan.shard_servers(if let Member::Meta { shard, .. } = server { shard } else { 0 });
         if self.among(&meta).count() * 2 > meta.len() {
             self.await_probes(&[server], "/readyz").await?;
             Ok(format!("{name} is ready"))
@@ -119,6 +125,16 @@ impl Cluster {
             self.await_probes(&[server], "/healthz").await?;
             Ok(format!("{name} is running, and waits for a majority of the metadata servers"))
         }
+    }
+
+    /// Issues the servers' credential and the administrator's config. Those that use them notice.
+    pub fn renew(&self) -> Result<()> {
+        let authority = self.folder.authority()?;
+        let issue = |identity| authority.issue(identity, SystemTime::now(), self.lifetime);
+        self.folder.replace(SERVER_CREDENTIAL, issue(Identity::Server)?.pem())?;
+        let config =
+            Config { meta: self.peers(0), volume: None, credential: issue(Identity::Administrator)? };
+        self.folder.replace(CONFIG, &config.to_yaml())
     }
 
     /// Reports and forgets the children that have exited.
@@ -174,13 +190,13 @@ impl Cluster {
         self.children.iter_mut().filter(|child| members.contains(&child.member))
     }
 
-    fn config(&self) -> Config {
+    fn peers(&self, shard: u16) -> Vec<String> {
         let address = |server: &Member| Some(self.addresses(*server).listen?.to_string());
-        Config::new(self.plan.meta_servers().iter().filter_map(address).collect())
+        self.plan.shard_servers(shard).iter().filter_map(address).collect()
     }
 
     fn admin(&self) -> Result<Admin> {
-        self.config().admin()
+        config::admin(&config::load(&self.folder.path.join(CONFIG))?)
     }
 
     fn addresses(&self, member: Member) -> Addresses {
@@ -188,23 +204,31 @@ impl Cluster {
     }
 
     fn assign_addresses(&mut self, members: &[Member]) -> Result<()> {
-        for member in members {
-            let before = self.plan.addresses.get(&member.to_string());
-            let listen = match member {
-                Member::Mount => None,
-                _ => Some(self.ports.hold(before.and_then(|before| before.listen))?),
-            };
-            let metrics = self.ports.hold(before.map(|before| before.metrics))?;
-            self.plan.addresses.insert(member.to_string(), Addresses { listen, metrics });
+        let before = |member: &Member| {
+            let addresses = self.plan.addresses.get(&member.to_string());
+            [addresses.and_then(|it| it.listen), addresses.map(|it| it.metrics)]
+        };
+        let before: Vec<_> = members.iter().flat_map(before).collect();
+        for (member, [listen, metrics]) in members.iter().zip(self.ports.hold(&before)?.as_chunks().0) {
+            let listen = Some(*listen).filter(|_| *member != Member::Mount);
+            self.plan.addresses.insert(member.to_string(), Addresses { listen, metrics: *metrics });
         }
         Ok(())
     }
 
     fn arguments(&self, member: Member) -> Vec<OsString> {
-        let meta = self.config().meta.join(",");
+        let meta = self.peers(0).join(",");
         let (command, mut flags) = match member {
-            Member::Meta { replica } => {
-                ("meta", vec![format!("--replica={replica}"), format!("--peers={meta}")])
+            Member::Meta { shard, replica } => {
+                let peers = self.peers(shard).join(",");
+                (
+                    "meta",
+                    vec![
+                        format!("--shard={shard}"),
+                        format!("--replica={replica}"),
+                        format!("--peers={peers}"),
+                    ],
+                )
             }
             Member::Data { group, role } => {
                 let mut flags =
@@ -218,8 +242,13 @@ impl Cluster {
             }
         };
         flags.extend(self.addresses(member).listen.map(|address| format!("--listen={address}")));
-        let command = [command.into(), "--dir".into(), self.folder.path.join(member.to_string()).into()];
-        command.into_iter().chain(flags.into_iter().map(OsString::from)).collect()
+        let (name, issuer) = (
+            member.to_string(),
+            matches!(member, Member::Meta { shard: 0, .. }).then_some(("--authority", AUTHORITY)),
+        );
+        let paths = [("--dir", &*name), ("--credential", SERVER_CREDENTIAL)].into_iter().chain(issuer);
+        let paths = paths.flat_map(|(flag, name)| [flag.into(), self.folder.path.join(name).into()]);
+        [command.into()].into_iter().chain(paths).chain(flags.into_iter().map(OsString::from)).collect()
     }
 
     fn spawn(&mut self, member: Member) -> Result<()> {

@@ -2,16 +2,21 @@
 
 use std::fs::{self, DirEntry, File, TryLockError};
 use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Error, Result, anyhow, bail, ensure};
+use cpfs_net::security::Authority;
 use serde_json::Value;
 use tokio::time::{Instant, sleep};
 
 use super::plan::{self, Member, Plan};
+use crate::authority;
 
 pub const CONFIG: &str = "client.yaml";
+pub const AUTHORITY: &str = "authority.pem";
+pub const SERVER_CREDENTIAL: &str = "server.pem";
 const PLAN: &str = "dev.json";
 const DRAFT: &str = "draft";
 const LOGS: &str = "logs";
@@ -79,14 +84,28 @@ impl Folder {
         }
     }
 
+    /// Made at first use.
+    pub fn authority(&self) -> Result<Authority> {
+        let path = self.path.join(AUTHORITY);
+        if !path.exists() {
+            self.replace(AUTHORITY, &authority::generate()?.to_text())?;
+        }
+        authority::load(&path)
+    }
+
     pub fn save_plan(&self, plan: &Plan) -> Result<()> {
         self.replace(PLAN, &serde_json::to_string_pretty(plan)?)
     }
 
-    /// Makes a file durable, whole or not at all.
+    /// Makes a file durable, whole or not at all. Only its owner can read it.
     pub fn replace(&self, name: &str, text: &str) -> Result<()> {
         let replace = || {
-            let mut draft = File::create(self.path.join(DRAFT))?;
+            let mut draft = File::options()
+                .write(true)
+                .create(true)
+                .truncate(true)
+                .mode(0o600)
+                .open(self.path.join(DRAFT))?;
             writeln!(draft, "{}", text.trim_end())?;
             draft.sync_all()?;
             fs::rename(self.path.join(DRAFT), self.path.join(name))?;

@@ -16,6 +16,8 @@ pub const VERSION: u32 = 1;
 pub struct Plan {
     version: u32,
     pub meta_replicas: u32,
+    #[serde(default = "one")]
+    pub meta_shards: u16,
     pub groups: Vec<Group>,
     /// By the name of the process.
     pub addresses: BTreeMap<String, Addresses>,
@@ -31,18 +33,32 @@ pub struct Group {
 /// One of the cluster's processes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Member {
-    Meta { replica: u32 },
+    Meta { shard: u16, replica: u32 },
     Data { group: Group, role: Role },
     Mount,
 }
 
+fn one() -> u16 {
+    1
+}
+
 impl Plan {
     pub fn new(meta_replicas: u32) -> Self {
-        Self { version: VERSION, meta_replicas, groups: Vec::new(), addresses: BTreeMap::new() }
+        Self {
+            version: VERSION,
+            meta_replicas,
+            meta_shards: 1,
+            groups: Vec::new(),
+            addresses: BTreeMap::new(),
+        }
+    }
+
+    pub fn shard_servers(&self, shard: u16) -> Vec<Member> {
+        (0..self.meta_replicas).map(|replica| Member::Meta { shard, replica }).collect()
     }
 
     pub fn meta_servers(&self) -> Vec<Member> {
-        (0..self.meta_replicas).map(|replica| Member::Meta { replica }).collect()
+        (0..self.meta_shards).flat_map(|shard| self.shard_servers(shard)).collect()
     }
 
     pub fn data_servers(&self) -> Vec<Member> {
@@ -63,7 +79,7 @@ impl Group {
 impl fmt::Display for Member {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Meta { replica } => write!(formatter, "meta-0-{replica}"),
+            Self::Meta { shard, replica } => write!(formatter, "meta-{shard}-{replica}"),
             Self::Data { group, role } => write!(formatter, "data-{}-{role}", group.id),
             Self::Mount => formatter.write_str("mount"),
         }

@@ -2,13 +2,21 @@
 //!
 //! Each is held by a socket that is bound but never listens. The kernel then gives the port to
 //! nobody who asks for a free one, yet a server that sets `SO_REUSEADDR` can listen on it.
+//!
+//! Two such sockets can be bound to one port by number, so each port is also claimed by a name in the
+//! abstract socket namespace, which only one holder can have.
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{self, UnixDatagram};
 
 use anyhow::{Result, anyhow};
 use serde::{Deserialize, Serialize};
 use tokio::net::TcpSocket;
+
+/// A free port can be claimed by another between the two steps.
+const DRAWS: usize = 8;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Addresses {
@@ -19,23 +27,38 @@ pub struct Addresses {
 }
 
 #[derive(Default)]
-pub struct Ports(Vec<TcpSocket>);
+pub struct Ports(Vec<(TcpSocket, UnixDatagram)>);
 
 impl Ports {
-    /// Holds the port that was used before if it is free, and otherwise any other.
-    pub fn hold(&mut self, before: Option<SocketAddr>) -> Result<SocketAddr> {
-        let (socket, address) = bind(before.map_or(0, |address| address.port()))
-            .or_else(|_| bind(0))
-            .map_err(|error| anyhow!("cannot get a port on 127.0.0.1: {error}; check that loopback is up"))?;
-        self.0.push(socket);
+    /// Holds each port that was used before if it is free, and otherwise any other.
+    pub fn hold(&mut self, before: &[Option<SocketAddr>]) -> Result<Vec<SocketAddr>> {
+        // All of these first, or a port that is drawn could be one that is still to be asked for.
+        let kept: Vec<_> = before.iter().map(|address| self.take((*address)?.port()).ok()).collect();
+        let mut draw = || (1..DRAWS).fold(self.take(0), |drawn, _| drawn.or_else(|_| self.take(0)));
+        let held: io::Result<_> = kept.into_iter().map(|kept| kept.map_or_else(&mut draw, Ok)).collect();
+        held.map_err(|error| anyhow!("cannot get a port on 127.0.0.1: {error}; check that loopback is up"))
+    }
+
+    fn take(&mut self, port: u16) -> io::Result<SocketAddr> {
+        let socket = TcpSocket::new_v4()?;
+        socket.set_reuseaddr(true)?;
+        socket.bind((Ipv4Addr::LOCALHOST, port).into())?;
+        let address = socket.local_addr()?;
+        let name = net::SocketAddr::from_abstract_name(format!("cpfs-dev-port-{}", address.port()))?;
+        self.0.push((socket, UnixDatagram::bind_addr(&name)?));
         Ok(address)
     }
 }
 
-fn bind(port: u16) -> io::Result<(TcpSocket, SocketAddr)> {
-    let socket = TcpSocket::new_v4()?;
-    socket.set_reuseaddr(true)?;
-    socket.bind((Ipv4Addr::LOCALHOST, port).into())?;
-    let address = socket.local_addr()?;
-    Ok((socket, address))
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_port_that_is_held_and_not_listened_on_goes_to_nobody_else() {
+        let (mut one, mut other) = (Ports::default(), Ports::default());
+        let held = one.hold(&[None]).unwrap()[0];
+        assert_ne!(one.hold(&[Some(held)]).unwrap(), [held]);
+        assert_ne!(other.hold(&[Some(held)]).unwrap(), [held]);
+    }
 }

@@ -4,18 +4,20 @@ use std::convert::Infallible;
 use std::fs;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::{Args, value_parser};
 use cpfs_layout::limits;
 use cpfs_net::daemon;
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::interval;
 
 use super::cluster::Cluster;
 use super::control::{self, Listener, Request};
 use super::folder::{self, CONFIG, Folder};
 use super::plan::Plan;
-use crate::output;
+use crate::{authority, output};
 
 #[derive(Args)]
 pub struct Command {
@@ -27,24 +29,26 @@ pub struct Command {
     /// Groups of five data servers [default: 1, or what DIR holds]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=limits::GROUPS as i64))]
     groups: Option<u16>,
-    /// Metadata servers: 1, 3 or 5 [default: 1, or what DIR holds]
+    /// Metadata servers in each shard: 1, 3 or 5 [default: 1, or what DIR holds]
     #[arg(long, value_name = "N", value_parser = replica_count)]
     meta_replicas: Option<u32>,
-    /// Metadata shards; this version runs only 1
-    #[arg(long, value_name = "N", default_value_t = 1)]
-    meta_shards: u32,
+    /// Metadata shards: a power of two [default: 1, or what DIR holds]
+    #[arg(long, value_name = "N", value_parser = shard_count)]
+    meta_shards: Option<u16>,
+    /// How long its certificates are valid. They are issued again after a third of that
+    #[arg(long, value_name = "TIME", value_parser = authority::lifetime, default_value = "90d")]
+    certificate_lifetime: Duration,
 }
 
 impl Command {
     pub async fn run(self) -> Result<()> {
-        ensure!(self.meta_shards == 1, "this version runs only one metadata shard; leave out --meta-shards");
         daemon::init_logging();
         let shutdown = daemon::shutdown_on_signal()?;
         let folder = Folder::lock(&self.dir).await?;
         let plan = self.reconcile(folder.load_plan()?)?;
         let mount_point = self.mount.as_deref().map(|path| prepare_mount_point(path, &folder)).transpose()?;
         let (listener, config) = (Listener::bind(&folder)?, folder.path.join(CONFIG));
-        let mut cluster = Cluster::new(folder, plan, mount_point);
+        let mut cluster = Cluster::new(folder, plan, mount_point, self.certificate_lifetime);
         let life = async {
             cluster.start(self.groups.unwrap_or(1).into()).await?;
             tracing::info!("the cluster is up; to use it, set CPFS_CONFIG={}", config.display());
@@ -60,12 +64,18 @@ impl Command {
     /// The plan to run: the stored one, if the flags agree with it.
     fn reconcile(&self, stored: Option<Plan>) -> Result<Plan> {
         let mut plan = stored.unwrap_or_else(|| Plan::new(self.meta_replicas.unwrap_or(1)));
-        let (dir, replicas, groups) = (&self.dir, plan.meta_replicas, plan.groups.len());
+        let (dir, replicas, shards, groups) =
+            (&self.dir, plan.meta_replicas, plan.meta_shards, plan.groups.len());
         ensure!(
             self.meta_replicas.is_none_or(|wanted| wanted >= replicas),
             "{dir:?} already has --meta-replicas {replicas}; leave the flag out, or choose another directory"
         );
-        plan.meta_replicas = self.meta_replicas.unwrap_or(replicas);
+        ensure!(
+            self.meta_shards.is_none_or(|wanted| wanted >= shards),
+            "{dir:?} already has --meta-shards {shards}; leave the flag out, or choose another directory"
+        );
+        (plan.meta_replicas, plan.meta_shards) =
+            (self.meta_replicas.unwrap_or(replicas), self.meta_shards.unwrap_or(shards));
         ensure!(
             self.groups.is_none_or(|wanted| usize::from(wanted) >= groups),
             "{dir:?} already holds {groups} groups; leave out --groups, or choose another directory"
@@ -76,10 +86,15 @@ impl Command {
 
 async fn serve(cluster: &mut Cluster, listener: &Listener) -> Result<Infallible> {
     let mut exits = signal(SignalKind::child())?;
+    let mut renewals = interval(cluster.lifetime / 3);
     loop {
         cluster.reap();
         let stream = tokio::select! {
             _ = exits.recv() => continue,
+            _ = renewals.tick() => {
+                cluster.renew().unwrap_or_else(|error| tracing::error!(%error, "cannot renew the certificates"));
+                continue;
+            }
             stream = listener.accept() => stream?,
         };
         let act = async |request| match request {
@@ -110,4 +125,12 @@ fn prepare_mount_point(path: &Path, folder: &Folder) -> Result<PathBuf> {
 
 fn replica_count(text: &str) -> Result<u32, &'static str> {
     text.parse().ok().filter(|count| [1, 3, 5].contains(count)).ok_or("choose 1, 3 or 5")
+}
+
+fn shard_count(text: &str) -> Result<u16, String> {
+    let is_possible = |count: &u16| count.is_power_of_two() && usize::from(*count) <= limits::SHARDS;
+    text.parse()
+        .ok()
+        .filter(is_possible)
+        .ok_or_else(|| format!("choose a power of two up to {}", limits::SHARDS))
 }

@@ -5,17 +5,20 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
-use cpfs_layout::stripe::{STRIPE_BYTES, StripeMap};
-use cpfs_net::DataError;
+use cpfs_layout::stripe::STRIPE_BYTES;
+use cpfs_net::files::CopyMap;
+use cpfs_net::fresh::{self, Receipts};
+use cpfs_net::{DataError, patches};
 use cpfs_proto::{Refusal, Time, WriteStamp};
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared, join_all};
 use tokio_util::sync::CancellationToken;
 
+use super::copies::Targets;
 use super::extents::Run;
 use super::lease::Lease;
-use super::transfer::{self, errno_of};
-use crate::{Client, State};
+use crate::session::home_of;
+use crate::{Client, State, errno_of};
 
 /// The most that one flight carries, which keeps each request well within a frame.
 const FLIGHT_BYTES: u64 = 32 * STRIPE_BYTES;
@@ -146,12 +149,12 @@ impl Client {
     }
 
     fn fly(self: &Arc<Self>, lease: &mut Lease, run: Arc<Run>, range: Range<u64>, is_fresh: bool) {
-        let (client, map, earlier) = (self.clone(), lease.map.clone(), self.hurry(lease, &range));
+        let (client, targets, earlier) = (self.clone(), lease.targets.clone(), self.hurry(lease, &range));
         let flights = &mut lease.flights;
         flights.unsynced.extend(is_fresh.then_some(range.start));
         (flights.end, flights.last) = (flights.end.max(range.end), flights.last + 1);
         let stamp = WriteStamp {
-            inode: map.inode().0,
+            inode: targets.inode,
             lease_generation: lease.generation,
             exclusive: lease.exclusive,
             end: flights.sound_end(),
@@ -165,21 +168,31 @@ impl Client {
             let is_usable = client.state.lock().lease(stamp.inode).is_some_and(|lease| lease.is_usable());
             let send = async {
                 match (is_usable, is_fresh) {
-                    (false, _) => Ok(()),
-                    (true, true) => client.land_fresh(&map, stamp, &run, range.clone(), &own_sent).await,
-                    (true, false) => transfer::patch(&client.links, &map, stamp, &run, range.clone()).await,
+                    (false, _) => return Ok(()),
+                    (true, true) => client.land_fresh(&targets, stamp, &run, &range, &own_sent).await?,
+                    (true, false) => {
+                        client.on_copies(&targets, |copy| client.patch(copy, stamp, &run, &range)).await?;
+                    }
                 }
+                // A fence goes with its copy when the file moves, so only a live session proves that there was none.
+                client.wait_for_lease(home_of(stamp.inode)).await.ok();
+                Ok::<_, DataError>(())
             };
             let landed = lost.run_until_cancelled(send).await.unwrap_or(Ok(()));
             let mut state = client.state.lock();
             state.buffered_bytes -= range.end - range.start;
             if let Err(error) = landed {
-                state.fail_writes(stamp.inode, errno_of(&map, &error), error.refusal == Refusal::Fenced);
+                state.fail_writes(
+                    stamp.inode,
+                    errno_of(stamp.inode, &error),
+                    error.refusal == Refusal::Fenced,
+                );
             }
             if let Some(lease) = state.lease(stamp.inode) {
                 lease.flights.flights.remove(&number);
                 client.tend_sync(lease);
             }
+            state.record_writer(stamp.inode);
         });
         flights
             .flights
@@ -189,18 +202,47 @@ impl Client {
     /// The bytes are kept until they are synced, and sent again if a server or the epoch changes first.
     async fn land_fresh(
         self: &Arc<Self>,
-        map: &StripeMap,
+        targets: &Targets,
         stamp: WriteStamp,
         run: &Run,
-        range: Range<u64>,
+        range: &Range<u64>,
         sent: &CancellationToken,
     ) -> Result<(), DataError> {
+        let write = |copy| self.write_fresh(copy, stamp, run, range);
         loop {
-            let receipts = transfer::write_fresh(&self.links, map, stamp, run, range.clone()).await?;
+            let taken = self.on_copies(targets, write).await?;
             sent.cancel();
-            if self.sync_fresh(stamp.inode, range.clone(), receipts).await? {
+            if self.sync_fresh(targets.inode, range.clone(), taken).await? {
                 return Ok(());
             }
         }
+    }
+
+    async fn write_fresh(
+        &self,
+        copy: &CopyMap,
+        stamp: WriteStamp,
+        run: &Run,
+        range: &Range<u64>,
+    ) -> Result<Vec<Receipts>, DataError> {
+        let (stamp, mut taken) = (WriteStamp { inode: copy.map.inode().0, ..stamp }, Vec::new());
+        for range in copy.held(range.clone()) {
+            taken.push(fresh::write(&self.links, &copy.map, stamp, range, |range| run.slices(range)).await?);
+        }
+        Ok(taken)
+    }
+
+    /// Any bytes, through the servers' journals. They are durable when this returns.
+    async fn patch(
+        &self,
+        copy: &CopyMap,
+        stamp: WriteStamp,
+        run: &Run,
+        range: &Range<u64>,
+    ) -> Result<(), DataError> {
+        let pieces = copy.held(range.clone()).flat_map(|range| copy.map.pieces(range));
+        let pieces =
+            pieces.map(|it| (it, run.slices(it.file_offset..it.file_offset + it.length).collect())).collect();
+        patches::patch(&self.links, WriteStamp { inode: copy.map.inode().0, ..stamp }, pieces, false).await
     }
 }

@@ -1,14 +1,14 @@
 //! A write lease.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Instant;
 
 use cpfs_layout::checksum::BLOCK_BYTES;
-use cpfs_layout::stripe::StripeMap;
-use cpfs_net::files::stripe_map;
 use cpfs_proto::{Inode, Written};
 use tokio_util::sync::CancellationToken;
 
+use super::copies::Targets;
 use super::extents::Extents;
 use super::flights::Flights;
 use super::syncing::Syncing;
@@ -17,7 +17,7 @@ use crate::{Errno, Result, State};
 const BLOCK: u64 = BLOCK_BYTES as u64;
 
 pub struct Lease {
-    pub map: StripeMap,
+    pub(super) targets: Arc<Targets>,
     pub session: u64,
     pub generation: u64,
     pub(super) exclusive: bool,
@@ -27,6 +27,8 @@ pub struct Lease {
     pub is_returning: bool,
     /// A write failed. The lease must end, and the file be verified.
     pub has_failed: bool,
+    /// If it ended now, others could miss what was stored through a mapping under a lock.
+    pub hides_mapped_writes: bool,
     pub written: Written,
     /// How much of the quota's reservation its writes have taken.
     pub growth_bytes: u64,
@@ -43,13 +45,14 @@ impl Lease {
     pub fn new(inode: &Inode, session: u64) -> Result<Self> {
         let now = Instant::now();
         Ok(Self {
-            map: stripe_map(inode).map_err(|_| Errno::IO)?,
+            targets: Arc::new(Targets::of(inode).map_err(|_| Errno::IO)?),
             generation: inode.lease_generation,
             exclusive: inode.exclusive,
             session,
             lost: CancellationToken::new(),
             is_returning: false,
             has_failed: false,
+            hides_mapped_writes: false,
             written: Written { end: inode.written_end, mtime: None, allocated: inode.allocated },
             growth_bytes: 0,
             dirty: Extents::default(),
@@ -97,11 +100,14 @@ impl State {
         if writer.handles == 0 {
             writer.unreported = Some(errno);
         }
-        for handle in self.handles.values_mut().filter(|handle| handle.inode == inode && handle.access.write)
-        {
+        let mut failed = Vec::new();
+        for (id, handle) in self.handles.iter_mut().filter(|(_, it)| it.inode == inode && it.access.write) {
             handle.error = handle.error.or(is_first.then_some(errno));
             handle.is_broken |= breaks_handles;
+            failed.push(*id);
         }
+        failed.into_iter().for_each(|id| self.record_handle(id));
+        self.record_writer(inode);
         self.doubt_data(inode);
     }
 

@@ -1,11 +1,11 @@
 //! Writing. A sole writer buffers under an exclusive lease; several write through under shared ones.
 
+mod copies;
 mod extents;
 mod flights;
 mod lease;
 mod settle;
 mod syncing;
-mod transfer;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -18,9 +18,11 @@ use cpfs_proto::mutation::Change;
 use cpfs_proto::{BeginWrite, Time};
 use tokio::sync::OwnedMutexGuard;
 
+pub(crate) use self::flights::Drained;
 pub(crate) use self::lease::Lease;
-pub(crate) use self::transfer::errno_of;
 use crate::handles::Handle;
+use crate::kernel::Eviction;
+use crate::session::home_of;
 use crate::{Client, Errno, HandleId, Result, State};
 
 /// A file's buffered bytes are sent once there are this many.
@@ -58,7 +60,7 @@ pub(crate) struct Turn {
 impl State {
     /// Takes up the lease that the inode's record says this session has, if it does.
     pub fn adopt_lease(&mut self, inode: u64) -> Result {
-        let session = self.session.id;
+        let session = self.session.id_for(inode);
         let node = self.node(inode)?;
         if node.lease().is_none() && session != 0 && node.inode.writers.contains(&session) {
             node.writer.get_or_insert_default().lease = Some(Lease::new(&node.inode, session)?);
@@ -91,6 +93,9 @@ impl Client {
     ) -> Result<Range<u64>> {
         loop {
             let inode = self.state.lock().check(handle)?;
+            if let Some(range) = self.state.lock().earlier_write() {
+                return Ok(range);
+            }
             let turn = self.take_turn(inode).await?;
             self.require_lease(&turn, position == Position::End).await?;
             let (range, is_exclusive) = match self.buffer(handle, position, &mut bytes)? {
@@ -130,19 +135,28 @@ impl Client {
     pub(crate) async fn publish_mapped_writes(&self, inode: u64) {
         let written_back = {
             let mut state = self.state.lock();
+            let can_wait = !state.is_leaving;
             let writer = state
                 .nodes
                 .get_mut(&inode)
                 .filter(|node| node.has_pages)
                 .and_then(|node| node.writer.as_mut());
             let Some(writer) = writer.filter(|writer| writer.handles > 0) else { return };
-            if !writer.is_settling && writer.lease.as_ref().is_some_and(Lease::is_exclusive) {
-                writer.owes_mapped_writes = true;
-                return;
+            if can_wait
+                && !writer.is_settling
+                && let Some(lease) = writer.lease.as_mut().filter(|lease| lease.is_exclusive())
+            {
+                (writer.owes_mapped_writes, lease.hides_mapped_writes) = (true, true);
+                return state.record_writer(inode);
             }
             self.evict_pages(&mut state, inode)
         };
         written_back.await;
+    }
+
+    pub(crate) fn pay_mapped_writes(&self, state: &mut State, inode: u64) -> Option<Eviction> {
+        let writer = state.nodes.get_mut(&inode)?.writer.as_mut()?;
+        std::mem::take(&mut writer.owes_mapped_writes).then(|| self.evict_pages(state, inode))
     }
 
     /// What was written to the file, by any client, is on disk when this returns.
@@ -165,7 +179,10 @@ impl Client {
         let mut state = self.state.lock();
         state.check(handle)?;
         let unreported = state.node(inode)?.writer.as_mut().and_then(|writer| writer.unreported.take());
-        unreported.or(has_failed.then_some(Errno::IO)).map_or(Ok(()), Err)
+        let Some(errno) = unreported.or(has_failed.then_some(Errno::IO)) else { return Ok(()) };
+        state.record_failure();
+        state.record_writer(inode);
+        Err(errno)
     }
 
     /// Whether a kernel may have pages of the file, which a write that passes them by makes stale.
@@ -187,7 +204,7 @@ impl Client {
 
     async fn require_lease(self: &Arc<Self>, turn: &Turn, exclusive: bool) -> Result {
         loop {
-            self.wait_for_lease().await?;
+            self.wait_for_lease(home_of(turn.inode)).await?;
             let suits = |lease: &mut Lease| if exclusive { lease.is_exclusive() } else { lease.is_usable() };
             let held = self.state.lock().lease(turn.inode).map(suits);
             match held {
@@ -220,11 +237,12 @@ impl Client {
         // The lease can fail at any moment, and the caller then starts again.
         let Some(lease) = node.lease().filter(|lease| lease.is_usable()) else { return Ok(Err(0)) };
         let (growth_bytes, is_exclusive) = (lease.growth(&range), lease.is_exclusive());
+        let charged_bytes = growth_bytes * node.inode.charged_copies();
         if range.is_empty() {
             return Ok(Ok((range, true)));
         }
-        if !state.quota.try_take(growth_bytes) {
-            return Ok(Err(growth_bytes));
+        if !state.quota.try_take(charged_bytes) {
+            return Ok(Err(charged_bytes));
         }
         state.buffered_bytes += range.end - range.start;
         let is_short_of_memory = state.buffered_bytes > self.options.buffer_bytes / 2;
@@ -232,14 +250,17 @@ impl Client {
             state.note_written(inode, &range);
         }
         let lease = state.lease(inode).ok_or(Errno::IO)?;
-        lease.growth_bytes += growth_bytes;
+        lease.growth_bytes += charged_bytes;
         lease.written.allocated += growth_bytes;
         (lease.last_write, lease.last_written) = (range.clone(), Instant::now());
         if lease.dirty.is_empty() {
             lease.dirty_since = lease.last_written;
         }
         lease.dirty.insert(start, std::mem::take(bytes));
-        if lease.dirty.weight_bytes >= BATCH_BYTES || is_short_of_memory {
+        let is_batch_full = lease.dirty.weight_bytes >= BATCH_BYTES;
+        state.record_writer(inode);
+        state.record_write(&range);
+        if is_batch_full || is_short_of_memory {
             // The stripe that is being filled stays, so that it can still go whole.
             self.launch(&mut state, inode, range.end / STRIPE_BYTES * STRIPE_BYTES);
             if state.lease(inode).is_some_and(|lease| lease.dirty.weight_bytes >= STRIPE_BYTES) {

@@ -5,6 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cpfs_layout::GroupId;
+use cpfs_net::Answers;
+use cpfs_net::files::CopyMap;
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::mutation::Change;
 use cpfs_proto::{EndWrites, SyncFiles, WriteReport, Written};
@@ -12,6 +14,7 @@ use futures::FutureExt;
 use futures::future::join_all;
 
 use super::Turn;
+use crate::session::home_of;
 use crate::{Client, State};
 
 const FILES_PER_BATCH: usize = 512;
@@ -40,8 +43,7 @@ impl Client {
         let writer = state.nodes.get_mut(&inode).and_then(|node| node.writer.as_mut());
         let Some(writer) = writer.filter(|writer| !writer.is_settling) else { return };
         writer.is_settling = true;
-        let written_back =
-            std::mem::take(&mut writer.owes_mapped_writes).then(|| self.evict_pages(state, inode));
+        let written_back = self.pay_mapped_writes(state, inode);
         let client = self.clone();
         self.spawn(join_all(written_back).then(move |_| client.settle_batch(vec![inode])));
     }
@@ -101,7 +103,7 @@ impl Client {
         futures::future::join(together, join_all(alone)).await;
     }
 
-    /// Ends the leases on some files. What goes wrong is reported through their handles.
+    /// Ends the leases on some files of one shard. What goes wrong is reported through their handles.
     ///
     /// 1. Send what is buffered, and wait until it is durable.
     /// 2. Commit each file's size.
@@ -139,49 +141,68 @@ impl Client {
                 self.kernel.forget_attributes(*inode);
                 state.quota.settle(lease.growth_bytes);
                 state.writing.remove(inode);
+                state.record_writer(*inode);
                 state.release(*inode, 1);
             }
         }
     }
 
-    /// The space under each of some drained files.
+    /// The space under each of some drained files. Each group is asked once, about all of them.
     async fn allocations(&self, turns: &[&Turn]) -> BTreeMap<u64, u64> {
-        let mut by_group = BTreeMap::<GroupId, Vec<u64>>::new();
+        let (mut files, mut by_group) = (Vec::new(), BTreeMap::<GroupId, Vec<u64>>::new());
         for Turn { inode, .. } in turns {
             let mut state = self.state.lock();
             let lease = state.lease(*inode).filter(|lease| lease.is_usable() && lease.written.end > 0);
-            for group in lease.iter().flat_map(|lease| lease.map.groups()) {
-                by_group.entry(*group).or_default().push(*inode);
-            }
+            files.extend(lease.map(|lease| (lease.targets.clone(), lease.lost.clone())));
         }
-        let ask = |(group, inodes): (&GroupId, &Vec<u64>)| {
-            self.links
-                .ask_all(*group, Operation::Sync(SyncFiles { inodes: inodes.clone(), has_fresh: false }))
+        for CopyMap { map, .. } in files.iter().flat_map(|(targets, _)| targets.copies()) {
+            map.groups().iter().for_each(|group| by_group.entry(*group).or_default().push(map.inode().0));
+        }
+        let ask = |(group, inodes)| (group, self.allocations_on(group, inodes).boxed().shared());
+        let asking: BTreeMap<_, _> = by_group.into_iter().map(ask).collect();
+        let count = |copy: &CopyMap| {
+            let answers: Vec<_> = copy.map.groups().iter().filter_map(|it| asking.get(it).cloned()).collect();
+            let (name, is_current) = (copy.map.inode().0, copy.is_current());
+            join_all(answers).map(move |answers| {
+                let bytes =
+                    answers.iter().filter_map(|it| it.get(&name).copied()).fold(0, u64::saturating_add);
+                Ok(if is_current { bytes } else { 0 })
+            })
         };
-        let (answers, mut allocated) =
-            (join_all(by_group.iter().map(ask)).await, BTreeMap::<u64, u64>::new());
-        for (inodes, answers) in by_group.values().zip(answers) {
-            // The bytes are durable by now, so only the count of them suffers.
-            let Ok(answers) = answers.inspect_err(|error| tracing::error!(%error, "space was not counted"))
-            else {
-                continue;
-            };
-            for (inode, bytes) in answers.replies().flat_map(|reply| inodes.iter().zip(&reply.allocated)) {
+        let counts: Vec<_> = files
+            .iter()
+            .map(|(targets, lost)| lost.run_until_cancelled(self.on_copies(targets, count)))
+            .collect();
+        let counts = join_all(counts).await;
+        let most = counts
+            .into_iter()
+            .map(|it| it.into_iter().flatten().flatten().map(|(_, bytes)| bytes).max().unwrap_or(0));
+        files.iter().map(|(targets, _)| targets.inode).zip(most).collect()
+    }
+
+    async fn allocations_on(&self, group: GroupId, inodes: Vec<u64>) -> Arc<BTreeMap<u64, u64>> {
+        let request = Operation::Sync(SyncFiles { inodes: inodes.clone(), has_fresh: false });
+        // The bytes are durable by now, so only the count of them suffers.
+        let answers = self.links.ask_all(group, request).await;
+        let answers = answers.inspect_err(|error| tracing::error!(%error, "space was not counted"));
+        let mut allocated = BTreeMap::<u64, u64>::new();
+        for reply in answers.iter().flat_map(Answers::replies) {
+            for (inode, bytes) in inodes.iter().zip(&reply.allocated) {
                 let total = allocated.entry(*inode).or_default();
                 *total = total.saturating_add(*bytes);
             }
         }
-        allocated
+        Arc::new(allocated)
     }
 }
 
-/// Files on the same groups go together, so that a group that is down holds up only its own.
+/// Files of the same shard on the same groups go together, so that one of those that is down holds up only its own.
 fn batches(state: &mut State, inodes: Vec<u64>) -> Vec<Vec<u64>> {
-    let mut by_groups = BTreeMap::<Vec<GroupId>, Vec<u64>>::new();
+    let mut by_groups = BTreeMap::<(u8, Vec<GroupId>), Vec<u64>>::new();
     for inode in inodes {
-        let mut groups = state.lease(inode).map(|lease| lease.map.groups().to_vec()).unwrap_or_default();
+        let mut groups: Vec<_> = state.lease(inode).iter().flat_map(|lease| lease.targets.groups()).collect();
         groups.sort();
-        by_groups.entry(groups).or_default().push(inode);
+        by_groups.entry((home_of(inode), groups)).or_default().push(inode);
     }
     by_groups.values().flat_map(|inodes| inodes.chunks(FILES_PER_BATCH)).map(<[u64]>::to_vec).collect()
 }

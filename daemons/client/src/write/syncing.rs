@@ -6,30 +6,38 @@
 //!    at another epoch, is not covered, and is sent again.
 //! 2. Record on the servers how far the file is now sound, which spares fsync a metadata commit.
 
-use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
-use cpfs_layout::stripe::StripeMap;
 use cpfs_net::DataError;
+use cpfs_net::files::CopyMap;
+use cpfs_net::fresh::{self, Receipts};
 use cpfs_proto::data_request::Operation;
-use cpfs_proto::{Patch, SyncFiles, WriteStamp};
+use cpfs_proto::{Patch, WriteStamp};
 use futures::FutureExt;
-use futures::future::try_join_all;
 use tokio::sync::oneshot;
 
+use super::copies::Targets;
 use super::lease::Lease;
-use super::transfer::{Receipts, receipt};
 use crate::Client;
 
 /// A sync begins unasked when this fraction of the buffer is waiting, so that the rest can fill meanwhile.
 const BUFFER_DIVISOR: u64 = 6;
 
+/// A flight's receipts, by the index of the copy.
+type Taken = Vec<(u32, Vec<Receipts>)>;
+
 struct Waiter {
     range: Range<u64>,
-    receipts: Receipts,
+    taken: Taken,
     /// Whether it was covered.
     outcome: oneshot::Sender<Result<bool, DataError>>,
+}
+
+impl Waiter {
+    fn receipts(&self, copy: u32) -> impl Iterator<Item = &Receipts> {
+        self.taken.iter().filter(move |(index, _)| *index == copy).flat_map(|(_, receipts)| receipts)
+    }
 }
 
 #[derive(Default)]
@@ -46,11 +54,11 @@ impl Client {
         self: &Arc<Self>,
         inode: u64,
         range: Range<u64>,
-        receipts: Receipts,
+        taken: Taken,
     ) -> Result<bool, DataError> {
         let (outcome, answer) = oneshot::channel();
         if let Some(lease) = self.state.lock().lease(inode) {
-            lease.syncing.waiters.push(Waiter { range, receipts, outcome });
+            lease.syncing.waiters.push(Waiter { range, taken, outcome });
             self.tend_sync(lease);
         }
         // It goes unanswered only when the lease is lost, which ends the flight too.
@@ -77,14 +85,14 @@ impl Client {
             return;
         }
         *is_under_way = true;
-        let (inode, lease_generation, mtime) = (lease.map.inode().0, lease.generation, lease.written.mtime);
+        let (inode, lease_generation, mtime) = (lease.targets.inode, lease.generation, lease.written.mtime);
         let stamp = WriteStamp { inode, lease_generation, exclusive: true, end: 0, mtime };
-        let round = self.clone().sync_round(lease.map.clone(), stamp, std::mem::take(waiters));
+        let round = self.clone().sync_round(lease.targets.clone(), stamp, std::mem::take(waiters));
         self.spawn(lease.lost.clone().run_until_cancelled_owned(round).map(drop));
     }
 
-    async fn sync_round(self: Arc<Self>, map: StripeMap, stamp: WriteStamp, waiters: Vec<Waiter>) {
-        let covered = self.sync_and_mark(&map, stamp, &waiters).await;
+    async fn sync_round(self: Arc<Self>, targets: Arc<Targets>, stamp: WriteStamp, waiters: Vec<Waiter>) {
+        let covered = self.sync_and_mark(&targets, stamp, &waiters).await;
         if let Some(lease) = self.state.lock().lease(stamp.inode) {
             lease.syncing.is_under_way = false;
             self.tend_sync(lease);
@@ -99,17 +107,14 @@ impl Client {
 
     async fn sync_and_mark(
         &self,
-        map: &StripeMap,
+        targets: &Targets,
         stamp: WriteStamp,
         waiters: &[Waiter],
     ) -> Result<Vec<bool>, DataError> {
-        let groups: BTreeSet<_> = waiters.iter().flat_map(|waiter| waiter.receipts.keys().copied()).collect();
-        let request = Operation::Sync(SyncFiles { inodes: vec![stamp.inode], has_fresh: true });
-        let syncs = groups.iter().map(|group| self.links.ask_all(*group, request.clone()));
-        let synced = try_join_all(syncs.collect::<Vec<_>>()).await?;
-        let synced: Receipts = groups.iter().copied().zip(synced).map(receipt).collect();
+        let sync = |copy| self.sync_copy(copy, waiters);
+        let synced = self.on_copies(targets, sync).await?;
         let is_covered = |waiter: &Waiter| {
-            waiter.receipts.iter().all(|(group, receipt)| synced.get(group) == Some(receipt))
+            synced.iter().all(|(copy, synced)| waiter.receipts(*copy).all(|it| fresh::is_covered(it, synced)))
         };
         let end = self.state.lock().lease(stamp.inode).map_or(0, |lease| {
             waiters
@@ -118,10 +123,19 @@ impl Client {
                 .for_each(|it| _ = lease.flights.unsynced.remove(&it.range.start));
             lease.flights.sound_end()
         });
-        let mark = Patch { stamp: Some(WriteStamp { end, ..stamp }), ..Patch::default() };
-        self.links
-            .ask_all(groups.first().copied().unwrap_or(map.groups()[0]), Operation::Patch(mark))
-            .await?;
+        let mark = |copy: &CopyMap| {
+            let stamp = Some(WriteStamp { inode: copy.map.inode().0, end, ..stamp });
+            let written =
+                synced.iter().filter(|(index, _)| *index == copy.index).flat_map(|(_, it)| it.keys());
+            let group = written.min().unwrap_or(&copy.map.groups()[0]);
+            self.links.ask_all(*group, Operation::Patch(Patch { stamp, ..Patch::default() }))
+        };
+        self.on_copies(targets, mark).await?;
         Ok(waiters.iter().map(is_covered).collect())
+    }
+
+    async fn sync_copy(&self, copy: &CopyMap, waiters: &[Waiter]) -> Result<Receipts, DataError> {
+        let taken: Vec<_> = waiters.iter().flat_map(|waiter| waiter.receipts(copy.index)).collect();
+        fresh::sync(&self.links, &copy.map, &taken).await
     }
 }

@@ -77,9 +77,13 @@ pub fn check(servers: &Servers, clients: usize, ndsg: u32, steps: &[Step]) -> Ve
 
 impl User {
     async fn connect(servers: &Servers, volume: &str, number: usize) -> Self {
-        let options =
-            Options { meta: servers.meta.clone(), volume: volume.to_owned(), buffer_bytes: 4 << 20 };
-        let client = Client::connect(options, Arc::new(NoKernel)).await.expect("a session");
+        let options = Options {
+            meta: servers.meta.clone(),
+            volume: volume.to_owned(),
+            buffer_bytes: 4 << 20,
+            zone: None,
+        };
+        let client = Client::connect(servers.host(), options, Arc::new(NoKernel)).await.expect("a session");
         Self { number: number as u64, client, references: Vec::new(), open: Vec::new() }
     }
 
@@ -273,7 +277,7 @@ impl User {
         same("the extended attribute", self.client.xattr(inode, XATTR).await, xattr)?;
         match reference.files[file].kind {
             FileKind::Directory => self.compare_listing(reference, inode, file).await,
-            FileKind::Symlink => same("the target", self.client.read_link(inode), Ok("target".into())),
+            FileKind::Symlink => same("the target", self.client.read_link(inode).await, Ok("target".into())),
             _ => Ok(()),
         }
     }

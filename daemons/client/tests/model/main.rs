@@ -35,16 +35,24 @@ fn one_client_behaves_as_the_model_does() {
     TestRunner::new(config).run(&(vec(step(1, false), 1..150), 1..=2u32), property).unwrap();
 }
 
-/// `CPFS_SEED` runs one seed alone.
 #[test]
 fn several_clients_behave_as_the_model_does_while_servers_restart() {
-    let servers = Servers::start(2);
-    let only = std::env::var("CPFS_SEED").ok().map(|seed| seed.parse::<u32>().unwrap());
+    check_several_clients(&Servers::start(2));
+}
+
+#[test]
+fn several_clients_behave_as_the_model_does_on_four_shards() {
+    check_several_clients(&Servers::sharded(2, 4));
+}
+
+/// `CPFS_SEED` runs one seed alone.
+fn check_several_clients(servers: &Servers) {
+    let only = std::env::var("CPFS_SEED").ok().map(|seed| seed.parse::<u32>().expect("a number"));
     for seed in only.map_or(0..scaled(4, 100), |seed| seed..seed + 1) {
         let random = TestRng::from_seed(RngAlgorithm::ChaCha, &seed.to_le_bytes().repeat(8));
         let mut runner = TestRunner::new_with_rng(Config::default(), random);
-        let steps = vec(step(3, true), 800).new_tree(&mut runner).unwrap().current();
-        if let Err(difference) = check(&servers, 3, 1 + seed % 2, &steps) {
+        let steps = vec(step(3, true), 800).new_tree(&mut runner).expect("steps").current();
+        if let Err(difference) = check(servers, 3, 1 + seed % 2, &steps) {
             panic!("CPFS_SEED={seed}: {difference}");
         }
     }

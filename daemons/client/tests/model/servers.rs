@@ -2,12 +2,14 @@
 
 use std::cell::{Cell, RefCell};
 use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use cpfs_net::Admin;
 use cpfs_net::monitor::Health;
-use cpfs_proto::{Phase, VolumeSpec};
+use cpfs_net::security::{Authority, Credential, Identity, RENEWED_LIFETIME};
+use cpfs_net::{Admin, Host, LocalHost};
+use cpfs_proto::{ClusterStatus, Phase, ShardAddresses, ShardList, VolumeSpec};
 use tempfile::TempDir;
 use tokio::runtime::{Builder, Runtime};
 use tokio_util::sync::CancellationToken;
@@ -28,41 +30,62 @@ fn runtime() -> Runtime {
 }
 
 pub struct Servers {
-    /// The metadata server, and then the data servers.
+    /// Each shard's one server, and then the data servers.
     running: RefCell<Vec<Option<Server>>>,
     pub runtime: Runtime,
     pub meta: Vec<String>,
+    pub administrator: Credential,
+    server: Credential,
+    shards: Vec<String>,
     volumes: Cell<u32>,
     folder: TempDir,
 }
 
 impl Servers {
     pub fn start(groups: usize) -> Self {
+        Self::sharded(groups, 1)
+    }
+
+    /// Every directory that has two entries splits.
+    pub fn sharded(groups: usize, shards: usize) -> Self {
         // Outgoing connections come from 127.0.0.1, so none can take this port during a restart.
-        let address = SocketAddr::from(([127, rand::random_range(1..255), rand::random(), 1], 0));
-        let address =
-            TcpListener::bind(address).and_then(|listener| listener.local_addr()).expect("a free port");
-        let running = RefCell::new((0..1 + 5 * groups).map(|_| None).collect());
+        let address = |shard| {
+            let address =
+                SocketAddr::from(([127, rand::random_range(1..255), rand::random(), 1 + shard as u8], 0));
+            TcpListener::bind(address)
+                .and_then(|listener| listener.local_addr())
+                .expect("a free port")
+                .to_string()
+        };
+        let addresses: Vec<_> = (0..shards).map(address).collect();
+        let running = RefCell::new((0..shards + 5 * groups).map(|_| None).collect());
         let folder = tempfile::tempdir().expect("a scratch directory");
+        let authority = Authority::generate("test").expect("a CA");
+        let issue =
+            |identity| authority.issue(identity, SystemTime::now(), RENEWED_LIFETIME).expect("a credential");
         let servers = Self {
+            administrator: issue(Identity::Administrator),
+            server: issue(Identity::Server),
             running,
             runtime: runtime(),
-            meta: vec![address.to_string()],
+            meta: addresses[..1].to_vec(),
+            shards: addresses,
             volumes: Cell::new(0),
             folder,
         };
-        (0..1 + 5 * groups).for_each(|index| servers.restart(index));
+        (0..shards + 5 * groups).for_each(|index| servers.restart(index));
         let ready = async {
-            let admin = Admin::new(&servers.meta, PATIENCE).expect("an address");
+            let admin = servers.admin();
             admin.set_setting("groups", &groups.to_string()).await.expect("the groups");
-            while admin
-                .status()
-                .await
-                .expect("a status")
-                .groups
-                .iter()
-                .any(|group| group.phase() != Phase::Ready)
-            {
+            admin.set_setting("split-threshold", "2").await.expect("a threshold");
+            let others =
+                servers.shards[1..].iter().map(|address| ShardAddresses { addresses: vec![address.clone()] });
+            admin.set_shards(ShardList { shards: others.collect() }).await.expect("the shards");
+            let is_ready = |status: ClusterStatus| {
+                status.shards as usize == shards
+                    && status.groups.iter().all(|group| group.phase() == Phase::Ready)
+            };
+            while !is_ready(admin.status().await.expect("a status")) {
                 tokio::time::sleep(Duration::from_millis(20)).await;
             }
         };
@@ -80,15 +103,20 @@ impl Servers {
         let (dir, meta, stop) =
             (self.folder.path().join(index.to_string()), self.meta.clone(), CancellationToken::new());
         let (shutdown, health) = (stop.clone(), Health::default());
-        let serve = move || match (index as u32).checked_sub(1) {
+        let (shards, host) = (self.shards.clone(), LocalHost::with(self.server.clone()));
+        let serve = move || match (index as u32).checked_sub(shards.len() as u32) {
             None => {
                 let options = cpfs_meta::Options {
                     dir,
-                    listen: meta[0].parse().expect("an address"),
+                    shard: index as u8,
+                    listen: shards[index].parse().expect("an address"),
                     replica: 0,
-                    peers: meta,
+                    authority: None,
+                    peers: vec![shards[index].clone()],
                 };
-                runtime().block_on(cpfs_meta::run(options, health, shutdown)).expect("the metadata server");
+                runtime()
+                    .block_on(cpfs_meta::run(host, options, health, shutdown))
+                    .expect("the metadata server");
             }
             Some(seat) => {
                 let (listen, group, role) = (([127, 0, 0, 1], 0).into(), seat / 5, seat % 5);
@@ -101,15 +129,26 @@ impl Servers {
                     role,
                     capacity_bytes: None,
                 };
-                runtime().block_on(cpfs_data::run(options, health, shutdown)).expect("a data server");
+                runtime().block_on(cpfs_data::run(host, options, health, shutdown)).expect("a data server");
             }
         };
         running[index] = Some(Server(stop, Some(std::thread::spawn(serve))));
     }
 
+    pub fn host(&self) -> Arc<dyn Host> {
+        LocalHost::with(self.administrator.clone())
+    }
+
+    pub fn admin(&self) -> Admin {
+        Admin::on(&self.host(), &self.meta, PATIENCE).expect("an address")
+    }
+
     pub async fn new_volume(&self, ndsg: u32) -> String {
         let name = format!("v{}", self.volumes.replace(self.volumes.get() + 1));
-        let admin = Admin::new(&self.meta, PATIENCE).expect("an address");
-        admin.create_volume(VolumeSpec { name, ndsg, ..VolumeSpec::default() }).await.expect("a volume").name
+        self.admin()
+            .create_volume(VolumeSpec { name, ndsg, ..VolumeSpec::default() })
+            .await
+            .expect("a volume")
+            .name
     }
 }

@@ -43,9 +43,6 @@ impl Server {
     }
 
     pub(super) fn state(&mut self, inode: InodeNumber, help: &Help) -> Served<FileState> {
-        if self.tombstones.0.contains(&inode) {
-            return Err(Refused::Fenced(inode).into());
-        }
         match self.journal.state(&mut self.store, inode)? {
             _ if self.rebuild.missing.overlaps(bands::header(inode)) => Err(Need::Header(inode).into()),
             Some(state) => Ok(state),
@@ -62,6 +59,9 @@ impl Server {
         exclusive: bool,
         help: &Help,
     ) -> Served<FileState> {
+        if generation < self.tombstones.least_generation(inode) {
+            return Err(Refused::Fenced(inode).into());
+        }
         let state = self.state(inode, help)?;
         if generation < if exclusive { state.newest_generation } else { state.fenced_below } {
             return Err(Refused::Fenced(inode).into());

@@ -13,7 +13,7 @@ mod repairs;
 mod requests;
 mod writes;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::{Arc, Weak};
 
@@ -34,6 +34,7 @@ use crate::parity::Marks;
 use crate::refusal::{Need, Obstacle, Refused, Runs};
 use crate::store::{self, Space, Store};
 use crate::sum::{Sum, Watch};
+use crate::tombstones::Tombstones;
 
 const COMMIT_BYTES: usize = 2 << 20;
 
@@ -115,8 +116,7 @@ pub struct Server {
     pub ledger: Ledger,
     rebuild: Rebuild,
     pub group_full: bool,
-    /// Inodes lately removed, and the order in which they were. Their fences went with their files.
-    tombstones: (BTreeSet<InodeNumber>, VecDeque<InodeNumber>),
+    tombstones: Tombstones,
     /// Inodes with repairs in the journal, which a replay must not put over later fresh stripes.
     repaired: BTreeSet<InodeNumber>,
     watches: Vec<Weak<Mutex<Watch>>>,
@@ -167,6 +167,7 @@ impl Server {
         Ok(ServerCondition {
             used_bytes,
             free_bytes,
+            size_bytes: self.store.size_bytes()?,
             roster: Some(roster.clone()),
             commits: self.journal.commits,
             has_caught_up: is_rebuilding && self.ledger.owed.is_empty(),

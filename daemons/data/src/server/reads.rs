@@ -97,9 +97,8 @@ impl Server {
             sum.damaged.extend(missing.flat_map(|span| bands::bands_in(inode, &span)));
             sum.add(index, 0, &found.bytes);
         }
-        let is_removed = self.tombstones.0.contains(&inode);
-        let own = if is_removed { u64::MAX } else { file.state()?.unwrap_or_default().newest_generation };
-        sum.newest_generation = sum.newest_generation.max(own);
+        let own = file.state()?.unwrap_or_default().newest_generation;
+        sum.newest_generation = sum.newest_generation.max(own).max(self.tombstones.least_generation(inode));
         Ok(())
     }
 }

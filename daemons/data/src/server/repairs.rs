@@ -72,7 +72,8 @@ impl Server {
 
     fn commit_repairs(&mut self, inode: InodeNumber, blocks: Blocks) -> io::Result<u32> {
         let count = blocks.len() as u32;
-        if count == 0 || self.tombstones.0.contains(&inode) {
+        let generation = self.store.file(inode)?.state()?.unwrap_or_default().newest_generation;
+        if count == 0 || generation < self.tombstones.least_generation(inode) {
             return Ok(0);
         }
         tracing::warn!(%inode, blocks = count, "repaired from the rest of the stripe");
@@ -110,7 +111,7 @@ impl Server {
                 };
                 file.set_state(&file.state()?.unwrap_or_default().merged(fence))
             })?;
-            self.tombstones.0.remove(&inode);
+            self.tombstones.remove(inode);
             self.note_missed(bands::whole(inode));
             self.note_overwritten(inode, bands::whole(inode));
             changed.insert(inode);

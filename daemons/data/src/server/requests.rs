@@ -7,16 +7,15 @@ use cpfs_layout::bands::{self, FILE_BANDS, STRIPE_BANDS};
 use cpfs_layout::stripe::Part;
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::journal_entry::Kind;
-use cpfs_proto::{DataReply, DropStripes, Fence, FileState, Inventory, SyncFiles};
+use cpfs_proto::{DataReply, DiscardedCopy, DropStripes, Fence, FileState, Inventory, SyncFiles};
 
 use super::{Answer, Help, Server};
 use crate::journal::Blocks;
 use crate::parity::Marks;
-use crate::refusal::{Refused, Served};
+use crate::refusal::{Obstacle, Refused, Served};
 use crate::store;
 
 const STRIPES: u64 = FILE_BANDS / STRIPE_BANDS;
-const TOMBSTONES: usize = 1 << 14;
 
 impl Server {
     pub(super) fn serve(&mut self, operation: &Operation, payload: &[u8], help: Help) -> Served<Answer> {
@@ -47,8 +46,9 @@ impl Server {
                     ..Inventory::default()
                 }))
             }
+            Operation::Discard(discard) => self.discard(&discard.copies, &help),
             Operation::Remove(remove) => {
-                remove.inodes.iter().for_each(|inode| self.remove(InodeNumber(*inode)));
+                remove.inodes.iter().for_each(|inode| self.remove(InodeNumber(*inode), u64::MAX));
                 Ok(Answer::durable(Marks::default()))
             }
         }
@@ -81,7 +81,14 @@ impl Server {
 
     fn fence(&mut self, fence: &Fence, help: &Help) -> Served<Answer> {
         let (inode, fenced_below) = (InodeNumber(fence.inode), fence.lease_generation);
-        let state = FileState { fenced_below, ..self.admit(inode, fenced_below, true, help)? };
+        // A new copy begins with this, and must not share a commit with the removal of the last.
+        if fenced_below >= self.tombstones.least_generation(inode) && self.tombstones.remove(inode) {
+            self.commit()?;
+        }
+        let (end_generation, end) = fence.end.map_or((0, 0), |end| (fenced_below, end));
+        let fenced =
+            FileState { fenced_below, end_generation, end, share: fence.share, ..FileState::default() };
+        let state = self.admit(inode, fenced_below, true, help)?.merged(fenced);
         self.journal.stage(inode, Blocks::new(), state);
         self.note_missed(bands::header(inode));
         let reply = DataReply { state: Some(state), ..DataReply::default() };
@@ -122,17 +129,26 @@ impl Server {
         )))
     }
 
-    fn remove(&mut self, inode: InodeNumber) {
+    fn discard(&mut self, copies: &[DiscardedCopy], help: &Help) -> Served<Answer> {
+        let mut unwanted = Vec::new();
+        for copy in copies {
+            let inode = InodeNumber(copy.inode);
+            match self.state(inode, help) {
+                Ok(state) if state.newest_generation <= copy.lease_generation => unwanted.push((inode, copy)),
+                // With no header it cannot be told from a new copy, and fsck can remove it later.
+                Ok(_) | Err(Obstacle::Refused(_)) => {}
+                Err(obstacle) => return Err(obstacle),
+            }
+        }
+        unwanted.into_iter().for_each(|(inode, copy)| self.remove(inode, copy.lease_generation));
+        Ok(Answer::durable(Marks::default()))
+    }
+
+    fn remove(&mut self, inode: InodeNumber, generation: u64) {
         self.journal.record(Kind::Removed(inode.0));
         self.note_missed(bands::whole(inode));
         self.note_overwritten(inode, bands::whole(inode));
         self.strike_off(bands::whole(inode));
-        let (set, order) = &mut self.tombstones;
-        order.extend(set.insert(inode).then_some(inode));
-        if order.len() > TOMBSTONES
-            && let Some(oldest) = order.pop_front()
-        {
-            set.remove(&oldest);
-        }
+        self.tombstones.insert(inode, generation);
     }
 }

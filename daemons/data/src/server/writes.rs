@@ -208,7 +208,7 @@ impl Server {
     fn apply_delta(&mut self, source: Role, delta: &Delta) -> Served {
         let stamp = delta.stamp.ok_or(Refused::Invalid("no stamp"))?;
         let (inode, mut blocks, mut changes) = (InodeNumber(stamp.inode), Blocks::new(), Vec::new());
-        if self.tombstones.0.contains(&inode) {
+        if stamp.lease_generation < self.tombstones.least_generation(inode) {
             return Ok(());
         }
         for piece in &delta.pieces {
@@ -300,7 +300,7 @@ fn stamped(state: FileState, stamp: &WriteStamp) -> FileState {
         end_generation,
         end,
         mtime,
-        fenced_below: 0,
+        ..FileState::default()
     })
 }
 

@@ -5,11 +5,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
+use cpfs_layout::InodeNumber;
+use cpfs_proto::reply::Answer;
 use cpfs_proto::server_message::Kind as Said;
-use cpfs_proto::{Entry, Forget, Hello, Inode, InodeFact, Invalidate, Outcome, Reply};
+use cpfs_proto::{DiscardRecord, Entry, Forget, Hello, Inode, InodeFact, Invalidate, Outcome, Reply};
 use rustix::io::Errno;
+use tokio::sync::oneshot;
 
 use super::Coordinator;
+use super::limits::Tally;
 use crate::state::{Result, require};
 use crate::store::keys;
 
@@ -20,18 +24,24 @@ struct Holder {
     handed_out: u64,
 }
 
-/// A mutation's reply that waits for these sessions to acknowledge these invalidations.
+/// Sessions, each with an invalidation that it must acknowledge.
+type Awaited = Vec<(u64, u64)>;
+
+/// A mutation's reply that waits for others.
 struct Withheld {
     session: u64,
     request: u64,
     outcome: Outcome,
-    awaited: Vec<(u64, u64)>,
+    awaited: Awaited,
 }
 
 #[derive(Default)]
 pub(super) struct Caches {
     holders: BTreeMap<u64, Vec<Holder>>,
+    pub held: Tally,
     withheld: Vec<Withheld>,
+    /// Likewise, the answers to other shards.
+    unheard: Vec<(Awaited, oneshot::Sender<()>)>,
 }
 
 impl Caches {
@@ -46,7 +56,9 @@ impl Caches {
     pub fn forget(&mut self, session: u64, forget: &Forget) {
         for inode in &forget.inodes {
             let Some(holders) = self.holders.get_mut(inode) else { continue };
+            let before = holders.len();
             holders.retain(|holder| holder.session != session || holder.handed_out > forget.seen);
+            self.held.note(session, before, holders.len());
             if holders.is_empty() {
                 self.holders.remove(inode);
             }
@@ -54,6 +66,7 @@ impl Caches {
     }
 
     pub fn forget_all(&mut self, session: u64) {
+        self.held.clear(session);
         self.holders.retain(|_, holders| {
             holders.retain(|holder| holder.session != session);
             !holders.is_empty()
@@ -66,17 +79,34 @@ impl Caches {
 
     fn hold(&mut self, inode: u64, holder: Holder) {
         let holders = self.holders.entry(inode).or_insert_with(|| Vec::with_capacity(1));
+        let before = holders.len();
         holders.retain(|other| other.session != holder.session);
+        self.held.note(holder.session, before, holders.len() + 1);
         holders.push(holder);
     }
 }
 
-/// Another's writes change a file without telling us, so it cannot be cached meanwhile.
+/// Another's writes change a file without telling us, so it cannot be cached meanwhile. Nor can what a
+/// transaction has locked, since another shard may finish it first.
 fn is_leasable(inode: &Inode, session: u64) -> bool {
-    inode.clearing.is_none() && inode.writers.iter().all(|writer| *writer == session)
+    !inode.is_in_transaction()
+        && inode.clearing.is_none()
+        && inode.writers.iter().all(|writer| *writer == session)
 }
 
 impl Coordinator {
+    pub fn is_held(&self, inode: u64) -> bool {
+        self.caches.is_held(inode)
+    }
+
+    /// Keeps the discards of copies that no client can still be reading.
+    pub fn retain_unread<T>(&self, discards: &mut Vec<(T, DiscardRecord)>) {
+        let unacknowledged = self.sessions.values().flat_map(|session| &session.unacknowledged);
+        let unheard: BTreeSet<_> = unacknowledged.flat_map(|(_, message)| &message.moved).collect();
+        discards
+            .retain(|(_, record)| self.is_accounted_for(record.volume) && !unheard.contains(&record.inode));
+    }
+
     /// Takes a client's word for what it holds. Returns what has changed, and what has gone.
     pub(super) fn restore_holdings(
         &mut self,
@@ -102,9 +132,17 @@ impl Coordinator {
 
     /// Puts an inode in a reply that is about to be sent, with a lease if it can have one.
     pub(super) fn tell(&mut self, session: u64, inode: Inode, reply: &mut Reply) {
+        // A client holds a directory on its own shard, and each other partition by hearing of it.
+        if InodeNumber(inode.number).shard() != self.store.shard {
+            let handed_out = self.sessions.get(&session).map_or(0, |session| session.sequence + 1);
+            self.caches.hold(inode.number, Holder { session, leased: false, handed_out });
+        }
         if let Some(holder) = self.caches.holder(session, inode.number) {
             holder.leased = is_leasable(&inode, session);
-            reply.inodes.push(InodeFact { leased: holder.leased, inode: Some(inode) });
+            let root =
+                self.sessions.get(&session).filter(|_| inode.layout.is_some()).map(|session| session.root);
+            let token = root.map(|root| self.token_key.sign(root, inode.number)).unwrap_or_default();
+            reply.inodes.push(InodeFact { leased: holder.leased, inode: Some(inode), token });
         }
     }
 
@@ -130,11 +168,15 @@ impl Coordinator {
                 if std::mem::take(&mut holder.leased) {
                     messages.entry(holder.session).or_default().inodes.push(*inode);
                 }
+                if outcome.moved.contains(inode) {
+                    messages.entry(holder.session).or_default().moved.push(*inode);
+                }
             }
         }
         // A kernel keeps a name for as long as it keeps the inode, whatever became of the leases.
         for entry in &outcome.names {
-            for holder in self.caches.holders.get_mut(&entry.inode).into_iter().flatten().filter(is_other) {
+            let holders = self.caches.holders.get_mut(&entry.inode).into_iter().flatten().filter(is_other);
+            for holder in holders.filter(|holder| holder.session != outcome.origin) {
                 messages.entry(holder.session).or_default().names.push(entry.clone());
             }
         }
@@ -142,10 +184,22 @@ impl Coordinator {
 
         let Some((session, request)) = origin else { return };
         self.keep_informed(session, request, outcome);
-        let last_sent = |other: u64| Some((other, self.sessions.get(&other)?.unacknowledged.back()?.1.id));
-        let awaited = concerned.into_iter().filter_map(last_sent).collect();
+        let awaited = self.last_sent(concerned);
         self.caches.withheld.push(Withheld { session, request, outcome: outcome.clone(), awaited });
         self.release_replies();
+    }
+
+    /// Says when every client has dropped what an outcome that has been announced made stale.
+    pub fn when_heard(&mut self, outcome: &Outcome, heard: oneshot::Sender<()>) {
+        let holders = outcome.changed.iter().filter_map(|inode| self.caches.holders.get(inode)).flatten();
+        let awaited = self.last_sent(holders.map(|holder| holder.session).collect());
+        self.caches.unheard.push((awaited, heard));
+        self.release_replies();
+    }
+
+    fn last_sent(&self, sessions: BTreeSet<u64>) -> Awaited {
+        let last = |session: u64| Some((session, self.sessions.get(&session)?.unacknowledged.back()?.1.id));
+        sessions.into_iter().filter_map(last).collect()
     }
 
     /// While its reply is withheld, a session must hear of others' changes, and keep what it made.
@@ -176,6 +230,8 @@ impl Coordinator {
             let oldest = self.sessions.get(session).and_then(|session| session.unacknowledged.front());
             oldest.is_none_or(|(_, oldest)| oldest.id > *id)
         };
+        let heard = self.caches.unheard.extract_if(.., |(awaited, _)| awaited.iter().all(is_acknowledged));
+        heard.for_each(|(_, heard)| _ = heard.send(()));
         let ready = self.caches.withheld.extract_if(.., |reply| reply.awaited.iter().all(is_acknowledged));
         for Withheld { session, request, outcome, .. } in ready.collect::<Vec<_>>() {
             if self.sessions.get(&session).is_some_and(|session| session.in_progress.contains(&request)) {
@@ -188,6 +244,7 @@ impl Coordinator {
     /// Read afresh, since a lease must be on what is true as the reply leaves.
     fn describe(&mut self, session: u64, outcome: &Outcome) -> Result<Reply> {
         let (store, mut reply) = (self.store.clone(), Reply { errno: outcome.errno, ..Reply::default() });
+        reply.answer = (outcome.elsewhere != 0).then_some(Answer::Elsewhere(outcome.elsewhere));
         let rows = store.rows.read();
         for entry in &outcome.names {
             reply.names.push(Entry { inode: rows.find(entry.directory, &entry.name)?, ..entry.clone() });

@@ -11,6 +11,7 @@ use cpfs_proto::request::Operation;
 use cpfs_proto::server_message::Kind as Said;
 use cpfs_proto::{Inode, Mutation};
 use rustix::io::Errno;
+use tokio::sync::oneshot;
 
 use super::requests::Next;
 use super::{Call, Coordinator, Output};
@@ -22,10 +23,22 @@ use crate::store::keys;
 const CONTENTION: Duration = Duration::from_secs(1);
 const FAILURE_PAUSE: Duration = Duration::from_secs(10);
 
+enum Waiter {
+    Call(Call),
+    /// This server itself, which wants the file to have no writer for a while. It is told whether it had one.
+    Hold {
+        ticket: u64,
+        granted: oneshot::Sender<bool>,
+        has_recalled: bool,
+    },
+}
+
 #[derive(Default)]
 struct Gate {
-    line: VecDeque<Call>,
+    line: VecDeque<Waiter>,
     busy: bool,
+    /// The ticket of the hold that has been granted.
+    holder: Option<u64>,
     /// Set when a job fails. Only a new request tries it again sooner.
     paused_until: Option<Instant>,
 }
@@ -44,7 +57,7 @@ impl Gates {
     }
 
     pub fn is_busy(&self, inode: u64) -> bool {
-        self.gates.get(&inode).is_some_and(|gate| gate.busy)
+        self.gates.get(&inode).is_some_and(|gate| gate.busy || gate.holder.is_some())
     }
 
     pub fn job_done(&mut self, inode: u64) {
@@ -54,6 +67,10 @@ impl Gates {
     pub fn proposal_done(&mut self, origin: (u64, u64)) -> Option<u64> {
         self.proposals.remove(&origin).inspect(|inode| self.job_done(*inode))
     }
+}
+
+fn calls(line: VecDeque<Waiter>) -> impl Iterator<Item = Call> {
+    line.into_iter().filter_map(|waiter| if let Waiter::Call(call) = waiter { Some(call) } else { None })
 }
 
 fn mutation_of(call: &Call) -> Option<&Mutation> {
@@ -73,7 +90,15 @@ impl Coordinator {
     pub(super) fn pass_gate(&mut self, call: &Call, number: u64) -> Result<Next> {
         let inode = self.store.rows.read().inode_in(call.volume, number)?;
         // Those in line may be waiting for this very writer, which cannot give way until it is answered.
-        if inode.writers.contains(&call.session) {
+        let is_writer = inode.writers.contains(&call.session);
+        // A hold keeps out only changes.
+        let is_held = self.gates.gates.get(&number).is_some_and(|gate| gate.holder.is_some());
+        if is_writer
+            || (is_held
+                && mutation_of(call).is_none()
+                && inode.writers.is_empty()
+                && inode.clearing.is_none())
+        {
             self.let_through(call, &inode)
         } else {
             Ok(Next::Gate(number))
@@ -81,7 +106,32 @@ impl Coordinator {
     }
 
     pub(super) fn enter_gate(&mut self, inode: u64, call: Call) {
-        self.gates.gates.entry(inode).or_default().line.push_back(call);
+        self.gates.gates.entry(inode).or_default().line.push_back(Waiter::Call(call));
+        self.stir_gate(inode);
+    }
+
+    /// Returns a ticket, which must be released whether or not the hold is granted. A hold only sees to
+    /// progress: the commands that are made under it check for themselves that nobody has written.
+    pub fn hold(&mut self, inode: u64, granted: oneshot::Sender<bool>) -> u64 {
+        let ticket = self.next_id();
+        self.gates.gates.entry(inode).or_default().line.push_back(Waiter::Hold {
+            ticket,
+            granted,
+            has_recalled: false,
+        });
+        self.stir_gate(inode);
+        ticket
+    }
+
+    pub fn release(&mut self, inode: u64, ticket: u64) {
+        if let Some(gate) = self.gates.gates.get_mut(&inode) {
+            gate.holder.take_if(|holder| *holder == ticket);
+            gate.line.retain(|waiter| !matches!(waiter, Waiter::Hold { ticket: own, .. } if *own == ticket));
+        }
+        self.stir_gate(inode);
+    }
+
+    fn stir_gate(&mut self, inode: u64) {
         if let Err(error) = self.advance_gate(inode) {
             tracing::error!(%error, "cannot read the store");
             self.fail_gate(inode);
@@ -90,7 +140,7 @@ impl Coordinator {
 
     pub(super) fn fail_gate(&mut self, inode: u64) {
         let paused = Gate { paused_until: Some(self.now + FAILURE_PAUSE), ..Gate::default() };
-        for call in self.gates.gates.insert(inode, paused).unwrap_or_default().line {
+        for call in calls(self.gates.gates.insert(inode, paused).unwrap_or_default().line) {
             let is_stat = matches!(call.request.operation, Some(Operation::GetAttributes(_)));
             self.route(call, if is_stat { Ok(Next::Query(inode)) } else { Err(Errno::IO.into()) });
         }
@@ -117,10 +167,11 @@ impl Coordinator {
         drop(rows);
         let mut gate = self.gates.gates.remove(&number).unwrap_or_default();
         let stays = match inode {
-            _ if gate.busy => true,
+            _ if gate.busy || gate.holder.is_some() => true,
             Some(inode) => self.move_line(&mut gate, inode),
             None => {
-                gate.line.drain(..).for_each(|call| self.route(call, Err(Errno::STALE.into())));
+                calls(std::mem::take(&mut gate.line))
+                    .for_each(|call| self.route(call, Err(Errno::STALE.into())));
                 false
             }
         };
@@ -144,7 +195,19 @@ impl Coordinator {
             self.recall(&inode);
             return true;
         }
-        while let Some(call) = gate.line.pop_front() {
+        while let Some(waiter) = gate.line.pop_front() {
+            let call = match waiter {
+                Waiter::Call(call) => call,
+                Waiter::Hold { ticket, granted, has_recalled } if inode.writers.is_empty() => {
+                    gate.holder = granted.send(has_recalled).ok().map(|()| ticket);
+                    return true;
+                }
+                Waiter::Hold { ticket, granted, .. } => {
+                    self.recall(&inode);
+                    gate.line.push_front(Waiter::Hold { ticket, granted, has_recalled: true });
+                    return true;
+                }
+            };
             if !self.sessions.contains_key(&call.session) {
                 continue;
             }
@@ -152,7 +215,7 @@ impl Coordinator {
                 self.gates.contended.insert(inode.number, self.now);
                 if inode.exclusive || !can_share(&call) {
                     self.recall(&inode);
-                    gate.line.push_front(call);
+                    gate.line.push_front(Waiter::Call(call));
                     return true;
                 }
             }

@@ -9,6 +9,7 @@ use cpfs_proto::request::Operation;
 use cpfs_proto::{Lock, LockKind, Reply, SetLock};
 use rustix::io::Errno;
 
+use super::limits::{Limit, Tally};
 use super::requests::Next;
 use super::{Call, Coordinator};
 use crate::state::{Fault, Result, require};
@@ -23,6 +24,7 @@ type Owner = (u64, u64);
 #[derive(Default)]
 pub(super) struct Locks {
     tables: BTreeMap<u64, LockTable<Owner>>,
+    held: Tally,
     waiters: Vec<(Instant, Call)>,
 }
 
@@ -31,19 +33,32 @@ impl Locks {
         self.waiters.push((now + WAIT, call));
     }
 
-    fn try_set(&mut self, session: u64, lock: &Lock) -> Result {
+    /// `most` is how many the session may have.
+    fn try_set(&mut self, session: u64, lock: &Lock, most: usize) -> Result {
         let (wanted, table) = (range_lock(session, lock), self.tables.entry(lock.inode).or_default());
-        if lock.kind() == LockKind::Unlock {
-            table.unlock(wanted.owner, lock.first, lock.last);
-        } else {
-            require(table.conflict(&wanted).is_none(), Errno::AGAIN)?;
-            require(table.locks().len() < LOCKS_PER_FILE, Errno::NOLCK)?;
-            table.lock(wanted);
+        let (before, is_unlock) = (table.locks().len(), lock.kind() == LockKind::Unlock);
+        let splits = |held: &RangeLock<Owner>| {
+            held.owner == wanted.owner && held.first < lock.first && lock.last < held.last
+        };
+        // An unlock that splits a range is all but never refused, since its client has let go already.
+        let slack = if is_unlock { 2 } else { 1 };
+        let has_room = before < slack * LOCKS_PER_FILE && self.held.of(session) < slack * most;
+        let allowed = match is_unlock {
+            true => require(has_room || !table.locks().iter().any(splits), Errno::NOLCK),
+            false => {
+                require(table.conflict(&wanted).is_none(), Errno::AGAIN).and(require(has_room, Errno::NOLCK))
+            }
+        };
+        match allowed {
+            Ok(()) if is_unlock => table.unlock(wanted.owner, lock.first, lock.last),
+            Ok(()) => table.lock(wanted),
+            Err(_) => {}
         }
+        self.held.note(session, before, table.locks().len());
         if table.locks().is_empty() {
             self.tables.remove(&lock.inode);
         }
-        Ok(())
+        allowed
     }
 }
 
@@ -56,7 +71,7 @@ impl Coordinator {
     pub(super) fn set_lock(&mut self, call: &Call, set: &SetLock) -> Result<Next> {
         let lock = set.lock.filter(|lock| lock.first <= lock.last).ok_or(Errno::INVAL)?;
         self.store.rows.read().inode_in(call.volume, lock.inode)?;
-        match self.locks.try_set(call.session, &lock) {
+        match self.locks.try_set(call.session, &lock, Limit::LOCKS.of(&self.registry.record)) {
             Err(Fault::Refused(Errno::AGAIN, _)) if set.wait => return Ok(Next::WaitForLock),
             result => result?,
         }
@@ -89,10 +104,12 @@ impl Coordinator {
             table.release(|owner| owner.0 == session);
             !table.locks().is_empty()
         });
+        self.locks.held.clear(session);
         let volume = self.sessions.get(&session).map_or(0, |session| session.volume);
         for lock in locks.iter().filter(|lock| lock.first <= lock.last) {
             if self.store.rows.read().inode_in(volume, lock.inode).is_ok() {
-                self.locks.tables.entry(lock.inode).or_default().lock(range_lock(session, lock));
+                self.locks.tables.entry(lock.inode).or_default().restore(range_lock(session, lock));
+                self.locks.held.note(session, 0, 1);
             }
         }
         // The session asks again for what it was waiting for.
@@ -113,7 +130,10 @@ impl Coordinator {
         for (until, call) in std::mem::take(&mut self.locks.waiters) {
             match &call.request.operation {
                 Some(Operation::SetLock(SetLock { lock: Some(lock), .. }))
-                    if self.locks.try_set(call.session, lock).is_ok() =>
+                    if self
+                        .locks
+                        .try_set(call.session, lock, Limit::LOCKS.of(&self.registry.record))
+                        .is_ok() =>
                 {
                     self.route(call, Ok(Next::Reply(Reply::default())));
                 }

@@ -5,36 +5,47 @@
 //! volume's requests until each of its sessions has said what it holds, or has expired.
 
 mod caches;
+mod crossing;
+mod drains;
 mod gates;
 mod group;
+mod limits;
 mod locks;
+mod placing;
 mod queries;
 mod quota;
 mod reaper;
 mod registry;
 mod requests;
 mod sessions;
+mod siblings;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use cpfs_net::security::TokenKey;
 use cpfs_proto::command::Kind;
 use cpfs_proto::{Command, GroupRoute, Outcome, Request, ServerMessage};
 use rand::rngs::StdRng;
 
 use self::caches::Caches;
 use self::gates::Gates;
+pub use self::limits::Limit;
 use self::locks::Locks;
 use self::queries::Question;
 use self::reaper::Reaper;
 use self::registry::Registry;
 use self::sessions::Session;
+use self::siblings::Siblings;
 use crate::jobs::Job;
+use crate::shards::Order;
 use crate::store::{Store, keys};
 
 pub const TICK: Duration = Duration::from_millis(100);
+/// A server that hears from nobody for this long is more likely cut off than all its clients dead.
+const ISOLATION: Duration = Duration::from_millis(1500);
 
 pub enum Output {
     Send {
@@ -51,6 +62,16 @@ pub enum Output {
     Route(GroupRoute),
     /// The cold start is over.
     Serving,
+    /// Plan it and begin it, or else call `conclude`.
+    Transact(Order),
+    /// Take this transaction to its end.
+    Drive(u64),
+    /// Split this directory's partition, until `is_done_splitting`.
+    Split(u64),
+    /// Get every shard's figures afresh, and then call `census_taken`.
+    Census,
+    /// The other shards should hear of a change.
+    Spread,
 }
 
 /// A request that has not been answered.
@@ -58,12 +79,19 @@ struct Call {
     session: u64,
     volume: u64,
     request: Request,
+    /// That of its directory when it first had to wait.
+    met_version: Option<u64>,
 }
 
 pub struct Coordinator {
     store: Arc<Store>,
     random: StdRng,
+    token_key: TokenKey,
     now: Instant,
+    /// From any client or data server.
+    last_heard: Instant,
+    /// Of a file that had no place.
+    complained: Option<Instant>,
     serving: bool,
     sessions: BTreeMap<u64, Session>,
     /// Tried again at each tick, and when a volume's sessions are all accounted for.
@@ -74,6 +102,10 @@ pub struct Coordinator {
     locks: Locks,
     reaper: Reaper,
     registry: Registry,
+    siblings: Siblings,
+    /// The session and request of each that this shard coordinates.
+    transactions: BTreeMap<u64, (u64, u64)>,
+    splitting: BTreeSet<u64>,
     last_id: u64,
     outputs: Vec<Output>,
 }
@@ -90,18 +122,24 @@ impl Coordinator {
         let rows = store.rows.read();
         let mut sessions = BTreeMap::new();
         for (_, record) in rows.scan(keys::sessions(), usize::MAX)? {
-            sessions.insert(record.id, Session::inherited(record.volume, now));
+            sessions.insert(record.id, Session::inherited(&record, &rows, now)?);
         }
         let volatile = rows.scan(keys::volatiles(), usize::MAX)?;
         let gates = Gates::on(volatile.iter().map(|(key, ())| key.number(0)));
-        let registry = Registry::new(cluster, rows.cluster()?, now);
+        let token_key = TokenKey::new(&rows.cluster()?.token_key);
+        let registry = Registry::new(cluster, store.shard == 0, rows.cluster()?, now);
+        let (unended, splits) =
+            (rows.scan(keys::transactions(), usize::MAX)?, rows.scan(keys::splits(), usize::MAX)?);
         drop(rows);
         let (parked, questions, caches, locks, reaper, outputs) = Default::default();
-        let last_id = 0;
-        Ok(Self {
+        let (last_id, (siblings, transactions, splitting)) = (0, Default::default());
+        let mut coordinator = Self {
             store,
             random,
+            token_key,
             now,
+            last_heard: now,
+            complained: None,
             serving,
             sessions,
             parked,
@@ -111,9 +149,15 @@ impl Coordinator {
             locks,
             reaper,
             registry,
+            siblings,
+            transactions,
+            splitting,
             last_id,
             outputs,
-        })
+        };
+        unended.iter().for_each(|(_, transaction)| coordinator.drive(transaction.number, transaction));
+        splits.iter().try_for_each(|(key, ())| coordinator.tend_split(key.number(0)))?;
+        Ok(coordinator)
     }
 
     /// Called before each event.
@@ -123,7 +167,7 @@ impl Coordinator {
         if gap > 10 * TICK {
             self.registry.excuse(now);
         }
-        if gap > 10 * TICK || !self.serving {
+        if gap > 10 * TICK || !self.serving || self.last_heard + ISOLATION < now {
             self.sessions.values_mut().for_each(|session| session.excuse(gap));
         }
         self.now = now;
@@ -149,16 +193,57 @@ impl Coordinator {
     pub fn applied(&mut self, command: &Command, outcome: &Outcome) -> io::Result<()> {
         let mut origin = None;
         match &command.kind {
+            // A repeat of one that a transaction is carrying out.
+            Some(Kind::Mutate(_)) if outcome.is_pending => {}
             Some(Kind::Mutate(mutation)) => origin = Some((mutation.session, mutation.request)),
             Some(Kind::OpenSession(_)) => self.session_opened(outcome.subject)?,
-            Some(Kind::CloseSession(_) | Kind::DeleteVolume(_)) => self.drop_closed_sessions()?,
+            Some(Kind::CloseSession(_)) => self.drop_closed_sessions()?,
+            Some(Kind::DeleteVolume(_) | Kind::Adopt(_)) => {
+                self.reload_groups()?;
+                self.drop_closed_sessions()?;
+            }
+            Some(Kind::CreateVolume(_) | Kind::ResizeVolume(_)) => self.outputs.push(Output::Spread),
+            Some(Kind::Begin(transaction)) if outcome.errno == 0 => self.drive(outcome.subject, transaction),
+            // One that is given up has changed nothing, so its client need not wait for a shard that is away.
+            Some(Kind::Decide(decide)) => self.answer_transaction(decide.number)?,
+            Some(Kind::End(number)) => self.answer_transaction(*number)?,
+            // One that changes no inode may have removed a group.
+            Some(Kind::Finish(_)) if outcome.changed.is_empty() => self.reload_groups()?,
             Some(Kind::Reap(reap)) => self.reaped(&reap.inodes)?,
             Some(Kind::Recovered(done)) => self.gates.job_done(done.inode),
             Some(Kind::Cleared(done)) => self.gates.job_done(done.inode),
-            Some(Kind::CreateVolume(_) | Kind::ResizeVolume(_) | Kind::Reconcile(_)) => {}
+            Some(
+                Kind::Reconcile(_)
+                | Kind::Purge(_)
+                | Kind::Begin(_)
+                | Kind::Prepare(_)
+                | Kind::Finish(_)
+                | Kind::BeginSplit(_)
+                | Kind::Pulled(_)
+                | Kind::Trim(_)
+                | Kind::Relocate(_)
+                | Kind::BeginFill(_)
+                | Kind::Filled(_)
+                | Kind::Outdate(_)
+                | Kind::Discarded(_)
+                | Kind::SetDirectories(_)
+                | Kind::Rebalance(_)
+                | Kind::StopRebalance(_)
+                | Kind::Rebalanced(_),
+            ) => {}
+            Some(Kind::SetRetiring(_)) => {
+                self.registry.drains.restart();
+                self.reload_groups()?;
+            }
             _ => self.reload_groups()?,
         }
         self.announce(outcome, origin);
+        if matches!(command.kind, Some(Kind::Finish(_) | Kind::Trim(_))) {
+            self.retry_parked();
+        }
+        if self.shard_count() > 1 {
+            outcome.changed.iter().try_for_each(|inode| self.tend_split(*inode))?;
+        }
         let opened = origin.and_then(|origin| self.gates.proposal_done(origin));
         outcome.changed.iter().copied().chain(opened).try_for_each(|inode| self.advance_gate(inode))
     }
@@ -166,7 +251,7 @@ impl Coordinator {
     pub fn job_failed(&mut self, job: &Job) {
         match job {
             Job::Recover(inode) | Job::Clear(inode) => self.fail_gate(inode.number),
-            Job::Remove { groups, .. } => self.reaper.abandon(groups),
+            Job::Remove { places, .. } => self.reaper.abandon(places),
         }
     }
 

@@ -7,6 +7,7 @@ use cpfs_proto::{Inode, Query, QueryAnswer, Reply, Written};
 
 use super::requests::Next;
 use super::{Call, Coordinator};
+use crate::state::LOST_WRITER;
 
 pub(super) struct Question {
     call: Call,
@@ -44,8 +45,13 @@ impl Coordinator {
             return;
         }
         let inode = self.store.rows.read().inode_in(question.call.volume, question.inode);
+        // One that has failed since has left a file whose size only its data servers know.
+        let has_failed = |inode: &Inode| {
+            inode.writers.contains(&LOST_WRITER)
+                && question.answers.keys().any(|writer| !inode.writers.contains(writer))
+        };
         match inode {
-            Ok(mut inode) if inode.lease_generation == question.lease_generation => {
+            Ok(mut inode) if inode.lease_generation == question.lease_generation && !has_failed(&inode) => {
                 // A writer that has finished since is in the record already.
                 question.answers.retain(|writer, _| inode.writers.contains(writer));
                 question.answers.values().flatten().for_each(|written| inode.absorb(written));

@@ -1,7 +1,9 @@
-//! Quotas. A volume's use is counted when writes settle; until then a session holds a reservation.
+//! Quotas. A volume's use is counted when writes settle; until then a session holds a reservation,
+//! which is always with shard 0.
 
 use cpfs_proto::reply::Answer;
-use cpfs_proto::{Allocate, Reserve, Usage};
+use cpfs_proto::request::Operation;
+use cpfs_proto::{Allocate, Reserve, Usage, VolumeRecord};
 use rustix::io::Errno;
 
 use super::requests::Next;
@@ -13,10 +15,29 @@ use crate::store::keys;
 const SLACK_DIVISOR: u64 = 8;
 
 impl Coordinator {
-    pub(super) fn usage(&self, volume: u64) -> Result<Usage> {
-        let record = self.store.rows.read().get(&keys::volume(volume))?.ok_or(Errno::STALE)?;
-        let total_bytes = match record.spec.unwrap_or_default().quota_bytes {
-            0 => record.used_bytes.saturating_add(self.registry.free_bytes()),
+    /// A reservation is given back once its writes have settled, and their shard's last report may lack them.
+    pub(super) fn needs_census(&self, call: &Call) -> Result<bool> {
+        let is_usage = matches!(call.request.operation, Some(Operation::GetUsage(_)));
+        Ok(self.shard_count() > 1
+            && (is_usage || self.volume(call.volume)?.spec.is_some_and(|it| it.quota_bytes > 0)))
+    }
+
+    pub(super) fn serve_counted(&mut self, call: &Call) -> Result<Next> {
+        match &call.request.operation {
+            Some(Operation::Reserve(reserve)) => self.reserve(call, reserve),
+            _ => Ok(Next::answer(Answer::Usage(self.usage(call.volume)?))),
+        }
+    }
+
+    fn volume(&self, id: u64) -> Result<VolumeRecord> {
+        Ok(self.whole_volume(self.store.rows.read().get(&keys::volume(id))?.ok_or(Errno::STALE)?))
+    }
+
+    fn usage(&self, volume: u64) -> Result<Usage> {
+        let record = self.volume(volume)?;
+        let spec = record.spec.unwrap_or_default();
+        let total_bytes = match spec.quota_bytes {
+            0 => record.used_bytes.saturating_add(self.registry.free_bytes(&spec.pools, self.now)),
             quota_bytes => quota_bytes,
         };
         let free_bytes = total_bytes.saturating_sub(record.used_bytes);
@@ -24,7 +45,7 @@ impl Coordinator {
     }
 
     /// EAGAIN says that there may be room once deleted files have been removed.
-    pub(super) fn reserve(&mut self, call: &Call, reserve: &Reserve) -> Result<Next> {
+    fn reserve(&mut self, call: &Call, reserve: &Reserve) -> Result<Next> {
         let available = self.available_to(call)?;
         let Some(spare) = available.checked_sub(reserve.needed_bytes) else {
             return Err(if self.has_garbage(call.volume)? { Errno::AGAIN } else { Errno::DQUOT }.into());
@@ -42,12 +63,17 @@ impl Coordinator {
         let inode = self.store.rows.read().inode_in(call.volume, allocate.inode)?;
         let needed =
             range.map_or(0, |range| range.end.saturating_sub(range.start).saturating_sub(inode.allocated));
+        let needed = needed * inode.charged_copies();
         require(needed <= self.available_to(call)?, Errno::DQUOT)?;
-        require(needed <= self.registry.free_bytes() || self.registry.is_settling(self.now), Errno::NOSPC)
+        let pools = self.store.rows.read().pools_of(call.volume)?;
+        require(
+            needed <= self.registry.free_bytes(&pools, self.now) || self.registry.is_settling(self.now),
+            Errno::NOSPC,
+        )
     }
 
     fn available_to(&self, call: &Call) -> Result<u64> {
-        let record = self.store.rows.read().get(&keys::volume(call.volume))?.ok_or(Errno::STALE)?;
+        let record = self.volume(call.volume)?;
         let others = self
             .sessions
             .iter()

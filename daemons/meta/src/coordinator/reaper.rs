@@ -1,15 +1,14 @@
 //! Finds orphans that no client holds, and has them removed: the data first, then the inode.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
-use cpfs_layout::GroupId;
 use cpfs_proto::Inode;
 
 use super::{Coordinator, Output};
-use crate::jobs::Job;
+use crate::jobs::{Job, Place};
 use crate::state::LOST_WRITER;
-use crate::store::keys;
+use crate::store::{Rows, keys};
 
 const ORPHANS_PER_PASS: usize = 512;
 
@@ -18,21 +17,25 @@ pub(super) struct Reaper {
     next: u64,
     /// The first inode of the one batch under way on each set of groups. A group that is down
     /// thus holds up only its own files.
-    batches: BTreeMap<Vec<GroupId>, u64>,
+    batches: BTreeMap<Vec<Place>, u64>,
 }
 
 impl Reaper {
-    pub fn abandon(&mut self, groups: &[GroupId]) {
-        self.batches.remove(groups);
+    pub fn abandon(&mut self, places: &[Place]) {
+        self.batches.remove(places);
     }
 }
 
-/// The groups that may have something of an inode.
-fn groups_of(inode: &Inode) -> Vec<GroupId> {
-    let is_untouched = inode.written_end == 0 && inode.lease_generation <= 1 && inode.writers.is_empty();
-    let mut groups: Vec<_> = inode.groups().filter(|_| !is_untouched).map(GroupId).collect();
-    groups.sort();
-    groups
+/// Where there may be something of an inode.
+fn places_of(inode: &Inode) -> Vec<Place> {
+    let copies = inode.copies().iter().filter(|_| !inode.is_untouched());
+    let mut places: Vec<_> = copies
+        .flat_map(|copy| {
+            copy.groups.iter().map(|group| Place { group: *group, is_alternate: copy.is_alternate })
+        })
+        .collect();
+    places.sort();
+    places
 }
 
 impl Coordinator {
@@ -46,16 +49,16 @@ impl Coordinator {
                 continue;
             }
             let inode = rows.get(&keys::inode(number))?;
-            if let Some(inode) =
-                inode.filter(|inode| inode.writers.iter().all(|writer| *writer == LOST_WRITER))
-            {
-                batches.entry(groups_of(&inode)).or_default().push(number);
+            if let Some(inode) = inode.filter(|inode| {
+                !inode.is_in_transaction() && inode.writers.iter().all(|writer| *writer == LOST_WRITER)
+            }) {
+                batches.entry(places_of(&inode)).or_default().push(number);
             }
         }
-        for (groups, inodes) in batches {
-            if !self.reaper.batches.contains_key(&groups) {
-                self.reaper.batches.insert(groups.clone(), inodes[0]);
-                self.outputs.push(Output::Run(Job::Remove { groups, inodes }));
+        for (places, inodes) in batches {
+            if !self.reaper.batches.contains_key(&places) {
+                self.reaper.batches.insert(places.clone(), inodes[0]);
+                self.outputs.push(Output::Run(Job::Remove { places, inodes }));
             }
         }
         Ok(())
@@ -69,7 +72,13 @@ impl Coordinator {
 
     /// Whether some of a volume's use is about to be freed.
     pub(super) fn has_garbage(&self, volume: u64) -> io::Result<bool> {
-        let orphans = self.store.rows.read().scan(keys::orphans(0), ORPHANS_PER_PASS)?;
-        Ok(orphans.iter().any(|(key, owner)| *owner == volume && !self.caches.is_held(key.number(0))))
+        let is_elsewhere =
+            self.reports().any(|report| report.volumes.get(&volume).is_some_and(|it| it.has_garbage));
+        Ok(is_elsewhere || self.volumes_with_garbage(&self.store.rows.read())?.contains(&volume))
+    }
+
+    pub(super) fn volumes_with_garbage(&self, rows: &Rows) -> io::Result<BTreeSet<u64>> {
+        let orphans = rows.scan(keys::orphans(0), ORPHANS_PER_PASS)?.into_iter();
+        Ok(orphans.filter(|(key, _)| !self.caches.is_held(key.number(0))).map(|(_, volume)| volume).collect())
     }
 }

@@ -1,8 +1,6 @@
 //! Sends each request on its way.
 
-use cpfs_layout::InodeNumber;
-use cpfs_layout::placement::{self, NDSG_XATTR};
-use cpfs_net::files::new_layout;
+use cpfs_layout::{InodeNumber, names};
 use cpfs_proto::command::Kind;
 use cpfs_proto::mutation::Change;
 use cpfs_proto::reply::Answer;
@@ -12,6 +10,8 @@ use cpfs_proto::{Entry, FileKind, Mutation, ReadDirectory, Reply, SessionMutatio
 use rand::RngExt;
 use rustix::io::Errno;
 
+use super::crossing::diverted;
+use super::placing::Place;
 use super::{Call, Coordinator, Output};
 use crate::state::{Fault, LOST_WRITER, Result};
 use crate::store::keys;
@@ -22,11 +22,15 @@ pub(super) enum Next {
     /// Its reply will come of a command, or of an acknowledgement.
     Underway,
     Park,
+    /// Likewise, until the names are unlocked that were locked before this version of their directory.
+    AwaitNames(u64),
     /// Wait in line for this file.
     Gate(u64),
     /// Ask this file's writers how far they have come.
     Query(u64),
     WaitForLock,
+    /// Wait for the other shards' figures.
+    Census,
 }
 
 impl Next {
@@ -49,22 +53,20 @@ impl Coordinator {
             Ok(Next::Reply(reply)) => self.reply(call.session, call.request.id, Ok(reply)),
             Ok(Next::Underway) => {}
             Ok(Next::Park) => self.parked.push(call),
+            Ok(Next::AwaitNames(version)) => self.parked.push(Call { met_version: Some(version), ..call }),
             Ok(Next::Gate(inode)) => self.enter_gate(inode, call),
             Ok(Next::Query(inode)) => self.query(inode, call),
+            Ok(Next::Census) => self.await_census(Some(call)),
             Ok(Next::WaitForLock) => self.locks.wait(call, self.now),
         }
     }
 
     pub(super) fn reply(&mut self, session: u64, id: u64, reply: Result<Reply>) {
         let reply = reply.unwrap_or_else(|fault| {
-            let errno = match fault {
-                Fault::Refused(errno, _) => errno,
-                Fault::Disk(error) => {
-                    tracing::error!(%error, "cannot read the store");
-                    Errno::IO
-                }
-            };
-            Reply { errno: errno.raw_os_error(), ..Reply::default() }
+            if let Fault::Disk(error) = &fault {
+                tracing::error!(%error, "cannot read the store");
+            }
+            Reply { errno: fault.errno().raw_os_error(), ..Reply::default() }
         });
         if self.sessions.get_mut(&session).is_some_and(|session| session.in_progress.remove(&id)) {
             self.send(session, Said::Reply(Reply { id, ..reply }));
@@ -79,35 +81,76 @@ impl Coordinator {
                 let inode = self.store.rows.read().inode_in(call.volume, *number)?;
                 // Only its data servers know its size, and a reader would stop at the one in the record.
                 let recovering = inode.writers.contains(&LOST_WRITER);
-                Ok(if recovering { Next::Gate(*number) } else { Next::Query(*number) })
+                Ok(if inode.is_locked {
+                    Next::Park
+                } else if recovering {
+                    Next::Gate(*number)
+                } else {
+                    Next::Query(*number)
+                })
             }
             Operation::BeginRead(number) => self.pass_gate(call, *number),
-            Operation::GetUsage(_) => Ok(Next::answer(Answer::Usage(self.usage(call.volume)?))),
-            Operation::Reserve(reserve) => self.reserve(call, reserve),
+            Operation::Hold(number) => self.hand_over(call, *number),
+            Operation::GetUsage(_) | Operation::Reserve(_) if self.needs_census(call)? => Ok(Next::Census),
+            Operation::GetUsage(_) | Operation::Reserve(_) => self.serve_counted(call),
             Operation::SetLock(set) => self.set_lock(call, set),
             Operation::TestLock(lock) => self.test_lock(call, lock),
+            Operation::GetPlacement(directory) => self.describe_placement(call, *directory),
             Operation::Mutation(mutation) => self.mutate(call, mutation),
         }
     }
 
     fn lookup(&mut self, call: &Call, entry: &Entry) -> Result<Next> {
+        self.require_room_to_hold(call.session)?;
         let (store, mut reply) = (self.store.clone(), Reply::default());
         let rows = store.rows.read();
         let directory = rows.directory_in(call.volume, entry.directory)?;
+        if (directory.depth > 0 || directory.is_in_transaction())
+            && let Some(next) = diverted(rows.reach_name(call.volume, directory.number, &entry.name)?)
+        {
+            return Ok(next);
+        }
         let found = rows.find(directory.number, &entry.name)?;
+        let child =
+            (found != 0 && rows.is_local(found)).then(|| rows.inode_in(call.volume, found)).transpose()?;
+        if child.as_ref().is_some_and(|child| child.is_locked) {
+            return Ok(Next::Park);
+        }
         if !self.caches.is_leased(call.session, directory.number) {
             self.tell(call.session, directory, &mut reply);
         }
         reply.names.push(Entry { inode: found, ..entry.clone() });
-        match found {
-            0 => reply.errno = Errno::NOENT.raw_os_error(),
-            _ => self.hand_out(call.session, rows.inode_in(call.volume, found)?, &mut reply)?,
+        match child {
+            Some(child) => self.hand_out(call.session, child, &mut reply)?,
+            None if found == 0 => reply.errno = Errno::NOENT.raw_os_error(),
+            None => reply.answer = Some(Answer::Elsewhere(found)),
         }
         Ok(Next::Reply(reply))
     }
 
+    fn hand_over(&mut self, call: &Call, number: u64) -> Result<Next> {
+        self.require_room_to_hold(call.session)?;
+        let (inode, mut reply) = (self.store.rows.read().inode_in(call.volume, number)?, Reply::default());
+        if inode.is_locked {
+            return Ok(Next::Park);
+        }
+        self.hand_out(call.session, inode, &mut reply).map(|()| Next::Reply(reply))
+    }
+
     fn read_directory(&mut self, call: &Call, read: &ReadDirectory) -> Result<Next> {
+        let hash = names::first_hash_after(read.after).unwrap_or(u64::MAX);
+        if let Some(next) = diverted(self.store.rows.read().reach_hash(call.volume, read.directory, hash)?) {
+            return Ok(next);
+        }
         let directory = self.store.rows.read().directory_in(call.volume, read.directory)?;
+        // Another shard may have finished their transactions. Waiting for later ones too could take for ever.
+        if directory.locked_names > 0 {
+            let locks = self.store.rows.read().scan(keys::name_locks(directory.number), usize::MAX)?;
+            let met_version = call.met_version.unwrap_or(directory.version);
+            if locks.iter().any(|(_, version)| *version < met_version) {
+                return Ok(Next::AwaitNames(met_version));
+            }
+        }
         let listing = self.store.rows.read().list(&directory, read.after)?;
         let mut reply = Reply { answer: Some(Answer::Listing(listing)), ..Reply::default() };
         self.tell(call.session, directory, &mut reply);
@@ -117,8 +160,15 @@ impl Coordinator {
     fn mutate(&mut self, call: &Call, mutation: &Mutation) -> Result<Next> {
         let earlier = self.store.rows.read().get(&keys::outcome(call.session, call.request.id))?;
         if let Some(outcome) = earlier {
-            self.announce(&outcome, Some((call.session, call.request.id)));
+            if !outcome.is_pending {
+                self.announce(&outcome, Some((call.session, call.request.id)));
+            }
             return Ok(Next::Underway);
+        } else if matches!(mutation.change, Some(Change::Create(_))) {
+            self.require_room_to_hold(call.session)?;
+        }
+        if let Some(next) = self.cross(call, mutation)? {
+            return Ok(next);
         }
         match &mutation.change {
             Some(Change::BeginWrite(begin)) => self.pass_gate(call, begin.inode),
@@ -135,23 +185,23 @@ impl Coordinator {
 
     /// Draws whatever the mutation needs that is random.
     pub(super) fn propose(&mut self, call: &Call, mutation: Mutation) -> Result<Next> {
-        let (mut layout, mut bucket) = (None, 0);
+        let (mut drawn, mut bucket) = (None, 0);
         if let Some(Change::Create(create)) = &mutation.change {
             bucket = self.random.random_range(0..InodeNumber::BUCKETS);
             if FileKind::of_mode(create.mode) == Some(FileKind::File) {
-                let Some(free_bytes) = self.registry.room_for_files(self.now) else { return Ok(Next::Park) };
-                let directory = self.store.rows.read().inode_in(call.volume, create.directory)?;
-                let count = placement::group_count(directory.xattr(NDSG_XATTR));
-                let groups = placement::by_free_space(&free_bytes, count, &mut self.random);
-                layout = (!groups.is_empty()).then(|| new_layout(&groups));
+                match self.place(call, create)? {
+                    Place::Drawn(place) => drawn = Some(place),
+                    Place::None => {}
+                    Place::Unknown => return Ok(Next::Park),
+                }
             }
         }
         self.outputs.push(Output::Propose(Kind::Mutate(SessionMutation {
             session: call.session,
             request: call.request.id,
             answered_below: call.request.answered_below,
-            mutation: Some(mutation),
-            layout,
+            mutation: Some(Mutation { sessions: Default::default(), ..mutation }),
+            drawn,
             bucket,
         })));
         Ok(Next::Underway)

@@ -1,25 +1,33 @@
 //! Clients' sessions: their streams, their leases, and their ends.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::time::{Duration, Instant};
 
+use cpfs_net::security::Identity;
 use cpfs_proto::client_message::Kind as Heard;
 use cpfs_proto::command::Kind;
+use cpfs_proto::request::Operation;
 use cpfs_proto::server_message::Kind as Said;
-use cpfs_proto::{GroupMap, Hello, Invalidate, Request, ServerMessage, Welcome};
+use cpfs_proto::{
+    GroupMap, Hello, Invalidate, LockKind, Reply, Request, ServerMessage, SessionRecord, SetLock, Welcome,
+};
+use prost::Message;
+use rustix::io::Errno;
 use tonic::Status;
 
+use super::limits::InProgress;
 use super::{Call, Coordinator, Output};
-use crate::store::keys;
+use crate::store::{Rows, keys};
 
 const LEASE: Duration = Duration::from_secs(15);
 /// Time for a client whose lease has lapsed to empty its kernel's caches.
 const LEASE_MARGIN: Duration = Duration::from_secs(1);
-const REQUESTS_IN_PROGRESS: usize = 1 << 16;
 
 pub(super) struct Session {
     pub volume: u64,
+    pub root: u64,
+    is_read_only: bool,
     heard: Instant,
     attached: bool,
     /// The number of the latest Hello.
@@ -30,25 +38,36 @@ pub(super) struct Session {
     accounted_for: bool,
     /// Of the last message on its stream.
     pub sequence: u64,
-    pub in_progress: BTreeSet<u64>,
+    pub in_progress: InProgress,
+    /// The requests that were in progress when it attached, and that it is sending again. One that has been
+    /// refused meanwhile with no commit has its errno here, since its copy must fare no better.
+    pub repeats: BTreeMap<u64, Option<i32>>,
     pub unacknowledged: VecDeque<(Instant, Invalidate)>,
     pub reserved_bytes: u64,
 }
 
 impl Session {
-    pub fn inherited(volume: u64, now: Instant) -> Self {
-        Self {
-            volume,
+    pub fn inherited(record: &SessionRecord, rows: &Rows, now: Instant) -> io::Result<Self> {
+        Ok(Self {
+            volume: record.volume,
+            root: rows.get(&keys::volume(record.volume))?.map_or(0, |volume| volume.root),
+            is_read_only: record.read_only,
             heard: now,
             attached: false,
             hello: 0,
             ending: false,
             accounted_for: false,
             sequence: 0,
-            in_progress: BTreeSet::new(),
+            in_progress: InProgress::default(),
+            repeats: BTreeMap::new(),
             unacknowledged: VecDeque::new(),
             reserved_bytes: 0,
-        }
+        })
+    }
+
+    /// A client that renewed its lease but emptied no cache would hold up the rest for ever.
+    fn is_ignoring_us(&self, now: Instant) -> bool {
+        self.unacknowledged.front().is_some_and(|(sent, _)| *sent + LEASE < now)
     }
 
     pub fn excuse(&mut self, silence: Duration) {
@@ -63,25 +82,39 @@ impl Coordinator {
         if self.serving { Ok(()) } else { Err(Status::unavailable(reason)) }
     }
 
-    pub fn attach(&mut self, hello: Hello) -> Result<(), Status> {
-        if hello.cluster != self.registry.cluster {
+    pub fn attach(&mut self, hello: Hello, identity: Identity) -> Result<(), Status> {
+        if hello.shard != u32::from(self.store.shard) || self.registry.cluster.is_empty() {
+            return Err(Status::unavailable("it is not ready to serve that shard"));
+        } else if hello.cluster != self.registry.cluster {
             return Err(Status::permission_denied("these servers belong to another cluster; mount again"));
         }
         self.require_serving()?;
         let (id, now) = (hello.session, self.now);
         let session = self.sessions.get_mut(&id).filter(|session| !session.ending);
+        // To a caller, a session that it could not have opened does not exist.
+        let session = session.filter(|session| {
+            identity.may_open(session.root) && identity.is_read_only() == session.is_read_only
+        });
         let session = session.ok_or_else(|| Status::failed_precondition("the session has ended"))?;
         if hello.number < session.hello {
             return Err(Status::unavailable("the client has attached again since"));
+        } else if session.is_ignoring_us(now) {
+            return Err(Status::unavailable(
+                "the client has not acknowledged an invalidation, and its session is ending",
+            ));
         }
+        session.repeats = session.in_progress.ids().map(|request| (request, None)).collect();
         (session.heard, session.attached, session.sequence, session.hello) = (now, true, 0, hello.number);
-        session.reserved_bytes = hello.reserved_bytes;
+        session.reserved_bytes = if session.is_read_only { 0 } else { hello.reserved_bytes };
         let (volume, missed) = (session.volume, session.unacknowledged.clone());
 
         let (changed, gone) = self.restore_holdings(id, volume, &hello)?;
         self.restore_locks(id, &hello.locks);
         self.send(id, Said::Welcome(Welcome { lease_ms: LEASE.as_millis() as u64, changed, gone }));
-        self.send(id, Said::Map(GroupMap { groups: self.registry.routes() }));
+        if self.store.shard == 0 {
+            let shards = self.registry.record.shard_addresses();
+            self.send(id, Said::Map(GroupMap { groups: self.registry.routes(), shards }));
+        }
         missed.into_iter().for_each(|(_, invalidate)| self.send(id, Said::Invalidate(invalidate)));
         // Its acknowledgement shows that the Welcome has taken effect.
         self.invalidate(id, Invalidate::default());
@@ -94,15 +127,14 @@ impl Coordinator {
     }
 
     pub fn hear(&mut self, id: u64, message: Heard) -> Result<(), Status> {
+        self.last_heard = self.now;
         let Some(session) = self.sessions.get_mut(&id).filter(|session| !session.ending) else {
             return Ok(());
         };
         match message {
             Heard::Hello(_) => return Err(Status::invalid_argument("a second Hello")),
             Heard::Request(request) => return self.accept(id, request),
-            // A client that renews its lease but empties no cache would hold up the rest for ever.
-            Heard::KeepAlive(_)
-                if session.unacknowledged.front().is_some_and(|(sent, _)| *sent + LEASE < self.now) => {}
+            Heard::KeepAlive(_) if session.is_ignoring_us(self.now) => {}
             Heard::KeepAlive(number) => {
                 session.heard = self.now;
                 self.send(id, Said::Alive(number));
@@ -124,15 +156,31 @@ impl Coordinator {
         Ok(())
     }
 
+    pub fn last_sent_to(&self, session: u64) -> Option<u64> {
+        self.sessions.get(&session).map(|session| session.sequence)
+    }
+
     fn accept(&mut self, id: u64, request: Request) -> Result<(), Status> {
         let Some(session) = self.sessions.get_mut(&id) else { return Ok(()) };
-        if session.in_progress.len() >= REQUESTS_IN_PROGRESS {
-            return Err(Status::resource_exhausted("too many requests are in progress"));
-        }
         // A request that is repeated on a new stream gets the first one's reply.
-        if session.in_progress.insert(request.id) {
-            let volume = session.volume;
-            self.dispatch(Call { session: id, volume, request });
+        let concluded = session.repeats.remove(&request.id).flatten();
+        if !session.in_progress.insert(request.id, request.encoded_len()) {
+            return Ok(());
+        }
+        let writes = matches!(request.operation, Some(Operation::Mutation(_) | Operation::Reserve(_)));
+        let unlocks = matches!(request.operation, Some(Operation::SetLock(SetLock { lock: Some(lock), .. })) if lock.kind() == LockKind::Unlock);
+        let is_new =
+            || self.store.rows.read().get(&keys::outcome(id, request.id)).is_ok_and(|it| it.is_none());
+        let errno = if writes && session.is_read_only {
+            Some(Errno::ROFS.raw_os_error())
+        } else if session.in_progress.is_over_limit() && !unlocks && is_new() {
+            Some(Errno::NOBUFS.raw_os_error())
+        } else {
+            concluded
+        };
+        match (session.volume, errno) {
+            (_, Some(errno)) => self.reply(id, request.id, Ok(Reply { errno, ..Reply::default() })),
+            (volume, None) => self.dispatch(Call { session: id, volume, request, met_version: None }),
         }
         Ok(())
     }
@@ -147,14 +195,15 @@ impl Coordinator {
     }
 
     /// Whether every client of the volume is known, so that none can be caching behind our back.
-    pub(super) fn is_accounted_for(&self, volume: u64) -> bool {
+    pub fn is_accounted_for(&self, volume: u64) -> bool {
         self.sessions.values().all(|session| session.accounted_for || session.volume != volume)
     }
 
     pub(super) fn session_opened(&mut self, id: u64) -> io::Result<()> {
-        if let Some(record) = self.store.rows.read().get(&keys::session(id))? {
+        let rows = self.store.rows.read();
+        if let Some(record) = rows.get(&keys::session(id))? {
             self.sessions
-                .insert(id, Session { accounted_for: true, ..Session::inherited(record.volume, self.now) });
+                .insert(id, Session { accounted_for: true, ..Session::inherited(&record, &rows, self.now)? });
         }
         Ok(())
     }

@@ -1,23 +1,25 @@
-//! fsck: the namespace, and then its agreement with what the data servers hold.
+//! Comparing a shard's files with what the data servers hold.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use cpfs_layout::bands::{self, EVERYTHING, Span};
+use cpfs_layout::spans::SpanSet;
 use cpfs_layout::{GroupId, InodeNumber};
-use cpfs_net::files::stripe_map;
+use cpfs_net::files::{CopyMap, current_copies, stored_as};
 use cpfs_proto::command::Kind;
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::{
-    FileState, Finding, Forfeit, ForfeitedFile, GroupRecord, Inode, Inventory, Phase, Reconcile, RemoveFiles,
-    Survey,
+    ClusterRecord, Discard, DiscardedCopy, FileState, Finding, Forfeit, ForfeitedFile, GroupRecord, Inode,
+    Inventory, Phase, Reconcile, Survey,
 };
 use futures::future::try_join_all;
 use tonic::Status;
 
-use super::{Duty, Reporter, finding, namespace, page, refused};
-use crate::state::LOST_WRITER;
+use super::holdings::{Held, Verdict, judge};
+use super::{Duty, Tracker, finding, page, refused};
+use crate::jobs::Place;
 use crate::store::Rows;
 use crate::store::keys::{self, Counter};
 
@@ -25,43 +27,41 @@ use crate::store::keys::{self, Counter};
 type Holdings = BTreeMap<u64, BTreeMap<u32, FileState>>;
 
 struct Check {
-    duty: Arc<Duty>,
+    duty: Duty,
     /// From before any data server was asked.
     rows: Arc<Rows>,
     /// Those that can answer.
     groups: Vec<u32>,
-    /// No file is being made, so every inode that the rows lack is a stray.
-    is_restored: bool,
+    /// If it is restored no file is being made, so every inode that the rows lack is a stray.
+    cluster: ClusterRecord,
     repair: bool,
 }
 
-pub async fn check(duty: Arc<Duty>, mut reporter: Reporter, repair: bool) -> Result<Reporter, Status> {
-    reporter.begin("checking the namespace", &duty).await?;
-    let (rows, mut groups) = (duty.rows(), Vec::new());
-    let checked = rows.clone();
-    reporter.findings = duty.active.peers.host.blocking(move || namespace::check(&checked)).await?;
-    let (cluster, mut is_complete) = (rows.cluster()?, true);
-    for group in cluster.groups.into_iter().filter(|group| !group.disks.is_empty()) {
-        if duty.phase(group.id)? == Phase::Pending {
-            reporter.findings.push(finding(0, format!("group {} was not checked: it is Pending", group.id)));
+pub async fn check_data(duty: Duty, mut tracker: Tracker, repair: bool) -> Result<(), Status> {
+    let (rows, mut groups, mut is_complete) = (duty.rows(), Vec::new(), true);
+    let cluster = rows.cluster()?;
+    for group in cluster.groups.iter().filter(|group| !group.disks.is_empty()) {
+        if duty.phase(group.id)? <= Phase::Pending {
+            tracker
+                .progress
+                .findings
+                .push(finding(0, format!("group {} was not checked: it is Pending", group.id)));
             is_complete = false;
         } else {
             groups.push(group.id);
         }
     }
-
-    reporter.begin("comparing it with the data servers", &duty).await?;
-    let (check, mut next) = (Check { duty, rows, groups, is_restored: cluster.restored, repair }, Some(0));
+    // Since the backup, any file may have moved to a group that cannot be asked.
+    let repair = repair && (is_complete || !cluster.restored);
+    let (check, mut next) = (Check { duty, rows, groups, cluster, repair }, Some(0));
     while let Some(first) = next {
         let (holdings, last) = check.survey(first).await?;
-        check.compare(first..=last, &holdings, &mut reporter).await?;
-        reporter.findings.extend(check.strays(&holdings).await?);
+        check.compare(first..=last, &holdings, &mut tracker).await?;
+        tracker.progress.findings.extend(check.strays(&holdings).await?);
         next = last.checked_add(1);
     }
-    if cluster.restored && repair && is_complete {
-        check.duty.active.propose(Kind::EndRestore(true)).await?;
-    }
-    Ok(reporter)
+    tracker.report().await;
+    Ok(())
 }
 
 impl Check {
@@ -81,7 +81,13 @@ impl Check {
             }
         }
         let last = bands::inode_of(end.saturating_sub(1)).0.max(first);
-        holdings.retain(|inode, _| *inode <= last);
+        // Shard 0 answers for the shards that were added after a backup.
+        let is_forgotten = |shard: u8| {
+            self.rows.shard == 0 && self.cluster.restored && u32::from(shard) >= self.cluster.shard_count()
+        };
+        holdings.retain(|inode, _| {
+            *inode <= last && (self.rows.is_local(*inode) || is_forgotten(InodeNumber(*inode).shard()))
+        });
         Ok((holdings, last))
     }
 
@@ -112,7 +118,7 @@ impl Check {
         &self,
         numbers: RangeInclusive<u64>,
         holdings: &Holdings,
-        reporter: &mut Reporter,
+        tracker: &mut Tracker,
     ) -> Result<(), Status> {
         let mut next = Some(*numbers.start());
         while let Some(from) = next.filter(|from| numbers.contains(from)) {
@@ -122,83 +128,158 @@ impl Check {
             let is_surveyed = |inode: &&Inode| inode.groups().all(|id| self.groups.contains(&id));
             for before in inodes.iter().filter(|inode| inode.layout.is_some()).filter(is_surveyed) {
                 let held = holdings.get(&before.number).into_iter().flatten();
-                let state = held
-                    .filter(|(id, _)| before.groups().any(|own| own == **id))
-                    .map(|(_, it)| *it)
-                    .reduce(FileState::merged);
-                reporter.findings.extend(self.compare_file(before, state).await?);
+                let held = held
+                    .map(|(group, state)| (Place { group: *group, is_alternate: false }, *state))
+                    .collect();
+                // What lies under its alternate number is in another part of the survey.
+                if judge(before, &held, &self.cluster) != Verdict::Agrees {
+                    tracker.progress.findings.extend(self.compare_file(before).await?);
+                }
             }
-            reporter.advance(inodes.len()).await;
+            tracker.advance(inodes.len()).await;
         }
         Ok(())
     }
 
+    async fn survey_file(&self, inode: InodeNumber) -> Result<Held, Status> {
+        let spans = SpanSet::from_iter([inode, inode.alternate()].map(bands::header))
+            .spans()
+            .map(Into::into)
+            .collect();
+        let (survey, mut held) = (Survey { spans }, Held::new());
+        let surveys: Vec<_> =
+            self.groups.iter().map(|group| self.survey_group(*group, survey.clone())).collect();
+        for (group, inventories) in self.groups.iter().zip(try_join_all(surveys).await?) {
+            for file in inventories.iter().flat_map(|inventory| &inventory.files) {
+                let state =
+                    held.entry(Place { group: *group, is_alternate: file.inode != inode.0 }).or_default();
+                *state = state.merged(file.state.unwrap_or_default());
+            }
+        }
+        Ok(held)
+    }
+
     /// It goes by the record as it is now, which is no older than what the servers said.
-    async fn compare_file(
-        &self,
-        before: &Inode,
-        state: Option<FileState>,
-    ) -> Result<Option<Finding>, Status> {
-        let Some(inode) = self.duty.inode(before.number)?.filter(|inode| inode.links > 0) else {
-            return Ok(None);
-        };
+    async fn compare_file(&self, before: &Inode) -> Result<Option<Finding>, Status> {
+        let held = self.survey_file(InodeNumber(before.number)).await?;
+        // One that has been written or moved since is known to be where its record says.
+        let is_unchanged =
+            |inode: &Inode| inode.links > 0 && inode.lease_generation == before.lease_generation;
+        let Some(inode) = self.duty.inode(before.number)?.filter(is_unchanged) else { return Ok(None) };
         let (number, generation) = (inode.number, inode.lease_generation);
-        let fenced = generation + u64::from(inode.writers.contains(&LOST_WRITER));
-        let problem = match state {
-            Some(state) if state.newest_generation > fenced || state.end_generation > generation => {
+        match judge(&inode, &held, &self.cluster) {
+            Verdict::Agrees => Ok(None),
+            Verdict::Follow(copy, state) => {
+                let is_moved = !inode.copies().iter().any(|own| own.groups == copy.groups);
                 if self.repair {
-                    let reconcile =
-                        Reconcile { inode: number, from_generation: generation, state: Some(state) };
+                    let reconcile = Reconcile {
+                        inode: number,
+                        from_generation: generation,
+                        state: Some(state),
+                        copy: Some(copy),
+                    };
                     self.duty.active.propose(Kind::Reconcile(reconcile)).await?;
                 }
-                return Ok(Some(Finding {
-                    repaired: self.repair,
-                    ..finding(number, "is newer on its data servers than its record")
-                }));
+                let problem = if is_moved {
+                    "is on other groups than its record says"
+                } else if state.newest_generation > generation {
+                    "is newer on its data servers than its record"
+                } else {
+                    "has a copy that may lack some of its data"
+                };
+                Ok(Some(Finding { repaired: self.repair, ..finding(number, problem) }))
             }
-            None if before.written_end > 0 && generation == before.lease_generation => {
-                "has no data on its servers"
+            Verdict::NoData if !self.repair => Ok(Some(finding(number, "has no data on its servers"))),
+            Verdict::NoData => {
+                self.forfeit(&inode).await?;
+                Ok(Some(finding(number, "has no data on its servers; reading it now fails, so delete it")))
             }
-            _ => return Ok(None),
-        };
-        let map = stripe_map(&inode).map_err(|unknown| Status::failed_precondition(unknown.to_string()))?;
-        for (position, group) in map.groups().iter().enumerate().filter(|_| self.repair) {
-            let bytes = map.bytes_before(position, inode.written_end);
-            let files = vec![ForfeitedFile {
-                inode: number,
-                lease_generation: generation,
-                bytes,
-                unless_current: false,
-            }];
-            self.duty.links.ask_all(*group, Operation::Forfeit(Forfeit { files })).await.map_err(refused)?;
         }
-        let consequence = if self.repair { "; reading it now fails, so delete it" } else { "" };
-        Ok(Some(finding(number, format!("{problem}{consequence}"))))
+    }
+
+    async fn forfeit(&self, inode: &Inode) -> Result<(), Status> {
+        let copies =
+            current_copies(inode).map_err(|unknown| Status::failed_precondition(unknown.to_string()))?;
+        for CopyMap { map, .. } in &copies {
+            for (position, group) in map.groups().iter().enumerate() {
+                let (lease_generation, bytes) =
+                    (inode.lease_generation, map.bytes_before(position, inode.written_end));
+                let files = vec![ForfeitedFile {
+                    inode: map.inode().0,
+                    lease_generation,
+                    bytes,
+                    unless_current: false,
+                }];
+                self.duty
+                    .links
+                    .ask_all(*group, Operation::Forfeit(Forfeit { files }))
+                    .await
+                    .map_err(refused)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The file that data under this number would be of, as it is now.
+    fn owner(&self, stored_as: u64) -> Result<Option<Inode>, Status> {
+        let own = self.duty.inode(stored_as)?;
+        Ok(own
+            .or(self.duty.inode(InodeNumber(stored_as).alternate().0)?)
+            .filter(|inode| inode.layout.is_some()))
+    }
+
+    /// Whether a layout or a discard has this place, and if not, the last generation that is stray there.
+    fn stray_generation(&self, number: u64, group: u32) -> Result<Option<u64>, Status> {
+        let owner = self.owner(number)?;
+        let has_place = |inode: &Inode| {
+            inode
+                .copies()
+                .iter()
+                .any(|copy| stored_as(inode.number, copy).0 == number && copy.groups.contains(&group))
+        };
+        let is_discarded = self.duty.active.store.rows.read().get(&keys::discard(group, number))?.is_some();
+        let is_known = is_discarded || owner.as_ref().is_some_and(has_place);
+        let living = owner.filter(|inode| inode.links > 0 || !self.cluster.restored);
+        Ok((!is_known).then(|| living.map_or(u64::MAX, |inode| inode.lease_generation)))
     }
 
     /// Data that belongs to no file. A number that had not been given out is a new file's.
     async fn strays(&self, holdings: &Holdings) -> Result<Vec<Finding>, Status> {
-        let (counter, mut strays) =
-            (self.rows.get(&keys::counter(Counter::Inode))?.unwrap_or(0), BTreeMap::<_, Vec<_>>::new());
-        for (number, held) in holdings
+        let counter = self.rows.get(&keys::counter(Counter::Inode))?.unwrap_or(0);
+        let (mut strays, mut findings) = (BTreeMap::<_, Vec<_>>::new(), Vec::new());
+        let old = holdings
             .iter()
-            .filter(|(number, _)| self.is_restored || InodeNumber(**number).counter() <= counter)
+            .filter(|(number, _)| self.cluster.restored || InodeNumber(**number).counter() <= counter);
+        for (number, group) in
+            old.flat_map(|(number, held)| held.keys().map(|group| (*number, *group))).collect::<Vec<_>>()
         {
-            let inode = self.rows.get(&keys::inode(*number))?.unwrap_or_default();
-            for group in held.keys().filter(|id| !inode.groups().any(|own| own == **id)) {
-                strays.entry(*group).or_default().push(*number);
+            if self.stray_generation(number, group)?.is_none() {
+                continue;
+            }
+            // It may be where its file has moved to since the backup.
+            match self.owner(number)?.filter(|owner| self.cluster.restored && owner.links > 0) {
+                Some(owner) if self.repair => findings.extend(self.compare_file(&owner).await?),
+                Some(_) => continue,
+                None => {}
+            }
+            // It may have been removed since the survey, with its file or after a move.
+            let place = Place { group, is_alternate: false };
+            if let Some(lease_generation) = self.stray_generation(number, group)?
+                && (self.cluster.restored
+                    || self.survey_file(InodeNumber(number)).await?.contains_key(&place))
+            {
+                strays.entry(group).or_default().push(DiscardedCopy { inode: number, lease_generation });
             }
         }
-        let mut findings = Vec::new();
-        for (group, inodes) in strays {
+        for (group, copies) in strays {
             let problem = format!("has data on group {group}, and no record that says so");
             findings.extend(
-                inodes.iter().map(|inode| Finding { repaired: self.repair, ..finding(*inode, &problem) }),
+                copies.iter().map(|it| Finding { repaired: self.repair, ..finding(it.inode, &problem) }),
             );
             if self.repair {
                 self.duty
                     .links
-                    .ask_all(GroupId(group), Operation::Remove(RemoveFiles { inodes }))
+                    .ask_all(GroupId(group), Operation::Discard(Discard { copies }))
                     .await
                     .map_err(refused)?;
             }

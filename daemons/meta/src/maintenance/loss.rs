@@ -1,63 +1,42 @@
 //! Returning a group to service when parity cannot make up for what it has lost.
 //!
 //! 1. Commit a roster that names the lost roles. The group serves no file under it, and the writers
-//!    of its files are cut off. If the rest is interrupted, it stays so until the command is run again.
-//! 2. Have the lost roles make their share of each file unreadable. A disk that is only stale keeps
-//!    the files that have not changed without it.
+//!    of files with no other copy are cut off. If the rest is interrupted, it stays so until the command is run again.
+//! 2. Outdate its copy of each file that has another. Have the lost roles make their share of every file
+//!    unreadable. A disk that is only stale keeps the files that have not changed without it.
 //! 3. Commit a roster with five current servers.
 //! 4. Scrub the group. That brings back each block whose band lost no other, and names the files in
 //!    which something stays unreadable.
 
-use std::sync::Arc;
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use cpfs_layout::bands::{self, STRIPE_BANDS, Span};
 use cpfs_layout::limits::FILE_BYTES;
-use cpfs_layout::stripe::STRIPE_BYTES;
+use cpfs_layout::stripe::{STRIPE_BYTES, StripeMap};
 use cpfs_layout::{GroupId, InodeNumber, Role};
-use cpfs_net::files::stripe_map;
+use cpfs_net::files::{CopyMap, copy_maps};
 use cpfs_proto::command::Kind;
 use cpfs_proto::data_request::Operation;
-use cpfs_proto::{FileState, Forfeit, ForfeitedFile, Inode, Phase, Roster, SetRoster, Survey};
+use cpfs_proto::shard_task::Kind as Task;
+use cpfs_proto::{FileState, Forfeit, ForfeitedFile, Inode, Inventory, Phase, Roster, SetRoster, Survey};
 use tonic::Status;
 
 use super::scrub::scrub_groups;
-use super::{Duty, Reporter, finding, page, refused};
+use super::{Duty, Reporter, Tracker, finding, page, refused};
 use crate::jobs::sound_end;
 use crate::state::LOST_WRITER;
 
 const POLL: Duration = Duration::from_millis(100);
 
-pub async fn accept_loss(
-    duty: Arc<Duty>,
-    mut reporter: Reporter,
-    id: u32,
-    set: SetRoster,
-) -> Result<Reporter, Status> {
-    let (group, roster) = (GroupId(id), set.roster.clone().unwrap_or_default());
+pub async fn accept_loss(mut reporter: Reporter, id: u32, set: SetRoster) -> Result<Reporter, Status> {
+    let (duty, group, roster) = (reporter.duty.clone(), GroupId(id), set.roster.clone().unwrap_or_default());
     duty.active.propose(Kind::SetRoster(set.clone())).await?;
-    let rows = duty.rows();
-    let is_restored = rows.cluster()?.restored;
-    reporter.begin("marking what is lost", &duty).await?;
     // All five must have seen this roster before the next.
     duty.links.ask_all(group, Operation::Forfeit(Forfeit::default())).await.map_err(refused)?;
-    let mut next = Some(0);
-    while let Some(from) = next {
-        let (inodes, mut files);
-        ((inodes, next), files) = (page(&rows, from)?, Vec::new());
-        for inode in inodes.iter().filter(|inode| inode.groups().any(|own| own == id)) {
-            if inode.writers.contains(&LOST_WRITER) {
-                reporter.findings.push(finding(inode.number, "was being written, and may lack its end"));
-            }
-            files.push(forfeited(&duty, inode, group, &roster, is_restored).await?);
-        }
-        files.retain(|file| file.bytes > 0 || file.lease_generation > 1);
-        if !files.is_empty() {
-            let call = |role| (role, Operation::Forfeit(Forfeit { files: files.clone() }), Vec::new());
-            let plan = |_| roster.lost.iter().copied().filter_map(Role::new).map(call).collect();
-            duty.links.call(group, plan).await.map_err(refused)?;
-        }
-        reporter.advance(inodes.len()).await;
+    reporter.on_each_shard("marking what is lost", Task::Forfeit(id)).await?;
+    if duty.rows().cluster()?.restored {
+        forfeit_arrivals(&duty, group, &roster).await?;
     }
     let whole = Roster { epoch: roster.epoch + 1, disks: roster.disks, absence: None, lost: Vec::new() };
     duty.active
@@ -66,18 +45,110 @@ pub async fn accept_loss(
     while duty.phase(id)? != Phase::Ready {
         tokio::time::sleep(POLL).await;
     }
-    scrub_groups(duty, reporter, Some(id)).await
+    scrub_groups(reporter, Some(id)).await
+}
+
+/// Step 2, for this shard's files.
+pub async fn forfeit_here(duty: Duty, mut tracker: Tracker, id: u32) -> Result<(), Status> {
+    let (rows, group) = (duty.rows(), GroupId(id));
+    let (cluster, over) = (rows.cluster()?, || Status::aborted("the group is no longer accepting a loss"));
+    let roster =
+        cluster.groups.iter().find(|it| it.id == id && !it.lost.is_empty()).ok_or_else(over)?.roster();
+    let is_restored = cluster.restored;
+    let mut next = Some(0);
+    while let Some(from) = next {
+        let (inodes, mut files);
+        ((inodes, next), files) = (page(&rows, from)?, Vec::new());
+        for inode in inodes.iter().filter(|inode| inode.groups().any(|own| own == id)) {
+            let is_here = |copy: &CopyMap| copy.map.groups().contains(&group);
+            let copies =
+                copy_maps(inode).map_err(|unknown| Status::failed_precondition(unknown.to_string()))?;
+            // One that is down may be gone too, and after a restore any may have missed writes.
+            let is_heir =
+                |it: &CopyMap| it.is_current() && !is_here(it) && !duty.links.is_down(it.map.groups());
+            duty.outdate(inode.number, |copy| is_here(copy) && !copy.is_current()).await?;
+            let is_saved =
+                !is_restored && copies.iter().any(is_heir) && duty.outdate(inode.number, is_here).await?;
+            if inode.writers.contains(&LOST_WRITER) && !is_saved {
+                tracker
+                    .progress
+                    .findings
+                    .push(finding(inode.number, "was being written, and may lack its end"));
+            }
+            for copy in copies.iter().filter(|copy| is_here(copy)) {
+                files.push(forfeited(&duty, inode, &copy.map, group, &roster, is_restored).await?);
+            }
+        }
+        files.retain(|file| file.bytes > 0 || file.lease_generation > 1);
+        forfeit(&duty, group, &roster, files).await?;
+        tracker.advance(inodes.len()).await;
+    }
+    tracker.report().await;
+    Ok(())
+}
+
+async fn forfeit(
+    duty: &Duty,
+    group: GroupId,
+    roster: &Roster,
+    files: Vec<ForfeitedFile>,
+) -> Result<(), Status> {
+    if !files.is_empty() {
+        let call = |role| (role, Operation::Forfeit(Forfeit { files: files.clone() }), Vec::new());
+        let plan = |_| roster.lost.iter().copied().filter_map(Role::new).map(call).collect();
+        duty.links.call(group, plan).await.map_err(refused)?;
+    }
+    Ok(())
+}
+
+/// Copies that have come to the group since the backup are in no record yet, and fsck will find them.
+async fn forfeit_arrivals(duty: &Duty, group: GroupId, roster: &Roster) -> Result<(), Status> {
+    let mut rest = bands::EVERYTHING;
+    while !rest.is_empty() {
+        let (inventories, mut files) = (survey(duty, group, roster, &mut rest).await?, Vec::new());
+        let listed = inventories.iter().flat_map(|inventory| &inventory.files);
+        let filled = listed
+            .filter(|file| file.state.is_some_and(|state| state.share.is_some()))
+            .map(|file| file.inode);
+        for inode in filled.collect::<BTreeSet<_>>() {
+            let (state, stripes) = reach(duty, InodeNumber(inode), group, roster).await?;
+            let width = state.share.map_or(1, |share| share.width.max(1));
+            let claimed = state.end.min(FILE_BYTES).div_ceil(STRIPE_BYTES * u64::from(width));
+            let (lease_generation, bytes) =
+                (state.newest_generation, ((claimed.max(stripes) + 1) * STRIPE_BYTES).min(FILE_BYTES));
+            files.push(ForfeitedFile { inode, lease_generation, bytes, unless_current: true });
+        }
+        forfeit(duty, group, roster, files).await?;
+    }
+    Ok(())
+}
+
+/// Asks the survivors about some keys, and leaves in `rest` those that their answers do not cover.
+async fn survey(
+    duty: &Duty,
+    group: GroupId,
+    roster: &Roster,
+    rest: &mut Span,
+) -> Result<Vec<Inventory>, Status> {
+    let question = Operation::Survey(Survey { spans: vec![rest.clone().into()] });
+    let survivors = || Role::all().filter(|role| !roster.is_stale((*role).into()));
+    let plan = |_| survivors().map(|role| (role, question.clone(), Vec::new())).collect();
+    let answers = duty.links.call(group, plan).await.map_err(refused)?;
+    let inventories: Vec<_> = answers.replies().filter_map(|reply| reply.inventory.clone()).collect();
+    rest.start =
+        inventories.iter().filter_map(|it| it.covered).map(|it| Span::from(it).end).fold(rest.end, u128::min);
+    Ok(inventories)
 }
 
 /// A file whose record may be behind its servers is given up for as far as it may reach.
 async fn forfeited(
     duty: &Duty,
     inode: &Inode,
+    map: &StripeMap,
     group: GroupId,
     roster: &Roster,
     is_restored: bool,
 ) -> Result<ForfeitedFile, Status> {
-    let map = stripe_map(inode).map_err(|unknown| Status::failed_precondition(unknown.to_string()))?;
     let share = |end| {
         map.groups()
             .iter()
@@ -87,7 +158,7 @@ async fn forfeited(
     let is_lost = inode.writers.contains(&LOST_WRITER);
     let (lease_generation, mut bytes) =
         (inode.lease_generation + u64::from(is_lost), share(inode.written_end));
-    let mut is_changing = is_lost || inode.clearing.is_some();
+    let mut is_changing = !inode.writers.is_empty() || inode.clearing.is_some();
     if is_changing || is_restored {
         let (state, stripes) = reach(duty, map.inode(), group, roster).await?;
         is_changing |= state.newest_generation > inode.lease_generation;
@@ -97,7 +168,7 @@ async fn forfeited(
             bytes = ((claimed.max(stripes) + 1) * STRIPE_BYTES).min(FILE_BYTES);
         }
     }
-    Ok(ForfeitedFile { inode: inode.number, lease_generation, bytes, unless_current: !is_changing })
+    Ok(ForfeitedFile { inode: map.inode().0, lease_generation, bytes, unless_current: !is_changing })
 }
 
 /// What the survivors know of a file, and how many stripes of it they may have.
@@ -109,19 +180,13 @@ async fn reach(
 ) -> Result<(FileState, u64), Status> {
     let (mut state, mut stripes, mut rest) = (FileState::default(), 0, bands::whole(inode));
     while !rest.is_empty() {
-        let call = |role| (role, Operation::Survey(Survey { spans: vec![rest.clone().into()] }), Vec::new());
-        let plan = |_| Role::all().filter(|role| !roster.is_stale((*role).into())).map(call).collect();
-        let answers = duty.links.call(group, plan).await.map_err(refused)?;
-        rest.start = rest.end;
-        for inventory in answers.replies().flat_map(|reply| &reply.inventory) {
+        for inventory in survey(duty, group, roster, &mut rest).await? {
             state = inventory.files.iter().filter_map(|file| file.state).fold(state, FileState::merged);
             let ends = inventory
                 .spans
                 .iter()
                 .map(|span| bands::bands_in(inode, &(*span).into()).end.div_ceil(STRIPE_BANDS));
             stripes = ends.fold(stripes, u64::max);
-            rest.start =
-                inventory.covered.map_or(rest.start, |covered| Span::from(covered).end.min(rest.start));
         }
     }
     Ok((state, stripes))

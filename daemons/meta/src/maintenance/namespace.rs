@@ -1,10 +1,12 @@
-//! Checks that the namespace agrees with itself. Every command keeps it so, so a finding means a
+//! Checks that a shard's part of the namespace agrees with itself. Every command keeps it so, so a finding means a
 //! damaged store or a bug.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::io;
 
-use cpfs_proto::{FileKind, Finding, Inode, PERMISSION_BITS};
+use cpfs_net::files::partition_of;
+use cpfs_proto::cross_fact::Fact;
+use cpfs_proto::{CrossFact, FileKind, Finding, Redirect, SplitStage, VolumeRecord};
 
 use super::finding;
 use crate::store::{Rows, keys};
@@ -17,36 +19,50 @@ struct Counts {
     entries: u64,
 }
 
-pub fn check(rows: &Rows) -> io::Result<Vec<Finding>> {
-    let mut findings = Vec::new();
-    let counts = check_entries(rows, &mut findings)?;
+/// Returns what is wrong, and what must be checked against the other shards.
+pub fn check(rows: &Rows) -> io::Result<(Vec<Finding>, Vec<CrossFact>)> {
+    let (mut findings, mut facts) = (Vec::new(), Vec::new());
     let volumes: BTreeMap<_, _> =
         rows.scan(keys::volumes(), usize::MAX)?.into_iter().map(|(_, it)| (it.id, it)).collect();
-    let (mut totals, mut rooted) =
-        (BTreeMap::<u64, (u64, u64)>::new(), volumes.values().map(|it| it.root).collect());
+    let (counts, mut totals) =
+        (check_entries(rows, &volumes, &mut findings, &mut facts)?, BTreeMap::<u64, (u64, u64)>::new());
     rows.each(keys::inodes(0), |_, inode| {
         // A deleted volume is taken apart without keeping its counts.
         let Some(volume) = volumes.get(&inode.volume) else { return Ok(()) };
-        let (number, total) = (inode.number, totals.entry(inode.volume).or_default());
-        *total = (total.0 + 1, total.1 + inode.allocated);
+        let (number, total, is_local) =
+            (inode.number, totals.entry(inode.volume).or_default(), rows.is_local(inode.number));
+        *total = (total.0 + u64::from(is_local), total.1 + inode.allocated * inode.charged_copies());
         let mut require =
             |holds: bool, problem: &str| findings.extend((!holds).then(|| finding(number, problem)));
         let Counts { names, subdirectories, entries } = counts.get(&number).copied().unwrap_or_default();
+        let fact = |fact| CrossFact {
+            inode: number,
+            kind: inode.entry().kind,
+            parent: inode.parent,
+            fact: Some(fact),
+        };
+        let mut due = inode.links;
         if inode.is(FileKind::Directory) && inode.links > 0 {
-            require(
-                names == u32::from(number != volume.root),
-                "is a directory with the wrong number of names",
-            );
+            due = u32::from(is_local && number != volume.root);
             require(inode.links == subdirectories + 2, "has a wrong link count");
-            require(is_rooted(rows, &inode, &mut rooted)?, "cannot be reached from its volume's root");
-        } else {
-            require(inode.links == names, "has a wrong link count");
+            facts.push(fact(Fact::Partition(Redirect {
+                directory: 0,
+                partition: inode.partition,
+                depth: inode.depth,
+            })));
         }
+        require(names <= due, "has a wrong link count");
+        facts.extend((names < due).then(|| fact(Fact::ForeignNames(due - names))));
         require(inode.entries == entries, "has a wrong count of entries");
+        require(!inode.is_in_transaction(), "is locked by no transaction");
         require(inode.layout.is_some() == inode.is(FileKind::File), "has a layout only if it is not a file");
         require(
             rows.get(&keys::orphan(number))?.is_some() == (inode.links == 0),
             "is wrongly on or off the list of orphans",
+        );
+        require(
+            rows.get(&keys::behind(number))?.is_some() == inode.is_behind(),
+            "is wrongly on or off the list of files that are behind",
         );
         let is_volatile = !inode.writers.is_empty() || inode.clearing.is_some();
         require(
@@ -55,47 +71,56 @@ pub fn check(rows: &Rows) -> io::Result<Vec<Finding>> {
         );
         Ok(())
     })?;
-    for volume in volumes.values().filter(|it| totals.get(&it.id) != Some(&(it.inodes, it.used_bytes))) {
+    for volume in volumes
+        .values()
+        .filter(|it| totals.get(&it.id).copied().unwrap_or_default() != (it.inodes, it.used_bytes))
+    {
         findings.push(finding(volume.root, "is the root of a volume whose totals are wrong"));
     }
-    Ok(findings)
+    Ok((findings, facts))
 }
 
-fn check_entries(rows: &Rows, findings: &mut Vec<Finding>) -> io::Result<BTreeMap<u64, Counts>> {
+fn check_entries(
+    rows: &Rows,
+    volumes: &BTreeMap<u64, VolumeRecord>,
+    findings: &mut Vec<Finding>,
+    facts: &mut Vec<CrossFact>,
+) -> io::Result<BTreeMap<u64, Counts>> {
     let mut counts = BTreeMap::<u64, Counts>::new();
     rows.each(keys::all_entries(), |key, entry| {
-        let (directory, is_directory) = (key.number(0), entry.kind == FileKind::Directory as u32);
-        let volume =
-            rows.get(&keys::inode(directory))?.filter(|it| it.is(FileKind::Directory)).map(|it| it.volume);
-        let fits = |inode: Inode| {
-            let has_parent = !is_directory || inode.parent == directory;
-            Some(inode.volume) == volume && inode.mode & !PERMISSION_BITS == entry.kind && has_parent
+        let (number, is_directory) = (key.number(0), entry.is(FileKind::Directory));
+        let directory = rows.get(&keys::inode(number))?.filter(|it| it.is(FileKind::Directory));
+        let is_left_out = match &directory {
+            None => rows.get(&keys::construction(number))?.is_some(),
+            Some(it) => {
+                !volumes.contains_key(&it.volume)
+                    || (it.split_stage() == SplitStage::Trimming && !partition_of(it).has(key.hash()))
+            }
         };
-        if !rows.get(&keys::inode(entry.inode))?.is_some_and(fits)
-            || rows.find(directory, &key.name()).ok() != Some(entry.inode)
-        {
-            findings.push(finding(entry.inode, "is missing, or not what its name says"));
+        if is_left_out {
+            return Ok(());
         }
-        counts.entry(entry.inode).or_default().names += 1;
-        let parent = counts.entry(directory).or_default();
-        (parent.entries, parent.subdirectories) =
-            (parent.entries + 1, parent.subdirectories + u32::from(is_directory));
+        let (volume, parent) = (directory.map(|it| it.volume), if is_directory { number } else { 0 });
+        let mut fits = volume.is_some() && rows.find(number, &key.name()).ok() == Some(entry.inode);
+        if rows.is_local(entry.inode) {
+            let inode = rows.get(&keys::inode(entry.inode))?;
+            fits &=
+                inode.is_some_and(|it| (Some(it.volume), it.entry(), it.parent) == (volume, entry, parent));
+            counts.entry(entry.inode).or_default().names += 1;
+        } else {
+            facts.push(CrossFact {
+                inode: entry.inode,
+                kind: entry.kind,
+                parent,
+                fact: Some(Fact::IsNamed(true)),
+            });
+        }
+        findings.extend((!fits).then(|| finding(entry.inode, "is missing, or not what its name says")));
+        let own = counts.entry(number).or_default();
+        (own.entries, own.subdirectories) = (own.entries + 1, own.subdirectories + u32::from(is_directory));
         Ok(())
     })?;
     Ok(counts)
-}
-
-/// `rooted` remembers the directories that are known to be.
-fn is_rooted(rows: &Rows, directory: &Inode, rooted: &mut BTreeSet<u64>) -> io::Result<bool> {
-    let (mut way, mut number) = (BTreeSet::new(), directory.number);
-    while !rooted.contains(&number) {
-        match rows.get(&keys::inode(number))? {
-            Some(inode) if way.insert(number) => number = inode.parent,
-            _ => return Ok(false),
-        }
-    }
-    rooted.extend(way);
-    Ok(true)
 }
 
 #[cfg(test)]
@@ -106,11 +131,12 @@ mod tests {
     use cpfs_proto::{Command, CreateVolume, EntryRecord, Found, VolumeSpec};
 
     use super::*;
+    use crate::maintenance::paths;
     use crate::store::Store;
 
     #[test]
     fn a_dangling_name_and_a_wrong_count_are_found() {
-        let store = Store::open(Arc::new(cpfs_disk::MemoryDisk::default())).unwrap();
+        let store = Store::open(Arc::new(cpfs_disk::MemoryDisk::default()), 0).unwrap();
         let (mut rows, spec) =
             (store.rows.write(), Some(VolumeSpec { name: "v".into(), ..VolumeSpec::default() }));
         for kind in [
@@ -119,10 +145,12 @@ mod tests {
         ] {
             crate::state::apply(&mut rows, &Command { kind: Some(kind) }).unwrap();
         }
-        assert_eq!(check(&rows).unwrap(), []);
+        assert_eq!(check(&rows).unwrap().0, []);
         let key = rows.entry_key(rows.volume_named("v").unwrap().root, b"ghost").unwrap();
         rows.put(key, &EntryRecord { inode: 99, kind: FileKind::File as u32 });
-        let found = super::super::paths::locate(&rows, check(&rows).unwrap()).unwrap();
+        let (names, volumes) =
+            (paths::names(&rows, &[99].into()).unwrap(), vec![rows.volume_named("v").unwrap()]);
+        let found = paths::locate(names, volumes, check(&rows).unwrap().0);
         let found: Vec<_> = found.iter().map(|it| (&it.path[..], &*it.problem)).collect();
         assert_eq!(
             found,

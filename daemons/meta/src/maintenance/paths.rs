@@ -4,26 +4,43 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
 use bytes::Bytes;
-use cpfs_proto::{FileKind, Finding};
+use cpfs_net::files::partition_of;
+use cpfs_proto::{Entry, FileKind, Finding, TaskEvent, VolumeRecord};
+use tonic::Status;
 
+use super::Duty;
+use crate::shards::Emitter;
 use crate::store::{Rows, keys};
 
-/// Gives each finding a volume and a path, once for each name that its inode has.
-pub fn locate(rows: &Rows, findings: Vec<Finding>) -> io::Result<Vec<Finding>> {
-    let wanted: BTreeSet<_> = findings.iter().map(|finding| finding.inode).collect();
-    if wanted.is_empty() {
-        return Ok(findings);
-    }
-    let mut names = BTreeMap::<u64, Vec<(u64, Bytes)>>::new();
+pub async fn send_names(duty: &Duty, inodes: Vec<u64>, emitter: Emitter) -> Result<(), Status> {
+    let (rows, wanted) = (duty.rows(), inodes.into_iter().collect());
+    let names = duty.active.peers.host.blocking(move || names(&rows, &wanted)).await?;
+    emitter.emit_all(names, |names| TaskEvent { names, ..TaskEvent::default() }).await;
+    Ok(())
+}
+
+/// Those on this shard of the wanted inodes, and of every directory.
+pub fn names(rows: &Rows, wanted: &BTreeSet<u64>) -> io::Result<Vec<Entry>> {
+    let mut names = Vec::new();
     rows.each(keys::all_entries(), |key, entry| {
-        if entry.kind == FileKind::Directory as u32 || wanted.contains(&entry.inode) {
-            names.entry(entry.inode).or_default().push((key.number(0), key.name()));
+        if (entry.is(FileKind::Directory) || wanted.contains(&entry.inode))
+            && rows.get(&keys::inode(key.number(0)))?.is_some_and(|it| partition_of(&it).has(key.hash()))
+        {
+            names.push(Entry { directory: key.number(0), name: key.name(), inode: entry.inode });
         }
         Ok(())
     })?;
-    let volumes = rows.scan(keys::volumes(), usize::MAX)?.into_iter();
+    Ok(names)
+}
+
+/// Gives each finding a volume and a path, once for each name that its inode has.
+pub fn locate(entries: Vec<Entry>, volumes: Vec<VolumeRecord>, findings: Vec<Finding>) -> Vec<Finding> {
+    let mut names = BTreeMap::<u64, Vec<(u64, Bytes)>>::new();
+    entries
+        .into_iter()
+        .for_each(|entry| names.entry(entry.inode).or_default().push((entry.directory, entry.name)));
     let roots: BTreeMap<_, _> =
-        volumes.map(|(_, volume)| (volume.root, volume.spec.unwrap_or_default().name)).collect();
+        volumes.into_iter().map(|volume| (volume.root, volume.spec.unwrap_or_default().name)).collect();
     let place = |name: &(u64, Bytes)| {
         // The bound is for a namespace so damaged that it has a loop.
         let upwards = std::iter::successors(Some(name), |(directory, _)| names.get(directory)?.first());
@@ -40,5 +57,5 @@ pub fn locate(rows: &Rows, findings: Vec<Finding>) -> io::Result<Vec<Finding>> {
         located.extend(places.into_iter().map(|(volume, path)| Finding { volume, path, ..finding.clone() }));
     }
     located.sort_by(|one, other| (&one.volume, &one.path).cmp(&(&other.volume, &other.path)));
-    Ok(located)
+    located
 }

@@ -30,6 +30,9 @@ pub async fn scrub_on_schedule(duty: Duty) {
 /// Works until it has noted its place once.
 async fn scrub_if_due(duty: &Arc<Duty>) -> Result<(), Status> {
     let (cluster, now) = (duty.active.store.rows.read().cluster()?, Time::now().seconds);
+    if cluster.uuid.is_empty() {
+        return Ok(());
+    }
     let Some(mut record) = cluster.scrub else {
         return duty
             .active
@@ -53,7 +56,8 @@ async fn scrub_if_due(duty: &Arc<Duty>) -> Result<(), Status> {
         let (inodes, next) = page(&duty.active.store.rows.read(), record.next_inode)?;
         for inode in inodes {
             let (number, groups) = (inode.number, inode.groups().collect::<Vec<_>>());
-            let findings = scrub_file(duty.clone(), inode, None, REST).await?.findings;
+            let mut findings = scrub_file(duty.clone(), inode, None, REST).await?.findings;
+            findings.retain(|finding| !finding.repaired);
             // It is taken up again when its groups are back.
             if !findings.is_empty()
                 && !is_long_overdue

@@ -8,17 +8,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cpfs_layout::bands::{self, STRIPE_BANDS};
-use cpfs_layout::stripe::{Rotation, STRIPE_BYTES};
+use cpfs_layout::stripe::{Rotation, STRIPE_BYTES, StripeMap};
 use cpfs_layout::{GroupId, InodeNumber};
-use cpfs_net::files::stripe_map;
+use cpfs_net::files::{CopyMap, current_copies};
 use cpfs_net::{Answers, DataError};
 use cpfs_proto::data_request::Operation;
-use cpfs_proto::{CheckParity, Finding, Inode, Phase, ReadSums, Refusal, Sums, Survey};
+use cpfs_proto::shard_task::Kind as Task;
+use cpfs_proto::{CheckParity, Finding, Inode, Phase, ReadSums, Refusal, ScrubTask, Sums, Survey};
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::{Instant, sleep};
 use tonic::Status;
 
-use super::{Duty, Reporter, finding, page};
+use super::{Duty, Reporter, Tracker, finding, page};
 use crate::jobs::{ask_groups, sound_end};
 use crate::state::LOST_WRITER;
 
@@ -43,18 +44,20 @@ enum Step {
     Failed(String),
 }
 
-pub async fn scrub(duty: Arc<Duty>, reporter: Reporter) -> Result<Reporter, Status> {
-    scrub_groups(duty, reporter, None).await
+pub async fn scrub(reporter: Reporter) -> Result<Reporter, Status> {
+    scrub_groups(reporter, None).await
 }
 
 /// Scrubs one group, or all.
-pub(super) async fn scrub_groups(
-    duty: Arc<Duty>,
-    mut reporter: Reporter,
-    only: Option<u32>,
-) -> Result<Reporter, Status> {
-    reporter.begin("verifying and repairing", &duty).await?;
-    let mut next = Some(0);
+pub(super) async fn scrub_groups(mut reporter: Reporter, group: Option<u32>) -> Result<Reporter, Status> {
+    reporter
+        .on_each_shard("verifying and repairing", Task::Scrub(ScrubTask { group }))
+        .await
+        .map(|()| reporter)
+}
+
+pub async fn scrub_here(duty: Duty, mut tracker: Tracker, only: Option<u32>) -> Result<(), Status> {
+    let (duty, mut next) = (Arc::new(duty), Some(0));
     while let Some(from) = next {
         let inodes;
         (inodes, next) = page(&duty.active.store.rows.read(), from)?;
@@ -62,12 +65,13 @@ pub(super) async fn scrub_groups(
             inodes.into_iter().map(|inode| scrub_file(duty.clone(), inode, only, 0)).collect();
         let mut tallies = stream::iter(scrubs).buffer_unordered(FILES_AT_ONCE);
         while let Some(tally) = tallies.try_next().await? {
-            reporter.progress.repaired_blocks += tally.repaired_blocks;
-            reporter.findings.extend(tally.findings);
-            reporter.advance(1).await;
+            tracker.progress.repaired_blocks += tally.repaired_blocks;
+            tracker.progress.findings.extend(tally.findings);
+            tracker.advance(1).await;
         }
     }
-    Ok(reporter)
+    tracker.report().await;
+    Ok(())
 }
 
 /// After each step it rests `rest` times as long as the step took.
@@ -77,65 +81,102 @@ pub(super) async fn scrub_file(
     only: Option<u32>,
     rest: u32,
 ) -> Result<Tally, Status> {
-    let (mut tally, number, groups) = (Tally::default(), inode.number, inode.groups().collect::<Vec<_>>());
-    for (position, group) in
-        groups.into_iter().enumerate().filter(|(_, group)| only.is_none_or(|only| only == *group))
-    {
-        let (mut next, mut progressed) = (Some(0), Instant::now());
-        while let Some(stripe) = next {
-            let Some(inode) = duty.inode(number)?.filter(|inode| inode.links > 0) else { return Ok(tally) };
-            let began = Instant::now();
-            let step = match duty.phase(group)? {
-                _ if inode.written_end == 0 && inode.writers.is_empty() => Step::Checked(None),
-                Phase::Ready => match step(&duty, &inode, position, stripe, &mut tally).await {
-                    Err(error) if error.refusal == Refusal::Fenced => Step::Busy,
-                    stepped => stepped.unwrap_or_else(|error| Step::Failed(error.to_string())),
-                },
-                phase => Step::Failed(format!("group {group} is {phase}")),
-            };
-            let reason = match step {
-                Step::Checked(after) => {
-                    if rest > 0 {
-                        sleep(began.elapsed() * rest).await;
-                    }
-                    (next, progressed) = (after, Instant::now());
-                    continue;
-                }
-                Step::Busy if progressed.elapsed() < BUSY_PATIENCE => {
-                    sleep(BUSY_PAUSE).await;
-                    continue;
-                }
-                Step::Busy => "it stayed busy; see `cpfs fsck`".to_owned(),
-                Step::Failed(reason) => reason,
-            };
-            tally.findings.push(finding(number, format!("was not checked: {reason}")));
-            break;
+    let (mut tally, number, mut flawed) = (Tally::default(), inode.number, Vec::new());
+    let copies = match current_copies(&inode) {
+        Ok(copies) => copies,
+        Err(_) if inode.layout.is_none() => return Ok(tally),
+        Err(unknown) => {
+            return Ok(Tally {
+                findings: vec![finding(number, format!("was not checked: {unknown}"))],
+                ..tally
+            });
         }
+    };
+    for CopyMap { map, .. } in &copies {
+        let flaws = (tally.damaged_stripes, tally.findings.len());
+        for position in
+            (0..map.groups().len()).filter(|it| only.is_none_or(|only| only == map.groups()[*it].0))
+        {
+            scrub_share(&duty, number, (map, position), rest, &mut tally).await?;
+        }
+        flawed.push((tally.damaged_stripes > flaws.0, tally.findings.len() > flaws.1));
+    }
+    // A damaged copy is filled again from one that has just been found sound.
+    let has_sound_copy = only.is_none() && flawed.contains(&(false, false));
+    let mut is_mended = has_sound_copy;
+    for (copy, _) in copies.iter().zip(flawed).filter(|(_, (is_damaged, _))| *is_damaged && has_sound_copy) {
+        is_mended &= duty.outdate(number, |own| own.map == copy.map).await?;
     }
     if let count @ 1.. = tally.damaged_stripes {
-        tally
-            .findings
-            .push(finding(number, format!("is damaged: {count} of its stripes cannot be repaired")));
+        let problem = format!("is damaged: {count} of its stripes cannot be repaired");
+        let mended = format!("had {count} damaged stripes in a copy, which is being made again");
+        tally.findings.push(Finding {
+            repaired: is_mended,
+            ..finding(number, if is_mended { mended } else { problem })
+        });
     }
     Ok(tally)
+}
+
+/// Scrubs what one group has of one copy, for as long as that is current.
+async fn scrub_share(
+    duty: &Duty,
+    number: u64,
+    (map, position): (&StripeMap, usize),
+    rest: u32,
+    tally: &mut Tally,
+) -> Result<(), Status> {
+    let group = map.groups()[position].0;
+    let has_copy =
+        |inode: &Inode| current_copies(inode).is_ok_and(|copies| copies.iter().any(|it| it.map == *map));
+    let (mut next, mut progressed) = (Some(0), Instant::now());
+    while let Some(stripe) = next {
+        let Some(inode) = duty.inode(number)?.filter(|it| it.links > 0 && has_copy(it)) else { break };
+        let began = Instant::now();
+        let step = match duty.phase(group)? {
+            _ if inode.written_end == 0 && inode.writers.is_empty() => Step::Checked(None),
+            Phase::Ready => match step(duty, &inode, (map, position), stripe, tally).await {
+                Err(error) if error.refusal == Refusal::Fenced => Step::Busy,
+                stepped => stepped.unwrap_or_else(|error| Step::Failed(error.to_string())),
+            },
+            phase => Step::Failed(format!("group {group} is {phase}")),
+        };
+        let reason = match step {
+            Step::Checked(after) => {
+                if rest > 0 {
+                    sleep(began.elapsed() * rest).await;
+                }
+                (next, progressed) = (after, Instant::now());
+                continue;
+            }
+            Step::Busy if progressed.elapsed() < BUSY_PATIENCE => {
+                sleep(BUSY_PAUSE).await;
+                continue;
+            }
+            Step::Busy => "it stayed busy; see `cpfs fsck`".to_owned(),
+            Step::Failed(reason) => reason,
+        };
+        tally.findings.push(finding(number, format!("was not checked: {reason}")));
+        break;
+    }
+    Ok(())
 }
 
 async fn step(
     duty: &Duty,
     inode: &Inode,
-    position: usize,
+    (map, position): (&StripeMap, usize),
     first_stripe: u64,
     tally: &mut Tally,
 ) -> Result<Step, DataError> {
-    let map = match stripe_map(inode) {
-        Err(unknown) => return Ok(Step::Failed(unknown.to_string())),
-        Ok(_) if inode.clearing.is_some() || inode.writers.contains(&LOST_WRITER) => return Ok(Step::Busy),
-        Ok(map) => map,
-    };
+    if inode.clearing.is_some() || inode.writers.contains(&LOST_WRITER) {
+        return Ok(Step::Busy);
+    }
     let (links, group, lease_generation) = (&duty.links, map.groups()[position], inode.lease_generation);
-    let end = map.stripes_before(position, checked_end(duty, inode, group).await?.div_ceil(STRIPE_BYTES));
+    let end = map
+        .stripes_before(position, checked_end(duty, inode, map.inode(), group).await?.div_ceil(STRIPE_BYTES));
     let stripes = end.saturating_sub(first_stripe).min(STRIPES_PER_STEP);
-    let request = ReadSums { inode: inode.number, first_stripe, stripes: stripes as u32, lease_generation };
+    let request = ReadSums { inode: map.inode().0, first_stripe, stripes: stripes as u32, lease_generation };
     let answers = links.ask_all(group, Operation::ReadSums(request)).await?;
     if answers.absent.is_some() {
         return Ok(Step::Failed(format!("group {group} is Degraded")));
@@ -147,7 +188,8 @@ async fn step(
         if members.iter().any(|member| member.damaged.contains(&stripe)) {
             damaged_stripes += 1;
         } else if !cancel_out(&members, index) {
-            let check = Operation::CheckParity(CheckParity { inode: inode.number, stripe, lease_generation });
+            let check =
+                Operation::CheckParity(CheckParity { inode: map.inode().0, stripe, lease_generation });
             let parity = Rotation::of(map.inode()).parity(stripe).0;
             let plan = |absent: Option<_>| {
                 absent.map_or_else(|| vec![(parity, check.clone(), Vec::new())], |_| Vec::new())
@@ -162,11 +204,16 @@ async fn step(
 }
 
 /// A file can keep its lease for weeks, so its record may not say how far it goes.
-async fn checked_end(duty: &Duty, inode: &Inode, group: GroupId) -> Result<u64, DataError> {
+async fn checked_end(
+    duty: &Duty,
+    inode: &Inode,
+    stored_as: InodeNumber,
+    group: GroupId,
+) -> Result<u64, DataError> {
     if inode.writers.is_empty() {
         return Ok(inode.written_end);
     }
-    let survey = Survey { spans: vec![bands::header(InodeNumber(inode.number)).into()] };
+    let survey = Survey { spans: vec![bands::header(stored_as).into()] };
     let answers = ask_groups(&duty.links, &[group], Operation::Survey(survey)).await?;
     let files =
         answers.iter().flat_map(Answers::replies).flat_map(|reply| &reply.inventory).flat_map(|it| &it.files);

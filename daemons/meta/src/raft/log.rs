@@ -213,8 +213,8 @@ impl RaftLogStorage<Types> for RaftLog {
 
 #[cfg(test)]
 mod tests {
+    use crate::raft::test_host;
     use cpfs_disk::MemoryDisk;
-    use cpfs_net::LocalHost;
     use openraft::storage::RaftLogStorageExt;
 
     use super::*;
@@ -224,14 +224,13 @@ mod tests {
         let id = |index| RaftLogId { term: 1, node: 0, index };
         let entry = |index| Entry::decode(RaftEntry { id: Some(id(index)), payload: None });
         let (disk, vote) = (Arc::new(MemoryDisk::default()), Vote::new(3, 1));
-        let mut log = RaftLog::open(disk.clone(), LocalHost::shared()).unwrap();
+        let mut log = RaftLog::open(disk.clone(), test_host()).unwrap();
         log.save_vote(&vote).await.unwrap();
         log.blocking_append((0..10).map(entry)).await.unwrap();
         log.purge(LogId::decode(id(3))).await.unwrap();
         log.truncate_after(Some(LogId::decode(id(7)))).await.unwrap();
 
-        let mut log =
-            RaftLog::open(Arc::new(disk.after_power_loss(&mut rand::rng())), LocalHost::shared()).unwrap();
+        let mut log = RaftLog::open(Arc::new(disk.after_power_loss(&mut rand::rng())), test_host()).unwrap();
         let kept = log.try_get_log_entries(..).await.unwrap();
         assert_eq!(kept.iter().map(|entry| entry.log_id.index).collect::<Vec<_>>(), [4, 5, 6, 7]);
         assert_eq!(log.read_vote().await.unwrap(), Some(vote));

@@ -52,6 +52,13 @@ pub fn config(snapshot_commands: u64) -> Config {
 }
 
 #[cfg(test)]
+fn test_host() -> std::sync::Arc<dyn cpfs_net::Host> {
+    use cpfs_net::security::{Authority, Identity, RENEWED_LIFETIME};
+    let issue = |it: Authority| it.issue(Identity::Server, std::time::SystemTime::now(), RENEWED_LIFETIME);
+    cpfs_net::LocalHost::with(Authority::generate("test").and_then(issue).expect("a credential"))
+}
+
+#[cfg(test)]
 mod tests {
     use std::sync::Arc;
 
@@ -66,8 +73,8 @@ mod tests {
 
     impl StoreBuilder<Types, RaftLog, Machine, ()> for Builder {
         async fn build(&self) -> Result<((), RaftLog, Machine), StorageError<Types>> {
-            let (disk, host) = (Arc::new(MemoryDisk::default()), cpfs_net::LocalHost::shared());
-            let store = Arc::new(Store::open(disk.clone()).unwrap());
+            let (disk, host) = (Arc::new(MemoryDisk::default()), test_host());
+            let store = Arc::new(Store::open(disk.clone(), 0).unwrap());
             Ok(((), RaftLog::open(disk, host.clone()).unwrap(), Machine::new(store, host, |_, _| {})))
         }
     }

@@ -1,34 +1,66 @@
 //! The administration API.
 
+use std::time::{Duration, SystemTime};
+
 use cpfs_layout::InodeNumber;
+use cpfs_net::MetaEndpoints;
+use cpfs_net::security::{Authority, Identity, LONGEST_LIFETIME};
 use cpfs_proto::admin_server::Admin;
 use cpfs_proto::command::Kind;
 use cpfs_proto::{
-    AddGroup, AddGroupRequest, BackupBytes, CheckRequest, ClusterStatus, CreateVolume, Empty, GroupId,
-    GroupStatus, MetaRole, MetaStatus, Setting, Time, VolumeList, VolumeName, VolumeRecord, VolumeSpec,
-    VolumeStatus,
+    AddGroup, AddGroupRequest, BackupBytes, CheckRequest, ClusterStatus, CreateVolume, CredentialRequest,
+    Empty, GroupId, GroupStatus, IssuedCredential, MetaRole, MetaStatus, RebalanceRequest, RebalanceStatus,
+    Retirement, Setting, ShardList, Time, VolumeList, VolumeName, VolumeRecord, VolumeSpec, VolumeStatus,
 };
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use tonic::{Request, Response, Status};
 
 use super::{Services, settings};
-use crate::backup;
 use crate::maintenance::{self, Reports};
-use crate::raft::{enlist, replica_of};
 use crate::store::keys;
+use crate::{backup, moving, shards};
 
 type Answer<Message> = Result<Response<Message>, Status>;
 
 fn volume_status(record: VolumeRecord) -> VolumeStatus {
-    let VolumeSpec { name, quota_bytes, .. } = record.spec.unwrap_or_default();
-    VolumeStatus { name, quota_bytes, used_bytes: record.used_bytes, inodes: record.inodes }
+    let VolumeSpec { name, quota_bytes, pools, .. } = record.spec.unwrap_or_default();
+    VolumeStatus { name, quota_bytes, used_bytes: record.used_bytes, inodes: record.inodes, pools }
 }
 
 impl Services {
+    /// What this server believes, which is stale if another has taken over.
+    pub fn overview(&self) -> Result<ClusterStatus, Status> {
+        let server = |(replica, (role, address)): (usize, (MetaRole, &String))| MetaStatus {
+            name: format!("meta-0-{replica}"),
+            shard: 0,
+            role: role.into(),
+            address: address.clone(),
+        };
+        let meta = self.0.roles()?.into_iter().zip(&self.0.peers.addresses).enumerate().map(server).collect();
+        self.0.with(|coordinator| coordinator.status(meta))?
+    }
+
+    pub fn volumes(&self) -> Result<Vec<VolumeStatus>, Status> {
+        let records = self.0.store.rows.read().scan(keys::volumes(), usize::MAX)?;
+        self.0.with(|it| {
+            records.into_iter().map(|(_, record)| volume_status(it.whole_volume(record))).collect()
+        })
+    }
+
     async fn change_volume(&self, name: &str, command: Kind) -> Answer<VolumeStatus> {
         self.0.propose(command).await?;
-        Ok(Response::new(volume_status(self.0.store.rows.read().volume_named(name)?)))
+        let record = self.0.store.rows.read().volume_named(name)?;
+        self.0.with(|coordinator| Response::new(volume_status(coordinator.whole_volume(record))))
+    }
+
+    fn require_unrestored(&self) -> Result<(), Status> {
+        let reason = "the metadata came from a backup; run `cpfs fsck --repair` first";
+        if self.0.store.rows.read().cluster()?.restored {
+            Err(Status::failed_precondition(reason))
+        } else {
+            Ok(())
+        }
     }
 
     async fn change(&self, command: Kind) -> Answer<Empty> {
@@ -41,19 +73,42 @@ impl Admin for Services {
     type ScrubStream = Reports;
     type CheckStream = Reports;
     type AcceptLossStream = Reports;
+    type PlanRebalanceStream = BoxStream<'static, Result<RebalanceStatus, Status>>;
     type BackupStream = BoxStream<'static, Result<BackupBytes, Status>>;
 
     async fn status(&self, _: Request<Empty>) -> Answer<ClusterStatus> {
         self.0.confirm().await?;
-        let peers = &self.0.peers;
-        let standbys: Vec<_> = enlist::standbys(&self.0.raft()?, peers).into_iter().map(replica_of).collect();
-        let server = |(replica, address): (usize, &String)| {
-            let other = if standbys.contains(&replica) { MetaRole::Standby } else { MetaRole::Down };
-            let role = if replica == peers.own { MetaRole::Active } else { other }.into();
-            MetaStatus { name: format!("meta-0-{replica}"), shard: 0, role, address: address.clone() }
-        };
-        let meta = peers.addresses.iter().enumerate().map(server).collect();
-        self.0.with(|coordinator| coordinator.status(meta))?.map(Response::new)
+        shards::census(&self.0.duty()?).await;
+        self.overview().map(Response::new)
+    }
+
+    async fn set_shards(&self, request: Request<ShardList>) -> Answer<Empty> {
+        let list = request.into_inner();
+        for shard in &list.shards {
+            MetaEndpoints::new(&self.0.peers.host, &shard.addresses)
+                .map_err(|bad| Status::invalid_argument(bad.to_string()))?;
+        }
+        self.change(Kind::SetShards(list)).await
+    }
+
+    async fn issue_credential(&self, request: Request<CredentialRequest>) -> Answer<IssuedCredential> {
+        self.0.confirm().await?;
+        let CredentialRequest { volume, read_only, lifetime_seconds } = request.into_inner();
+        let (root, lifetime) =
+            (self.0.store.rows.read().volume_named(&volume)?.root, Duration::from_secs(lifetime_seconds));
+        if lifetime.is_zero() || lifetime > LONGEST_LIFETIME {
+            return Err(Status::invalid_argument("a credential lasts from a second to 3650 days"));
+        }
+        let lacking =
+            || Status::failed_precondition("the active metadata server has no CA; start it with --authority");
+        let path = self.0.authority.as_ref().ok_or_else(lacking)?;
+        let issued = Authority::load(path)
+            .and_then(|it| it.issue(Identity::Client { root, read_only }, SystemTime::now(), lifetime));
+        let issued = issued.map_err(|cause| {
+            Status::failed_precondition(format!("cannot use the authority {path:?}: {cause}"))
+        })?;
+        tracing::info!(volume, read_only, lifetime_seconds, "issued a credential");
+        Ok(Response::new(IssuedCredential { pem: issued.pem().to_owned() }))
     }
 
     async fn add_group(&self, request: Request<AddGroupRequest>) -> Answer<GroupStatus> {
@@ -65,8 +120,28 @@ impl Admin for Services {
             .ok_or_else(|| Status::aborted("the group was removed as soon as it was added"))
     }
 
+    async fn set_retiring(&self, request: Request<Retirement>) -> Answer<Empty> {
+        self.change(Kind::SetRetiring(request.into_inner())).await
+    }
+
     async fn remove_group(&self, request: Request<GroupId>) -> Answer<Empty> {
-        self.change(Kind::RemoveGroup(request.into_inner().id)).await
+        shards::remove_group(&self.0.duty()?, request.into_inner().id).await.map(|()| Response::new(Empty {}))
+    }
+
+    async fn rebalance(&self, request: Request<RebalanceRequest>) -> Answer<Empty> {
+        self.require_unrestored()?;
+        self.change(Kind::Rebalance(request.into_inner())).await
+    }
+
+    async fn stop_rebalance(&self, _: Request<Empty>) -> Answer<Empty> {
+        self.change(Kind::StopRebalance(true)).await
+    }
+
+    async fn plan_rebalance(&self, request: Request<RebalanceRequest>) -> Answer<Self::PlanRebalanceStream> {
+        self.0.confirm().await?;
+        self.require_unrestored()?;
+        self.0.with(|coordinator| coordinator.require_serving())??;
+        Ok(Response::new(moving::dry_run(self.0.duty()?, request.into_inner())))
     }
 
     async fn get_setting(&self, request: Request<Setting>) -> Answer<Setting> {
@@ -89,26 +164,20 @@ impl Admin for Services {
         self.0.confirm().await?;
         self.0.with(|coordinator| coordinator.require_settled())??;
         let repair = request.into_inner().repair;
-        Ok(Response::new(
-            self.0.duty()?.start(move |duty, reporter| maintenance::check(duty, reporter, repair)),
-        ))
+        Ok(Response::new(self.0.duty()?.start(move |reporter| maintenance::check(reporter, repair))))
     }
 
     async fn accept_loss(&self, request: Request<GroupId>) -> Answer<Reports> {
         self.0.confirm().await?;
         let id = request.into_inner().id;
         let set = self.0.with(|coordinator| coordinator.roster_after_loss(id))??;
-        Ok(Response::new(
-            self.0.duty()?.start(move |duty, reporter| maintenance::accept_loss(duty, reporter, id, set)),
-        ))
+        Ok(Response::new(self.0.duty()?.start(move |reporter| maintenance::accept_loss(reporter, id, set))))
     }
 
     async fn backup(&self, _: Request<Empty>) -> Answer<Self::BackupStream> {
         self.0.confirm().await?;
-        let (rows, peers) = (self.0.store.rows.read().clone(), &self.0.peers);
-        let chunks =
-            backup::chunks(rows, peers.host.clone(), peers.cluster.get().cloned().unwrap_or_default());
-        Ok(Response::new(chunks.map_ok(|bytes| BackupBytes { bytes }).map_err(Status::from).boxed()))
+        let chunks = backup::chunks(&self.0.duty()?).await?;
+        Ok(Response::new(chunks.map_ok(|bytes| BackupBytes { bytes }).boxed()))
     }
 
     async fn create_volume(&self, request: Request<VolumeSpec>) -> Answer<VolumeStatus> {
@@ -124,13 +193,13 @@ impl Admin for Services {
 
     async fn list_volumes(&self, _: Request<Empty>) -> Answer<VolumeList> {
         self.0.confirm().await?;
-        let records = self.0.store.rows.read().scan(keys::volumes(), usize::MAX)?;
-        let mut volumes: Vec<_> = records.into_iter().map(|(_, record)| volume_status(record)).collect();
+        shards::census(&self.0.duty()?).await;
+        let mut volumes = self.volumes()?;
         volumes.sort_by(|one, other| one.name.cmp(&other.name));
         Ok(Response::new(VolumeList { volumes }))
     }
 
     async fn delete_volume(&self, request: Request<VolumeName>) -> Answer<Empty> {
-        self.change(Kind::DeleteVolume(request.into_inner().name)).await
+        self.change(Kind::DeleteVolume(request.into_inner())).await
     }
 }

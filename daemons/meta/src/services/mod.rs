@@ -1,15 +1,18 @@
-//! The gRPC services for administrators, clients and data servers. Only the active server answers.
+//! The gRPC services for administrators, clients, data servers and other shards. Only the active server answers.
 
 mod admin;
+pub mod guard;
 mod metadata;
 mod registry;
 mod settings;
+mod shards;
 
 use std::sync::Arc;
 
 use rustix::io::Errno;
 use tonic::{Code, Status};
 
+pub use self::metadata::HelloRoom;
 use crate::active::Active;
 use crate::state::Fault;
 

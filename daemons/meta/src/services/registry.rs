@@ -16,7 +16,7 @@ impl Registry for Services {
         request: Request<HeartbeatRequest>,
     ) -> Result<Response<HeartbeatReply>, Status> {
         let (source, mut heartbeat) =
-            (request.extensions().get().and_then(|Caller(source)| *source), request.into_inner());
+            (request.extensions().get().and_then(|caller: &Caller| caller.address), request.into_inner());
         if heartbeat.address.is_empty() {
             let known = source.zip(u16::try_from(heartbeat.port).ok());
             let (source, port) =

@@ -1,17 +1,37 @@
 //! The stored settings, as text.
 
 use cpfs_layout::limits;
+use cpfs_layout::placement::Patterns;
+use cpfs_net::text::{parse_interval, show_interval, suggestion};
 use cpfs_proto::command::Kind;
-use cpfs_proto::{ClusterRecord, GroupUuids, Setting};
+use cpfs_proto::{ClusterRecord, GroupUuids, SetLimit, Setting};
 use tonic::Status;
 
-use crate::state::{DEFAULT_REBUILD_BYTES_PER_SECOND, DEFAULT_SCRUB_INTERVAL_SECONDS};
+use crate::coordinator::Limit;
+use crate::placement::{extra_pattern, rsync_pattern};
+use crate::state::{
+    DEFAULT_REBALANCE_BYTES_PER_SECOND, DEFAULT_REBUILD_BYTES_PER_SECOND, DEFAULT_SCRUB_INTERVAL_SECONDS,
+    DEFAULT_SPLIT_THRESHOLD,
+};
 
-const UNITS: [(char, u64); 4] = [('d', 86_400), ('h', 3600), ('m', 60), ('s', 1)];
+const KEYS: [&str; 10] = [
+    "groups",
+    "startup",
+    "rebuild-rate",
+    "rebalance-rate",
+    "scrub-interval",
+    "hash-weights",
+    "hash-groups",
+    "split-threshold",
+    "rsync-hash-pattern",
+    "extra-hash-pattern",
+];
 
-fn unknown(key: &str) -> Status {
-    let known = "`groups`, `startup`, `rebuild-rate` and `scrub-interval`";
-    Status::invalid_argument(format!("there is no setting {key:?}; the settings are {known}"))
+/// Any key but those must be a limit's.
+fn limit(key: &str) -> Result<Limit, Status> {
+    let advice = || suggestion(key, &[&KEYS[..], &Limit::ALL.map(|limit| limit.key)].concat());
+    let unknown = || Status::invalid_argument(format!("there is no setting {key:?}; {}", advice()));
+    Limit::ALL.into_iter().find(|limit| limit.key == key).ok_or_else(unknown)
 }
 
 pub fn get(cluster: &ClusterRecord, key: &str) -> Result<String, Status> {
@@ -24,12 +44,25 @@ pub fn get(cluster: &ClusterRecord, key: &str) -> Result<String, Status> {
         "scrub-interval" => {
             show_interval(cluster.scrub_interval_seconds.unwrap_or(DEFAULT_SCRUB_INTERVAL_SECONDS))
         }
-        _ => return Err(unknown(key)),
+        "rebalance-rate" => {
+            cluster.rebalance_bytes_per_second.unwrap_or(DEFAULT_REBALANCE_BYTES_PER_SECOND).to_string()
+        }
+        "hash-weights" => if cluster.hash_equally { "Equal" } else { "Size" }.to_owned(),
+        "split-threshold" => cluster.split_threshold.unwrap_or(DEFAULT_SPLIT_THRESHOLD).to_string(),
+        "hash-groups" => cluster.hash_groups.to_string(),
+        "rsync-hash-pattern" => rsync_pattern(cluster).to_owned(),
+        "extra-hash-pattern" => extra_pattern(cluster).to_owned(),
+        _ => limit(key)?.of(cluster).to_string(),
     })
 }
 
 pub fn set(Setting { key, value }: Setting) -> Result<Kind, Status> {
     let refuse = |rule: &str| Status::invalid_argument(format!("`{key}` cannot be {value:?}; give {rule}"));
+    let rate = || value.parse().map_err(|_| refuse("bytes a second, such as 100Mi, or 0 for no limit"));
+    let pattern = || match Patterns::new(&[&value]) {
+        Ok(_) => Ok(value.clone()),
+        Err(fault) => Err(refuse(&format!("`none`, or a regular expression with a group ({fault})"))),
+    };
     Ok(match (key.as_str(), value.as_str()) {
         ("groups", count) => {
             let count = count.parse::<usize>().ok().filter(|count| *count <= limits::GROUPS);
@@ -40,36 +73,32 @@ pub fn set(Setting { key, value }: Setting) -> Result<Kind, Status> {
         }
         ("startup", "Complete" | "Available") => Kind::SetStartAvailable(value == "Available"),
         ("startup", _) => return Err(refuse("Complete or Available")),
-        ("rebuild-rate", rate) => Kind::SetRebuildRate(
-            rate.parse().map_err(|_| refuse("bytes a second, such as 100Mi, or 0 for no limit"))?,
+        ("rebuild-rate", _) => Kind::SetRebuildRate(rate()?),
+        ("rebalance-rate", _) => Kind::SetRebalanceRate(rate()?),
+        ("hash-weights", "Size" | "Equal") => Kind::SetHashEqually(value == "Equal"),
+        ("hash-weights", _) => return Err(refuse("Size or Equal")),
+        ("hash-groups", count) => {
+            Kind::SetHashGroups(count.parse().map_err(|_| refuse("a number, or 0 for all"))?)
+        }
+        ("split-threshold", entries) => Kind::SetSplitThreshold(
+            entries
+                .parse()
+                .ok()
+                .filter(|entries| *entries > 0)
+                .ok_or_else(|| refuse("a number of entries, at least 1"))?,
         ),
+        ("rsync-hash-pattern", _) => Kind::SetRsyncHashPattern(pattern()?),
+        ("extra-hash-pattern", _) => Kind::SetExtraHashPattern(pattern()?),
         ("scrub-interval", text) => Kind::SetScrubInterval(
             parse_interval(text).ok_or_else(|| refuse("a time such as 7d or 12h, or 0 for never"))?,
         ),
-        _ => return Err(unknown(&key)),
+        (_, count) => {
+            let Limit { most, .. } = limit(&key)?;
+            let count = count.parse().ok().filter(|count| (1..=most as u64).contains(count));
+            Kind::SetLimit(SetLimit {
+                most: count.ok_or_else(|| refuse(&format!("a number from 1 to {most}")))?,
+                key,
+            })
+        }
     })
-}
-
-fn parse_interval(text: &str) -> Option<u64> {
-    let in_unit = |(unit, seconds): (char, u64)| {
-        Some(u64::from(text.strip_suffix(unit)?.parse::<u32>().ok()?) * seconds)
-    };
-    if text == "0" { Some(0) } else { UNITS.into_iter().find_map(in_unit) }
-}
-
-fn show_interval(total: u64) -> String {
-    let unit = UNITS.into_iter().find(|(_, seconds)| total > 0 && total.is_multiple_of(*seconds));
-    unit.map_or_else(|| "0".to_owned(), |(unit, seconds)| format!("{}{unit}", total / seconds))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn an_interval_needs_a_unit_and_is_shown_in_the_largest_that_fits() {
-        let shown = |text| parse_interval(text).map(show_interval);
-        assert_eq!(["0", "90s", "120m", "48h"].map(|text| shown(text).unwrap()), ["0", "90s", "2h", "2d"]);
-        assert_eq!(["", "7", "d", "-1d", "1.5h", "7 d", "99999999999d"].map(shown), [const { None }; 7]);
-    }
 }

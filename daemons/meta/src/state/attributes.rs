@@ -41,6 +41,7 @@ impl Change<'_> {
         )?;
         require(!exists || !set.must_be_new, Errno::EXIST)?;
         require(exists || is_acl || (set.value.is_some() && !set.must_exist), Errno::NODATA)?;
+        set.value.iter().try_for_each(|value| self.require_valid_placement(name, value))?;
         match &set.value {
             Some(value) if is_acl => acl::set(&mut inode, name, value)?,
             value => put_xattr(&mut inode, name, value.clone()),

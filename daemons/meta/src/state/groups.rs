@@ -1,23 +1,26 @@
 //! The cluster record: its groups and its settings.
 
 use cpfs_layout::limits;
-use cpfs_proto::{AddGroup, ClusterRecord, Found, GroupRecord, Roster, SetRoster};
+use cpfs_proto::{AddGroup, ClusterRecord, Found, GroupRecord, GroupSize, Retirement, Roster, SetRoster};
 use rustix::io::Errno;
 
 use super::volumes::require_name;
-use super::{Change, Fault, Result};
+use super::{Change, Fault, Result, require};
 use crate::store::keys;
 
 const DEFAULT_POOL: &str = "default";
+/// In place of the count of a removed group's files.
+pub(super) const GONE: u64 = u64::MAX;
 
 impl Change<'_> {
-    /// Every new leader proposes this, and only the first has any effect.
+    /// Every new leader proposes this, and only shard 0's first has any effect.
     pub(super) fn found(&mut self, found: &Found) -> Result {
-        if self.rows.get(&keys::cluster())?.is_some() {
+        if self.rows.shard != 0 || self.rows.get(&keys::cluster())?.is_some() {
             return Ok(());
         }
         self.edit_cluster(|cluster| {
             (cluster.hash_key_low, cluster.hash_key_high) = (found.hash_key_low, found.hash_key_high);
+            (cluster.uuid, cluster.token_key) = (found.cluster.clone(), found.token_key.clone());
             push_group(cluster, &found.group_uuid).map(drop)
         })
     }
@@ -46,8 +49,75 @@ impl Change<'_> {
         Ok(())
     }
 
+    /// With several shards, only a transaction can tell that a created group is empty.
     pub(super) fn remove_group(&mut self, id: u32) -> Result {
-        self.edit_cluster(|cluster| remove_group(cluster, id))
+        let is_created =
+            self.rows.cluster()?.groups.iter().any(|group| group.id == id && !group.disks.is_empty());
+        if !is_created {
+            return self.edit_cluster(|cluster| remove_group(cluster, id));
+        }
+        self.require_removable_group(id)?;
+        require(!self.rows.is_sharded()?, Errno::XDEV)?;
+        self.set_group_closed(id, true);
+        self.forget_group(id)
+    }
+
+    pub(super) fn require_removable_group(&self, id: u32) -> Result {
+        let (cluster, files) = (self.rows.cluster()?, self.rows.get(&keys::group_files(id))?.unwrap_or(0));
+        let reason = if files == GONE {
+            format!("group {id} is being removed already")
+        } else if self.rows.shard == 0 && !cluster.groups.iter().any(|group| group.id == id && group.retiring)
+        {
+            format!("group {id} has been created and may hold data; run `cpfs group drain {id}` first")
+        } else if files > 0 {
+            format!("group {id} still has files; wait for `cpfs group drain {id}`")
+        } else if self.rows.shard != 0 {
+            return Ok(());
+        } else if !cluster.groups.iter().any(|group| !group.disks.is_empty() && !group.retiring) {
+            format!("group {id} is the last one; add another first")
+        } else if cluster.restored {
+            "the metadata came from a backup; run `cpfs fsck --repair` first".to_owned()
+        } else {
+            return Ok(());
+        };
+        Err(Fault::Refused(Errno::BUSY, reason))
+    }
+
+    /// A closed group has no files, and can be given none.
+    pub(super) fn set_group_closed(&mut self, id: u32, is_closed: bool) {
+        self.rows.put(keys::group_files(id), &if is_closed { GONE } else { 0 });
+    }
+
+    pub(super) fn forget_group(&mut self, id: u32) -> Result {
+        self.set(|cluster| {
+            cluster.groups.retain(|group| group.id != id);
+            cluster.least_new_group = cluster.least_new_group.max(id + 1);
+        })
+    }
+
+    pub(super) fn set_retiring(&mut self, &Retirement { group: id, retiring }: &Retirement) -> Result {
+        self.edit_cluster(|cluster| {
+            cluster.groups.iter_mut().find(|group| group.id == id).ok_or_else(|| no_group(id))?.retiring =
+                retiring;
+            Ok(())
+        })
+    }
+
+    pub(super) fn set_group_size(&mut self, size: &GroupSize) -> Result {
+        self.set(|cluster| {
+            let group = cluster.groups.iter_mut().find(|group| group.uuid == size.group_uuid);
+            group.into_iter().for_each(|group| group.size_bytes = size.size_bytes);
+        })
+    }
+
+    /// A layout may have been drawn before one of its groups was removed, and is then drawn again.
+    pub(super) fn count_file(&mut self, groups: impl Iterator<Item = u32>, change: i64) -> Result {
+        for group in groups {
+            let files = self.rows.get(&keys::group_files(group))?.unwrap_or(0);
+            require(files != GONE, Errno::AGAIN)?;
+            self.rows.put(keys::group_files(group), &files.saturating_add_signed(change));
+        }
+        Ok(())
     }
 
     pub(super) fn set_group_count(&mut self, uuids: &[String]) -> Result {
@@ -77,14 +147,19 @@ impl Change<'_> {
             let group = group
                 .ok_or_else(|| Fault::Refused(Errno::AGAIN, "the group has changed; try again".to_owned()))?;
             *group = GroupRecord { epoch, disks, absence, lost, restored: false, ..group.clone() };
-            Ok(group.id)
+            let id = group.id;
+            cluster.lossy_groups.extend((accepts_loss && cluster.restored).then_some(id));
+            Ok(id)
         })?;
-        // What their writers were told is durable may be gone, so they must not carry on.
-        for (key, ()) in
-            if accepts_loss { self.rows.scan(keys::volatiles(), usize::MAX)? } else { Vec::new() }
-        {
+        if accepts_loss { self.cut_off_writers(id) } else { Ok(()) }
+    }
+
+    /// Of a group that has lost data. What they were told is durable may be gone, so they must not carry on.
+    pub(super) fn cut_off_writers(&mut self, group: u32) -> Result {
+        for (key, ()) in self.rows.scan(keys::volatiles(), usize::MAX)? {
             if let Some(mut inode) =
-                self.rows.get(&keys::inode(key.number(0)))?.filter(|it| it.groups().any(|own| own == id))
+                self.rows.get(&keys::inode(key.number(0)))?.filter(|it| it.groups().any(|own| own == group))
+                && !self.has_sound_copy(inode.copies())?
             {
                 inode.writers.clone().into_iter().for_each(|writer| self.lose_writer(&mut inode, writer));
             }
@@ -95,12 +170,13 @@ impl Change<'_> {
     fn edit_cluster<T>(&mut self, edit: impl FnOnce(&mut ClusterRecord) -> Result<T>) -> Result<T> {
         let mut cluster = self.rows.cluster()?;
         let answer = edit(&mut cluster)?;
+        cluster.version += u64::from(self.rows.shard == 0);
         self.rows.put(keys::cluster(), &cluster);
         Ok(answer)
     }
 }
 
-/// A removed group's number may come again; its UUID keeps its old disks out.
+/// A Creating group's number may come again after its removal; its UUID keeps its old disks out.
 fn push_group<'a>(cluster: &'a mut ClusterRecord, uuid: &str) -> Result<&'a mut GroupRecord> {
     let count = cluster.groups.len();
     if count >= limits::GROUPS {
@@ -109,19 +185,21 @@ fn push_group<'a>(cluster: &'a mut ClusterRecord, uuid: &str) -> Result<&'a mut 
             format!("a cluster can have at most {} groups", limits::GROUPS),
         ));
     }
-    let id = cluster.groups.last().map_or(0, |last| last.id + 1);
+    let id = cluster.groups.last().map_or(0, |last| last.id + 1).max(cluster.least_new_group);
     let (uuid, pool) = (uuid.to_owned(), DEFAULT_POOL.to_owned());
     cluster.groups.push(GroupRecord { id, uuid, pool, epoch: 1, ..GroupRecord::default() });
     Ok(&mut cluster.groups[count])
 }
 
+fn no_group(id: u32) -> Fault {
+    Fault::Refused(Errno::NOENT, format!("there is no group {id}; see `cpfs group list`"))
+}
+
 fn remove_group(cluster: &mut ClusterRecord, id: u32) -> Result {
-    let Some(index) = cluster.groups.iter().position(|group| group.id == id) else {
-        return Err(Fault::Refused(Errno::NOENT, format!("there is no group {id}; see `cpfs group list`")));
-    };
+    let index = cluster.groups.iter().position(|group| group.id == id).ok_or_else(|| no_group(id))?;
     if !cluster.groups.remove(index).disks.is_empty() {
         let reason =
-            format!("group {id} has been created and may hold data; only a Creating group can be removed");
+            format!("group {id} has been created and may hold data; run `cpfs group drain {id}` first");
         return Err(Fault::Refused(Errno::BUSY, reason));
     }
     Ok(())

@@ -2,13 +2,22 @@
 
 mod acl;
 mod attributes;
+mod copies;
+mod directories;
 mod groups;
+mod intents;
 mod namespace;
+mod reach;
 mod reading;
+mod rebalance;
 mod restore;
 mod sessions;
+mod shards;
+mod splits;
+mod steps;
 #[cfg(test)]
 mod tests;
+mod transactions;
 mod volumes;
 mod writes;
 
@@ -22,8 +31,12 @@ use rustix::io::Errno;
 use crate::store::Rows;
 use crate::store::keys::{self, Counter};
 
-pub use self::reading::{DEFAULT_REBUILD_BYTES_PER_SECOND, DEFAULT_SCRUB_INTERVAL_SECONDS};
-pub use self::restore::restore;
+pub use self::reach::Reach;
+pub use self::reading::{
+    DEFAULT_REBALANCE_BYTES_PER_SECOND, DEFAULT_REBUILD_BYTES_PER_SECOND, DEFAULT_SCRUB_INTERVAL_SECONDS,
+    DEFAULT_SPLIT_THRESHOLD,
+};
+pub use self::restore::{RESTORED_SHARD, restore};
 
 /// Stands in `Inode::writers` for one that gave up or died. The file must be recovered.
 pub const LOST_WRITER: u64 = 0;
@@ -33,6 +46,12 @@ pub enum Fault {
     /// With the reason, if an administrator will read it.
     Refused(Errno, String),
     Disk(io::Error),
+}
+
+impl Fault {
+    pub fn errno(&self) -> Errno {
+        if let Self::Refused(errno, _) = self { *errno } else { Errno::IO }
+    }
 }
 
 impl From<Errno> for Fault {
@@ -61,13 +80,17 @@ pub fn apply(rows: &mut Rows, command: &Command) -> io::Result<Outcome> {
     attempt(rows, |change| match kind {
         Kind::Mutate(mutation) => change.mutate_once(mutation),
         Kind::Found(found) => change.found(found),
-        Kind::OpenSession(volume) => change.open_session(volume),
+        Kind::OpenSession(open) => change.open_session(open),
+        Kind::SetLimit(limit) => {
+            change.set(|cluster| _ = cluster.limits.insert(limit.key.clone(), limit.most))
+        }
         Kind::CloseSession(session) => change.close_session(*session),
         Kind::Recovered(recovered) => change.recovered(recovered),
         Kind::Cleared(cleared) => change.cleared(cleared),
-        Kind::Reap(reap) => change.reap(&reap.inodes),
+        Kind::Reap(reap) => change.reap(reap),
         Kind::AddGroup(add) => change.add_group(add),
         Kind::RemoveGroup(id) => change.remove_group(*id),
+        Kind::SetRetiring(retirement) => change.set_retiring(retirement),
         Kind::SetGroupCount(groups) => change.set_group_count(&groups.uuids),
         Kind::SetStartAvailable(available) => change.set(|cluster| cluster.start_available = *available),
         Kind::SetRebuildRate(rate) => change.set(|cluster| cluster.rebuild_bytes_per_second = Some(*rate)),
@@ -75,12 +98,48 @@ pub fn apply(rows: &mut Rows, command: &Command) -> io::Result<Outcome> {
             change.set(|cluster| cluster.scrub_interval_seconds = Some(*seconds))
         }
         Kind::Scrubbed(scrub) => change.set(|cluster| cluster.scrub = Some(*scrub)),
-        Kind::EndRestore(_) => change.set(|cluster| cluster.restored = false),
+        Kind::EndRestore(_) => {
+            change.set(|cluster| (cluster.restored, cluster.lossy_groups) = (false, Vec::new()))
+        }
         Kind::SetRoster(set) => change.set_roster(set),
         Kind::Reconcile(reconcile) => change.reconcile(reconcile),
         Kind::CreateVolume(create) => change.create_volume(create),
         Kind::ResizeVolume(spec) => change.resize_volume(spec),
         Kind::DeleteVolume(name) => change.delete_volume(name),
+        Kind::SetGroupSize(size) => change.set_group_size(size),
+        Kind::SetRebalanceRate(rate) => {
+            change.set(|cluster| cluster.rebalance_bytes_per_second = Some(*rate))
+        }
+        Kind::SetRsyncHashPattern(text) => {
+            change.set(|cluster| cluster.rsync_hash_pattern = Some(text.clone()))
+        }
+        Kind::SetExtraHashPattern(text) => {
+            change.set(|cluster| cluster.extra_hash_pattern = Some(text.clone()))
+        }
+        Kind::SetHashEqually(is_equal) => change.set(|cluster| cluster.hash_equally = *is_equal),
+        Kind::SetHashGroups(count) => change.set(|cluster| cluster.hash_groups = *count),
+        Kind::Relocate(relocate) => change.relocate(relocate),
+        Kind::BeginFill(inode) => change.begin_fill(*inode),
+        Kind::Filled(filled) => change.filled(filled),
+        Kind::Outdate(outdate) => change.outdate(outdate),
+        Kind::Discarded(discarded) => change.discarded(discarded),
+        Kind::SetDirectories(set) => change.set_directories(set),
+        Kind::Rebalance(request) => change.begin_rebalance(request),
+        Kind::StopRebalance(_) => change.stop_rebalance(),
+        Kind::Rebalanced(status) => change.rebalanced(status),
+        Kind::SetShards(list) => change.set_shards(list),
+        Kind::ShardAnswered(answered) => change.shard_answered(answered),
+        Kind::SetSplitThreshold(entries) => change.set(|cluster| cluster.split_threshold = Some(*entries)),
+        Kind::Adopt(adopt) => change.adopt(adopt),
+        Kind::Purge(volume) => change.purge(*volume),
+        Kind::Begin(transaction) => change.begin(transaction),
+        Kind::Prepare(prepare) => change.prepare(prepare),
+        Kind::Decide(decide) => change.decide(decide),
+        Kind::Finish(finish) => change.finish(finish),
+        Kind::End(number) => change.end(*number),
+        Kind::BeginSplit(directory) => change.begin_split(*directory),
+        Kind::Pulled(pulled) => change.pulled(pulled),
+        Kind::Trim(directory) => change.trim(*directory),
     })
 }
 
@@ -148,6 +207,6 @@ impl Change<'_> {
     fn set_allocated(&mut self, inode: &mut Inode, bytes: u64) -> Result {
         let bytes = bytes.min(inode.written_end.next_multiple_of(BLOCK_BYTES as u64));
         let before = std::mem::replace(&mut inode.allocated, bytes);
-        self.account(inode.volume, bytes as i64 - before as i64, 0)
+        self.account(inode.volume, (bytes as i64 - before as i64) * inode.charged_copies() as i64, 0)
     }
 }

@@ -1,11 +1,11 @@
 //! Making, moving and removing names. The client's kernel has already checked permissions.
 
 use bytes::Bytes;
-use cpfs_layout::placement::NDSG_XATTR;
+use cpfs_layout::partitions::PARTITIONS_XATTR;
+use cpfs_layout::placement::{NDSG_XATTR, PLACEMENT_XATTR};
 use cpfs_layout::{InodeNumber, limits};
 use cpfs_proto::{
-    Create, Entry, EntryRecord, FileKind, Inode, PERMISSION_BITS, Remove, Rename, RenameMode, SETGID,
-    SessionMutation,
+    Create, Entry, EntryRecord, FileKind, Inode, Remove, Rename, RenameMode, SETGID, SessionMutation, Xattr,
 };
 use rustix::io::Errno;
 
@@ -14,18 +14,17 @@ use crate::store::keys::{self, Counter};
 
 impl Change<'_> {
     pub(super) fn new_inode(&mut self, bucket: u32, mode: u32) -> Result<Inode> {
-        let number = InodeNumber::new(bucket, 0, self.next(Counter::Inode)?).ok_or(Errno::NOSPC)?.0;
+        let number =
+            InodeNumber::new(bucket, self.rows.shard, self.next(Counter::Inode)?).ok_or(Errno::NOSPC)?.0;
         self.account(self.volume, 0, 1)?;
         let (volume, now) = (self.volume, self.now);
         Ok(Inode { number, volume, mode, atime: now, mtime: now, ctime: now, ..Inode::default() })
     }
 
-    pub(super) fn create(&mut self, create: &Create, drawn: &SessionMutation) -> Result {
-        let parent = self.rows.directory_in(self.volume, create.directory)?;
+    /// Without a name, a layout or a lease.
+    pub(super) fn new_child(&mut self, create: &Create, parent: &Inode, bucket: u32) -> Result<Inode> {
         let kind = FileKind::of_mode(create.mode).ok_or(Errno::INVAL)?;
-        require(create.anonymous || self.rows.find(parent.number, &create.name)? == 0, Errno::EXIST)?;
-        let bucket =
-            if kind == FileKind::Directory { drawn.bucket } else { InodeNumber(parent.number).bucket() };
+        let bucket = if kind == FileKind::Directory { bucket } else { InodeNumber(parent.number).bucket() };
         let mut inode =
             Inode { uid: create.uid, gid: create.gid, links: 1, ..self.new_inode(bucket, create.mode)? };
         if parent.mode & SETGID != 0 {
@@ -34,9 +33,12 @@ impl Change<'_> {
         match kind {
             FileKind::Directory => {
                 (inode.links, inode.mode) = (2, inode.mode | parent.mode & SETGID);
-                inode.xattrs.extend(parent.xattrs.iter().find(|xattr| xattr.name == NDSG_XATTR).cloned());
+                let is_inherited = |xattr: &&Xattr| {
+                    [NDSG_XATTR, PLACEMENT_XATTR, PARTITIONS_XATTR].contains(&&xattr.name[..])
+                };
+                inode.xattrs.extend(parent.xattrs.iter().filter(is_inherited).cloned());
             }
-            FileKind::File => inode.layout = Some(drawn.layout.clone().ok_or(Errno::NOSPC)?),
+            FileKind::File => {}
             FileKind::Symlink => {
                 require(!create.target.is_empty(), Errno::NOENT)?;
                 require(create.target.len() <= limits::SYMLINK_BYTES, Errno::NAMETOOLONG)?;
@@ -45,15 +47,25 @@ impl Change<'_> {
             _ => inode.device = create.device,
         }
         if kind != FileKind::Symlink {
-            acl::inherit(&mut inode, &parent, create.umask)?;
+            acl::inherit(&mut inode, parent, create.umask)?;
         }
-        if create.write && kind == FileKind::File {
-            self.add_writer(&mut inode, true);
+        Ok(inode)
+    }
+
+    pub(super) fn create(&mut self, create: &Create, drawn: &SessionMutation) -> Result {
+        let parent = self.rows.directory_in(self.volume, create.directory)?;
+        require(create.anonymous || self.rows.find(parent.number, &create.name)? == 0, Errno::EXIST)?;
+        let mut inode = self.new_child(create, &parent, drawn.bucket)?;
+        if inode.is(FileKind::File) {
+            self.place(&mut inode, parent.number, drawn.drawn.as_ref().ok_or(Errno::NOSPC)?)?;
+            if create.write {
+                self.add_writer(&mut inode, true);
+            }
         }
         self.outcome.subject = inode.number;
         if create.anonymous {
             require(!inode.writers.is_empty(), Errno::INVAL)?;
-            inode.anonymous = true;
+            inode.anonymous_of = self.session;
             self.drop_link(inode);
             return Ok(());
         }
@@ -61,18 +73,33 @@ impl Change<'_> {
     }
 
     pub(super) fn link(&mut self, entry: &Entry) -> Result {
+        require(self.named(entry.directory, &entry.name)? == 0, Errno::EXIST)?;
         let mut inode = self.inode(entry.inode)?;
-        require(self.child(entry.directory, &entry.name)?.is_none(), Errno::EXIST)?;
+        self.require_unabandoned(&inode)?;
+        self.add_link(&mut inode)?;
+        self.outcome.subject = inode.number;
+        self.welcome(entry.directory, inode.entry())?;
+        self.set_entry(entry.directory, &entry.name, None, Some(&mut inode))
+    }
+
+    /// Only its maker can hold an anonymous file, so its data may be going once that session has ended.
+    pub(super) fn require_unabandoned(&self, inode: &Inode) -> Result {
+        require(
+            inode.anonymous_of == 0 || self.rows.get(&keys::session(inode.anonymous_of))?.is_some(),
+            Errno::NOENT,
+        )
+    }
+
+    pub(super) fn add_link(&mut self, inode: &mut Inode) -> Result {
         require(!inode.is(FileKind::Directory), Errno::PERM)?;
-        if std::mem::take(&mut inode.anonymous) {
+        if std::mem::take(&mut inode.anonymous_of) != 0 {
             self.rows.remove(keys::orphan(inode.number));
         } else {
             require(inode.links > 0, Errno::NOENT)?;
         }
         require(inode.links < limits::LINKS, Errno::MLINK)?;
         inode.links += 1;
-        self.outcome.subject = inode.number;
-        self.set_entry(entry.directory, &entry.name, None, Some(&mut inode))
+        Ok(())
     }
 
     pub(super) fn remove(&mut self, remove: &Remove) -> Result {
@@ -85,6 +112,9 @@ impl Change<'_> {
 
     pub(super) fn rename(&mut self, rename: &Rename) -> Result {
         let mode = RenameMode::try_from(rename.mode).map_err(|_| Errno::INVAL)?;
+        require(self.named(rename.from_directory, &rename.from_name)? != 0, Errno::NOENT)?;
+        // A bad new name brings the rename here even if the inode is elsewhere.
+        self.named(rename.to_directory, &rename.to_name)?;
         let mut moved = self.child(rename.from_directory, &rename.from_name)?.ok_or(Errno::NOENT)?;
         let mut target = self.child(rename.to_directory, &rename.to_name)?;
         require(mode != RenameMode::NoReplace || target.is_none(), Errno::EXIST)?;
@@ -102,6 +132,8 @@ impl Change<'_> {
         }
         self.set_entry(rename.to_directory, &rename.to_name, target.as_ref(), Some(&mut moved))?;
         let mut exchanged = target.take_if(|_| mode == RenameMode::Exchange);
+        self.welcome(rename.to_directory, moved.entry())?;
+        exchanged.iter().try_for_each(|inode| self.welcome(rename.from_directory, inode.entry()))?;
         self.set_entry(rename.from_directory, &rename.from_name, Some(&moved), exchanged.as_mut())?;
         if let Some(replaced) = target {
             self.drop_link(replaced);
@@ -119,8 +151,18 @@ impl Change<'_> {
         self.save(&mut inode);
     }
 
+    /// A new name moves no data, so a file may now be out of place.
+    pub(super) fn welcome(&mut self, directory: u64, inode: EntryRecord) -> Result {
+        if inode.is(FileKind::File) { self.unsettle(directory) } else { Ok(()) }
+    }
+
+    /// The inode that a name leads to, which may be on another shard, or 0.
+    fn named(&self, directory: u64, name: &[u8]) -> Result<u64> {
+        self.rows.find(self.rows.directory_in(self.volume, directory)?.number, name)
+    }
+
     fn child(&self, directory: u64, name: &[u8]) -> Result<Option<Inode>> {
-        let number = self.rows.find(self.rows.directory_in(self.volume, directory)?.number, name)?;
+        let number = self.named(directory, name)?;
         (number != 0).then(|| self.inode(number)).transpose()
     }
 
@@ -132,26 +174,44 @@ impl Change<'_> {
         old: Option<&Inode>,
         new: Option<&mut Inode>,
     ) -> Result {
+        let entry = new.as_deref().map(Inode::entry);
+        if let Some(new) = new {
+            (new.ctime, new.parent) = (self.now, if new.is(FileKind::Directory) { number } else { 0 });
+            self.save(new);
+        }
+        self.put_entry(number, name, old.map(Inode::entry), entry)
+    }
+
+    /// Changes the directory alone.
+    pub(super) fn put_entry(
+        &mut self,
+        number: u64,
+        name: &Bytes,
+        old: Option<EntryRecord>,
+        new: Option<EntryRecord>,
+    ) -> Result {
         let (mut directory, key) = (self.inode(number)?, self.rows.entry_key(number, name)?);
-        let subdirectories = |inode: &Inode| u32::from(inode.is(FileKind::Directory));
-        if let Some(old) = old {
-            directory.entries -= 1;
-            directory.links -= subdirectories(old);
-        }
-        match new {
-            Some(new) => {
-                directory.entries += 1;
-                directory.links = directory.links.checked_add(subdirectories(new)).ok_or(Errno::MLINK)?;
-                (new.ctime, new.parent) = (self.now, if new.is(FileKind::Directory) { number } else { 0 });
-                self.rows.put(key, &EntryRecord { inode: new.number, kind: new.mode & !PERMISSION_BITS });
-                self.save(new);
-            }
-            None => self.rows.remove(key),
-        }
+        let subdirectories =
+            |entry: Option<EntryRecord>| u32::from(entry.is_some_and(|it| it.is(FileKind::Directory)));
+        directory.entries =
+            (directory.entries + u64::from(new.is_some())).saturating_sub(old.is_some().into());
+        directory.links = directory
+            .links
+            .saturating_sub(subdirectories(old))
+            .checked_add(subdirectories(new))
+            .ok_or(Errno::MLINK)?;
         (directory.mtime, directory.ctime) = (self.now, self.now);
         self.save(&mut directory);
-        let inode = old.map_or(0, |old| old.number);
-        self.outcome.names.push(Entry { directory: number, name: name.clone(), inode });
+        self.log_change(&directory, key.hash(), name);
+        match new {
+            Some(new) => self.rows.put(key, &new),
+            None => self.rows.remove(key),
+        }
+        self.outcome.names.push(Entry {
+            directory: number,
+            name: name.clone(),
+            inode: old.map_or(0, |old| old.inode),
+        });
         Ok(())
     }
 

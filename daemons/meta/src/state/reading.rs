@@ -2,16 +2,20 @@
 
 use std::io;
 
-use cpfs_layout::{limits, names};
+use cpfs_layout::{InodeNumber, limits, names};
+use cpfs_net::files::partition_of;
 use cpfs_proto::{ClusterRecord, EntryRecord, FileKind, Inode, ListedEntry, Listing, VolumeRecord};
 use rustix::io::Errno;
 
+use super::groups::GONE;
 use super::{Fault, Result, require};
 use crate::store::Rows;
 use crate::store::keys::{self, Key};
 
 const LISTING_ENTRIES: usize = 1024;
 pub const DEFAULT_REBUILD_BYTES_PER_SECOND: u64 = 100 << 20;
+pub const DEFAULT_REBALANCE_BYTES_PER_SECOND: u64 = 100 << 20;
+pub const DEFAULT_SPLIT_THRESHOLD: u64 = 10_000;
 pub const DEFAULT_SCRUB_INTERVAL_SECONDS: u64 = 7 * 24 * 3600;
 
 impl Rows {
@@ -38,6 +42,28 @@ impl Rows {
         self.get(&keys::volume(id))?.ok_or_else(missing)
     }
 
+    /// None if the volume may use any.
+    pub fn pools_of(&self, volume: u64) -> io::Result<Vec<String>> {
+        Ok(self.get(&keys::volume(volume))?.and_then(|record| record.spec).unwrap_or_default().pools)
+    }
+
+    pub fn is_sharded(&self) -> io::Result<bool> {
+        Ok(self.shard != 0 || self.get(&keys::sharded())?.is_some())
+    }
+
+    pub fn is_local(&self, inode: u64) -> bool {
+        InodeNumber(inode).shard() == self.shard
+    }
+
+    pub fn group_files(&self, group: u32) -> io::Result<u64> {
+        Ok(self.get(&keys::group_files(group))?.filter(|files| *files != GONE).unwrap_or(0))
+    }
+
+    pub fn has_discards(&self, group: u32) -> io::Result<bool> {
+        let first = self.scan(keys::discards_from(group.into()), 1)?;
+        Ok(first.iter().any(|(key, _)| key.number(0) == u64::from(group)))
+    }
+
     pub fn entry_key(&self, directory: u64, name: &[u8]) -> Result<Key<EntryRecord>> {
         require(name.len() <= limits::NAME_BYTES, Errno::NAMETOOLONG)?;
         require(
@@ -56,12 +82,18 @@ impl Rows {
         Ok(self.get(&self.entry_key(directory, name)?)?.map_or(0, |entry| entry.inode))
     }
 
+    /// Only of the partition that is here.
     pub fn list(&self, directory: &Inode, after: u64) -> io::Result<Listing> {
-        let rows = match names::first_hash_after(after) {
-            Some(hash) => self.scan(keys::entries(directory.number, hash), LISTING_ENTRIES)?,
+        let hashes = partition_of(directory).hashes();
+        let mut rows = match names::first_hash_after(after) {
+            Some(hash) => {
+                self.scan(keys::entries(directory.number, hash.max(*hashes.start())), LISTING_ENTRIES)?
+            }
             None => Vec::new(),
         };
-        let complete = rows.len() < LISTING_ENTRIES;
+        rows.retain(|(key, _)| hashes.contains(&key.hash()));
+        let (is_exhausted, is_last) = (rows.len() < LISTING_ENTRIES, *hashes.end() == u64::MAX);
+        let goes_on_after = if is_exhausted && !is_last { names::cookie(*hashes.end()) } else { 0 };
         let listed = |(key, entry): (Key<EntryRecord>, EntryRecord)| ListedEntry {
             name: key.name(),
             inode: entry.inode,
@@ -70,9 +102,9 @@ impl Rows {
         };
         let mut entries: Vec<_> = rows.into_iter().map(listed).collect();
         // A page must not end between two names that share a cookie.
-        if let Some(last) = entries.last().map(|entry| entry.cookie).filter(|_| !complete) {
+        if let Some(last) = entries.last().map(|entry| entry.cookie).filter(|_| !is_exhausted) {
             entries.retain(|entry| entry.cookie != last);
         }
-        Ok(Listing { parent: directory.parent, entries, complete })
+        Ok(Listing { parent: directory.parent, entries, complete: is_exhausted && is_last, goes_on_after })
     }
 }

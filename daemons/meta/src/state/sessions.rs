@@ -1,16 +1,19 @@
 //! Sessions, and the memory of outcomes that makes each of their mutations take effect once.
 
 use cpfs_proto::mutation::Change as Asked;
-use cpfs_proto::{SessionMutation, SessionRecord};
+use cpfs_proto::{OpenSession, SessionMutation, SessionRecord};
 use rustix::io::Errno;
 
-use super::{Change, Result, attempt, require};
+use super::{Change, Fault, Reach, Result, attempt, require};
 use crate::store::keys::{self, Counter};
 
 impl Change<'_> {
-    pub(super) fn open_session(&mut self, volume: &str) -> Result {
-        let (volume, id) = (self.rows.volume_named(volume)?.id, self.next(Counter::Session)?);
-        self.rows.put(keys::session(id), &SessionRecord { id, volume, answered_below: 0 });
+    pub(super) fn open_session(&mut self, &OpenSession { volume, read_only }: &OpenSession) -> Result {
+        self.rows
+            .get(&keys::volume(volume))?
+            .ok_or_else(|| Fault::Refused(Errno::NOENT, "the volume has been deleted".to_owned()))?;
+        let id = self.next(Counter::Session)?;
+        self.rows.put(keys::session(id), &SessionRecord { id, volume, answered_below: 0, read_only });
         self.outcome.subject = id;
         Ok(())
     }
@@ -29,7 +32,7 @@ impl Change<'_> {
     }
 
     pub(super) fn mutate_once(&mut self, request: &SessionMutation) -> Result {
-        let mut session = self.rows.get(&keys::session(request.session))?.ok_or(Errno::NOTCONN)?;
+        let session = self.rows.get(&keys::session(request.session))?.ok_or(Errno::NOTCONN)?;
         require(request.request >= session.answered_below, Errno::ALREADY)?;
         let key = keys::outcome(request.session, request.request);
         if let Some(outcome) = self.rows.get(&key)? {
@@ -41,7 +44,11 @@ impl Change<'_> {
             change.mutate(request)
         })?;
         self.rows.put(key, &self.outcome);
-        let answered_below = request.answered_below.clamp(session.answered_below, request.request);
+        self.note_answered(session, request.answered_below.min(request.request))
+    }
+
+    pub(super) fn note_answered(&mut self, mut session: SessionRecord, below: u64) -> Result {
+        let answered_below = below.max(session.answered_below);
         self.forget_outcomes(&session, answered_below)?;
         session.answered_below = answered_below;
         self.rows.put(keys::session(session.id), &session);
@@ -51,7 +58,10 @@ impl Change<'_> {
     fn mutate(&mut self, request: &SessionMutation) -> Result {
         let mutation = request.mutation.as_ref().ok_or(Errno::INVAL)?;
         self.now = Some(mutation.now.ok_or(Errno::INVAL)?);
-        match mutation.change.as_ref().ok_or(Errno::NOSYS)? {
+        let change = mutation.change.as_ref().ok_or(Errno::NOSYS)?;
+        // The coordinator has looked too, but before the commands that came between.
+        require(self.rows.reach_of(self.volume, change)? == Reach::Here, Errno::AGAIN)?;
+        match change {
             Asked::Create(create) => self.create(create, request),
             Asked::Link(entry) => self.link(entry),
             Asked::Remove(remove) => self.remove(remove),
@@ -60,6 +70,7 @@ impl Change<'_> {
             Asked::SetXattr(set) => self.set_xattr(set),
             Asked::Allocate(allocate) => self.allocate(allocate),
             Asked::BeginWrite(begin) => self.begin_write(begin),
+            Asked::Outdate(outdate) => self.outdate(outdate),
             Asked::EndWrites(end) => end.reports.iter().try_for_each(|report| self.end_write(report)),
         }
     }

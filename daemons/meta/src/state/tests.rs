@@ -1,5 +1,3 @@
-use cpfs_layout::GroupId;
-use cpfs_net::files::new_layout;
 use cpfs_proto::mutation::Change as Asked;
 use cpfs_proto::*;
 
@@ -18,11 +16,12 @@ const TWO: u64 = 3;
 
 impl State {
     fn new() -> Self {
-        let store = Store::open(std::sync::Arc::new(cpfs_disk::MemoryDisk::default())).unwrap();
+        let store = Store::open(std::sync::Arc::new(cpfs_disk::MemoryDisk::default()), 0).unwrap();
         let mut state = Self { store, root: 0, last_request: 0 };
         state.run(Kind::Found(Found::default()));
         state.root = state.create_volume("v");
-        assert_eq!([(); 2].map(|()| state.run(Kind::OpenSession("v".into())).subject), [ONE, TWO]);
+        let open = cpfs_proto::OpenSession { volume: 2, read_only: false };
+        assert_eq!([(); 2].map(|()| state.run(Kind::OpenSession(open)).subject), [ONE, TWO]);
         state
     }
 
@@ -38,14 +37,15 @@ impl State {
 
     fn request(&mut self, session: u64, change: Asked) -> Kind {
         self.last_request += 1;
-        let mutation = Some(Mutation { now: Some(Time::default()), change: Some(change) });
-        let (request, layout) = (self.last_request, Some(new_layout(&[GroupId(0)])));
+        let mutation =
+            Some(Mutation { now: Some(Time::default()), change: Some(change), ..Mutation::default() });
+        let (request, drawn) = (self.last_request, Some(Drawn { groups: vec![0], ..Drawn::default() }));
         Kind::Mutate(SessionMutation {
             session,
             request,
             answered_below: request,
             mutation,
-            layout,
+            drawn,
             bucket: 7,
         })
     }
@@ -114,10 +114,15 @@ fn a_dead_writers_file_takes_no_new_writer_until_it_is_recovered_and_cut() {
     assert_eq!(state.mutate(TWO, begin_write(inode, false)), Err(Errno::AGAIN));
 
     let written = Some(Written { end: 1 << 17, mtime: None, allocated: 1 << 20 });
-    state.run(Kind::Recovered(Recovered { inode, lease_generation: 1, written }));
+    state.run(Kind::Recovered(Recovered { inode, lease_generation: 1, written, copy: 0 }));
     assert_eq!(state.inode(inode).unwrap().size, 1 << 17);
     assert_eq!(state.mutate(TWO, begin_write(inode, true)), Err(Errno::AGAIN));
-    state.run(Kind::Cleared(Cleared { inode, lease_generation: 2, allocated: 1 << 17 }));
+    state.run(Kind::Cleared(Cleared {
+        inode,
+        lease_generation: 2,
+        allocated: 1 << 17,
+        outdated: Vec::new(),
+    }));
     state.mutate(TWO, begin_write(inode, true)).unwrap();
     assert_eq!(state.inode(inode).unwrap().lease_generation, 3);
 }
@@ -132,10 +137,16 @@ fn a_deleted_volume_is_reaped_to_the_last_inode() {
     state
         .mutate(ONE, Asked::Link(Entry { directory: state.root, name: "twin".into(), inode: files[0] }))
         .unwrap();
-    state.run(Kind::DeleteVolume("v".into()));
+    let delete = |session| Kind::DeleteVolume(VolumeName { name: "v".into(), session });
+    state.run(Kind::CloseSession(TWO));
+    assert_eq!(state.run(delete(Some(TWO))).errno, Errno::AGAIN.raw_os_error());
+    state.run(delete(Some(ONE)));
     for _ in 0..5 {
         let orphans = state.store.rows.read().scan(keys::orphans(0), usize::MAX).unwrap();
-        state.run(Kind::Reap(Reap { inodes: orphans.iter().map(|(key, _)| key.number(0)).collect() }));
+        state.run(Kind::Reap(Reap {
+            inodes: orphans.iter().map(|(key, _)| key.number(0)).collect(),
+            removed: Vec::new(),
+        }));
     }
     assert!(files.iter().chain([&directory, &state.root]).all(|inode| state.inode(*inode).is_none()));
     assert!(state.store.rows.read().scan(keys::sessions(), 1).unwrap().is_empty());
@@ -157,4 +168,36 @@ fn a_listing_in_pages_has_each_name_once() {
     }
     names.sort();
     assert_eq!(names, (0..2500).collect::<Vec<_>>());
+}
+
+#[test]
+fn a_created_group_goes_only_when_it_is_retiring_empty_and_not_the_last() {
+    let mut state = State::new();
+    let created = |state: &State, uuid: &str| {
+        let roster = Some(Roster { epoch: 2, disks: vec!["disk".into(); 5], ..Roster::default() });
+        assert_eq!(
+            state.run(Kind::SetRoster(SetRoster { group_uuid: uuid.into(), from_epoch: 1, roster })).errno,
+            0
+        );
+    };
+    let retire =
+        |state: &State, group, retiring| state.run(Kind::SetRetiring(Retirement { group, retiring }));
+    let is_refused = |state: &State| state.run(Kind::RemoveGroup(0)).errno == Errno::BUSY.raw_os_error();
+    created(&state, "");
+    retire(&state, 0, true);
+    assert!(is_refused(&state));
+
+    state.run(Kind::SetGroupCount(GroupUuids { uuids: vec![String::new(), "heir".into()] }));
+    created(&state, "heir");
+    let file = state.mutate(ONE, create(state.root, "file", FileKind::File)).unwrap();
+    let remove = Remove { directory: state.root, name: "file".into(), is_directory: false };
+    state.mutate(ONE, Asked::Remove(remove)).unwrap();
+    assert!(is_refused(&state));
+
+    state.run(Kind::Reap(Reap { inodes: vec![file], removed: Vec::new() }));
+    retire(&state, 0, false);
+    assert!(is_refused(&state));
+    retire(&state, 0, true);
+    assert_eq!(state.run(Kind::RemoveGroup(0)).errno, 0);
+    assert_eq!(state.mutate(ONE, create(state.root, "late", FileKind::File)), Err(Errno::AGAIN));
 }

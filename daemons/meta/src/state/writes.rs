@@ -27,7 +27,8 @@ impl Change<'_> {
         inode.lease_generation += u64::from(inode.writers.is_empty());
         inode.writers.retain(|writer| *writer != self.session);
         inode.writers.push(self.session);
-        inode.exclusive = exclusive;
+        // Shared writers' bytes could reach two copies in different orders.
+        inode.exclusive = exclusive || inode.copies().len() > 1;
         self.rows.put(keys::volatile(inode.number), &());
     }
 
@@ -59,6 +60,7 @@ impl Change<'_> {
             inode.writers == [LOST_WRITER] && inode.lease_generation == recovered.lease_generation,
             Errno::AGAIN,
         )?;
+        self.outdate_copies(&mut inode, |index| index != recovered.copy)?;
         let mut written = recovered.written.unwrap_or_default();
         written.end = written.end.min(FILE_BYTES);
         // The data servers do not hear of a time that is set by hand.
@@ -108,6 +110,7 @@ impl Change<'_> {
             inode.clearing.take().is_some() && inode.lease_generation == cleared.lease_generation,
             Errno::AGAIN,
         )?;
+        self.outdate_copies(&mut inode, |index| cleared.outdated.contains(&index))?;
         self.set_allocated(&mut inode, cleared.allocated)?;
         self.save_settled(&mut inode);
         Ok(())

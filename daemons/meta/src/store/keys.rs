@@ -4,7 +4,10 @@ use std::marker::PhantomData;
 use std::ops::Range;
 
 use bytes::Bytes;
-use cpfs_proto::{ClusterRecord, EntryRecord, Inode, Outcome, RaftProgress, SessionRecord, VolumeRecord};
+use cpfs_proto::{
+    ClusterRecord, Construction, DirectoryRecord, DiscardRecord, EntryRecord, Inode, Intent, Outcome,
+    RaftProgress, RebalanceStatus, SessionRecord, Transaction, VolumeRecord,
+};
 
 pub struct Key<Value>(pub(super) Bytes, PhantomData<Value>);
 
@@ -53,6 +56,7 @@ pub enum Counter {
     Inode = 0,
     Session = 1,
     Volume = 2,
+    Transaction = 3,
 }
 
 pub fn progress() -> Key<RaftProgress> {
@@ -66,6 +70,11 @@ pub fn cluster() -> Key<ClusterRecord> {
 /// The last number given out.
 pub fn counter(counter: Counter) -> Key<u64> {
     key(b'n', &[counter as u64], b"")
+}
+
+/// How many inodes have the group in their layouts.
+pub fn group_files(group: u32) -> Key<u64> {
+    key(b'G', &[group.into()], b"")
 }
 
 pub fn inode(number: u64) -> Key<Inode> {
@@ -128,4 +137,110 @@ pub fn volatile(inode: u64) -> Key<()> {
 
 pub fn volatiles() -> Range<Key<()>> {
     table(b'W', 0)
+}
+
+pub fn directory(inode: u64) -> Key<DirectoryRecord> {
+    key(b'D', &[inode], b"")
+}
+
+pub fn directories(from: u64) -> Range<Key<DirectoryRecord>> {
+    table(b'D', from)
+}
+
+/// A file with a copy that is not current. The value says whether that is because it is moving.
+pub fn behind(inode: u64) -> Key<bool> {
+    key(b'B', &[inode], b"")
+}
+
+pub fn all_behind(from: u64) -> Range<Key<bool>> {
+    table(b'B', from)
+}
+
+pub fn behind_count(is_moving: bool) -> Key<u64> {
+    key(b'b', &[is_moving.into()], b"")
+}
+
+/// By the number that the group keeps the copy under.
+pub fn discard(group: u32, stored_as: u64) -> Key<DiscardRecord> {
+    key(b'X', &[group.into(), stored_as], b"")
+}
+
+/// Those of this group and of all later ones.
+pub fn discards_from(group: u64) -> Range<Key<DiscardRecord>> {
+    table(b'X', group)
+}
+
+pub fn rebalance() -> Key<RebalanceStatus> {
+    key(b'r', &[], b"")
+}
+
+/// It is there once there are several shards, which spares each mutation reading the cluster record.
+pub fn sharded() -> Key<()> {
+    key(b's', &[], b"")
+}
+
+/// One that this shard coordinates.
+pub fn transaction(number: u64) -> Key<Transaction> {
+    key(b'T', &[number], b"")
+}
+
+pub fn transactions() -> Range<Key<Transaction>> {
+    table(b'T', 0)
+}
+
+pub fn intent(coordinator: u32, number: u64) -> Key<Intent> {
+    key(b'J', &[coordinator.into(), number], b"")
+}
+
+/// All of that coordinator's transactions below the value have ended.
+pub fn ended_below(coordinator: u32) -> Key<u64> {
+    key(b'j', &[coordinator.into()], b"")
+}
+
+/// The version that the directory had until the name was locked.
+pub fn name_lock(directory: u64, name: &[u8]) -> Key<u64> {
+    key(b'L', &[directory], name)
+}
+
+pub fn name_locks(directory: u64) -> Range<Key<u64>> {
+    name_lock(directory, b"")..name_lock(directory, &[u8::MAX; 256])
+}
+
+pub fn tree_lock(volume: u64) -> Key<()> {
+    key(b'l', &[volume], b"")
+}
+
+/// A directory whose partition here is splitting or trimming.
+pub fn split(directory: u64) -> Key<()> {
+    key(b'Y', &[directory], b"")
+}
+
+pub fn splits() -> Range<Key<()>> {
+    table(b'Y', 0)
+}
+
+/// The name that changed at this version of a splitting directory, if the new partition is to have it.
+pub fn change(directory: u64, version: u64) -> Key<Bytes> {
+    key(b'C', &[directory, version], b"")
+}
+
+pub fn changes_after(directory: u64, version: u64) -> Range<Key<Bytes>> {
+    change(directory, version.saturating_add(1))..change(directory, u64::MAX)
+}
+
+pub fn construction(directory: u64) -> Key<Construction> {
+    key(b'K', &[directory], b"")
+}
+
+pub fn constructions() -> Range<Key<Construction>> {
+    table(b'K', 0)
+}
+
+/// A deleted volume whose inodes from the value on have yet to be looked for.
+pub fn purge(volume: u64) -> Key<u64> {
+    key(b'P', &[volume], b"")
+}
+
+pub fn purges() -> Range<Key<u64>> {
+    table(b'P', 0)
 }

@@ -36,6 +36,7 @@ type Table = ReadOnlyTable<&'static [u8], &'static [u8]>;
 
 pub struct Store {
     database: Database,
+    pub shard: u8,
     pub rows: RwLock<Rows>,
     /// Held from choosing what to write until `rows` has caught up with it.
     writing: Mutex<()>,
@@ -44,7 +45,7 @@ pub struct Store {
 }
 
 impl Store {
-    pub fn open(disk: Arc<dyn Disk>) -> io::Result<Self> {
+    pub fn open(disk: Arc<dyn Disk>, shard: u8) -> io::Result<Self> {
         let backend = Backend::open(disk)?;
         let database = Database::builder()
             .set_cache_size(CACHE_BYTES)
@@ -55,8 +56,8 @@ impl Store {
             transaction.open_table(ROWS)?;
             Ok(())
         })?;
-        let rows = RwLock::new(Rows::new(read(&database, ROWS)?)?);
-        Ok(Self { database, rows, writing: Mutex::new(()), failure: OnceLock::new() })
+        let rows = RwLock::new(Rows::new(read(&database, ROWS)?, shard)?);
+        Ok(Self { database, shard, rows, writing: Mutex::new(()), failure: OnceLock::new() })
     }
 
     /// Blocks until the changes so far are on disk. Commands go on meanwhile.
@@ -85,7 +86,7 @@ impl Store {
 
     /// What the last flush left.
     pub fn snapshot(&self) -> io::Result<Rows> {
-        Rows::new(read(&self.database, ROWS)?)
+        Rows::new(read(&self.database, ROWS)?, self.shard)
     }
 
     /// Adds to the incoming snapshot, and returns what there is of it.
@@ -99,7 +100,7 @@ impl Store {
             Ok(())
         })
         .inspect_err(|error| drop(self.failure.set(error.to_string())))?;
-        Rows::new(read(&self.database, INCOMING)?)
+        Rows::new(read(&self.database, INCOMING)?, self.shard)
     }
 
     /// Replaces every row, whole or not at all.
@@ -116,7 +117,7 @@ impl Store {
             table.insert(&keys::progress().0[..], &progress.encode_to_vec()[..])?;
             Ok(())
         })?;
-        *self.rows.write() = Rows::new(read(&self.database, ROWS)?)?;
+        *self.rows.write() = Rows::new(read(&self.database, ROWS)?, self.shard)?;
         Ok(())
     }
 }
@@ -160,7 +161,7 @@ mod tests {
 
     #[test]
     fn scans_agree_with_a_map_across_flushes_and_roll_backs() {
-        let store = Store::open(Arc::new(cpfs_disk::MemoryDisk::default())).unwrap();
+        let store = Store::open(Arc::new(cpfs_disk::MemoryDisk::default()), 0).unwrap();
         let (mut model, mut random) = (BTreeMap::new(), StdRng::seed_from_u64(1));
         for step in 1..=2000 {
             let (mut rows, number, kept) =

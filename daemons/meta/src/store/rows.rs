@@ -31,13 +31,21 @@ pub struct Rows {
     pub(super) flushed_bytes: u64,
     undo: Vec<(Bytes, Option<Unflushed>)>,
     pub progress: RaftProgress,
+    pub shard: u8,
 }
 
 impl Rows {
-    pub(super) fn new(disk: Table) -> io::Result<Self> {
+    pub(super) fn new(disk: Table, shard: u8) -> io::Result<Self> {
         let (unflushed, undo, progress) = Default::default();
-        let mut rows =
-            Self { disk: Arc::new(disk), unflushed, written_bytes: 0, flushed_bytes: 0, undo, progress };
+        let mut rows = Self {
+            disk: Arc::new(disk),
+            unflushed,
+            written_bytes: 0,
+            flushed_bytes: 0,
+            undo,
+            progress,
+            shard,
+        };
         rows.progress = rows.get(&keys::progress())?.unwrap_or_default();
         Ok(rows)
     }

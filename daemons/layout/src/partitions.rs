@@ -1,0 +1,172 @@
+//! How a directory's entries are divided among shards, by the hashes of their names.
+//!
+//! Partition `k` at depth `d` has the hashes whose top `d` bits, reversed, are `k`. It splits off
+//! `k + 2^d`, and both go to depth `d + 1`. So depths are all that anyone need know.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+
+use crate::placement::text_of;
+use crate::{InodeNumber, limits};
+
+/// The least number of partitions that a directory is to have. New directories inherit it.
+pub const PARTITIONS_XATTR: &[u8] = b"user.CPFS.partitions";
+const DEEPEST: u32 = 16;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Partition {
+    pub index: u32,
+    /// Its split version.
+    pub depth: u32,
+}
+
+/// What a value of that attribute asks for, if it is a power of two that there could be shards for.
+pub fn partition_count(value: &[u8]) -> Option<u32> {
+    text_of(value)
+        .parse()
+        .ok()
+        .filter(|count: &u32| count.is_power_of_two() && *count as usize <= limits::SHARDS)
+}
+
+/// The depth at which a partition is made.
+fn birth(index: u32) -> u32 {
+    u32::BITS - index.leading_zeros()
+}
+
+/// No location is stored, and adding shards moves nothing.
+pub fn shard_of(directory: InodeNumber, index: u32) -> u8 {
+    directory.shard() ^ index as u8
+}
+
+pub fn index_on(directory: InodeNumber, shard: u8) -> u32 {
+    (directory.shard() ^ shard).into()
+}
+
+impl Partition {
+    /// Whatever numbers come from the network make a partition that is possible.
+    pub fn new(index: u32, depth: u32) -> Self {
+        let index = index % (1 << DEEPEST);
+        Self { index, depth: depth.clamp(birth(index), DEEPEST) }
+    }
+
+    pub fn hashes(self) -> RangeInclusive<u64> {
+        let first = u64::from(self.index).reverse_bits();
+        first..=first | u64::MAX >> self.depth
+    }
+
+    pub fn has(self, hash: u64) -> bool {
+        self.hashes().contains(&hash)
+    }
+
+    /// The one that its next split makes.
+    pub fn next_child(self) -> Self {
+        Self { index: self.index + (1 << self.depth), depth: self.depth + 1 }
+    }
+
+    /// Those that it has split off, as they were at first.
+    pub fn children(self) -> impl DoubleEndedIterator<Item = Self> {
+        (birth(self.index)..self.depth).map(move |depth| Self { depth, ..self }.next_child())
+    }
+}
+
+/// What is known of one directory's partitions. It may be behind, but is never ahead.
+#[derive(Clone, Debug, Default)]
+pub struct PartitionMap(BTreeMap<u32, u32>);
+
+impl PartitionMap {
+    pub fn get(&self, index: u32) -> Partition {
+        Partition::new(index, self.0.get(&index).copied().unwrap_or(0))
+    }
+
+    /// Returns whether it is news.
+    pub fn learn(&mut self, Partition { index, depth }: Partition) -> bool {
+        let has_parent =
+            index > 0 && self.learn(Partition { index: index ^ 1 << index.ilog2(), depth: birth(index) });
+        let is_deeper = depth > self.get(index).depth;
+        if is_deeper {
+            self.0.insert(index, depth);
+        }
+        is_deeper || has_parent
+    }
+
+    /// The partition to ask about a hash.
+    pub fn route(&self, hash: u64) -> u32 {
+        let mut index = 0;
+        while let Some(child) = self.get(index).children().find(|child| child.has(hash)) {
+            index = child.index;
+        }
+        index
+    }
+
+    /// In the order of their numbers.
+    pub fn all(&self) -> Vec<Partition> {
+        let (mut all, mut next) = (vec![self.get(0)], 0);
+        while let Some(partition) = all.get(next).copied() {
+            all.extend(partition.children().map(|child| self.get(child.index)));
+            next += 1;
+        }
+        all.sort_by_key(|partition| partition.index);
+        all
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::StdRng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    /// The partitions that are asked in turn, until one has the hash.
+    fn walk(truth: &PartitionMap, known: &mut PartitionMap, hash: u64) -> Vec<u32> {
+        let mut asked = Vec::new();
+        loop {
+            let partition = truth.get(known.route(hash));
+            asked.push(partition.index);
+            if partition.has(hash) {
+                return asked;
+            }
+            assert!(known.learn(partition));
+        }
+    }
+
+    fn split(map: &mut PartitionMap, index: u32) {
+        map.learn(map.get(index).next_child());
+    }
+
+    #[test]
+    fn daos_walk_for_0xe3_visits_0_1_3_and_7() {
+        let mut truth = PartitionMap::default();
+        [0, 1, 3].into_iter().for_each(|index| split(&mut truth, index));
+        assert_eq!(walk(&truth, &mut PartitionMap::default(), 0xe3 << 56), [0, 1, 3, 7]);
+        let ranges =
+            truth.all().into_iter().map(|it| (it.index, it.hashes().start() >> 56, it.hashes().end() >> 56));
+        assert_eq!(
+            ranges.collect::<Vec<_>>(),
+            [(0, 0x00, 0x7f), (1, 0x80, 0xbf), (3, 0xc0, 0xdf), (7, 0xe0, 0xff)]
+        );
+    }
+
+    #[test]
+    fn among_1024_partitions_a_cold_lookup_takes_at_most_10_redirects_and_a_warm_one_none() {
+        let (mut truth, mut warm) = (PartitionMap::default(), PartitionMap::default());
+        (0..10).flat_map(|depth| 0..1 << depth).for_each(|index| split(&mut truth, index));
+        let hashes: Vec<_> = truth.all().iter().map(|partition| *partition.hashes().end()).collect();
+        let cold = hashes.iter().map(|hash| walk(&truth, &mut PartitionMap::default(), *hash).len() - 1);
+        assert_eq!((hashes.len(), cold.max()), (1024, Some(10)));
+        hashes.iter().for_each(|hash| drop(walk(&truth, &mut warm, *hash)));
+        assert!(hashes.iter().all(|hash| walk(&truth, &mut warm, *hash).len() == 1));
+    }
+
+    #[test]
+    fn however_a_directory_splits_each_hash_has_one_partition_that_a_stale_map_finds() {
+        let (mut truth, mut stale, mut random) =
+            (PartitionMap::default(), PartitionMap::default(), StdRng::seed_from_u64(1));
+        for _ in 0..200 {
+            let (index, hash) = (truth.route(random.random()), random.random());
+            split(&mut truth, index);
+            let owners: Vec<_> = truth.all().iter().filter(|it| it.has(hash)).map(|it| it.index).collect();
+            assert_eq!(owners, [*walk(&truth, &mut stale, hash).last().unwrap()]);
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! Choosing the groups of a new file.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use cpfs_layout::GroupId;
+use cpfs_layout::placement::{Ballot, Draw, NoPlace, Site};
+use cpfs_proto::reply::Answer;
+use cpfs_proto::{Create, DirectoryRecord, Drawn, Placement, PoolBallot, Settlement};
+
+use super::requests::Next;
+use super::{Call, Coordinator};
+use crate::placement::{Directive, Scheme};
+use crate::state::Result;
+
+const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
+
+pub(super) enum Place {
+    Drawn(Drawn),
+    None,
+    /// Groups that seem full or down may only not have found this leader yet.
+    Unknown,
+}
+
+impl Coordinator {
+    /// `None` until the filesystem serves, and the groups' condition can be told.
+    pub fn site(&self) -> Option<(Site, Arc<Scheme>)> {
+        let is_known = self.serving && !self.registry.is_settling(self.now);
+        is_known.then(|| (self.registry.site(self.now), self.registry.scheme.clone()))
+    }
+
+    pub(super) fn place(&mut self, call: &Call, create: &Create) -> Result<Place> {
+        if self.registry.is_settling(self.now) {
+            return Ok(Place::Unknown);
+        }
+        let (directive, draw) = self.draw(call, create.directory, &create.name)?;
+        let draw = match draw {
+            Ok(draw) => draw,
+            Err(NoPlace::NoRoom) if self.registry.has_unheard_group(&directive.pools, self.now) => {
+                return Ok(Place::Unknown);
+            }
+            Err(reason) => {
+                // ENOSPC cannot carry the reason.
+                if self.complained.is_none_or(|last| last + COMPLAINT_INTERVAL < self.now) {
+                    tracing::warn!(directory = %directive.rules.directory, "cannot place a new file: {reason}");
+                    self.complained = Some(self.now);
+                }
+                return Ok(Place::None);
+            }
+        };
+        let settlement =
+            if draw.is_ideal && directive.is_fixed() { Settlement::Settled } else { Settlement::Unsettled };
+        let directory = match &directive.record {
+            // Its ranges need not travel with every file.
+            Some(DirectoryRecord { ranges: Some(_), .. }) => DirectoryRecord {
+                commit_hash: directive.commit_hash,
+                settlement: settlement.into(),
+                ranges: None,
+            },
+            _ => directive.record_as(settlement),
+        };
+        let numbers = |groups: &[GroupId]| groups.iter().map(|group| group.0).collect();
+        let ballot = |it: Ballot| PoolBallot {
+            groups: numbers(&it.groups),
+            key: it.key.into(),
+            copies: it.copies as u32,
+            width: it.width as u32,
+        };
+        let ballots = draw.ballots.into_iter().map(ballot).collect();
+        Ok(Place::Drawn(Drawn { groups: numbers(&draw.groups), ballots, directory: Some(directory) }))
+    }
+
+    pub(super) fn describe_placement(&mut self, call: &Call, directory: u64) -> Result<Next> {
+        if self.registry.is_settling(self.now) {
+            return Ok(Next::Park);
+        }
+        let (directive, draw) = self.draw(call, directory, b"")?;
+        Ok(Next::answer(Answer::Placement(Placement {
+            policy: directive.rules.policy.to_string(),
+            ranges: directive.rules.ranges.as_ref().map(ToString::to_string).unwrap_or_default(),
+            is_hand_set: directive.is_hand_set,
+            is_settled: directive.is_settled(),
+            problem: draw.err().map(|reason| reason.to_string()).unwrap_or_default(),
+        })))
+    }
+
+    fn draw(
+        &mut self,
+        call: &Call,
+        directory: u64,
+        name: &[u8],
+    ) -> Result<(Directive, std::result::Result<Draw, NoPlace>)> {
+        let (rows, site, scheme) =
+            (self.store.rows.read(), self.registry.site(self.now), &self.registry.scheme);
+        let directive = scheme.directive(&rows, &site, &rows.inode_in(call.volume, directory)?)?;
+        let stem = if directive.rules.ranges.is_some() { scheme.patterns.stem(name) } else { name };
+        let draw = directive.rules.draw(&site.within(&directive.pools), stem, &mut self.random);
+        Ok((directive, draw))
+    }
+}

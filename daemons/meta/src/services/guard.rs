@@ -1,0 +1,54 @@
+//! Who may call each service.
+
+use std::sync::Arc;
+
+use cpfs_layout::limits::CONNECTION_CALLS;
+use cpfs_net::security::Identity;
+use cpfs_net::{Caller, TOO_MANY_CONNECTIONS};
+use tokio::sync::OwnedSemaphorePermit;
+use tonic::{Request, Status};
+
+/// Among the extensions of a client's call, which is counted for as long as this is kept.
+#[derive(Clone)]
+pub struct Pass {
+    pub identity: Identity,
+    _call: Arc<OwnedSemaphorePermit>,
+}
+
+fn require<T>(request: &Request<T>, is_allowed: impl Fn(Identity) -> bool) -> Result<&Caller, Status> {
+    let caller: &Caller =
+        request.extensions().get().ok_or_else(|| Status::unauthenticated("the caller is unknown"))?;
+    if caller.is_excess {
+        return Err(Status::resource_exhausted(TOO_MANY_CONNECTIONS));
+    } else if !is_allowed(caller.identity) {
+        return Err(Status::permission_denied(format!(
+            "{} credential does not allow that",
+            caller.identity.describe()
+        )));
+    }
+    Ok(caller)
+}
+
+pub fn servers(request: Request<()>) -> Result<Request<()>, Status> {
+    require(&request, |identity| identity == Identity::Server)?;
+    Ok(request)
+}
+
+pub fn administrators(request: Request<()>) -> Result<Request<()>, Status> {
+    require(&request, |identity| identity == Identity::Administrator)?;
+    Ok(request)
+}
+
+pub fn clients(mut request: Request<()>) -> Result<Request<()>, Status> {
+    let Caller { identity, calls, .. } = require(&request, |identity| identity != Identity::Server)?.clone();
+    let too_many =
+        |_| Status::resource_exhausted(format!("a connection may have {CONNECTION_CALLS} calls at once"));
+    request
+        .extensions_mut()
+        .insert(Pass { identity, _call: Arc::new(calls.try_acquire_owned().map_err(too_many)?) });
+    Ok(request)
+}
+
+pub fn pass_of<T>(request: &Request<T>) -> Result<Pass, Status> {
+    request.extensions().get().cloned().ok_or_else(|| Status::unauthenticated("the caller is unknown"))
+}

@@ -1,0 +1,102 @@
+//! Taking every shard's rows so that they fit together, for a backup or a check.
+//!
+//! Only transactions tie one shard's rows to another's. So each shard stops beginning them and waits for
+//! its own to end; then each keeps its rows as they are; and then each says whether it has begun one
+//! after all. Mutations within a shard go on throughout.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use cpfs_proto::shard_question::Kind as Question;
+use cpfs_proto::{Pause, PauseStep};
+use futures::future::join_all;
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep};
+use tonic::Status;
+
+use super::PAUSE;
+use crate::duty::Duty;
+use crate::store::Rows;
+use crate::store::keys::{self, Counter};
+
+/// In case whoever asked goes away.
+const LONGEST_PAUSE: Duration = Duration::from_secs(3);
+const LONGEST_KEEPING: Duration = Duration::from_secs(30);
+const TRIES: u32 = 5;
+
+/// Each by its token, and with when it began.
+#[derive(Default)]
+pub(super) struct Captures {
+    pauses: Mutex<BTreeMap<u64, Instant>>,
+    rows: Mutex<BTreeMap<u64, (Instant, Arc<Rows>)>>,
+}
+
+impl Captures {
+    pub async fn await_unpaused(&self) {
+        while self.pauses.lock().values().any(|since| since.elapsed() < LONGEST_PAUSE) {
+            sleep(PAUSE / 20).await;
+        }
+    }
+
+    pub fn take(&self, token: u64) -> Result<Arc<Rows>, Status> {
+        let lost = || Status::aborted("a shard's active server has changed");
+        self.rows.lock().remove(&token).map(|(_, rows)| rows).ok_or_else(lost)
+    }
+
+    pub fn prune(&self) {
+        self.pauses.lock().retain(|_, since| since.elapsed() < LONGEST_PAUSE);
+        self.rows.lock().retain(|_, (since, _)| since.elapsed() < LONGEST_KEEPING);
+    }
+}
+
+/// Returns how many transactions this shard has ever begun.
+pub(super) async fn pause(duty: &Duty, pause: Pause) -> Result<u64, Status> {
+    let (captures, began) = (&duty.siblings.captures, Instant::now());
+    match pause.step() {
+        PauseStep::Begin => drop(captures.pauses.lock().insert(pause.token, began)),
+        PauseStep::Capture => {
+            let rows = Arc::new(duty.active.store.rows.read().clone());
+            captures.rows.lock().insert(pause.token, (began, rows));
+        }
+        PauseStep::End => drop(captures.pauses.lock().remove(&pause.token)),
+    }
+    while began.elapsed() < LONGEST_PAUSE / 3 {
+        {
+            let rows = duty.active.store.rows.read();
+            if pause.step() != PauseStep::Begin || rows.scan(keys::transactions(), 1)?.is_empty() {
+                return Ok(rows.get(&keys::counter(Counter::Transaction))?.unwrap_or(0));
+            }
+        }
+        sleep(PAUSE / 20).await;
+    }
+    Err(Status::aborted(format!("a transaction of shard {} does not end; see `cpfs status`", duty.shard())))
+}
+
+/// Returns the token of the captures, and how many shards there are.
+pub async fn capture_all(duty: &Duty) -> Result<(u64, u32), Status> {
+    let mut failure = Status::aborted("the shards do not come to rest");
+    for _ in 0..TRIES {
+        // A volume that is deleted meanwhile would be captured on some shards and not on others.
+        let version = || Ok::<_, Status>(duty.active.store.rows.read().cluster()?.version);
+        let (token, count, first_version) = (rand::random(), duty.shard_count()?, version()?);
+        let tell = async |step: PauseStep| {
+            let pause = Question::Pause(Pause { token, step: step.into() });
+            let answers =
+                join_all((0..count).map(|shard| duty.ask(shard, pause.clone())).collect::<Vec<_>>()).await;
+            answers.into_iter().map(|answer| Ok(answer?.transactions)).collect::<Result<Vec<_>, Status>>()
+        };
+        let captured = match tell(PauseStep::Begin).await {
+            Ok(before) => tell(PauseStep::Capture).await.map(|_| before),
+            failed => failed,
+        };
+        match (captured, tell(PauseStep::End).await) {
+            (Ok(before), Ok(after)) if before == after && (version()? == first_version || count == 1) => {
+                return Ok((token, count));
+            }
+            (Err(status), _) | (_, Err(status)) => failure = Status::aborted(status.message()),
+            _ => {}
+        }
+    }
+    Err(failure)
+}

@@ -1,0 +1,35 @@
+//! Recording on a copy's servers which share of its file each has.
+
+use cpfs_proto::data_request::Operation;
+use cpfs_proto::{Fence, Share};
+use futures::future::try_join_all;
+
+use crate::files::CopyMap;
+use crate::{DataError, DataLinks};
+
+#[derive(Clone, Copy)]
+pub enum Extent {
+    /// It is being filled.
+    Partial,
+    /// With where the file's data ends, if that is known.
+    Whole { end: Option<u64> },
+}
+
+/// It also fences earlier generations, and drains their deltas.
+pub async fn mark_share(
+    links: &DataLinks,
+    copy: &CopyMap,
+    generation: u64,
+    extent: Extent,
+) -> Result<(), DataError> {
+    let (inode, groups) = (copy.map.inode().0, copy.map.groups());
+    let (width, end) = match extent {
+        Extent::Partial => (0, None),
+        Extent::Whole { end } => (groups.len() as u32, end),
+    };
+    let fences = (0..).zip(groups).map(|(position, group)| {
+        let share = Some(Share { generation, width, position });
+        links.ask_all(*group, Operation::Fence(Fence { inode, lease_generation: generation, share, end }))
+    });
+    try_join_all(fences.collect::<Vec<_>>()).await.map(drop)
+}

@@ -1,0 +1,114 @@
+//! Mutual TLS over a TCP connection.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::{Duration, SystemTime};
+
+use rustls::pki_types::ServerName;
+use rustls::{CertificateError, CommonState};
+use tokio::io::{AsyncRead, BufReader, ReadBuf};
+use tokio::net::TcpStream;
+use tokio::time::{Sleep, sleep, timeout};
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+use crate::Connection;
+use crate::admission::{Admission, Seat};
+use crate::security::{Claims, Credential, Identity, SERVER_NAME};
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
+/// Time to tell a caller that its connection is one too many.
+const EXCESS_LIFETIME: Duration = Duration::from_secs(1);
+/// rustls would read 4 KiB with each system call.
+const READ_BYTES: usize = 32 << 10;
+const WRITE_BYTES: usize = 128 << 10;
+
+pub(crate) async fn connect(stream: TcpStream, own: &Credential) -> io::Result<Connection> {
+    if own.claims.expires < SystemTime::now() {
+        return Err(io::Error::other("our own credential has expired; get a new one"));
+    }
+    let (address, name) =
+        (stream.peer_addr().ok(), ServerName::try_from(SERVER_NAME).map_err(io::Error::other)?);
+    let handshake =
+        TlsConnector::from(own.as_caller.clone()).connect(name, BufReader::with_capacity(READ_BYTES, stream));
+    let mut stream = timeout(HANDSHAKE_TIMEOUT, handshake).await?.map_err(explained)?;
+    stream.get_mut().1.set_buffer_limit(Some(WRITE_BYTES));
+    let (identity, (reader, writer)) = (peer_of(stream.get_ref().1, own)?.identity, tokio::io::split(stream));
+    if identity != Identity::Server {
+        return Err(io::Error::other("its certificate is not a server's"));
+    }
+    Ok(Connection {
+        reader: Box::new(reader),
+        writer: Box::new(writer),
+        peer: address,
+        identity,
+        is_excess: false,
+    })
+}
+
+pub(crate) async fn accept(
+    stream: TcpStream,
+    own: &Credential,
+    admission: &Arc<Admission>,
+) -> io::Result<Connection> {
+    let address = stream.peer_addr().ok();
+    let handshake =
+        TlsAcceptor::from(own.as_server.clone()).accept(BufReader::with_capacity(READ_BYTES, stream));
+    let mut stream = timeout(HANDSHAKE_TIMEOUT, handshake).await?.map_err(explained)?;
+    stream.get_mut().1.set_buffer_limit(Some(WRITE_BYTES));
+    let (Claims { identity, expires, .. }, (reader, writer)) =
+        (peer_of(stream.get_ref().1, own)?, tokio::io::split(stream));
+    let seat = if let Identity::Client { root, .. } = identity { Some(admission.seat(root)) } else { None };
+    let is_excess = matches!(seat, Some(None));
+    let lifetime = if is_excess {
+        EXCESS_LIFETIME
+    } else {
+        expires.duration_since(SystemTime::now()).unwrap_or_default()
+    };
+    let reader = Expiring { reader, end: Box::pin(sleep(lifetime)), _seat: seat.flatten() };
+    Ok(Connection { reader: Box::new(reader), writer: Box::new(writer), peer: address, identity, is_excess })
+}
+
+fn peer_of(connection: &CommonState, own: &Credential) -> io::Result<Claims> {
+    let claims = connection.peer_certificates().and_then(|chain| Claims::of(chain.first()?));
+    claims
+        .filter(|claims| claims.realm == own.claims.realm)
+        .ok_or_else(|| io::Error::other("its certificate is for another cluster"))
+}
+
+fn explained(error: io::Error) -> io::Error {
+    let Some(rustls::Error::InvalidCertificate(fault)) =
+        error.get_ref().and_then(|cause| cause.downcast_ref())
+    else {
+        return error;
+    };
+    match fault {
+        CertificateError::UnknownIssuer => {
+            io::Error::other("its certificate is from another CA than our credential trusts")
+        }
+        _ => error,
+    }
+}
+
+/// A connection does not outlive the certificate that it was made with.
+struct Expiring<Reader> {
+    reader: Reader,
+    end: Pin<Box<Sleep>>,
+    _seat: Option<Seat>,
+}
+
+impl<Reader: AsyncRead + Unpin> AsyncRead for Expiring<Reader> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        match self.end.as_mut().poll(context) {
+            Poll::Ready(()) => {
+                Poll::Ready(Err(io::Error::new(io::ErrorKind::TimedOut, "the connection's time is over")))
+            }
+            Poll::Pending => Pin::new(&mut self.reader).poll_read(context, buffer),
+        }
+    }
+}

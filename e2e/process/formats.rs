@@ -1,0 +1,57 @@
+//! What earlier versions stored opens, and what a later one stored is refused.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use crate::harness::{Cluster, Scratch, cpfs, refusal, snapshot, succeed, write_durably};
+
+fn fixtures() -> PathBuf {
+    Path::new(&std::env::var("CARGO_MANIFEST_DIR").unwrap()).join("../../e2e/fixtures")
+}
+
+fn unpack(archive: &Path) -> Scratch {
+    let scratch = Scratch::new();
+    succeed(Command::new("tar").arg("--extract").arg("--file").arg(archive).current_dir(&*scratch));
+    scratch
+}
+
+#[test]
+fn every_fixture_opens_whole() {
+    let paths = fs::read_dir(fixtures()).unwrap().map(|entry| entry.unwrap().path());
+    let archives: Vec<_> = paths.filter(|path| path.extension().is_some_and(|it| it == "gz")).collect();
+    assert!(!archives.is_empty());
+    for archive in archives {
+        let cluster = Cluster::start_in(unpack(&archive), &[]);
+        let described = succeed(Command::new(fixtures().join("describe")).arg(&cluster.root));
+        assert_eq!(
+            described,
+            String::from_utf8_lossy(&fs::read(cluster.scratch.join("described")).unwrap()),
+            "{archive:?}"
+        );
+        assert!(cluster.run(&["scrub"]).contains("repaired 0 blocks"));
+        cluster.run(&["fsck"]);
+        write_durably(&cluster.root.join("split/new"), b"new");
+        succeed(cpfs(&["restore", "backup", "--dir", "restored"]).current_dir(&*cluster.scratch));
+    }
+}
+
+#[test]
+fn a_directory_or_a_backup_of_a_later_version_is_refused_and_left_alone() {
+    for server in ["meta-0-0", "data-0-0"] {
+        let scratch = unpack(&fixtures().join("format-1.tar.gz"));
+        let (dir, identity) =
+            (scratch.join("cluster").join(server), scratch.join(format!("cluster/{server}/identity.json")));
+        let mut fields: serde_json::Value = serde_json::from_slice(&fs::read(&identity).unwrap()).unwrap();
+        fields["version"] = 1000.into();
+        fs::write(identity, fields.to_string()).unwrap();
+        let before = snapshot(&dir);
+        refusal(cpfs(&["dev", "up", "cluster"]).current_dir(&*scratch), &[server, "upgrade"]);
+        assert_eq!(snapshot(&dir), before);
+
+        let mut backup = fs::read(scratch.join("backup")).unwrap();
+        backup[3] = 200;
+        fs::write(scratch.join("backup"), backup).unwrap();
+        refusal(cpfs(&["restore", "backup", "--dir", "restored"]).current_dir(&*scratch), &["upgrade"]);
+    }
+}

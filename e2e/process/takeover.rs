@@ -1,0 +1,296 @@
+//! Mounts that pass from one client to the next. The test keeps the connection, as a node's pods do.
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{Read, Write};
+use std::os::unix::fs::{FileExt, MetadataExt, symlink};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::thread;
+
+use cpfs_handover::{Keeper, StateDir};
+use rustix::fs::{FlockOperation, flock};
+use rustix::io::Errno;
+use rustix::process::Signal;
+use tokio::runtime::Runtime;
+
+use crate::harness::{Cluster, Mount, Process, assert_holds, noise, refusal, wait_until};
+use crate::posix::{errno, open, volume_used_bytes, with_first_byte_stored};
+
+struct Lasting {
+    mount: Mount,
+    /// A client that was killed may not end before its successor has answered some call.
+    predecessors: Vec<Process>,
+    /// It waits for the file to appear. Starting a program flushes our open files, which needs a client.
+    successor: (Process, PathBuf),
+    _keeper: Keeper,
+    _runtime: Runtime,
+    dir: StateDir,
+}
+
+fn client(cluster: &Cluster, dir: &StateDir) -> Command {
+    let mut command = cluster.cpfs(&["mount", "--state-dir"]);
+    command.arg(dir.path());
+    command
+}
+
+fn successor(cluster: &Cluster, dir: &StateDir, mount: &Path) -> (Process, PathBuf) {
+    let (cue, mut command) = (cluster.scratch.unique("cue"), Command::new("sh"));
+    command.args(["-c", r#"echo waiting; until [ -e "$0" ]; do sleep 0.02; done; exec "$@""#]).arg(&cue);
+    let client = client(cluster, dir);
+    command.arg(client.get_program()).args(client.get_args()).arg(mount);
+    let mut shell =
+        Process::spawn(command.env("CPFS_CONFIG", cluster.dir.join("client.yaml")), &cluster.scratch);
+    shell.wait_for("the shell", |shell| shell.output().contains("waiting").then_some(()));
+    (shell, cue)
+}
+
+/// Ends the workers, even if they are waiting for a client that will never come.
+struct Stopper<'a>(&'a AtomicBool, &'a Path);
+
+impl Drop for Stopper<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::Relaxed);
+        if thread::panicking() {
+            Mount::abort(self.1);
+        }
+    }
+}
+
+impl Lasting {
+    fn new(cluster: &Cluster) -> Self {
+        let (dir, runtime) = (StateDir::new(cluster.scratch.unique("state")), Runtime::new().unwrap());
+        dir.create().unwrap();
+        let mut mount = Mount::new(&mut client(cluster, &dir), &cluster.scratch);
+        wait_until_mounted(&mut mount.client);
+        let keeper = runtime.block_on(Keeper::acquire(&dir)).unwrap().expect("takeover needs Linux 6.9");
+        let successor = successor(cluster, &dir, &mount);
+        Self { mount, successor, predecessors: Vec::new(), _keeper: keeper, _runtime: runtime, dir }
+    }
+
+    fn end(&mut self, signal: Signal) {
+        self.mount.client.signal(signal);
+        wait_until("the client to go", || self.dir.owner().unwrap().is_none());
+    }
+
+    fn cue_successor(&mut self) {
+        File::create(&self.successor.1).unwrap();
+        wait_until_mounted(&mut self.successor.0);
+    }
+
+    fn start_successor(&mut self, cluster: &Cluster) {
+        self.cue_successor();
+        let (client, _) = std::mem::replace(&mut self.successor, successor(cluster, &self.dir, &self.mount));
+        self.predecessors.push(std::mem::replace(&mut self.mount.client, client));
+    }
+
+    fn replace(&mut self, cluster: &Cluster, signal: Signal) {
+        self.end(signal);
+        self.start_successor(cluster);
+    }
+
+    /// Each worker does numbered rounds while clients come and go. Returns how many each did.
+    fn replace_under(&mut self, cluster: &Cluster, signal: Signal, workers: &[Worker]) -> Vec<u32> {
+        let (stop, root) = (&AtomicBool::new(false), &self.mount.to_path_buf());
+        let rounds: Vec<_> = workers.iter().map(|_| AtomicU32::new(0)).collect();
+        thread::scope(|scope| {
+            let _stopper = Stopper(stop, root);
+            let run = |(work, rounds): (&Worker, &AtomicU32)| {
+                while !stop.load(Ordering::Relaxed) {
+                    work(root, rounds.load(Ordering::Relaxed));
+                    rounds.fetch_add(1, Ordering::Relaxed);
+                }
+            };
+            let threads: Vec<_> =
+                workers.iter().zip(&rounds).map(|worker| scope.spawn(move || run(worker))).collect();
+            for _ in 0..if std::env::var_os("CPFS_SOAK").is_some() { 200 } else { 12 } {
+                for (rounds, thread) in rounds.iter().zip(&threads) {
+                    let before = rounds.load(Ordering::Relaxed);
+                    wait_until("a round", || rounds.load(Ordering::Relaxed) > before || thread.is_finished());
+                }
+                self.replace(cluster, signal);
+            }
+        });
+        rounds.into_iter().map(AtomicU32::into_inner).collect()
+    }
+}
+
+type Worker<'a> = &'a (dyn Fn(&Path, u32) + Sync);
+
+fn wait_until_mounted(client: &mut Process) {
+    client.wait_for("`mounted`", |client| client.output().contains("mounted").then_some(()));
+}
+
+fn is_locked(path: &Path) -> bool {
+    flock(open(path), FlockOperation::NonBlockingLockExclusive) == Err(Errno::WOULDBLOCK)
+}
+
+fn append(path: PathBuf) -> File {
+    OpenOptions::new().append(true).create(true).open(path).unwrap()
+}
+
+/// Every step fails if it is taken twice.
+fn change_names(root: &Path, round: u32) {
+    let folder = root.join(format!("folder-{round}"));
+    fs::create_dir(&folder).unwrap();
+    File::create_new(folder.join("a")).unwrap();
+    fs::hard_link(folder.join("a"), folder.join("b")).unwrap();
+    fs::rename(folder.join("a"), folder.join("c")).unwrap();
+    symlink("c", folder.join("d")).unwrap();
+    assert_eq!(fs::metadata(folder.join("d")).unwrap().nlink(), 2);
+    ["b", "c", "d"].iter().for_each(|name| fs::remove_file(folder.join(name)).unwrap());
+    fs::remove_dir(folder).unwrap();
+}
+
+#[test]
+fn open_files_locks_and_orphans_pass_to_each_successor() {
+    let cluster = Cluster::start(&["--meta-replicas", "3"]);
+    let mut lasting = Lasting::new(&cluster);
+    let (root, bytes) = (lasting.mount.to_path_buf(), noise(1, 8 << 20));
+    let (locked, orphan) = (open(&root.join("locked")), open(&root.join("orphan")));
+    symlink("locked", root.join("link")).unwrap();
+    fs::remove_file(root.join("orphan")).unwrap();
+    flock(&locked, FlockOperation::LockExclusive).unwrap();
+    for (round, signal) in [Signal::KILL, Signal::TERM, Signal::KILL].into_iter().enumerate() {
+        orphan.write_all_at(&bytes, 0).unwrap();
+        locked.write_all_at(&bytes[..1000], round as u64 * 1000).unwrap();
+        [&orphan, &locked].iter().for_each(|file| file.sync_all().unwrap());
+        let active = cluster.active_meta();
+        lasting.end(signal);
+        // The next active server knows only what the successor tells it.
+        if round == 2 {
+            cluster.kill(&active);
+        }
+        lasting.start_successor(&cluster);
+        assert_eq!(fs::metadata(cluster.root.join("locked")).unwrap().len(), (round as u64 + 1) * 1000);
+        assert!(is_locked(&cluster.root.join("locked")));
+        assert_holds(&root.join("link"), &bytes[..1000].repeat(round + 1));
+        let mut read = vec![0; bytes.len()];
+        orphan.read_exact_at(&mut read, 0).unwrap();
+        assert!(read == bytes);
+    }
+    drop((locked, orphan));
+    wait_until("the lock to be freed", || !is_locked(&cluster.root.join("locked")));
+    wait_until("the orphan's space to return", || volume_used_bytes(&cluster.root) < 1 << 20);
+    lasting.mount.detach();
+    lasting.mount.client.wait_for_success();
+}
+
+#[test]
+fn an_upgrade_under_load_loses_nothing() {
+    let cluster = Cluster::start(&[]);
+    let mut lasting = Lasting::new(&cluster);
+    let (log, large) = (append(lasting.mount.join("log")), open(&lasting.mount.join("large")));
+    let workers: [Worker; 3] = [
+        &|_, round| (&log).write_all(&round.to_le_bytes()).unwrap(),
+        &|_, round| {
+            large.write_all_at(&noise(round.into(), 100_000), u64::from(round % 100) * 100_000).unwrap()
+        },
+        &change_names,
+    ];
+    let rounds = lasting.replace_under(&cluster, Signal::TERM, &workers);
+    [log, large].iter().for_each(|file| file.sync_all().unwrap());
+    assert_holds(&cluster.root.join("log"), &(0..rounds[0]).flat_map(u32::to_le_bytes).collect::<Vec<_>>());
+    let mut last: Vec<_> = (rounds[1].saturating_sub(100)..rounds[1]).collect();
+    last.sort_by_key(|round| round % 100);
+    let expected: Vec<_> = last.into_iter().flat_map(|round| noise(round.into(), 100_000)).collect();
+    assert_holds(&cluster.root.join("large"), &expected);
+}
+
+#[test]
+fn calls_that_a_kill_interrupts_apply_once_and_no_write_is_lost_in_silence() {
+    kill_under_load(Cluster::start(&[]));
+}
+
+#[test]
+fn so_do_those_that_span_shards() {
+    kill_under_load(crate::shards::sharded(&[]));
+}
+
+fn kill_under_load(cluster: Cluster) {
+    let mut lasting = Lasting::new(&cluster);
+    let acknowledged = std::sync::Mutex::new(Vec::new());
+    let log = |root: &Path, round: u32| {
+        let mut log = append(root.join("log"));
+        match log.write_all(&round.to_le_bytes()).and_then(|()| log.sync_all()) {
+            Ok(()) => acknowledged.lock().unwrap().push(round),
+            failed => assert_eq!(errno(failed), Errno::IO),
+        }
+    };
+    // Its changes keep the dying client busy with invalidations.
+    let neighbour = |_: &Path, round: u32| {
+        fs::write(cluster.root.join("new"), round.to_le_bytes()).unwrap();
+        fs::rename(cluster.root.join("new"), cluster.root.join("shared")).unwrap();
+    };
+    neighbour(&cluster.root, 0);
+    let list =
+        |root: &Path, _| assert!(fs::read_dir(root).unwrap().count() > 0 && root.join("shared").exists());
+    lasting.replace_under(&cluster, Signal::KILL, &[&change_names, &log, &neighbour, &list]);
+
+    let found = fs::read(cluster.root.join("log")).unwrap();
+    let found: Vec<_> = found.as_chunks().0.iter().copied().map(u32::from_le_bytes).collect();
+    assert!(found.is_sorted_by(|one, next| one < next), "{found:?}");
+    assert!(acknowledged.lock().unwrap().iter().all(|round| found.contains(round)));
+    cluster.run(&["fsck"]);
+}
+
+#[test]
+fn bytes_that_die_with_a_client_fail_their_own_file_and_no_other() {
+    let cluster = Cluster::start(&[]);
+    let mut lasting = Lasting::new(&cluster);
+    let (mut doomed, mut spared) = (open(&lasting.mount.join("doomed")), open(&lasting.mount.join("spared")));
+    for file in [&mut spared, &mut doomed] {
+        file.write_all(b"synced").and_then(|()| file.sync_all()).unwrap();
+    }
+    let mut reader = File::open(lasting.mount.join("doomed")).unwrap();
+    let servers: Vec<_> = (0..5).map(|role| format!("data-0-{role}")).collect();
+    servers.iter().for_each(|server| cluster.freeze(server));
+    doomed.write_all(b" and lost").unwrap();
+    lasting.end(Signal::KILL);
+    servers.iter().for_each(|server| cluster.thaw(server));
+    lasting.start_successor(&cluster);
+
+    assert_eq!(errno(doomed.sync_all()), Errno::IO);
+    assert_eq!(errno(doomed.write_all(b"more")), Errno::IO);
+    let mut text = String::new();
+    reader.read_to_string(&mut text).unwrap();
+    assert!(text.starts_with("synced"), "{text}");
+    spared.write_all(b" and more").and_then(|()| spared.sync_all()).unwrap();
+    assert_holds(&cluster.root.join("spared"), b"synced and more");
+}
+
+#[test]
+fn a_successor_that_comes_too_late_fails_the_handles_that_lost_a_lock() {
+    let cluster = Cluster::start(&[]);
+    let mut lasting = Lasting::new(&cluster);
+    refusal(client(&cluster, &lasting.dir).arg(&*lasting.mount), &["is its client"]);
+    let (mut locked, mut idle) = (open(&lasting.mount.join("locked")), open(&lasting.mount.join("idle")));
+    flock(&locked, FlockOperation::LockExclusive).unwrap();
+    lasting.end(Signal::KILL);
+    flock(open(&cluster.root.join("locked")), FlockOperation::LockExclusive).unwrap();
+    lasting.start_successor(&cluster);
+
+    assert_eq!(errno(locked.write_all(b"stale")), Errno::IO);
+    idle.write_all(b"fine").unwrap();
+    assert_holds(&cluster.root.join("idle"), b"fine");
+}
+
+#[test]
+fn a_store_through_a_mapping_that_was_unlocked_is_published_or_reported() {
+    let cluster = Cluster::start(&[]);
+    let mut lasting = Lasting::new(&cluster);
+    for (name, signal) in [("left", Signal::TERM), ("killed", Signal::KILL)] {
+        let mut file = open(&lasting.mount.join(name));
+        file.write_all(b"old").unwrap();
+        flock(&file, FlockOperation::LockExclusive).unwrap();
+        let mut is_published = false;
+        with_first_byte_stored(&file, b'b', &mut || {
+            flock(&file, FlockOperation::Unlock).unwrap();
+            lasting.end(signal);
+            lasting.cue_successor();
+            is_published = fs::read(cluster.root.join(name)).unwrap() == b"bld";
+        });
+        lasting.start_successor(&cluster);
+        assert!(is_published || (signal == Signal::KILL && errno(file.sync_all()) == Errno::IO), "{name}");
+    }
+}
