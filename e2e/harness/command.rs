@@ -7,9 +7,14 @@ use serde_json::Value;
 
 use super::process::Watchdog;
 
-/// The binary under test, cut off from any cluster that the developer's shell names.
+/// The binary under test.
+pub fn program() -> String {
+    std::env::var("CPFS_TEST_PROGRAM").unwrap_or_else(|_| env!("CARGO_BIN_EXE_cpfs").to_owned())
+}
+
+/// That, cut off from any cluster that the developer's shell names.
 pub fn cpfs(arguments: &[&str]) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_cpfs"));
+    let mut command = Command::new(program());
     command.env_remove("CPFS_CONFIG").env_remove("CPFS_CREDENTIAL").args(arguments);
     command
 }

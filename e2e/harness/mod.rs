@@ -13,7 +13,7 @@ mod scratch;
 mod wait;
 
 pub use cluster::Cluster;
-pub use command::{cpfs, json, make_credentials, refusal, run, succeed};
+pub use command::{cpfs, json, make_credentials, program, refusal, run, succeed};
 pub use files::{assert_holds, assert_same_tree, noise, snapshot, write_durably};
 pub use http::http_get;
 pub use mount::{Mount, mount_type};

@@ -235,6 +235,24 @@ fn kill_under_load(cluster: Cluster) {
 }
 
 #[test]
+fn unlinks_that_were_deferred_outlive_their_client() {
+    let cluster = Cluster::start(&[]);
+    let mut lasting = Lasting::new(&cluster);
+    let sweep = |root: &Path, round: u32| {
+        let paths: Vec<_> = (0..40).map(|number| root.join(format!("{round}-{number}"))).collect();
+        paths.iter().for_each(|path| symlink("target", path).unwrap());
+        paths.iter().for_each(|path| fs::remove_file(path).unwrap());
+    };
+    for round in 0..4 {
+        sweep(&lasting.mount, u32::MAX - round);
+        lasting.replace(&cluster, Signal::KILL);
+        assert_eq!(fs::read_dir(&cluster.root).unwrap().count(), 0);
+    }
+    lasting.replace_under(&cluster, Signal::KILL, &[&sweep]);
+    assert_eq!(fs::read_dir(&cluster.root).unwrap().count(), 0);
+}
+
+#[test]
 fn bytes_that_die_with_a_client_fail_their_own_file_and_no_other() {
     let cluster = Cluster::start(&[]);
     let mut lasting = Lasting::new(&cluster);

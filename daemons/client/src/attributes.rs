@@ -15,6 +15,7 @@ impl Client {
     pub async fn attributes(&self, inode: u64) -> Result<Attributes> {
         self.refresh(inode).await?;
         self.gather(inode).await;
+        self.evict_unlinked(inode).await;
         self.state.lock().attributes(inode)
     }
 

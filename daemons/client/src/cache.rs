@@ -237,6 +237,7 @@ impl State {
         reply.names.iter().for_each(|entry| self.remember(shard, entry));
         match &reply.answer {
             Some(Answer::Listing(listing)) => self.take_listing(told, listing),
+            Some(Answer::Claimed(directory)) => self.take_claim(*directory),
             Some(Answer::Redirect(redirect)) => match self.nodes.get_mut(&redirect.directory) {
                 Some(node) => node.learn(Partition::new(redirect.partition, redirect.depth)),
                 None => reply.errno = Errno::STALE.raw_os_error(),
@@ -256,6 +257,7 @@ impl State {
             node.names.get_or_insert_default().note(&node.inode, &inode);
         }
         node.learn(partition_of(&inode));
+        self.deferred.overlay(&mut inode);
         // A decoded message shares the buffer that it arrived in, and would keep all of it alive.
         let shared = inode.xattrs.iter_mut().flat_map(|xattr| [&mut xattr.name, &mut xattr.value]);
         shared.chain([&mut inode.target]).for_each(|bytes| *bytes = Bytes::copy_from_slice(bytes));

@@ -163,6 +163,7 @@ impl Client {
             locks: locks.filter(|lock| home_of(lock.inode) == shard).collect(),
             reserved_bytes: if shard == ROOT_SHARD { state.quota.reserved_bytes } else { 0 },
             number: state.session.hellos,
+            claim: if shard == ROOT_SHARD { state.deferred.claimed_by(session) } else { 0 },
             goes_on: false,
         }
     }
@@ -220,6 +221,7 @@ impl Client {
                 Some(Heard::Invalidate(message)) => {
                     duties.send(self.invalidate(&mut state, shard, message)).ok();
                 }
+                Some(Heard::Recall(inode)) if inode == state.deferred.claimed() => self.end_claim(&mut state),
                 Some(Heard::Recall(inode)) => self.give_up_lease(&mut state, inode),
                 Some(Heard::Query(query)) if state.inheritance.has_lease(query.inode) => {
                     state.inheritance.queries.push(query);
@@ -244,6 +246,7 @@ impl Client {
         state.session.end(shard);
         if shard == ROOT_SHARD {
             state.quota.forfeit();
+            self.end_claim(&mut state);
         }
         state.lose_locks(shard);
         for inode in state.nodes.keys().copied().collect::<Vec<_>>() {

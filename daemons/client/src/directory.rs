@@ -77,6 +77,7 @@ impl Client {
             let reply = self.insist(|_| Operation::ReadDirectory(ReadDirectory { directory, after })).await?;
             let Some(Answer::Listing(listing)) = reply.answer else { return Err(Errno::IO) };
             parent = parent.max(listing.parent);
+            self.state.lock().prefetched.note_listing(directory, &listing);
             if !listing.entries.is_empty() || listing.goes_on_after <= after {
                 return Ok(Listing { parent, ..listing });
             }

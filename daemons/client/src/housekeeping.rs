@@ -23,7 +23,9 @@ impl Client {
             state.evictions.prune();
             state.session.trail.mend();
             self.evict_suspects(&mut state);
+            state.prune_prefetched();
             state.send_forgotten();
+            self.tend_claim(&mut state);
             self.tend_leases(&mut state);
             self.return_reservation(&mut state);
         }

@@ -19,6 +19,8 @@ use crate::{Client, State};
 /// waiting for the very client that waits for this acknowledgement, so it cannot be held for long.
 const PATIENCE_WITH_CALLS: Duration = Duration::from_millis(10);
 const PATIENCE: Duration = Duration::from_secs(1);
+/// The call that waits this long holds the directory itself.
+const PATIENCE_WITH_UNLINKS: Duration = Duration::from_millis(250);
 /// An open that found a name just before its eviction reaches us after it.
 const WALK_TIME: Duration = Duration::from_secs(2);
 
@@ -58,6 +60,8 @@ pub(crate) struct Evictions {
     names: Vec<(Entry, Eviction)>,
     /// Names that others have been told are gone, and when each was last seen to be still there.
     overdue: Vec<(Entry, Eviction, Instant)>,
+    /// By directory, the latest of a name that another client has unlinked under a claim.
+    unlinked: BTreeMap<u64, Eviction>,
 }
 
 fn is_underway(eviction: &Eviction) -> bool {
@@ -67,6 +71,7 @@ fn is_underway(eviction: &Eviction) -> bool {
 impl Evictions {
     pub fn prune(&mut self) {
         self.pages.retain(|_, eviction| is_underway(eviction));
+        self.unlinked.retain(|_, eviction| is_underway(eviction));
         self.names.retain(|(_, eviction)| is_underway(eviction));
         self.overdue.retain_mut(|(_, eviction, seen)| {
             if is_underway(eviction) {
@@ -101,7 +106,10 @@ impl Client {
     pub(crate) fn invalidate(&self, state: &mut State, shard: u8, message: Invalidate) -> Duty {
         message.inodes.iter().for_each(|inode| state.end_lease_on(shard, *inode, &*self.kernel));
         message.moved.iter().for_each(|inode| state.doubt_layout(*inode));
-        let names = message.names.into_iter().map(|entry| self.evict_name(state, entry)).collect();
+        let names: Vec<_> = message.names.into_iter().map(|entry| self.evict_name(state, entry)).collect();
+        if let Some((entry, eviction)) = names.last().filter(|_| message.was_deferred) {
+            state.evictions.unlinked.insert(entry.directory, eviction.clone());
+        }
         Duty { id: message.id, since: Instant::now(), pages: self.evict_suspects(state), names }
     }
 
@@ -119,6 +127,14 @@ impl Client {
         let eviction = self.kernel.evict_name(entry.directory, entry.name.clone()).shared();
         state.evictions.names.push((entry.clone(), eviction.clone()));
         (entry, eviction)
+    }
+
+    /// Before a directory's attributes are given out. A kernel that has them goes on to the names that it has kept.
+    pub(crate) async fn evict_unlinked(&self, directory: u64) {
+        let eviction = self.state.lock().evictions.unlinked.get(&directory).cloned();
+        if let Some(eviction) = eviction {
+            timeout(PATIENCE_WITH_UNLINKS, eviction).await.ok();
+        }
     }
 
     /// After a lock is granted on a file. It may guard any other, so none may keep older pages.

@@ -8,6 +8,7 @@
 mod attributes;
 mod cache;
 mod connection;
+mod deadlocks;
 mod directory;
 mod handles;
 mod holes;
@@ -19,11 +20,13 @@ mod locks;
 mod names;
 mod namespace;
 mod partitions;
+mod prefetch;
 mod quota;
 mod read;
 mod routing;
 mod session;
 mod succession;
+mod unlinks;
 mod write;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -46,6 +49,8 @@ use tokio_util::sync::CancellationToken;
 pub use self::cache::Attributes;
 use self::cache::Node;
 use self::connection::Servers;
+pub use self::deadlocks::LockWait;
+use self::deadlocks::LockWaits;
 pub use self::directory::Entries;
 use self::handles::Handle;
 pub use self::handles::{Access, HandleId, Opened};
@@ -53,10 +58,12 @@ use self::kernel::Evictions;
 pub use self::kernel::{Kernel, NoKernel};
 pub use self::layout::LAYOUT_XATTR;
 pub use self::namespace::Found;
+use self::prefetch::Prefetched;
 use self::quota::Quota;
 use self::session::{ROOT_SHARD, Session};
 pub use self::succession::Trail;
 use self::succession::{Inheritance, Interrupted};
+use self::unlinks::Deferred;
 pub use self::write::Position;
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(30);
@@ -112,6 +119,9 @@ struct State {
     handles: HashMap<HandleId, Handle>,
     last_handle: u64,
     quota: Quota,
+    lock_waits: LockWaits,
+    deferred: Deferred,
+    prefetched: Prefetched,
     /// Written, and not yet durable.
     buffered_bytes: u64,
     inheritance: Inheritance,
@@ -133,6 +143,9 @@ impl State {
             handles: HashMap::new(),
             last_handle: 0,
             quota: Quota::default(),
+            lock_waits: LockWaits::default(),
+            deferred: Deferred::default(),
+            prefetched: Prefetched::default(),
             buffered_bytes: 0,
             inheritance: Inheritance::default(),
             interrupted: Interrupted::default(),
@@ -154,6 +167,8 @@ pub struct Client {
     state: Mutex<State>,
     /// Woken when a session's lease is renewed, and when it is given up for good.
     renewed: Notify,
+    unlinks_due: Notify,
+    unlinks_committed: Notify,
     reserving: tokio::sync::Mutex<()>,
     read_ahead: Arc<tokio::sync::Semaphore>,
     stopped: CancellationToken,
@@ -214,6 +229,8 @@ impl Client {
             kernel,
             state: Mutex::new(state),
             renewed: Notify::new(),
+            unlinks_due: Notify::new(),
+            unlinks_committed: Notify::new(),
             reserving: tokio::sync::Mutex::new(()),
             stopped: CancellationToken::new(),
         })
@@ -222,6 +239,7 @@ impl Client {
     fn start(self: &Arc<Self>) {
         self.spawn(self.clone().stay_attached(ROOT_SHARD));
         self.spawn(self.clone().keep_house());
+        self.spawn(self.clone().commit_unlinks());
     }
 
     pub fn root(&self) -> u64 {
@@ -236,9 +254,14 @@ impl Client {
     /// Makes all that was written durable, and ends the session.
     pub async fn close(self: &Arc<Self>) -> std::result::Result<(), Error> {
         let _stop = self.stopped.clone().drop_guard();
-        timeout(CLOSE_PATIENCE, self.settle_all()).await.ok();
+        timeout(CLOSE_PATIENCE, futures::future::join(self.after_unlinks(|_| ()), self.settle_all()))
+            .await
+            .ok();
         let unsent = {
             let mut state = self.state.lock();
+            if !state.deferred.is_empty() {
+                tracing::warn!("the last unlinks were not committed; their files may still be there");
+            }
             state.session.say_goodbye();
             state.nodes.values().filter_map(Node::lease).filter(|lease| lease.has_unsent()).count()
         };

@@ -55,6 +55,17 @@ impl Link {
         !self.pending.is_empty()
     }
 
+    /// Whether a reply is to come that may tell of names or links, other than that to deferred unlinks.
+    pub fn awaits_names(&self) -> bool {
+        self.pending.values().any(|pending| match &pending.operation {
+            Operation::SetLock(_)
+            | Operation::TestLock(_)
+            | Operation::GetUsage(_)
+            | Operation::Reserve(_) => false,
+            operation => !matches!(change_of(operation), Some(Change::Unlinks(_))),
+        })
+    }
+
     /// Returns whether there was a stream to send it on.
     pub fn send(&self, kind: Kind) -> bool {
         self.stream.as_ref().is_some_and(|stream| stream.send(ClientMessage { kind: Some(kind) }).is_ok())
@@ -128,7 +139,10 @@ impl Link {
         if let Some((stream, pending)) = self.stream.as_ref().zip(self.pending.get_mut(&id)) {
             if let Operation::Mutation(mutation) = &pending.operation
                 && trail.is_kept()
-                && !matches!(mutation.change, Some(Change::EndWrites(_) | Change::Outdate(_)))
+                && !matches!(
+                    mutation.change,
+                    Some(Change::EndWrites(_) | Change::Outdate(_) | Change::Unlinks(_))
+                )
             {
                 let (shard, mutation) = (self.shard.into(), Some(mutation.clone()));
                 trail.put(id, &MutationRow { shard, session: self.id, call: pending.call, mutation });

@@ -41,6 +41,16 @@ fn whole_file(inode: u64, owner: u64) -> Lock {
 }
 
 impl Node {
+    /// The owners on this client that are in a lock's way.
+    pub fn blockers_of(&self, lock: &Lock) -> Vec<u64> {
+        let held = self.held_locks().filter(|held| held.owner != lock.owner);
+        let overlapping = held.filter(|held| held.first <= lock.last && lock.first <= held.last);
+        overlapping
+            .filter(|held| [held.kind(), lock.kind()].contains(&LockKind::Exclusive))
+            .map(|held| held.owner)
+            .collect()
+    }
+
     pub fn held_locks(&self) -> impl Iterator<Item = Lock> {
         self.locks.iter().flat_map(|locks| locks.table.locks()).map(|held| {
             let kind = if held.exclusive { LockKind::Exclusive } else { LockKind::Shared } as i32;
@@ -160,8 +170,9 @@ impl Client {
         if was_exclusive {
             self.publish_mapped_writes(lock.inode).await;
         }
-        // The next holder must find what was written, even if this client dies now.
+        // The next holder must find what was written and unlinked, even if this client dies now.
         self.drain(lock.inode, 0..u64::MAX).await;
+        self.after_unlinks(|_| ()).await;
         let call = {
             let mut state = self.state.lock();
             if let Some(locks) = &mut state.node(lock.inode)?.locks {

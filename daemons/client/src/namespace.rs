@@ -42,7 +42,7 @@ impl State {
 }
 
 impl Client {
-    pub async fn lookup(&self, directory: u64, name: Bytes) -> Result<Found> {
+    pub async fn lookup(self: &Arc<Self>, directory: u64, name: Bytes) -> Result<Found> {
         if name.len() > NAME_BYTES {
             return Err(Errno::NAMETOOLONG);
         }
@@ -56,7 +56,11 @@ impl Client {
             match self.take_found(&reply, directory, &name).await {
                 // It was removed between the two questions, and the name may lead to another by now.
                 Err(Errno::NOENT) if missing != reply.answer => missing = reply.answer,
-                result => return result,
+                Err(errno) => return Err(errno),
+                Ok(found) => {
+                    self.look_ahead(directory, &name).await;
+                    return Ok(found);
+                }
             }
         }
     }
@@ -98,8 +102,13 @@ impl Client {
         self.take_found(&reply, directory, &name).await
     }
 
+    /// One of a run of unlinks may not be durable until [`sync_names`](Self::sync_names).
     pub async fn remove(&self, directory: u64, name: Bytes, is_directory: bool) -> Result {
-        self.mutate(Change::Remove(Remove { directory, name, is_directory })).await.map(drop)
+        if !is_directory && self.try_defer(directory, &name) {
+            return Ok(());
+        }
+        let claims = !is_directory && self.wants_claim(directory).await;
+        self.mutate(Change::Remove(Remove { directory, name, is_directory, claims })).await.map(drop)
     }
 
     pub async fn rename(&self, rename: Rename) -> Result {

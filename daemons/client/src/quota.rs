@@ -67,6 +67,7 @@ impl Client {
         // Settling turns estimates into true figures, and lets deleted files go.
         self.settle_all().await;
         for _ in 0..GARBAGE_TRIES {
+            self.state.lock().prune_prefetched();
             self.state.lock().send_forgotten();
             match self.reserve(bytes).await {
                 Err(Errno::AGAIN) => tokio::time::sleep(GARBAGE_PAUSE).await,

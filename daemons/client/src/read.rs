@@ -42,7 +42,7 @@ pub(crate) struct View {
     pub written_end: u64,
     pub allocated: u64,
     /// The node's `data_version`, if what is read may be kept.
-    version: Option<u64>,
+    pub version: Option<u64>,
 }
 
 impl View {
@@ -51,7 +51,7 @@ impl View {
     }
 }
 
-type Fetch = Shared<BoxFuture<'static, Option<Bytes>>>;
+pub(crate) type Fetch = Shared<BoxFuture<'static, Option<Bytes>>>;
 
 struct Chunk {
     range: Range<u64>,
@@ -96,7 +96,11 @@ impl Client {
         (state.session.has_lease(home_of(view.inode)) && !view.moving.is_cancelled()).then_some(answer)
     }
 
-    async fn fetch(&self, view: &View, range: Range<u64>) -> std::result::Result<Bytes, DataError> {
+    pub(crate) async fn fetch(
+        &self,
+        view: &View,
+        range: Range<u64>,
+    ) -> std::result::Result<Bytes, DataError> {
         let ask = |copy| {
             let (source, range) = (view.source(copy), range.clone());
             async move { fetch(&self.links, &source, range).await }
@@ -125,9 +129,17 @@ impl Client {
         let inode = view.inode;
         let range = wanted.start.min(view.size)..wanted.end.min(view.size);
         let (mut parts, mut reached) = (Vec::new(), range.start);
-        for (covered, bytes) in self.read_ahead(handle, view, &range)? {
+        let whole = (!range.is_empty()).then(|| self.prefetched(view)).flatten();
+        let fetches = match whole {
+            Some(bytes) => vec![(0..view.size, bytes)],
+            None => self.read_ahead(handle, view, &range)?,
+        };
+        for (covered, bytes) in fetches {
             // An error may lie in bytes that were not asked for.
-            let Some(bytes) = bytes.await else { break };
+            let Some(bytes) = bytes.await.filter(|bytes| bytes.len() as u64 == covered.end - covered.start)
+            else {
+                break;
+            };
             let end = covered.end.min(range.end);
             parts.push(bytes.slice((reached - covered.start) as usize..(end - covered.start) as usize));
             reached = end;
@@ -209,7 +221,7 @@ impl Client {
 
 impl State {
     /// `None` if the file has moved since this client last heard of it.
-    fn view(&mut self, inode: u64, drained: Option<Drained>) -> Result<Option<View>> {
+    pub fn view(&mut self, inode: u64, drained: Option<Drained>) -> Result<Option<View>> {
         let node = self.node(inode)?;
         if node.has_moved {
             return Ok(None);

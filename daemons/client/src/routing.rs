@@ -12,7 +12,7 @@ use crate::session::{ROOT_SHARD, home_of};
 use crate::{Client, Errno, Result, State};
 
 /// After another's lease or transaction was in the way.
-const PAUSE: Duration = Duration::from_millis(10);
+pub(crate) const PAUSE: Duration = Duration::from_millis(10);
 
 enum Subject<'a> {
     Volume,
@@ -45,6 +45,7 @@ fn changed_by(change: &Change) -> Subject<'_> {
         | Change::Rename(Rename { from_directory: directory, from_name: name, .. }) => {
             Subject::Name(*directory, name)
         }
+        Change::Unlinks(_) => Subject::Volume,
         Change::SetAttributes(set) => Subject::Inode(set.inode),
         Change::SetXattr(set) => Subject::Inode(set.inode),
         Change::Allocate(allocate) => Subject::Inode(allocate.inode),
@@ -87,7 +88,7 @@ impl Client {
     /// Asks again for as long as the session has too many requests.
     pub(crate) async fn call(&self, operation: Operation) -> Result<Reply> {
         loop {
-            let reply = self.state.lock().call(operation.clone());
+            let reply = self.after_unlinks(|state| state.call(operation.clone())).await;
             match reply.await {
                 Err(Errno::NOBUFS) => tokio::time::sleep(PAUSE).await,
                 result => return result,
@@ -98,12 +99,12 @@ impl Client {
     /// Follows redirects, and asks again after any other EAGAIN, or if the session has too many requests.
     pub(crate) async fn insist(&self, operation: impl Fn(&State) -> Operation) -> Result<Reply> {
         loop {
-            let ((shard, home), reply) = {
-                let mut state = self.state.lock();
-                let operation = operation(&state);
+            let send = |state: &mut State| {
+                let operation = operation(state);
                 let route = state.route(&operation);
                 (route, state.session.call(route.0, operation))
             };
+            let ((shard, home), reply) = self.after_unlinks(send).await;
             let is_redirected = || {
                 let state = self.state.lock();
                 state.route(&operation(&state)).0 != shard
@@ -123,6 +124,9 @@ impl Client {
     pub(crate) async fn mutate(&self, change: Change) -> Result<Reply> {
         if let Some(outcome) = self.state.lock().interrupted.outcome(&change) {
             return outcome;
+        }
+        if matches!(change, Change::Create(_) | Change::Link(_) | Change::Rename(_)) {
+            self.state.lock().deferred.end_run();
         }
         let takes_names = matches!(change, Change::Remove(_) | Change::Rename(_));
         self.insist(|state| {

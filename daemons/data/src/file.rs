@@ -42,12 +42,14 @@ pub struct StoredFile {
     disk: Arc<dyn Disk>,
     inode: InodeNumber,
     files: [Option<Box<dyn DiskFile>>; 3],
+    /// What it took after its last change, which spares the next one asking.
+    pub counted_bytes: Option<u64>,
 }
 
 impl StoredFile {
     pub fn open(disk: Arc<dyn Disk>, inode: InodeNumber) -> io::Result<Self> {
         let [data, parity, sidecar] = names(inode).map(|name| disk.open(&name));
-        Ok(Self { files: [data?, parity?, sidecar?], disk, inode })
+        Ok(Self { files: [data?, parity?, sidecar?], disk, inode, counted_bytes: None })
     }
 
     pub fn exists(&self) -> bool {

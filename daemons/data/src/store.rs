@@ -58,7 +58,9 @@ impl Store {
         change: impl FnOnce(&mut StoredFile) -> io::Result<()>,
     ) -> io::Result<()> {
         let file = self.open(inode)?;
-        let (before, changed, after) = (file.allocated_bytes()?, change(file), file.allocated_bytes()?);
+        let before = file.counted_bytes.take().map_or_else(|| file.allocated_bytes(), Ok)?;
+        let (changed, after) = (change(file), file.allocated_bytes()?);
+        file.counted_bytes = Some(after);
         self.account(inode, before, after);
         self.buckets.insert(inode.bucket());
         if let Some((_, inodes)) = self.listing.as_mut().filter(|(bucket, _)| *bucket == inode.bucket()) {

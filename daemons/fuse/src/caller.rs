@@ -56,3 +56,11 @@ pub fn is_in_flock(thread: u32) -> bool {
     let call = std::fs::read_to_string(format!("/proc/{thread}/syscall")).unwrap_or_default();
     call.split(' ').next().is_some_and(|number| number.parse() == Ok(libc::SYS_flock))
 }
+
+/// Likewise, whether it waits for an fcntl lock that its process owns. Only those can give EDEADLK.
+pub fn is_in_process_lock(thread: u32) -> bool {
+    let call = std::fs::read_to_string(format!("/proc/{thread}/syscall")).unwrap_or_default();
+    let mut fields = call.split(' ');
+    fields.next().is_some_and(|number| number.parse() == Ok(libc::SYS_fcntl))
+        && fields.nth(1) == Some(&format!("{:#x}", libc::F_SETLKW))
+}

@@ -17,7 +17,7 @@ use crate::convert::{self, BLOCK_BYTES, NO_TIME, bytes};
 use crate::dispatch::{Adapter, done, entry, sized};
 use crate::opening::{self, ACCESS_ACL};
 use crate::writing::{self, Write, file_handle, handle_id};
-use crate::{caller, locking};
+use crate::{caller, locking, privileges};
 
 const MOST_WRITE_BYTES: u32 = 1 << 20;
 const BACKGROUND_CALLS: u16 = 64;
@@ -84,6 +84,7 @@ impl Filesystem for Adapter {
             | InitFlags::FUSE_DONT_MASK;
         let wanted = InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_ASYNC_DIO
+            | InitFlags::FUSE_HANDLE_KILLPRIV_V2
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
         let lacking = |flags| io::Error::other(format!("this kernel's FUSE lacks {flags:?}"));
@@ -138,14 +139,17 @@ impl Filesystem for Adapter {
         _: Option<SystemTime>,
         _: Option<SystemTime>,
         _: Option<BsdFileFlags>,
-        _: bool,
+        drops_privileges: bool,
         reply: ReplyAttr,
     ) {
         let (atime, mtime) = (atime.map(convert::time), mtime.map(convert::time));
+        let uid_of_caller = request.uid();
         let set = SetAttributes { inode: self.inode(node), mode, uid, gid, size, atime, mtime };
         let call = |client: Arc<Client>| async move {
             handle.map_or(Ok(()), |handle| client.require_unbroken(handle_id(handle)))?;
-            client.set_attributes(set).await
+            client
+                .set_attributes(privileges::with_drop(&client, set, drops_privileges, uid_of_caller).await?)
+                .await
         };
         self.run_killable(("setattr", request, node), reply, call, |reply, attributes| {
             reply.attr(&NO_TIME, &convert::attributes(&attributes))
@@ -439,9 +443,14 @@ impl Filesystem for Adapter {
         );
     }
 
-    /// Every change to a directory was durable before it returned.
-    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        reply.ok();
+    fn fsyncdir(&self, request: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let inode = self.inode(node);
+        self.run_killable(
+            ("fsyncdir", request, node),
+            reply,
+            |client| async move { client.sync_names(inode).await },
+            done,
+        );
     }
 
     fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
@@ -592,12 +601,14 @@ impl Filesystem for Adapter {
             !mode.contains(FallocateFlags::KEEP_SIZE),
             mode.intersects(zeroing),
         );
-        self.run_killable(
-            ("fallocate", request, node),
-            reply,
-            |client| async move { client.allocate(handle_id(handle), range, grow, zero).await },
-            done,
-        );
+        let (inode, kernel, is_unprivileged) =
+            (self.inode(node), self.kernel.clone(), request.uid() != Some(0));
+        let call = |client: Arc<Client>| async move {
+            client.require_unbroken(handle_id(handle))?;
+            privileges::drop_for_write(&client, &kernel, inode, is_unprivileged).await?;
+            client.allocate(handle_id(handle), range, grow, zero).await
+        };
+        self.run_killable(("fallocate", request, node), reply, call, done);
     }
 
     /// The kernel asks only for SEEK_DATA and SEEK_HOLE.

@@ -9,6 +9,7 @@ mod lasting;
 mod locking;
 mod mount_point;
 mod opening;
+mod privileges;
 mod serving;
 mod takeover;
 mod writing;

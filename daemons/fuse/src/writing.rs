@@ -2,17 +2,16 @@
 
 use std::sync::Arc;
 
-use bytes::{Bytes, BytesMut};
-use cpfs_client::{Client, Errno, HandleId, Kernel, Opened, Position, Result, SetAttributes, SetXattr};
+use bytes::BytesMut;
+use cpfs_client::{Client, HandleId, Kernel, Opened, Position, Result};
 use fuser::{FileHandle, WriteFlags};
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::OFlags;
 
-use crate::convert;
 use crate::kernel::FuseKernel;
+use crate::{convert, privileges};
 
 /// Set in the number of a handle whose writes do not pass through the page cache.
 const BYPASS_BIT: u64 = 1 << 62;
-const CAPABILITIES: &[u8] = b"security.capability";
 
 pub fn file_handle(opened: Opened, flags: OFlags) -> FileHandle {
     FileHandle(opened.handle.0 | if convert::bypasses_pages(flags) { BYPASS_BIT } else { 0 })
@@ -37,9 +36,14 @@ pub async fn write(client: Arc<Client>, kernel: Arc<FuseKernel>, write: Write) -
     let bypasses = handle.0 & BYPASS_BIT != 0 && !is_from_mapping;
     let position =
         if flags.contains(OFlags::APPEND) && !is_from_mapping { Position::End } else { Position::At(offset) };
-    if bypasses {
-        drop_privileges(&client, &kernel, inode, reasons.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID))
-            .await?;
+    if !is_from_mapping {
+        privileges::drop_for_write(
+            &client,
+            &kernel,
+            inode,
+            reasons.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
+        )
+        .await?;
     }
     let range = client.write(handle_id(handle), position, bytes).await?;
     if bypasses && client.has_pages(inode) {
@@ -53,37 +57,4 @@ pub async fn write(client: Arc<Client>, kernel: Arc<FuseKernel>, write: Write) -
         client.fsync(handle_id(handle)).await?;
     }
     Ok((range.end - range.start) as u32)
-}
-
-/// The kernel does this itself only for writes through the page cache.
-async fn drop_privileges(
-    client: &Arc<Client>,
-    kernel: &FuseKernel,
-    inode: u64,
-    is_unprivileged: bool,
-) -> Result {
-    match client.xattr(inode, CAPABILITIES).await {
-        Err(Errno::NODATA) => {}
-        found => {
-            found?;
-            client
-                .set_xattr(SetXattr { inode, name: Bytes::from_static(CAPABILITIES), ..SetXattr::default() })
-                .await?;
-        }
-    }
-    if is_unprivileged {
-        let mode = Mode::from_bits_truncate(client.attributes(inode).await?.mode & 0o7777);
-        let dropped = if mode.contains(Mode::XGRP) { Mode::SUID | Mode::SGID } else { Mode::SUID };
-        if mode.intersects(dropped) {
-            client
-                .set_attributes(SetAttributes {
-                    inode,
-                    mode: Some((mode - dropped).bits()),
-                    ..SetAttributes::default()
-                })
-                .await?;
-            kernel.forget_attributes(inode);
-        }
-    }
-    Ok(())
 }

@@ -29,3 +29,5 @@ pub const SESSION_REQUEST_BYTES: usize = 16 << 20;
 pub const SESSION_INODES: usize = 8_000_000;
 pub const SESSION_LOCKS: usize = 1 << 16;
 pub const MOUNT_OPEN_FILES: usize = 1 << 20;
+/// Those that a client has deferred, and so the most in one mutation.
+pub const DEFERRED_UNLINKS: usize = 256;

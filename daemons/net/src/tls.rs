@@ -21,7 +21,7 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// Time to tell a caller that its connection is one too many.
 const EXCESS_LIFETIME: Duration = Duration::from_secs(1);
 /// rustls would read 4 KiB with each system call.
-const READ_BYTES: usize = 32 << 10;
+const READ_BYTES: usize = 64 << 10;
 const WRITE_BYTES: usize = 128 << 10;
 
 pub(crate) async fn connect(stream: TcpStream, own: &Credential) -> io::Result<Connection> {

@@ -66,7 +66,7 @@ impl Network {
     }
 
     pub fn cpfs(&self, node: usize) -> Command {
-        self.nodes[node].command(env!("CARGO_BIN_EXE_cpfs"))
+        self.nodes[node].command(crate::harness::program())
     }
 
     /// Drops, or stops dropping, the packets that a selector of `ip rule` matches. Nobody is told.

@@ -95,6 +95,17 @@ fn a_drain_takes_every_kind_of_file_and_changes_nothing_that_programs_see() {
 }
 
 #[test]
+fn a_dev_cluster_stops_and_starts_without_a_group_that_was_removed() {
+    let mut cluster = Cluster::start(&["--groups", "2"]);
+    write_durably(&cluster.root.join("file"), b"kept");
+    drain(&cluster, 0);
+    cluster.run(&["group", "remove", "0"]);
+    cluster.dev_up.stop();
+    cluster.start_again(&[]);
+    assert_holds(&cluster.root.join("file"), b"kept");
+}
+
+#[test]
 fn a_drain_says_when_the_rest_has_no_room_and_goes_on_when_it_has() {
     let cluster = Cluster::start(&[]);
     let (file, bytes) = (cluster.root.join("file"), noise(1, 6 << 20));

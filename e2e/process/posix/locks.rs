@@ -125,6 +125,28 @@ fn two_holders_of_a_shared_flock_can_both_upgrade() {
 }
 
 #[test]
+fn of_two_processes_on_one_mount_that_wait_for_each_other_one_is_refused() {
+    let cluster = Cluster::start(&[]);
+    let [first, second] = ["first", "second"].map(|name| open(&cluster.root.join(name)));
+    fcntl_lock(&first, FlockOperation::LockExclusive).unwrap();
+    let script = r#"use Fcntl; $| = 1; for my $name ("second", "first") {
+        open($files{$name}, "+<", $name) or die;
+        fcntl($files{$name}, F_SETLKW, my $lock = pack("s x30", F_WRLCK)) or exit $!;
+        print "locked\n";
+    }"#;
+    let mut other = Process::spawn(
+        Command::new("perl").args(["-e", script]).current_dir(&cluster.root),
+        &cluster.scratch,
+    );
+    other.wait_for("its first lock", |other| other.output().contains("locked").then_some(()));
+    let own = fcntl_lock(&second, FlockOperation::LockExclusive).map_or_else(Errno::raw_os_error, |()| 0);
+    drop(first);
+    let mut outcomes = [own, other.wait().code().unwrap()];
+    outcomes.sort();
+    assert_eq!(outcomes, [0, Errno::DEADLK.raw_os_error()]);
+}
+
+#[test]
 fn unlocking_publishes_what_was_stored_through_a_mapping() {
     let (other, cluster) = two_mounts();
     fs::write(other.join("file"), [0; 8192]).unwrap();

@@ -5,6 +5,7 @@ mod dead_clients;
 mod files;
 mod limits;
 mod locks;
+mod many_files;
 mod permissions;
 mod sharing;
 mod space;

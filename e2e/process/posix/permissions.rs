@@ -76,3 +76,12 @@ fn every_way_of_writing_clears_setuid_and_setgid() {
         assert_eq!([mode(&other.join("tool")), mode(&cluster.root.join("tool"))], [0o777; 2], "{script}");
     }
 }
+
+#[test]
+fn a_chown_that_changes_nothing_leaves_another_users_setuid_alone() {
+    let (other, cluster) = two_mounts();
+    fs::write(cluster.root.join("tool"), "code").unwrap();
+    chmod(&cluster.root.join("tool"), 0o6755);
+    may(&other, &[], "chown : tool");
+    assert_eq!(mode(&other.join("tool")), 0o6755);
+}

@@ -76,20 +76,42 @@ fn attempt(mount: &Path, scratch: &Scratch, name: &str, operations: u64, options
     report.lines().find_map(|line| line.trim().strip_prefix("bogo-ops: ")?.parse().ok())
 }
 
-#[test]
-fn each_stressor_verifies_its_work_and_can_clear_it_away() {
+/// Each test has a cluster of its own, so that none comes near the harness's limit on a cluster's life.
+fn on_two_mounts(work: impl Fn([&Path; 2], &Scratch)) {
     let cluster = Cluster::start(&[]);
     let other = cluster.mount(&[]);
     let mounts = [&cluster.root, &*other];
-    for (name, operations, options) in STRESSORS {
-        let operations = operations * short_or_long(1, 20);
-        on_both(mounts, |_, mount| stress(mount, &cluster.scratch, name, operations, options));
-    }
-    on_both(mounts, |_, mount| punch(mount, &cluster.scratch));
-    for name in short_or_long(&[][..], &SLOW_STRESSORS) {
-        on_both(mounts, |_, mount| stress(mount, &cluster.scratch, name, 1, &[]));
-    }
+    work(mounts, &cluster.scratch);
     for mount in mounts {
         assert_eq!(succeed(tool("find").arg(mount).args(["-mindepth", "1"])), "");
     }
+}
+
+fn stress_each(stressors: &[(&str, u64, &[&str])]) {
+    on_two_mounts(|mounts, scratch| {
+        for (name, operations, options) in stressors {
+            let operations = operations * short_or_long(1, 20);
+            on_both(mounts, |_, mount| stress(mount, scratch, name, operations, options));
+        }
+    });
+}
+
+#[test]
+fn the_stressors_up_to_copy_file_verify_their_work_and_can_clear_it_away() {
+    stress_each(&STRESSORS[..5]);
+}
+
+#[test]
+fn so_do_the_rest() {
+    stress_each(&STRESSORS[5..]);
+}
+
+#[test]
+fn so_do_those_that_take_long() {
+    on_two_mounts(|mounts, scratch| {
+        on_both(mounts, |_, mount| punch(mount, scratch));
+        for name in short_or_long(&[][..], &SLOW_STRESSORS) {
+            on_both(mounts, |_, mount| stress(mount, scratch, name, 1, &[]));
+        }
+    });
 }

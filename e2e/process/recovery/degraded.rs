@@ -121,10 +121,11 @@ fn a_stale_server_is_no_substitute_so_calls_wait_and_can_be_killed_while_other_g
     let mut patient = Process::spawn(Command::new("cp").arg(other.join("file")).arg(&copy), &cluster.scratch);
     let source = cluster.scratch.join("source");
     fs::write(&source, &bytes).unwrap();
-    let [file, second] = ["file", "second"].map(|name| other.join(name).display().to_string());
+    // Not the file that `cp` waits for: the kernel can queue an open behind that.
+    let second = other.join("second").display().to_string();
     let source = source.display();
     for flags in [
-        format!("if={file} of=/dev/null iflag=direct"),
+        format!("if={second} of=/dev/null iflag=direct"),
         format!("if={source} of={second} conv=notrunc,fsync"),
     ] {
         let script = format!("echo $$; exec dd bs=1M {flags}");

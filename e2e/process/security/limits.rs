@@ -234,6 +234,7 @@ fn a_client_that_holds_more_inodes_than_one_message_lists_outlasts_a_failover() 
     let mount = cluster.mount(&["--volume", "tenant"]);
     for index in (0..9000).step_by(100) {
         fs::remove_file(mount.join(index.to_string())).unwrap();
+        File::open(&*mount).unwrap().sync_all().unwrap();
         assert_eq!(runtime.block_on(client.attributes(inodes[index].unwrap())).unwrap().links, 0);
     }
 }

@@ -58,7 +58,7 @@ fn changes(root: u64, inode: u64) -> Vec<Change> {
             ..Create::default()
         }),
         Change::Link(Entry { directory: root, name: other.clone(), inode }),
-        Change::Remove(Remove { directory: root, name: name.clone(), is_directory: false }),
+        Change::Remove(Remove { directory: root, name: name.clone(), is_directory: false, claims: true }),
         Change::Rename(Rename {
             from_directory: root,
             from_name: name,

@@ -11,6 +11,7 @@ mod model;
 mod mounts;
 mod network;
 mod run;
+mod sweeper;
 mod system;
 mod trees;
 mod tripwire;

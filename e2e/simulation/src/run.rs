@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::time::Duration;
 
-use futures::future::{join_all, join3};
+use futures::future::{join_all, join4};
 use tokio::time::{sleep, timeout};
 
 use crate::administrator::Administrator;
@@ -12,6 +12,7 @@ use crate::cluster::{Cluster, POOLS, Shape};
 use crate::faults::Faults;
 use crate::machine::Machine;
 use crate::mounts::{CLIENT_NODES, Mounts};
+use crate::sweeper::{check_emptied, sweep};
 use crate::trees::grow_trees;
 use crate::verdict::{check_files, check_parity, check_trees, make_commons};
 use crate::workload::{WORKERS, Worker};
@@ -34,14 +35,16 @@ async fn work_and_check() -> String {
     make_commons(&cluster).await;
     let trees =
         join_all((0..if cluster.shards > 1 { 2 } else { 0 }).map(|number| grow_trees(number, &mounts)));
+    let sweeper = join_all((cluster.shards == 1).then(|| sweep(&mounts)));
     let faults = async {
         Faults { cluster: &mut cluster, mounts: &mounts, administrator: &administrator }.run().await;
         cluster.wait_until_ready().await;
         mounts.is_over.set(true);
     };
-    let (folders, trees) = tokio::select! {
+
+    let (folders, trees, emptied) = tokio::select! {
         biased;
-        (folders, trees, ()) = join3(join_all(workers.map(async |worker| worker.run().await)), trees, faults) => (folders, trees),
+        (folders, trees, emptied, ()) = join4(join_all(workers.map(async |worker| worker.run().await)), trees, sweeper, faults) => (folders, trees, emptied.concat()),
         _ = join_all(CLIENT_NODES.map(|node| mounts.maintain(&network, node))) => unreachable!("it never ends"),
         () = administrator.meddle() => unreachable!("it never ends"),
     };
@@ -53,6 +56,7 @@ async fn work_and_check() -> String {
     }
     cluster.wait_until_ready().await;
     check_trees(&cluster, &trees).await;
+    check_emptied(&cluster, &emptied).await;
     let files = check_files(&cluster, &folders, &shared, POOLS[0]).await;
     if shape != Shape::Still {
         drop(administrator.calm().await);
@@ -78,6 +82,7 @@ async fn work_and_check() -> String {
             "what was read once has changed"
         );
         check_trees(&cluster, &trees).await;
+        check_emptied(&cluster, &emptied).await;
     }
     cluster.machines.iter_mut().for_each(Machine::require_no_surprise);
     let (calls, elapsed) = (mounts.calls.get(), system::elapsed());

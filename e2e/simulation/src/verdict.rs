@@ -12,7 +12,7 @@ use crate::network::Node;
 use crate::trees::{Tree, Visit};
 use crate::workload::{PART_BYTES, SharedFile};
 
-const CHECKER_NODE: Node = 150;
+pub const CHECKER_NODE: Node = 150;
 const SEGMENT_BYTES: u64 = 32 << 10;
 /// More than any file has.
 const STRIPES: u64 = 10;
@@ -41,7 +41,9 @@ pub async fn check_files(
         bytes
     };
     let is_known = |name: &Bytes| {
-        ["shared-", "tree-", "commons"].iter().any(|it| name.starts_with(it.as_bytes()))
+        ["shared-", "tree-", "commons", crate::sweeper::PREFIX]
+            .iter()
+            .any(|it| name.starts_with(it.as_bytes()))
             || folders.iter().any(|folder| folder.name == *name)
     };
     assert!(top.iter().all(is_known), "the root has {top:?}");

@@ -137,7 +137,10 @@ impl Worker<'_> {
                     _ if is_link => {
                         client.link(inode, directory, to_name).await.map(|_| client.forget(inode, 1))
                     }
-                    2 => client.remove(directory, from_name, false).await,
+                    2 => client
+                        .remove(directory, from_name, false)
+                        .await
+                        .and(client.sync_names(directory).await),
                     _ => {
                         client
                             .rename(Rename {

@@ -13,7 +13,7 @@ use cpfs_proto::{ClusterStatus, GroupStatus, MetaRole, Phase, ShardAddresses, Sh
 use rustix::io::Errno;
 use rustix::mount::{UnmountFlags, unmount};
 use rustix::process::Signal;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 use tonic::Code;
 
 use super::child::Child;
@@ -55,12 +55,13 @@ impl Cluster {
         self.launch(&self.plan.meta_servers()).await?;
         let shards = (1..self.plan.meta_shards).map(|shard| ShardAddresses { addresses: self.peers(shard) });
         self.admin()?.set_shards(ShardList { shards: shards.collect() }).await?;
-        self.launch(&self.plan.data_servers()).await?;
+        let kept = self.kept_groups().await?;
+        self.launch(&servers_of(&kept)).await?;
         while self.plan.groups.len() < groups {
             self.add_group(DEFAULT_POOL, None).await?;
         }
         // A group that is rebuilding serves, and one that needs an administrator must let one in.
-        let ids: Vec<_> = self.plan.groups.iter().map(|group| group.id).collect();
+        let ids: Vec<_> = self.kept_groups().await?.iter().map(|group| group.id).collect();
         let brief = Instant::now() + CATCH_UP_TIMEOUT;
         let status = self
             .await_status(|status| {
@@ -153,13 +154,30 @@ impl Cluster {
         self.children.retain_mut(Child::is_running);
         self.children.iter_mut().for_each(|child| child.signal(Signal::CONT));
         let mount = self.stop_all(&[Member::Mount]).await.and(self.clear_dead_mount());
-        let data = self.stop_all(&self.plan.data_servers()).await;
+        let mut data = self.stop_all(&self.plan.data_servers()).await;
+        if data.is_err()
+            && let Ok(Ok(kept)) = timeout(DYING_TIMEOUT, self.kept_groups()).await
+        {
+            data = self.stop_all(&servers_of(&kept)).await;
+        }
         let meta = self.stop_all(&self.plan.meta_servers()).await;
         for server in self.plan.servers() {
             // A server that never started has none.
             let _ = fs::remove_file(self.folder.pid_file(server));
         }
         mount.and(data).and(meta)
+    }
+
+    /// Those that have not been removed. The servers of the others are refused, and exit with an error.
+    async fn kept_groups(&self) -> Result<Vec<Group>> {
+        let known = self.admin()?.status().await?.groups;
+        Ok(self
+            .plan
+            .groups
+            .iter()
+            .filter(|group| known.iter().any(|it| it.id == group.id))
+            .copied()
+            .collect())
     }
 
     async fn stop_all(&mut self, members: &[Member]) -> Result<()> {
@@ -314,6 +332,10 @@ impl Cluster {
         }
         true
     }
+}
+
+fn servers_of(groups: &[Group]) -> Vec<Member> {
+    groups.iter().flat_map(|group| group.servers()).collect()
 }
 
 fn is_ready(status: &ClusterStatus, id: u32) -> bool {

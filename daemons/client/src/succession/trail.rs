@@ -9,7 +9,7 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use bytes::Buf;
-use cpfs_proto::{HandleRow, HeldRow, LocksRow, MutationRow, SessionRow, WriteRow, WriterRow};
+use cpfs_proto::{HandleRow, HeldRow, LocksRow, MutationRow, SessionRow, UnlinkRow, WriteRow, WriterRow};
 
 const HEADER: &[u8] = b"cpfs trail 1\n";
 /// In place of a length.
@@ -37,7 +37,8 @@ tables!(
     LocksRow = 4,
     WriterRow = 5,
     MutationRow = 6,
-    WriteRow = 7
+    WriteRow = 7,
+    UnlinkRow = 8
 );
 
 /// The default one keeps nothing.

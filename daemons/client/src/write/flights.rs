@@ -16,21 +16,39 @@ use tokio_util::sync::CancellationToken;
 
 use super::copies::Targets;
 use super::extents::Run;
-use super::lease::Lease;
+use super::lease::{BLOCK, Lease};
 use crate::session::home_of;
 use crate::{Client, State, errno_of};
 
 /// The most that one flight carries, which keeps each request well within a frame.
 const FLIGHT_BYTES: u64 = 32 * STRIPE_BYTES;
 
+/// Scattered runs that are shorter than this go many to a flight.
+const SHORT_RUN_BYTES: u64 = 32 << 10;
+const RUNS_PER_FLIGHT: usize = 128;
+
+/// Parts of runs, in order. A fresh flight has one.
+type Cargo = Vec<(Arc<Run>, Range<u64>)>;
+
 pub type Progress = Shared<BoxFuture<'static, ()>>;
 
 struct Flight {
+    /// From its first byte to its last.
     range: Range<u64>,
+    /// Those that it has, in order.
+    parts: Vec<Range<u64>>,
+    bytes: u64,
     is_fresh: bool,
     landing: Progress,
     /// Cancelled once the servers have taken it, synced or not.
     sent: CancellationToken,
+}
+
+impl Flight {
+    fn touches(&self, range: &Range<u64>) -> bool {
+        let next = self.parts.partition_point(|part| part.end <= range.start);
+        self.parts.get(next).is_some_and(|part| part.start < range.end)
+    }
 }
 
 /// How far a lease had come when a drain began. What was written later may not be on the servers.
@@ -67,7 +85,7 @@ impl Flights {
     /// The oldest flight that has not been sent, if there are more than so many bytes of them.
     pub fn oldest_unsent_over(&self, bytes: u64) -> Option<Progress> {
         let unsent = || self.flights.values().filter(|flight| !flight.sent.is_cancelled());
-        let under_way: u64 = unsent().map(|flight| flight.range.end - flight.range.start).sum();
+        let under_way: u64 = unsent().map(|flight| flight.bytes).sum();
         unsent()
             .next()
             .filter(|_| under_way > bytes)
@@ -103,32 +121,44 @@ impl Client {
 
     /// The landings of the flights that touch a range, which then wait for no more to be synced with.
     pub(super) fn hurry(self: &Arc<Self>, lease: &mut Lease, range: &Range<u64>) -> Vec<Progress> {
-        let touching = lease
-            .flights
-            .flights
-            .values()
-            .filter(|it| it.range.start < range.end && range.start < it.range.end);
+        self.hurry_all(lease, std::slice::from_ref(range))
+    }
+
+    /// Likewise, for ranges that are in order.
+    fn hurry_all(self: &Arc<Self>, lease: &mut Lease, ranges: &[Range<u64>]) -> Vec<Progress> {
+        let touching =
+            lease.flights.flights.values().filter(|it| ranges.iter().any(|range| it.touches(range)));
         let landings: Vec<_> = touching.map(|flight| flight.landing.clone()).collect();
-        if !landings.is_empty() {
+        if let Some(range) = ranges.last().filter(|_| !landings.is_empty()) {
             self.sync_soon(lease, range.end.min(lease.flights.end) - 1);
         }
         landings
     }
 
     pub(super) fn hurry_oldest(self: &Arc<Self>, lease: &mut Lease) -> Option<Progress> {
-        let range = lease.flights.flights.values().next()?.range.clone();
+        let range = lease.flights.flights.values().next()?.parts.first()?.clone();
         self.hurry(lease, &range).into_iter().next()
     }
 
     /// Sends off the buffered bytes before an offset. Whole stripes past all that was ever sent go fresh.
     pub(super) fn launch(self: &Arc<Self>, state: &mut State, inode: u64, before: u64) {
         let Some(lease) = state.lease(inode) else { return };
-        let (weight_bytes, mut sent_bytes) = (lease.dirty.weight_bytes, 0);
+        let (weight_bytes, mut sent_bytes, mut short) = (lease.dirty.weight_bytes, 0, Cargo::new());
         for run in lease.dirty.take_before(before).into_iter().map(Arc::new) {
             let Range { mut start, end } = run.range;
+            sent_bytes += end - start;
+            let is_short = end - start < SHORT_RUN_BYTES;
+            // A request that names a block twice could not be served for an absent server.
+            let shares_block = short.last().is_some_and(|(_, last)| (last.end - 1) / BLOCK == start / BLOCK);
+            if !is_short || shares_block || short.len() == RUNS_PER_FLIGHT {
+                self.fly(lease, std::mem::take(&mut short), false);
+            }
+            if is_short {
+                short.push((run, start..end));
+                continue;
+            }
             let fresh_start = start.max(lease.flights.end).next_multiple_of(STRIPE_BYTES);
             let fresh = if lease.exclusive { fresh_start..end / STRIPE_BYTES * STRIPE_BYTES } else { 0..0 };
-            sent_bytes += end - start;
             while start < end {
                 let is_fresh = fresh.contains(&start);
                 let edge = if is_fresh {
@@ -139,17 +169,22 @@ impl Client {
                     end
                 };
                 let stop = edge.min(start + FLIGHT_BYTES);
-                self.fly(lease, run.clone(), start..stop, is_fresh);
+                self.fly(lease, vec![(run.clone(), start..stop)], is_fresh);
                 start = stop;
             }
         }
+        self.fly(lease, short, false);
         lease.dirty_since = Instant::now();
         let overwritten_bytes = weight_bytes - lease.dirty.weight_bytes - sent_bytes;
         state.buffered_bytes -= overwritten_bytes;
     }
 
-    fn fly(self: &Arc<Self>, lease: &mut Lease, run: Arc<Run>, range: Range<u64>, is_fresh: bool) {
-        let (client, targets, earlier) = (self.clone(), lease.targets.clone(), self.hurry(lease, &range));
+    fn fly(self: &Arc<Self>, lease: &mut Lease, cargo: Cargo, is_fresh: bool) {
+        let Some(((_, first), (_, last))) = cargo.first().zip(cargo.last()) else { return };
+        let (range, bytes) =
+            (first.start..last.end, cargo.iter().map(|(_, range)| range.end - range.start).sum());
+        let parts: Vec<_> = cargo.iter().map(|(_, range)| range.clone()).collect();
+        let (client, targets, earlier) = (self.clone(), lease.targets.clone(), self.hurry_all(lease, &parts));
         let flights = &mut lease.flights;
         flights.unsynced.extend(is_fresh.then_some(range.start));
         (flights.end, flights.last) = (flights.end.max(range.end), flights.last + 1);
@@ -169,9 +204,11 @@ impl Client {
             let send = async {
                 match (is_usable, is_fresh) {
                     (false, _) => return Ok(()),
-                    (true, true) => client.land_fresh(&targets, stamp, &run, &range, &own_sent).await?,
+                    (true, true) => {
+                        client.land_fresh(&targets, stamp, &cargo[0].0, &range, &own_sent).await?
+                    }
                     (true, false) => {
-                        client.on_copies(&targets, |copy| client.patch(copy, stamp, &run, &range)).await?;
+                        client.on_copies(&targets, |copy| client.patch(copy, stamp, &cargo)).await?;
                     }
                 }
                 // A fence goes with its copy when the file moves, so only a live session proves that there was none.
@@ -180,7 +217,7 @@ impl Client {
             };
             let landed = lost.run_until_cancelled(send).await.unwrap_or(Ok(()));
             let mut state = client.state.lock();
-            state.buffered_bytes -= range.end - range.start;
+            state.buffered_bytes -= bytes;
             if let Err(error) = landed {
                 state.fail_writes(
                     stamp.inode,
@@ -194,9 +231,10 @@ impl Client {
             }
             state.record_writer(stamp.inode);
         });
-        flights
-            .flights
-            .insert(number, Flight { range, is_fresh, landing: task.map(drop).boxed().shared(), sent });
+        flights.flights.insert(
+            number,
+            Flight { range, parts, bytes, is_fresh, landing: task.map(drop).boxed().shared(), sent },
+        );
     }
 
     /// The bytes are kept until they are synced, and sent again if a server or the epoch changes first.
@@ -233,16 +271,14 @@ impl Client {
     }
 
     /// Any bytes, through the servers' journals. They are durable when this returns.
-    async fn patch(
-        &self,
-        copy: &CopyMap,
-        stamp: WriteStamp,
-        run: &Run,
-        range: &Range<u64>,
-    ) -> Result<(), DataError> {
-        let pieces = copy.held(range.clone()).flat_map(|range| copy.map.pieces(range));
-        let pieces =
-            pieces.map(|it| (it, run.slices(it.file_offset..it.file_offset + it.length).collect())).collect();
+    async fn patch(&self, copy: &CopyMap, stamp: WriteStamp, cargo: &Cargo) -> Result<(), DataError> {
+        let mut pieces = Vec::new();
+        for (run, range) in cargo {
+            let held = copy.held(range.clone()).flat_map(|range| copy.map.pieces(range));
+            pieces.extend(
+                held.map(|it| (it, run.slices(it.file_offset..it.file_offset + it.length).collect())),
+            );
+        }
         patches::patch(&self.links, WriteStamp { inode: copy.map.inode().0, ..stamp }, pieces, false).await
     }
 }

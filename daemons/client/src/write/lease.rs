@@ -14,7 +14,7 @@ use super::flights::Flights;
 use super::syncing::Syncing;
 use crate::{Errno, Result, State};
 
-const BLOCK: u64 = BLOCK_BYTES as u64;
+pub(super) const BLOCK: u64 = BLOCK_BYTES as u64;
 
 pub struct Lease {
     pub(super) targets: Arc<Targets>,

@@ -162,6 +162,7 @@ impl Client {
     /// What was written to the file, by any client, is on disk when this returns.
     pub async fn fsync(self: &Arc<Self>, handle: HandleId) -> Result {
         let inode = self.state.lock().handle(handle)?.inode;
+        self.after_unlinks(|_| ()).await;
         let turn = self.take_turn(inode).await?;
         self.drain(inode, 0..u64::MAX).await;
         let (has_failed, is_ours) = {

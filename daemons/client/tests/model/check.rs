@@ -52,6 +52,12 @@ pub fn check(servers: &Servers, clients: usize, ndsg: u32, steps: &[Step]) -> Ve
             users.push(User::connect(servers, &volume, number).await);
         }
         for (index, (user, operation)) in steps.iter().enumerate() {
+            // A link count that is asked through a descriptor may lag behind another client's run of unlinks.
+            if matches!(operation, Operation::Read { .. }) {
+                for other in users.iter().filter(|other| other.number != *user as u64) {
+                    must(other.client.sync_names(other.client.root()).await)?;
+                }
+            }
             let user = &mut users[*user];
             if let Operation::Restart(server) = operation {
                 servers.restart(*server);
@@ -295,10 +301,19 @@ impl User {
 
     async fn compare_listing(&self, reference: &Reference, inode: u64, file: usize) -> Verdict {
         let handle = must(self.client.open(inode, Access { read: false, write: false }))?.handle;
-        let page = must(self.client.list(handle, 0).await)?;
+        // A directory that has split comes a partition at a time.
+        let mut listed = Vec::<ListedEntry>::new();
+        loop {
+            let (after, count) = (listed.last().map_or(0, |last| last.cookie), listed.len());
+            listed.extend(must(self.client.list(handle, after).await)?.entries().cloned());
+            if listed.len() == count {
+                break;
+            }
+        }
         must(self.client.release(handle).await)?;
         let found: BTreeMap<_, _> =
-            page.entries().skip(2).map(|entry| (entry.name.clone(), entry.kind)).collect();
+            listed.iter().skip(2).map(|entry| (entry.name.clone(), entry.kind)).collect();
+        same("the number of names listed", listed.len(), found.len() + 2)?;
         let entries = reference.files[file].entries.iter();
         same(
             "the listing",

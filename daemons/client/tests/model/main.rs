@@ -82,3 +82,27 @@ fn the_start_of_stripes_that_are_still_being_sent_can_be_rewritten() {
     ];
     check(&Servers::start(1), 1, 1, &steps).unwrap();
 }
+
+#[test]
+fn a_run_of_unlinks_is_seen_at_once_by_whatever_either_client_does_next() {
+    let (servers, file) = (Servers::start(1), |letter| vec![0, letter]);
+    let sequels = [
+        Operation::Inspect(vec![0]),
+        Operation::Inspect(file(5)),
+        Operation::Open(file(5)),
+        Operation::Remove(file(5), false),
+        Operation::Remove(vec![0], true),
+        Operation::Link(file(5), vec![1]),
+        Operation::Rename(file(5), vec![1], cpfs_client::RenameMode::Replace),
+    ];
+    for (client, sequel) in [0, 1].into_iter().flat_map(|client| sequels.clone().map(|it| (client, it))) {
+        let mut steps = vec![(0, Operation::MakeDirectory(vec![0]))];
+        steps.extend((0..6).map(|letter| (0, Operation::Symlink(file(letter)))));
+        steps.extend(
+            (0..6).flat_map(|letter| [1, 0].map(|client| (client, Operation::Inspect(file(letter))))),
+        );
+        steps.extend((0..6).map(|letter| (0, Operation::Remove(file(letter), false))));
+        steps.push((client, sequel));
+        check(&servers, 2, 1, &steps).unwrap();
+    }
+}

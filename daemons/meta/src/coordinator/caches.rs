@@ -123,7 +123,9 @@ impl Coordinator {
                 gone.push(held.inode);
                 continue;
             };
-            let leased = inode.version == held.version && is_leasable(&inode, session);
+            let leased = inode.version == held.version
+                && is_leasable(&inode, session)
+                && self.claims.touch(session, held.inode).is_none();
             changed.extend((!leased).then_some(held.inode));
             self.caches.hold(held.inode, Holder { session, leased, handed_out: 0 });
         }
@@ -138,7 +140,8 @@ impl Coordinator {
             self.caches.hold(inode.number, Holder { session, leased: false, handed_out });
         }
         if let Some(holder) = self.caches.holder(session, inode.number) {
-            holder.leased = is_leasable(&inode, session);
+            holder.leased =
+                self.claims.touch(session, inode.number).is_none() && is_leasable(&inode, session);
             let root =
                 self.sessions.get(&session).filter(|_| inode.layout.is_some()).map(|session| session.root);
             let token = root.map(|root| self.token_key.sign(root, inode.number)).unwrap_or_default();
@@ -180,7 +183,10 @@ impl Coordinator {
                 messages.entry(holder.session).or_default().names.push(entry.clone());
             }
         }
-        messages.into_iter().for_each(|(session, message)| self.invalidate(session, message));
+        let was_deferred = origin.is_some_and(|(session, _)| self.claims.is_held_by(session));
+        messages
+            .into_iter()
+            .for_each(|(session, message)| self.invalidate(session, Invalidate { was_deferred, ..message }));
 
         let Some((session, request)) = origin else { return };
         self.keep_informed(session, request, outcome);

@@ -93,7 +93,8 @@ impl Coordinator {
         let child = partition_of(directory).next_child().index;
         let least = directory.xattr(PARTITIONS_XATTR).and_then(partition_count).unwrap_or(1);
         let threshold = self.registry.record.split_threshold.unwrap_or(DEFAULT_SPLIT_THRESHOLD);
-        let is_due = child < least || directory.entries >= threshold;
+        // A claim from before there were shards must end first, since its unlinks all come here.
+        let is_due = (child < least || directory.entries >= threshold) && !self.claims.has(directory.number);
         directory.is(FileKind::Directory) && directory.links > 0 && is_due && child < self.shard_count()
     }
 

@@ -5,6 +5,7 @@
 //! volume's requests until each of its sessions has said what it holds, or has expired.
 
 mod caches;
+mod claims;
 mod crossing;
 mod drains;
 mod gates;
@@ -31,6 +32,7 @@ use cpfs_proto::{Command, GroupRoute, Outcome, Request, ServerMessage};
 use rand::rngs::StdRng;
 
 use self::caches::Caches;
+use self::claims::Claims;
 use self::gates::Gates;
 pub use self::limits::Limit;
 use self::locks::Locks;
@@ -98,6 +100,7 @@ pub struct Coordinator {
     parked: Vec<Call>,
     questions: BTreeMap<u64, Question>,
     caches: Caches,
+    claims: Claims,
     gates: Gates,
     locks: Locks,
     reaper: Reaper,
@@ -145,6 +148,7 @@ impl Coordinator {
             parked,
             questions,
             caches,
+            claims: Claims::default(),
             gates,
             locks,
             reaper,

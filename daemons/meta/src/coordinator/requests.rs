@@ -62,19 +62,26 @@ impl Coordinator {
     }
 
     pub(super) fn reply(&mut self, session: u64, id: u64, reply: Result<Reply>) {
-        let reply = reply.unwrap_or_else(|fault| {
+        let mut reply = reply.unwrap_or_else(|fault| {
             if let Fault::Disk(error) = &fault {
                 tracing::error!(%error, "cannot read the store");
             }
             Reply { errno: fault.errno().raw_os_error(), ..Reply::default() }
         });
+        if let Some(directory) = self.claims.conclude(session, id, reply.errno == 0) {
+            reply.answer = Some(Answer::Claimed(directory));
+        }
         if self.sessions.get_mut(&session).is_some_and(|session| session.in_progress.remove(&id)) {
             self.send(session, Said::Reply(Reply { id, ..reply }));
         }
     }
 
     fn serve(&mut self, call: &Call) -> Result<Next> {
-        match call.request.operation.as_ref().ok_or(Errno::NOSYS)? {
+        let operation = call.request.operation.as_ref().ok_or(Errno::NOSYS)?;
+        if self.recall_claims(call, operation) {
+            return Ok(Next::Park);
+        }
+        match operation {
             Operation::Lookup(entry) => self.lookup(call, entry),
             Operation::ReadDirectory(read) => self.read_directory(call, read),
             Operation::GetAttributes(number) => {
@@ -178,6 +185,10 @@ impl Coordinator {
             Some(Change::Allocate(allocate)) => {
                 self.require_room(call, allocate)?;
                 self.pass_gate(call, allocate.inode)
+            }
+            Some(Change::Remove(remove)) => {
+                self.ask_claim(call, remove);
+                self.propose(call, mutation.clone())
             }
             _ => self.propose(call, mutation.clone()),
         }

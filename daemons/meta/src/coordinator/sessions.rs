@@ -106,10 +106,12 @@ impl Coordinator {
         session.repeats = session.in_progress.ids().map(|request| (request, None)).collect();
         (session.heard, session.attached, session.sequence, session.hello) = (now, true, 0, hello.number);
         session.reserved_bytes = if session.is_read_only { 0 } else { hello.reserved_bytes };
+        let claim = if session.is_read_only { 0 } else { hello.claim };
         let (volume, missed) = (session.volume, session.unacknowledged.clone());
 
         let (changed, gone) = self.restore_holdings(id, volume, &hello)?;
         self.restore_locks(id, &hello.locks);
+        self.restore_claim(id, volume, claim);
         self.send(id, Said::Welcome(Welcome { lease_ms: LEASE.as_millis() as u64, changed, gone }));
         if self.store.shard == 0 {
             let shards = self.registry.record.shard_addresses();
@@ -148,6 +150,7 @@ impl Coordinator {
             }
             Heard::Answer(answer) => self.take_answer(id, answer),
             Heard::Forget(forget) => self.caches.forget(id, &forget),
+            Heard::Unclaim(directory) => self.unclaim(id, directory),
             Heard::Goodbye(_) => {
                 session.ending = true;
                 self.outputs.push(Output::Propose(Kind::CloseSession(id)));
@@ -225,6 +228,7 @@ impl Coordinator {
                 self.outputs.push(Output::End { session: id });
                 self.caches.forget_all(id);
                 self.restore_locks(id, &[]);
+                self.restore_claim(id, 0, 0);
                 self.abandon_queries(id);
             }
         }

@@ -1,5 +1,6 @@
 //! Replication of the state with openraft.
 
+mod appends;
 mod codec;
 pub mod enlist;
 pub mod join;

@@ -10,11 +10,13 @@ use cpfs_net::Host;
 use cpfs_proto::append_reply::Result as Appended;
 use cpfs_proto::replication_client::ReplicationClient;
 use cpfs_proto::{AppendRequest, Empty, EnlistRequest, ReplicaDescription, SnapshotChunk, TransferRequest};
-use futures::TryStreamExt;
+use futures::future::BoxFuture;
+use futures::stream::BoxStream;
+use futures::{Stream, TryStreamExt};
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
-use openraft::network::RPCOption;
+use openraft::network::{RPCOption, stream_append_sequential};
 use openraft::raft::{
-    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, TransferLeaderRequest,
+    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, StreamAppendResult, TransferLeaderRequest,
     TransferLeaderResponse, VoteRequest, VoteResponse,
 };
 use openraft::type_config::alias::SnapshotOf;
@@ -26,6 +28,7 @@ use tonic::transport::Channel;
 use tonic::{Code, Request, Status};
 
 use super::Types;
+use super::appends::{Appends, coalesced};
 use super::codec::{Coded, Vote};
 use crate::store::{Rows, pages};
 
@@ -93,13 +96,15 @@ impl RaftNetworkFactory<Types> for Arc<Peers> {
     type Network = Peer;
 
     async fn new_client(&mut self, node: u64, _: &EmptyNode) -> Peer {
-        Peer { peers: self.clone(), node }
+        Peer { peers: self.clone(), node, appends: Mutex::new(None) }
     }
 }
 
 pub struct Peer {
     peers: Arc<Peers>,
     node: u64,
+    /// The lock only makes it `Sync`.
+    appends: Mutex<Option<Appends>>,
 }
 
 fn unreachable(cause: impl ToString) -> Unreachable<Types> {
@@ -147,18 +152,22 @@ impl RaftNetworkV2<Types> for Peer {
         append: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
-        let request = self.request(AppendRequest {
+        let request = AppendRequest {
             vote: Some(append.vote.encode()),
             previous: append.prev_log_id.encode(),
             entries: append.entries.iter().map(Coded::encode).collect(),
             committed: append.leader_commit.encode(),
             serving: self.peers.serving.load(Ordering::Relaxed),
-        });
-        let reply = self.client()?.append(request).await;
+        };
+        let reply = match self.appends.get_mut().take() {
+            Some(appends) => appends.call(request).await,
+            None => Appends::open(self.client()?, self.request(request)).await,
+        };
         if reply.as_ref().is_err_and(|status| status.code() == Code::FailedPrecondition) {
             self.peers.heard.lock().remove(&self.node);
         }
-        let reply = reply.map_err(unreachable)?.into_inner();
+        let (appends, reply) = reply.map_err(unreachable)?;
+        *self.appends.get_mut() = Some(appends);
         self.peers.heard.lock().insert(self.node, Instant::now());
         Ok(match reply.result.ok_or_else(|| unreachable("its reply is empty"))? {
             Appended::Success(_) => AppendEntriesResponse::Success,
@@ -168,6 +177,20 @@ impl RaftNetworkV2<Types> for Peer {
             Appended::Conflict(_) => AppendEntriesResponse::Conflict,
             Appended::HigherVote(vote) => AppendEntriesResponse::HigherVote(Coded::decode(vote)),
         })
+    }
+
+    fn stream_append<'a, Requests>(
+        &'a mut self,
+        requests: Requests,
+        option: RPCOption,
+    ) -> BoxFuture<
+        'a,
+        Result<BoxStream<'a, Result<StreamAppendResult<Types>, RPCError<Types>>>, RPCError<Types>>,
+    >
+    where
+        Requests: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
+    {
+        stream_append_sequential(self, coalesced(requests), option)
     }
 
     async fn vote(

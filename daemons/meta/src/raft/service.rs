@@ -9,6 +9,8 @@ use cpfs_proto::{
     AppendReply, AppendRequest, Empty, EnlistRequest, PartialAppend, RaftVote, ReplicaDescription,
     SnapshotChunk, TransferRequest, VoteReply,
 };
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
 use openraft::Snapshot;
 use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest, VoteRequest};
 use tonic::{Request, Response, Status, Streaming};
@@ -31,6 +33,24 @@ fn failed(cause: impl ToString) -> Status {
 
 fn vote(vote: Option<RaftVote>) -> Result<Vote, Status> {
     vote.map(Vote::decode).ok_or_else(|| Status::invalid_argument("the vote is missing"))
+}
+
+async fn append(raft: Raft, append: AppendRequest) -> Result<AppendReply, Status> {
+    let request = AppendEntriesRequest {
+        vote: vote(append.vote)?,
+        prev_log_id: Coded::decode(append.previous),
+        entries: append.entries.into_iter().map(Coded::decode).collect(),
+        leader_commit: Coded::decode(append.committed),
+    };
+    let result = match raft.append_entries(request).await.map_err(failed)? {
+        AppendEntriesResponse::Success => Appended::Success(Empty {}),
+        AppendEntriesResponse::PartialSuccess(id) => {
+            Appended::Partial(PartialAppend { matched: id.encode() })
+        }
+        AppendEntriesResponse::Conflict => Appended::Conflict(Empty {}),
+        AppendEntriesResponse::HigherVote(vote) => Appended::HigherVote(vote.encode()),
+    };
+    Ok(AppendReply { result: Some(result) })
 }
 
 impl ReplicationService {
@@ -74,24 +94,18 @@ impl Replication for ReplicationService {
         step.await.map_err(failed)?.map(|()| Response::new(Empty {}))
     }
 
-    async fn append(&self, request: Request<AppendRequest>) -> Result<Response<AppendReply>, Status> {
-        let append = self.admit(request)?;
-        self.peers.serving.fetch_or(append.serving, Ordering::Relaxed);
-        let request = AppendEntriesRequest {
-            vote: vote(append.vote)?,
-            prev_log_id: Coded::decode(append.previous),
-            entries: append.entries.into_iter().map(Coded::decode).collect(),
-            leader_commit: Coded::decode(append.committed),
-        };
-        let result = match self.raft.append_entries(request).await.map_err(failed)? {
-            AppendEntriesResponse::Success => Appended::Success(Empty {}),
-            AppendEntriesResponse::PartialSuccess(id) => {
-                Appended::Partial(PartialAppend { matched: id.encode() })
-            }
-            AppendEntriesResponse::Conflict => Appended::Conflict(Empty {}),
-            AppendEntriesResponse::HigherVote(vote) => Appended::HigherVote(vote.encode()),
-        };
-        Ok(Response::new(AppendReply { result: Some(result) }))
+    type AppendStream = BoxStream<'static, Result<AppendReply, Status>>;
+
+    async fn append(
+        &self,
+        request: Request<Streaming<AppendRequest>>,
+    ) -> Result<Response<Self::AppendStream>, Status> {
+        let (raft, peers) = (self.raft.clone(), self.peers.clone());
+        let replies = self.admit(request)?.and_then(move |request| {
+            peers.serving.fetch_or(request.serving, Ordering::Relaxed);
+            append(raft.clone(), request)
+        });
+        Ok(Response::new(replies.boxed()))
     }
 
     async fn request_vote(

@@ -194,7 +194,7 @@ impl Plan<'_> {
         Ok(())
     }
 
-    async fn remove(&mut self, Remove { directory, name, is_directory }: Remove) -> Result {
+    async fn remove(&mut self, Remove { directory, name, is_directory, .. }: Remove) -> Result {
         let slot = self.find(directory, name).await?;
         self.take_name(&slot, is_directory).await?;
         self.set(&slot, None);

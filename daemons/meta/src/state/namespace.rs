@@ -5,7 +5,8 @@ use cpfs_layout::partitions::PARTITIONS_XATTR;
 use cpfs_layout::placement::{NDSG_XATTR, PLACEMENT_XATTR};
 use cpfs_layout::{InodeNumber, limits};
 use cpfs_proto::{
-    Create, Entry, EntryRecord, FileKind, Inode, Remove, Rename, RenameMode, SETGID, SessionMutation, Xattr,
+    Create, Entry, EntryRecord, FileKind, Inode, Remove, Rename, RenameMode, SETGID, SessionMutation,
+    Unlinks, Xattr,
 };
 use rustix::io::Errno;
 
@@ -107,6 +108,21 @@ impl Change<'_> {
         require_removable(&inode, remove.is_directory)?;
         self.set_entry(remove.directory, &remove.name, Some(&inode), None)?;
         self.drop_link(inode);
+        Ok(())
+    }
+
+    pub(super) fn unlink_all(&mut self, Unlinks { session, entries }: &Unlinks) -> Result {
+        require(*session == self.session, Errno::STALE)?;
+        require(entries.len() <= limits::DEFERRED_UNLINKS, Errno::INVAL)?;
+        for entry @ Entry { directory, name, inode } in entries {
+            if self.named(*directory, name)? == *inode {
+                self.remove(&Remove { directory: *directory, name: name.clone(), ..Remove::default() })?;
+            } else if self.rows.get(&keys::inode(*inode))?.is_some_and(|it| it.volume == self.volume) {
+                // The leader that committed it the first time may have told nobody.
+                self.save(&mut self.inode(*directory)?);
+                self.outcome.names.push(entry.clone());
+            }
+        }
         Ok(())
     }
 

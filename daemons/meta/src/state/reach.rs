@@ -36,6 +36,11 @@ impl Rows {
                 .reach_name(volume, *directory, name)
                 .and_then(|it| it.and(|| self.reach_inode(volume, *inode))),
             Change::Remove(remove) => self.reach_remove(volume, remove),
+            Change::Unlinks(unlinks) => unlinks.entries.iter().try_fold(Reach::Here, |reach, entry| {
+                let remove =
+                    Remove { directory: entry.directory, name: entry.name.clone(), ..Remove::default() };
+                reach.and(|| self.reach_remove(volume, &remove))
+            }),
             Change::Rename(rename) => self.reach_rename(volume, rename),
             Change::SetAttributes(set) => self.reach_attributes(volume, set.inode),
             Change::SetXattr(set) => self.reach_attributes(volume, set.inode),

@@ -65,6 +65,7 @@ impl Change<'_> {
             Asked::Create(create) => self.create(create, request),
             Asked::Link(entry) => self.link(entry),
             Asked::Remove(remove) => self.remove(remove),
+            Asked::Unlinks(unlinks) => self.unlink_all(unlinks),
             Asked::Rename(rename) => self.rename(rename),
             Asked::SetAttributes(set) => self.set_attributes(set),
             Asked::SetXattr(set) => self.set_xattr(set),

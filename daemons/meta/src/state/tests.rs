@@ -81,7 +81,7 @@ fn a_repeated_mutation_takes_effect_once_and_not_at_all_after_its_reply_was_seen
     let first = state.run(request.clone());
     assert_eq!((first.errno, &state.run(request.clone())), (0, &first));
 
-    let remove = Remove { directory: state.root, name: "a".into(), is_directory: false };
+    let remove = Remove { directory: state.root, name: "a".into(), ..Remove::default() };
     state.mutate(ONE, Asked::Remove(remove)).unwrap();
     assert_eq!(state.run(request).errno, Errno::ALREADY.raw_os_error());
     assert_eq!(state.inode(state.root).unwrap().entries, 0);
@@ -190,7 +190,7 @@ fn a_created_group_goes_only_when_it_is_retiring_empty_and_not_the_last() {
     state.run(Kind::SetGroupCount(GroupUuids { uuids: vec![String::new(), "heir".into()] }));
     created(&state, "heir");
     let file = state.mutate(ONE, create(state.root, "file", FileKind::File)).unwrap();
-    let remove = Remove { directory: state.root, name: "file".into(), is_directory: false };
+    let remove = Remove { directory: state.root, name: "file".into(), ..Remove::default() };
     state.mutate(ONE, Asked::Remove(remove)).unwrap();
     assert!(is_refused(&state));
 

@@ -28,6 +28,11 @@ pub struct Authority {
     trusted: Vec<CertificateDer<'static>>,
 }
 
+/// rcgen's own choice is P-384, which makes a handshake ten times as dear.
+fn new_key() -> Result<KeyPair, rcgen::Error> {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)
+}
+
 /// Signs with any key that rustls can read. rcgen alone takes only PKCS #8, which many CAs' keys are not.
 struct AnyKey {
     signer: Box<dyn Signer>,
@@ -62,8 +67,7 @@ impl Authority {
     pub fn generate(realm: &str) -> Result<Self, BadCredential> {
         // No two have the same name, so a stranger's certificate is said to have an unknown issuer.
         let name = format!("{OWN_NAME} {:016x}", rand::random::<u64>());
-        let (mut parameters, key) =
-            (parameters(&name, SystemTime::now(), 3 * LONGEST_LIFETIME), KeyPair::generate()?);
+        let (mut parameters, key) = (parameters(&name, SystemTime::now(), 3 * LONGEST_LIFETIME), new_key()?);
         parameters.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign];
         let trusted = vec![parameters.self_signed(&key)?.into()];
@@ -111,8 +115,7 @@ impl Authority {
         now: SystemTime,
         lifetime: Duration,
     ) -> Result<Credential, BadCredential> {
-        let (mut parameters, key) =
-            (parameters("CPFS", now, lifetime.min(LONGEST_LIFETIME)), KeyPair::generate()?);
+        let (mut parameters, key) = (parameters("CPFS", now, lifetime.min(LONGEST_LIFETIME)), new_key()?);
         parameters.subject_alt_names = vec![SanType::URI(identity.uri(&self.realm).try_into()?)];
         parameters.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
         parameters.key_usages = vec![KeyUsagePurpose::DigitalSignature];

@@ -47,7 +47,7 @@ impl<'a> Visit<'a> {
         Self { mount, mounts, held: RefCell::default() }
     }
 
-    async fn hold(
+    pub async fn hold(
         &self,
         call: impl Future<Output = Result<cpfs_client::Found, Errno>>,
     ) -> Result<Attributes, Errno> {
@@ -56,7 +56,7 @@ impl<'a> Visit<'a> {
         Ok(attributes)
     }
 
-    async fn create(&self, directory: u64, name: Bytes, kind: FileKind) -> Result<u64, Errno> {
+    pub async fn create(&self, directory: u64, name: Bytes, kind: FileKind) -> Result<u64, Errno> {
         Ok(self
             .hold(self.mount.client.create(Create {
                 directory,
@@ -131,6 +131,7 @@ impl<'a> Visit<'a> {
             Change::Remove(path, as_directory) => {
                 let (directory, name) = self.place(top, path).await?;
                 self.mounts.call(mount, client.remove(directory, name, *as_directory)).await?;
+                self.mounts.call(mount, client.sync_names(directory)).await?;
             }
             Change::Rename(from, to, mode) => {
                 let ((from_directory, from_name), (to_directory, to_name)) =

@@ -1,0 +1,65 @@
+//! The stream on which a leader sends a follower its entries.
+
+use std::time::Duration;
+
+use cpfs_proto::replication_client::ReplicationClient;
+use cpfs_proto::{AppendReply, AppendRequest};
+use futures::{Stream, StreamExt, stream};
+use openraft::raft::AppendEntriesRequest;
+use tokio::sync::mpsc;
+use tokio::time::{Instant, timeout_at};
+use tokio_stream::wrappers::UnboundedReceiverStream;
+use tonic::transport::Channel;
+use tonic::{Request, Status, Streaming};
+
+use super::Types;
+
+/// How long the news of a commit waits for an entry to go with. Followers serve nobody, so nobody waits for it.
+const LINGER: Duration = Duration::from_millis(20);
+
+pub struct Appends {
+    requests: mpsc::UnboundedSender<AppendRequest>,
+    replies: Streaming<AppendReply>,
+}
+
+impl Appends {
+    pub async fn open(
+        mut client: ReplicationClient<Channel>,
+        first: Request<AppendRequest>,
+    ) -> Result<(Self, AppendReply), Status> {
+        let ((requests, queue), (headers, extensions, first)) =
+            (mpsc::unbounded_channel(), first.into_parts());
+        requests.send(first).ok();
+        let request = Request::from_parts(headers, extensions, UnboundedReceiverStream::new(queue));
+        Self { requests, replies: client.append(request).await?.into_inner() }.reply().await
+    }
+
+    /// It is given back only with the reply, so that a call that is dropped cannot leave its reply to the next.
+    pub async fn call(self, request: AppendRequest) -> Result<(Self, AppendReply), Status> {
+        self.requests.send(request).ok();
+        self.reply().await
+    }
+
+    async fn reply(mut self) -> Result<(Self, AppendReply), Status> {
+        let reply =
+            self.replies.message().await?.ok_or_else(|| Status::unavailable("the stream has ended"))?;
+        Ok((self, reply))
+    }
+}
+
+/// Leaves out each request with no entries that another soon follows, which says all that it did.
+pub fn coalesced(
+    requests: impl Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
+) -> impl Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static {
+    let next = |mut requests: stream::Fuse<_>| async move {
+        let (mut request, deadline): (AppendEntriesRequest<Types>, _) =
+            (requests.next().await?, Instant::now() + LINGER);
+        while request.entries.is_empty()
+            && let Ok(Some(later)) = timeout_at(deadline, requests.next()).await
+        {
+            request = later;
+        }
+        Some((request, requests))
+    };
+    Box::pin(stream::unfold(requests.fuse(), next))
+}
