@@ -1,5 +1,6 @@
 //! The `cpfs` command: servers, the mount, administration, and a cluster on one machine.
 
+mod allocator;
 mod authority;
 mod backup;
 mod config;
@@ -115,6 +116,7 @@ fn run(arguments: Arguments) -> Result<()> {
 }
 
 fn main() -> ExitCode {
+    allocator::keep_buffers();
     let arguments = match Arguments::try_parse() {
         Ok(arguments) => arguments,
         Err(error) if usage::is_help(&error) => error.exit(),
