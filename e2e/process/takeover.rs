@@ -253,6 +253,26 @@ fn unlinks_that_were_deferred_outlive_their_client() {
 }
 
 #[test]
+fn so_do_creates_and_one_that_is_interrupted_is_made_once() {
+    let cluster = Cluster::start(&[]);
+    let mut lasting = Lasting::new(&cluster);
+    let fill = |root: &Path, round: u32| {
+        (0..40).for_each(|number| drop(File::create_new(root.join(format!("{round}-{number}"))).unwrap()));
+    };
+    let rounds = lasting.replace_under(&cluster, Signal::KILL, &[&fill])[0] as usize;
+    assert_eq!(fs::read_dir(&cluster.root).unwrap().count(), 40 * rounds);
+    // Not even a file that is still open is lost.
+    let open: Vec<_> =
+        (0..12).map(|number| File::create_new(lasting.mount.join(number.to_string())).unwrap()).collect();
+    lasting.replace(&cluster, Signal::KILL);
+    for (number, mut file) in open.into_iter().enumerate() {
+        file.write_all(b"later").unwrap();
+        assert_holds(&cluster.root.join(number.to_string()), b"later");
+    }
+    cluster.run(&["fsck"]);
+}
+
+#[test]
 fn bytes_that_die_with_a_client_fail_their_own_file_and_no_other() {
     let cluster = Cluster::start(&[]);
     let mut lasting = Lasting::new(&cluster);

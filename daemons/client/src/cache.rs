@@ -216,8 +216,8 @@ impl State {
     }
 
     pub fn take_reply(&mut self, shard: u8, mut reply: Reply, kernel: &dyn Kernel) {
-        if reply.handed_out != 0 {
-            let node = self.nodes.entry(reply.handed_out).or_default();
+        for inode in reply.spares.iter().chain([&reply.handed_out]).filter(|inode| **inode != 0) {
+            let node = self.nodes.entry(*inode).or_default();
             (node.references, node.is_gone) = (node.references + 1, false);
         }
         let told = reply.inodes.first().and_then(|fact| fact.inode.as_ref()).map_or(0, |inode| inode.number);
@@ -253,11 +253,11 @@ impl State {
         if !inode.writers.is_empty() && inode.lease_generation == node.inode.lease_generation {
             inode.size = inode.size.max(node.inode.size);
         }
+        self.deferred.overlay(&mut inode);
         if leased && inode.is(FileKind::Directory) {
             node.names.get_or_insert_default().note(&node.inode, &inode);
         }
         node.learn(partition_of(&inode));
-        self.deferred.overlay(&mut inode);
         // A decoded message shares the buffer that it arrived in, and would keep all of it alive.
         let shared = inode.xattrs.iter_mut().flat_map(|xattr| [&mut xattr.name, &mut xattr.value]);
         shared.chain([&mut inode.target]).for_each(|bytes| *bytes = Bytes::copy_from_slice(bytes));

@@ -221,8 +221,10 @@ impl Client {
                 Some(Heard::Invalidate(message)) => {
                     duties.send(self.invalidate(&mut state, shard, message)).ok();
                 }
-                Some(Heard::Recall(inode)) if inode == state.deferred.claimed() => self.end_claim(&mut state),
-                Some(Heard::Recall(inode)) => self.give_up_lease(&mut state, inode),
+                Some(Heard::Recall(inode)) if inode == state.deferred.claimed() => {
+                    self.yield_claim(&mut state)
+                }
+                Some(Heard::Recall(inode)) => self.heed_recall(&mut state, inode),
                 Some(Heard::Query(query)) if state.inheritance.has_lease(query.inode) => {
                     state.inheritance.queries.push(query);
                 }

@@ -63,6 +63,17 @@ impl State {
         if handle.is_broken { Err(Errno::IO) } else { Ok(handle) }
     }
 
+    /// Each that can write to the file fails from now on.
+    pub fn break_handles(&mut self, inode: u64) {
+        let writing =
+            self.handles.iter_mut().filter(|(_, handle)| handle.inode == inode && handle.access.write);
+        let broken = writing.map(|(id, handle)| {
+            handle.is_broken = true;
+            *id
+        });
+        broken.collect::<Vec<_>>().into_iter().for_each(|id| self.record_handle(id));
+    }
+
     /// A handle's inode, unless it has an error to report.
     pub fn check(&mut self, id: HandleId) -> Result<u64> {
         if self.has_failed_earlier() {

@@ -21,6 +21,7 @@ impl Client {
                 state.inodes_on(*shard).into_iter().for_each(|inode| state.doubt_data(inode));
             }
             state.evictions.prune();
+            self.forget_newborn(&mut state);
             state.session.trail.mend();
             self.evict_suspects(&mut state);
             state.prune_prefetched();

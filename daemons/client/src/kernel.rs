@@ -24,6 +24,9 @@ const PATIENCE_WITH_UNLINKS: Duration = Duration::from_millis(250);
 /// An open that found a name just before its eviction reaches us after it.
 const WALK_TIME: Duration = Duration::from_secs(2);
 
+/// By then a kernel has the inode of a file that was made.
+const NEWBORN_TIME: Duration = Duration::from_millis(400);
+
 /// Whoever caches above the client. No method may block, or call the client.
 ///
 /// An eviction begins when it is asked for. Those of one file or directory finish in order.
@@ -111,6 +114,13 @@ impl Client {
             state.evictions.unlinked.insert(entry.directory, eviction.clone());
         }
         Duty { id: message.id, since: Instant::now(), pages: self.evict_suspects(state), names }
+    }
+
+    /// A new file's attributes come with its name, and the kernel ignores an invalidation that overtakes them.
+    pub(crate) fn forget_newborn(&self, state: &mut State) {
+        while let Some((_, inode)) = state.newborn.pop_front_if(|(made, _)| made.elapsed() >= NEWBORN_TIME) {
+            self.kernel.forget_attributes(inode);
+        }
     }
 
     pub(crate) fn evict_suspects(&self, state: &mut State) -> Vec<Eviction> {

@@ -9,6 +9,7 @@ mod attributes;
 mod cache;
 mod connection;
 mod deadlocks;
+mod deferred;
 mod directory;
 mod handles;
 mod holes;
@@ -26,12 +27,11 @@ mod read;
 mod routing;
 mod session;
 mod succession;
-mod unlinks;
 mod write;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use cpfs_layout::InodeNumber;
 use cpfs_net::security::Tokens;
@@ -51,6 +51,7 @@ use self::cache::Node;
 use self::connection::Servers;
 pub use self::deadlocks::LockWait;
 use self::deadlocks::LockWaits;
+use self::deferred::Deferred;
 pub use self::directory::Entries;
 use self::handles::Handle;
 pub use self::handles::{Access, HandleId, Opened};
@@ -63,7 +64,6 @@ use self::quota::Quota;
 use self::session::{ROOT_SHARD, Session};
 pub use self::succession::Trail;
 use self::succession::{Inheritance, Interrupted};
-use self::unlinks::Deferred;
 pub use self::write::Position;
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(30);
@@ -114,6 +114,8 @@ struct State {
     /// Nodes whose pages in the kernel are not under a lease.
     suspects: BTreeSet<u64>,
     evictions: Evictions,
+    /// Files that were lately made, from the oldest, with when.
+    newborn: VecDeque<(Instant, u64)>,
     /// Nodes with a write lease.
     writing: BTreeSet<u64>,
     handles: HashMap<HandleId, Handle>,
@@ -139,6 +141,7 @@ impl State {
             tokens: Tokens::default(),
             suspects: BTreeSet::new(),
             evictions: Evictions::default(),
+            newborn: VecDeque::new(),
             writing: BTreeSet::new(),
             handles: HashMap::new(),
             last_handle: 0,
@@ -167,8 +170,8 @@ pub struct Client {
     state: Mutex<State>,
     /// Woken when a session's lease is renewed, and when it is given up for good.
     renewed: Notify,
-    unlinks_due: Notify,
-    unlinks_committed: Notify,
+    deferred_due: Notify,
+    deferred_committed: Notify,
     reserving: tokio::sync::Mutex<()>,
     read_ahead: Arc<tokio::sync::Semaphore>,
     stopped: CancellationToken,
@@ -229,8 +232,8 @@ impl Client {
             kernel,
             state: Mutex::new(state),
             renewed: Notify::new(),
-            unlinks_due: Notify::new(),
-            unlinks_committed: Notify::new(),
+            deferred_due: Notify::new(),
+            deferred_committed: Notify::new(),
             reserving: tokio::sync::Mutex::new(()),
             stopped: CancellationToken::new(),
         })
@@ -239,7 +242,7 @@ impl Client {
     fn start(self: &Arc<Self>) {
         self.spawn(self.clone().stay_attached(ROOT_SHARD));
         self.spawn(self.clone().keep_house());
-        self.spawn(self.clone().commit_unlinks());
+        self.spawn(self.clone().commit_deferred());
     }
 
     pub fn root(&self) -> u64 {
@@ -254,13 +257,13 @@ impl Client {
     /// Makes all that was written durable, and ends the session.
     pub async fn close(self: &Arc<Self>) -> std::result::Result<(), Error> {
         let _stop = self.stopped.clone().drop_guard();
-        timeout(CLOSE_PATIENCE, futures::future::join(self.after_unlinks(|_| ()), self.settle_all()))
+        timeout(CLOSE_PATIENCE, futures::future::join(self.after_deferred(|_| ()), self.settle_all()))
             .await
             .ok();
         let unsent = {
             let mut state = self.state.lock();
             if !state.deferred.is_empty() {
-                tracing::warn!("the last unlinks were not committed; their files may still be there");
+                tracing::warn!("the last creates or unlinks may not have been committed");
             }
             state.session.say_goodbye();
             state.nodes.values().filter_map(Node::lease).filter(|lease| lease.has_unsent()).count()

@@ -55,14 +55,20 @@ impl Link {
         !self.pending.is_empty()
     }
 
-    /// Whether a reply is to come that may tell of names or links, other than that to deferred unlinks.
-    pub fn awaits_names(&self) -> bool {
+    /// Whether a reply is to come that may tell of names or links, other than that to deferred changes.
+    /// A create is not put off by one that tells only of files that it cannot be given.
+    pub fn awaits_names(&self, is_create: bool) -> bool {
         self.pending.values().any(|pending| match &pending.operation {
             Operation::SetLock(_)
             | Operation::TestLock(_)
             | Operation::GetUsage(_)
+            | Operation::Entrust(_)
             | Operation::Reserve(_) => false,
-            operation => !matches!(change_of(operation), Some(Change::Unlinks(_))),
+            operation => match change_of(operation) {
+                Some(Change::Unlinks(_) | Change::Creations(_)) => false,
+                Some(Change::EndWrites(_)) => !is_create,
+                _ => true,
+            },
         })
     }
 
@@ -141,7 +147,9 @@ impl Link {
                 && trail.is_kept()
                 && !matches!(
                     mutation.change,
-                    Some(Change::EndWrites(_) | Change::Outdate(_) | Change::Unlinks(_))
+                    Some(
+                        Change::EndWrites(_) | Change::Outdate(_) | Change::Unlinks(_) | Change::Creations(_)
+                    )
                 )
             {
                 let (shard, mutation) = (self.shard.into(), Some(mutation.clone()));

@@ -172,7 +172,7 @@ impl Client {
         }
         // The next holder must find what was written and unlinked, even if this client dies now.
         self.drain(lock.inode, 0..u64::MAX).await;
-        self.after_unlinks(|_| ()).await;
+        self.after_deferred(|_| ()).await;
         let call = {
             let mut state = self.state.lock();
             if let Some(locks) = &mut state.node(lock.inode)?.locks {

@@ -1,7 +1,7 @@
 //! Names. Each call that returns a [`Found`] hands out a reference, which `forget` takes back.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use cpfs_layout::limits::NAME_BYTES;
@@ -10,6 +10,7 @@ use cpfs_proto::reply::Answer;
 use cpfs_proto::request::Operation;
 use cpfs_proto::{Create, Entry, Remove, Rename, Reply};
 
+use crate::deferred::{Plan, Template};
 use crate::session::home_of;
 use crate::{Attributes, Client, Errno, Result, State};
 
@@ -21,7 +22,7 @@ pub struct Found {
 }
 
 impl State {
-    fn found(&mut self, inode: u64, is_named: bool) -> Result<Found> {
+    pub fn found(&mut self, inode: u64, is_named: bool) -> Result<Found> {
         // It is the inode's shard that tells of a name's end.
         let name_lifetime = if is_named { self.session.lease_left(home_of(inode)) } else { Duration::ZERO };
         let attributes = self.attributes(inode)?;
@@ -87,10 +88,21 @@ impl Client {
         state.release(inode, references);
     }
 
-    /// Makes a file of any kind.
+    /// Makes a file of any kind. One of a run of new files may not be durable until it or its directory is synced.
     pub async fn create(self: &Arc<Self>, create: Create) -> Result<Found> {
-        let (directory, name) = (create.directory, create.name.clone());
-        let reply = self.mutate(Change::Create(create)).await?;
+        let found = match self.plan_create(&create).await? {
+            Plan::Deferred(found) => found,
+            Plan::Done => self.lookup(create.directory, create.name).await?,
+            Plan::Commit(spares) => self.commit_create(create, spares).await?,
+        };
+        self.state.lock().newborn.push_back((Instant::now(), found.attributes.inode));
+        Ok(found)
+    }
+
+    async fn commit_create(&self, create: Create, spares: Option<(Template, u32)>) -> Result<Found> {
+        let (directory, name, (template, count)) = (create.directory, create.name.clone(), spares.unzip());
+        let reply = self.mutate(Change::Create(Create { spares: count.unwrap_or(0), ..create })).await?;
+        self.state.lock().keep_spares(template, &reply.spares);
         if reply.handed_out != 0 {
             self.state.lock().adopt_lease(reply.handed_out)?;
         }
@@ -104,7 +116,7 @@ impl Client {
 
     /// One of a run of unlinks may not be durable until [`sync_names`](Self::sync_names).
     pub async fn remove(&self, directory: u64, name: Bytes, is_directory: bool) -> Result {
-        if !is_directory && self.try_defer(directory, &name) {
+        if !is_directory && self.defer_unlink(directory, &name) {
             return Ok(());
         }
         let claims = !is_directory && self.wants_claim(directory).await;

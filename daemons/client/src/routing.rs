@@ -31,7 +31,7 @@ fn subject_of(operation: &Operation) -> Subject<'_> {
         | Operation::Hold(inode) => Subject::Inode(*inode),
         Operation::SetLock(set) => Subject::Inode(set.lock.unwrap_or_default().inode),
         Operation::TestLock(lock) => Subject::Inode(lock.inode),
-        Operation::GetUsage(_) | Operation::Reserve(_) => Subject::Volume,
+        Operation::GetUsage(_) | Operation::Reserve(_) | Operation::Entrust(_) => Subject::Volume,
         Operation::Mutation(mutation) => mutation.change.as_ref().map_or(Subject::Volume, changed_by),
     }
 }
@@ -45,7 +45,7 @@ fn changed_by(change: &Change) -> Subject<'_> {
         | Change::Rename(Rename { from_directory: directory, from_name: name, .. }) => {
             Subject::Name(*directory, name)
         }
-        Change::Unlinks(_) => Subject::Volume,
+        Change::Unlinks(_) | Change::Creations(_) => Subject::Volume,
         Change::SetAttributes(set) => Subject::Inode(set.inode),
         Change::SetXattr(set) => Subject::Inode(set.inode),
         Change::Allocate(allocate) => Subject::Inode(allocate.inode),
@@ -88,7 +88,7 @@ impl Client {
     /// Asks again for as long as the session has too many requests.
     pub(crate) async fn call(&self, operation: Operation) -> Result<Reply> {
         loop {
-            let reply = self.after_unlinks(|state| state.call(operation.clone())).await;
+            let reply = self.after_deferred(|state| state.call(operation.clone())).await;
             match reply.await {
                 Err(Errno::NOBUFS) => tokio::time::sleep(PAUSE).await,
                 result => return result,
@@ -104,7 +104,11 @@ impl Client {
                 let route = state.route(&operation);
                 (route, state.session.call(route.0, operation))
             };
-            let ((shard, home), reply) = self.after_unlinks(send).await;
+            let is_harmless = |state: &State| match operation(state) {
+                Operation::Lookup(entry) => state.deferred.leaves_alone(entry.directory, &entry.name),
+                _ => false,
+            };
+            let ((shard, home), reply) = self.after_deferred_unless(is_harmless, send).await;
             let is_redirected = || {
                 let state = self.state.lock();
                 state.route(&operation(&state)).0 != shard
@@ -125,9 +129,7 @@ impl Client {
         if let Some(outcome) = self.state.lock().interrupted.outcome(&change) {
             return outcome;
         }
-        if matches!(change, Change::Create(_) | Change::Link(_) | Change::Rename(_)) {
-            self.state.lock().deferred.end_run();
-        }
+        self.state.lock().deferred.note(&change);
         let takes_names = matches!(change, Change::Remove(_) | Change::Rename(_));
         self.insist(|state| {
             let links = state.session.links.iter().filter(|_| takes_names && state.session.links.len() > 1);

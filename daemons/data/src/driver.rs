@@ -91,8 +91,13 @@ impl Driver {
             self.emit(early);
             // Deltas left from before a restart wait until the siblings' addresses are known.
             if self.errands.is_some() {
-                let outputs = self.shared.with(Server::finish_batch)?;
+                let (outputs, is_behind) =
+                    self.shared.with(|server| Ok((server.finish_batch_early()?, server.is_behind())))?;
                 self.emit(outputs);
+                if is_behind {
+                    tokio::task::yield_now().await;
+                    self.shared.with(Server::catch_up)?;
+                }
             }
             if must_report {
                 self.report()?;

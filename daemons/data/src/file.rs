@@ -24,8 +24,9 @@ pub fn folder(bucket: u32) -> String {
     format!("{bucket:03x}")
 }
 
-pub fn names(inode: InodeNumber) -> [String; 3] {
-    SUFFIXES.map(|suffix| format!("{}/{inode}.{suffix}", folder(inode.bucket())))
+/// Of a part's file, by the part's number, or of the sidecar.
+pub fn name(inode: InodeNumber, index: usize) -> String {
+    format!("{:03x}/{inode}.{}", inode.bucket(), SUFFIXES[index])
 }
 
 /// Blocks as they were found. Zeros at the end of `bytes` may be left off.
@@ -48,12 +49,17 @@ pub struct StoredFile {
 
 impl StoredFile {
     pub fn open(disk: Arc<dyn Disk>, inode: InodeNumber) -> io::Result<Self> {
-        let [data, parity, sidecar] = names(inode).map(|name| disk.open(&name));
+        let [data, parity, sidecar] = std::array::from_fn(|index| disk.open(&name(inode, index)));
         Ok(Self { files: [data?, parity?, sidecar?], disk, inode, counted_bytes: None })
     }
 
     pub fn exists(&self) -> bool {
         self.files.iter().any(Option::is_some)
+    }
+
+    pub fn remove(self) -> io::Result<()> {
+        let mut present = (0..SUFFIXES.len()).filter(|index| self.files[*index].is_some());
+        present.try_for_each(|index| self.disk.remove(&name(self.inode, index)))
     }
 
     pub fn allocated_bytes(&self) -> io::Result<u64> {
@@ -225,7 +231,7 @@ impl StoredFile {
     fn writable(&mut self, index: usize) -> io::Result<&dyn DiskFile> {
         let file = match self.files[index].take() {
             Some(file) => file,
-            None => self.disk.create(&names(self.inode)[index])?,
+            None => self.disk.create(&name(self.inode, index))?,
         };
         Ok(&**self.files[index].insert(file))
     }

@@ -39,6 +39,8 @@ pub struct Journal {
     pub commits: u64,
     staged: BTreeMap<InodeNumber, Staged>,
     entries: Vec<Kind>,
+    /// Durable, and not yet in the files.
+    unplaced: Vec<Kind>,
     /// Nobody waits for the entries yet.
     is_idle: bool,
     /// Changed in place since the last checkpoint began.
@@ -81,6 +83,7 @@ impl Journal {
             commits,
             staged,
             entries: Vec::new(),
+            unplaced: Vec::new(),
             is_idle: true,
             unsynced,
         };
@@ -154,6 +157,12 @@ impl Journal {
 
     /// Makes all that is staged durable with one sync, and only then lets it touch the files.
     pub fn commit(&mut self, store: &mut Store) -> io::Result<()> {
+        self.log_staged()?;
+        self.place(store)
+    }
+
+    /// The first half of a commit. The files are behind until `place`.
+    pub fn log_staged(&mut self) -> io::Result<()> {
         if std::mem::replace(&mut self.is_idle, true) {
             return Ok(());
         }
@@ -165,7 +174,16 @@ impl Journal {
         entries.append(&mut self.entries);
         self.commits += 1;
         self.log.append(&self.encode(entries.clone()))?;
-        entries.iter().try_for_each(|entry| self.put_in_place(store, entry))
+        self.unplaced.append(&mut entries);
+        Ok(())
+    }
+
+    pub fn is_placed(&self) -> bool {
+        self.unplaced.is_empty()
+    }
+
+    pub fn place(&mut self, store: &mut Store) -> io::Result<()> {
+        std::mem::take(&mut self.unplaced).iter().try_for_each(|entry| self.put_in_place(store, entry))
     }
 
     /// How many times over the newest segment has reached the size at which to begin another.

@@ -24,7 +24,8 @@ impl Shared {
     /// After an error nobody gets at the server again: the kernel may have dropped what it could not write.
     pub fn with<T>(&self, step: impl FnOnce(&mut Server) -> io::Result<T>) -> Result<T, Stopped> {
         let mut server = self.server.lock();
-        step(server.as_mut().map_err(|_| Stopped)?).map_err(|error| {
+        let working = server.as_mut().map_err(|_| Stopped)?;
+        working.catch_up().and_then(|()| step(working)).map_err(|error| {
             *server = Err(error);
             Stopped
         })

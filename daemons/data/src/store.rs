@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use cpfs_disk::Disk;
 use cpfs_layout::InodeNumber;
+use cpfs_layout::stripe::Part;
 
 use crate::file::{self, StoredFile};
 
@@ -49,6 +50,16 @@ impl Store {
 
     pub fn file(&mut self, inode: InodeNumber) -> io::Result<&StoredFile> {
         self.open(inode).map(|file| &*file)
+    }
+
+    /// Most servers have nothing of a small file, and are asked all the same.
+    pub fn part_bytes(&self, inode: InodeNumber, part: Part) -> io::Result<u64> {
+        match self.open.get(&inode) {
+            Some((_, file)) => file.part_bytes(part),
+            None => {
+                self.disk.open(&file::name(inode, part as usize))?.map_or(Ok(0), |it| it.allocated_bytes())
+            }
+        }
     }
 
     /// Changes a file, and accounts for the space that this takes or frees.
@@ -101,13 +112,11 @@ impl Store {
     }
 
     pub fn remove(&mut self, inode: InodeNumber) -> io::Result<()> {
-        let file = self.open(inode)?;
-        let (exists, before) = (file.exists(), file.allocated_bytes()?);
-        self.open.remove(&inode);
-        if exists {
-            file::names(inode).iter().try_for_each(|name| self.disk.remove(name))?;
-            self.account(inode, before, 0);
-        }
+        let known = self.open.remove(&inode).map(|(_, file)| Ok(file));
+        let file = known.unwrap_or_else(|| StoredFile::open(self.disk.clone(), inode))?;
+        let before = file.allocated_bytes()?;
+        file.remove()?;
+        self.account(inode, before, 0);
         Ok(())
     }
 

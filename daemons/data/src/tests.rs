@@ -214,7 +214,7 @@ impl Group {
         let content = self.read().unwrap();
         for (stripe, bytes) in (0..).zip(content.chunks(STRIPE_BYTES as usize)) {
             let (_, role, offset) = map().parity(stripe);
-            let stored = self.disks[role.index()].open(&file::names(INODE)[1]).unwrap();
+            let stored = self.disks[role.index()].open(&file::name(INODE, 1)).unwrap();
             let mut parity =
                 stored.map_or(Vec::new(), |file| file.read(offset, SEGMENT_BYTES as usize).unwrap());
             parity.resize(SEGMENT_BYTES as usize, 0);
@@ -225,7 +225,7 @@ impl Group {
     }
 
     fn rot(&self, role: Role, part: usize, offset: u64) {
-        let file = self.disks[role.index()].open(&file::names(INODE)[part]).unwrap().unwrap();
+        let file = self.disks[role.index()].open(&file::name(INODE, part)).unwrap().unwrap();
         file.write(offset, &[!file.read(offset, 1).unwrap()[0]]).unwrap();
     }
 }

@@ -1,14 +1,14 @@
 //! A directory of the local filesystem.
 
-use std::fs::{self, File, OpenOptions, TryLockError};
+use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind};
 use std::ops::Range;
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
 
 use cpfs_layout::checksum::BLOCK_BYTES;
 use rustix::buffer::spare_capacity;
-use rustix::fs::{FallocateFlags, SeekFrom};
+use rustix::fs::{FallocateFlags, Mode, OFlags, SeekFrom};
 use rustix::io::Errno;
 
 use crate::{Disk, DiskFile};
@@ -30,8 +30,9 @@ impl LocalDisk {
     }
 
     fn open_file(&self, name: &str, create: bool) -> io::Result<Box<dyn DiskFile>> {
-        let mut options = OpenOptions::new();
-        Ok(Box::new(options.read(true).write(true).create(create).mode(0o660).open(self.root.join(name))?))
+        let flags = OFlags::RDWR | OFlags::CLOEXEC | if create { OFlags::CREATE } else { OFlags::empty() };
+        let open = || rustix::fs::openat(&self.handle, name, flags, Mode::from_raw_mode(0o660));
+        Ok(Box::new(File::from(rustix::io::retry_on_intr(open)?)))
     }
 }
 

@@ -5,7 +5,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use cpfs_client::{
     Access, Client, Create, Errno, FileKind, LockKind, Rename, RenameMode, SetAttributes, SetXattr,
@@ -21,8 +21,6 @@ use crate::{caller, locking, privileges};
 
 const MOST_WRITE_BYTES: u32 = 1 << 20;
 const BACKGROUND_CALLS: u16 = 64;
-/// A new file's name and attributes share one lifetime; see `NO_TIME` for why it is short.
-const CREATED_LIFETIME: Duration = Duration::from_millis(500);
 const SEEK_DATA: i32 = 3;
 
 impl Adapter {
@@ -50,7 +48,8 @@ impl Adapter {
             reply,
             |client| opening::create(client, create, flags, request.pid()),
             move |reply, (found, opened)| {
-                let lifetime = found.name_lifetime.min(found.attributes.lifetime).min(CREATED_LIFETIME);
+                // The two share one lifetime. The client soon has the attributes forgotten; see `NO_TIME` for why.
+                let lifetime = found.name_lifetime.min(found.attributes.lifetime);
                 let (attributes, handle) =
                     (convert::attributes(&found.attributes), file_handle(opened, flags));
                 reply.created(&lifetime, &attributes, Generation(0), handle, convert::opened(opened, flags));

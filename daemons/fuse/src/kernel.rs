@@ -1,7 +1,7 @@
 //! Empties the kernel's caches for the client.
 //!
 //! Dropping a name waits for its directory's lock, and dropping a page for the page's. So each inode
-//! has a queue of its own, and one that is held up holds up no other.
+//! has a queue of its own. One thread takes the queues in turn, and more join it if it is held up.
 
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, VecDeque};
@@ -11,6 +11,7 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use bytes::Bytes;
 use cpfs_client::Kernel;
@@ -20,6 +21,8 @@ use futures::future::{BoxFuture, ready};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
+const STANDSTILL: Duration = Duration::from_millis(1);
+
 enum Victim {
     Pages(Range<u64>),
     Name(Bytes),
@@ -27,11 +30,42 @@ enum Victim {
 
 type Queue = VecDeque<(Victim, oneshot::Sender<()>)>;
 
+#[derive(Default)]
+struct Work {
+    /// An inode is here for as long as it is in line, or a thread is working through its queue.
+    queues: HashMap<u64, Queue>,
+    line: VecDeque<u64>,
+    /// How many have ever left the line.
+    taken: u64,
+    is_watched: bool,
+    threads: usize,
+}
+
+impl Work {
+    /// `None` ends the thread.
+    fn next(&mut self, last: Option<u64>) -> Option<(u64, (Victim, oneshot::Sender<()>))> {
+        let mut inode = last;
+        loop {
+            if let Some(inode) = inode {
+                match self.queues.get_mut(&inode).and_then(Queue::pop_front) {
+                    Some(eviction) => return Some((inode, eviction)),
+                    None => drop(self.queues.remove(&inode)),
+                }
+            }
+            inode = self.line.pop_front();
+            self.taken += 1;
+            if inode.is_none() {
+                self.threads -= 1;
+                return None;
+            }
+        }
+    }
+}
+
 struct Connection {
     notifier: Notifier,
     root: u64,
-    /// An inode is here for as long as a thread is working through its queue.
-    queues: Mutex<HashMap<u64, Queue>>,
+    work: Mutex<Work>,
 }
 
 impl Connection {
@@ -39,13 +73,43 @@ impl Connection {
         if inode == self.root { INodeNo::ROOT } else { INodeNo(inode) }
     }
 
-    fn work_through(&self, inode: u64) {
-        let next = || {
-            let mut queues = self.queues.lock();
-            let next = queues.get_mut(&inode)?.pop_front();
-            next.or_else(|| queues.remove(&inode).and(None))
-        };
-        while let Some((victim, done)) = next() {
+    fn enqueue(self: &Arc<Self>, inode: u64, eviction: (Victim, oneshot::Sender<()>)) {
+        let work = &mut *self.work.lock();
+        match work.queues.entry(inode) {
+            Entry::Occupied(queue) => return queue.into_mut().push_back(eviction),
+            Entry::Vacant(place) => drop(place.insert([eviction].into())),
+        }
+        work.line.push_back(inode);
+        if work.threads == 0 {
+            self.add_thread(work);
+        } else if !std::mem::replace(&mut work.is_watched, true) {
+            tokio::spawn(self.clone().watch(work.taken));
+        }
+    }
+
+    fn add_thread(self: &Arc<Self>, work: &mut Work) {
+        work.threads += 1;
+        let connection = self.clone();
+        tokio::task::spawn_blocking(move || connection.work_through());
+    }
+
+    /// When the line has stood still, any in it may be held up as well, so the threads double.
+    async fn watch(self: Arc<Self>, mut taken: u64) {
+        loop {
+            tokio::time::sleep(STANDSTILL).await;
+            let work = &mut *self.work.lock();
+            if work.line.is_empty() {
+                return work.is_watched = false;
+            } else if std::mem::replace(&mut taken, work.taken) == work.taken {
+                let count = work.threads.min(work.queues.len().saturating_sub(work.threads));
+                (0..count).for_each(|_| self.add_thread(work));
+            }
+        }
+    }
+
+    fn work_through(&self) {
+        let (next, mut last) = (|last| self.work.lock().next(last), None);
+        while let Some((inode, (victim, done))) = next(last) {
             report(match victim {
                 Victim::Name(name) => self.notifier.inval_entry(self.node(inode), OsStr::from_bytes(&name)),
                 Victim::Pages(range) => {
@@ -55,6 +119,7 @@ impl Connection {
                 }
             });
             done.send(()).ok();
+            last = Some(inode);
         }
     }
 }
@@ -95,20 +160,13 @@ impl FuseKernel {
     }
 
     pub fn connect(&self, notifier: Notifier, root: u64) {
-        self.connection.get_or_init(|| Arc::new(Connection { notifier, root, queues: Mutex::default() }));
+        self.connection.get_or_init(|| Arc::new(Connection { notifier, root, work: Mutex::default() }));
     }
 
     fn evict(&self, inode: u64, victim: Victim) -> BoxFuture<'static, ()> {
         let Some(connection) = self.connection.get() else { return ready(()).boxed() };
         let (done, finished) = oneshot::channel();
-        match connection.queues.lock().entry(inode) {
-            Entry::Occupied(queue) => queue.into_mut().push_back((victim, done)),
-            Entry::Vacant(place) => {
-                place.insert([(victim, done)].into());
-                let connection = connection.clone();
-                tokio::task::spawn_blocking(move || connection.work_through(inode));
-            }
-        }
+        connection.enqueue(inode, (victim, done));
         // Exempt from the runtime's budget, so that a poll always tells whether it has finished.
         tokio::task::unconstrained(finished).map(drop).boxed()
     }

@@ -11,7 +11,8 @@ use cpfs_client::{
 use parking_lot::Mutex;
 use rustix::fs::OFlags;
 
-use crate::{caller, convert};
+use crate::caller;
+use crate::convert::{self, NO_TIME};
 
 pub const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 const MOST_RETRYING: usize = 4096;
@@ -61,6 +62,8 @@ pub async fn create(
     let open = async {
         let attributes =
             if existed { take_over(&client, &create, flags, thread, inode).await? } else { found.attributes };
+        // Only a new file's attributes are forgotten in time to come with a name.
+        let attributes = if existed { Attributes { lifetime: NO_TIME, ..attributes } } else { attributes };
         Ok((Found { attributes, ..found }, client.open(inode, convert::access(flags))?))
     };
     open.await.inspect_err(|_| client.forget(inode, 1))

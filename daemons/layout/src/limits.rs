@@ -29,5 +29,7 @@ pub const SESSION_REQUEST_BYTES: usize = 16 << 20;
 pub const SESSION_INODES: usize = 8_000_000;
 pub const SESSION_LOCKS: usize = 1 << 16;
 pub const MOUNT_OPEN_FILES: usize = 1 << 20;
-/// Those that a client has deferred, and so the most in one mutation.
-pub const DEFERRED_UNLINKS: usize = 256;
+/// The creates or unlinks that a client has deferred, and so the most in one mutation.
+pub const DEFERRED_CHANGES: usize = 256;
+/// The files that are made ahead of one create.
+pub const SPARE_FILES: u32 = 128;

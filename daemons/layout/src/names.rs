@@ -1,9 +1,14 @@
-//! The order of a directory's entries.
+//! A directory's entries: which names they can have, and their order.
 
 use siphasher::sip::SipHasher13;
 
 /// Cookies up to this are kept for `.` and `..`.
 pub const LAST_RESERVED_COOKIE: u64 = 2;
+
+/// Whatever its length.
+pub fn is_valid(name: &[u8]) -> bool {
+    !matches!(name, b"" | b"." | b"..") && !name.contains(&b'/') && !name.contains(&0)
+}
 
 /// SipHash-1-3 under the cluster's secret key, so that no user can choose names that collide.
 pub fn hash(key: (u64, u64), name: &[u8]) -> u64 {

@@ -11,6 +11,7 @@ use crate::text::printable;
 
 // openraft logs every failed heartbeat as an error, and fuser every call that we leave to the kernel.
 const DEFAULT_FILTER: &str = "info,openraft=off,fuser=error";
+const EXPECTED_DESCRIPTORS: i32 = 1000;
 
 /// Standard error, for events that each come in one write. A user's text in one cannot pass for another.
 struct OneLine;
@@ -32,6 +33,12 @@ pub fn raise_open_file_limit() {
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
         tracing::warn!(%error, "cannot raise the limit on open files");
     }
+}
+
+/// Each time that the kernel enlarges a threaded process's table of descriptors, it stalls it for milliseconds.
+/// Call it before any thread is started.
+pub fn make_room_for_descriptors() {
+    rustix::io::fcntl_dupfd_cloexec(io::stderr(), EXPECTED_DESCRIPTORS).ok();
 }
 
 /// Logs to standard error, filtered by `CPFS_LOG` in the syntax of `RUST_LOG`.

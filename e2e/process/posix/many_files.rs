@@ -1,7 +1,7 @@
-//! Going through a directory's files, which are fetched ahead and whose unlinks are deferred.
+//! Going through a directory's files, which are fetched ahead and whose creates and unlinks are deferred.
 
 use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt, chown};
 use std::path::Path;
 
 use rustix::io::Errno;
@@ -80,4 +80,70 @@ fn a_run_of_unlinks_shares_commits_and_is_durable_once_its_directory_is_synced()
     });
     other.client.kill();
     assert!(names(&cluster.root.join(round.to_string())).is_empty());
+}
+
+#[test]
+fn each_of_a_run_of_creates_is_seen_at_once_through_warm_caches() {
+    let (other, cluster) = two_mounts();
+    // Another mount's look ends the run, so each has a mount of its own.
+    for (round, count) in (0..5).zip(12..) {
+        let (maker, folder) = (cluster.mount(&[]), other.join(round.to_string()));
+        let (own, last) = (maker.join(round.to_string()), (count - 1).to_string());
+        fs::create_dir(&own).unwrap();
+        assert_eq!((errno(fs::metadata(folder.join(&last))), names(&folder).len()), (Errno::NOENT, 0));
+        (0..count).for_each(|number| fs::write(own.join(number.to_string()), noise(number, 5000)).unwrap());
+        let times = |path: &Path| {
+            fs::metadata(path).map(|it| (it.ino(), it.nlink(), it.modified().unwrap())).unwrap()
+        };
+        match round {
+            0 => assert_eq!(times(&own.join(&last)), times(&folder.join(&last))),
+            1 => assert_eq!(names(&folder).len() as u64, count),
+            2 => assert_eq!(names(&own).len() as u64, count),
+            3 => assert_eq!(errno(File::create_new(folder.join(&last))), Errno::EXIST),
+            _ => assert_eq!(times(&own), times(&folder)),
+        }
+        (0..count).for_each(|number| assert_holds(&folder.join(number.to_string()), &noise(number, 5000)));
+    }
+}
+
+#[test]
+fn each_of_a_run_of_creates_has_its_own_mode_and_its_directorys_group() {
+    let (other, cluster) = two_mounts();
+    let folder = cluster.root.join("folder");
+    fs::create_dir(&folder).unwrap();
+    chown(&folder, None, Some(77)).unwrap();
+    let expected =
+        |number: u64| (if number % 50 < 40 { 0o600 } else { 0o400 }, if number < 70 { 0 } else { 77 });
+    for number in 0..FILES {
+        if number == 70 {
+            fs::set_permissions(&folder, PermissionsExt::from_mode(0o2755)).unwrap();
+        }
+        let path = folder.join(number.to_string());
+        let made = File::options().write(true).create_new(true).mode(expected(number).0).open(path).unwrap();
+        assert_eq!(made.metadata().map(|it| (it.mode() & 0o777, it.gid())).unwrap(), expected(number));
+    }
+    for number in 0..FILES {
+        let found = fs::metadata(other.join(format!("folder/{number}"))).unwrap();
+        assert_eq!((found.mode() & 0o777, found.gid()), expected(number));
+    }
+}
+
+#[test]
+fn a_run_of_creates_shares_commits_leaves_no_spare_and_outlives_its_mount() {
+    let (mut other, cluster) = two_mounts();
+    let mut rounds = 0;
+    wait_until("a run that takes few commits", || {
+        rounds += 1;
+        let before = commands(&cluster);
+        fill(&other.join(rounds.to_string()));
+        commands(&cluster) - before < FILES / 2
+    });
+    other.client.kill();
+    let folder = cluster.root.join(rounds.to_string());
+    (0..FILES).for_each(|number| assert_holds(&folder.join(number.to_string()), &noise(number, 5000)));
+    wait_until("the spares to go", || {
+        let counts = rustix::fs::statvfs(&cluster.root).unwrap();
+        counts.f_files - counts.f_ffree == 1 + rounds * (1 + FILES)
+    });
+    cluster.run(&["fsck"]);
 }

@@ -5,6 +5,7 @@ mod administrator;
 mod chance;
 mod cluster;
 mod faults;
+mod filler;
 mod host;
 mod machine;
 mod model;

@@ -3,13 +3,14 @@
 use std::cell::RefCell;
 use std::time::Duration;
 
-use futures::future::{join_all, join4};
+use futures::future::{join_all, join5};
 use tokio::time::{sleep, timeout};
 
 use crate::administrator::Administrator;
 use crate::chance::{below, one_in, one_of};
 use crate::cluster::{Cluster, POOLS, Shape};
 use crate::faults::Faults;
+use crate::filler::{check_filled, fill, fill_and_die};
 use crate::machine::Machine;
 use crate::mounts::{CLIENT_NODES, Mounts};
 use crate::sweeper::{check_emptied, sweep};
@@ -36,15 +37,16 @@ async fn work_and_check() -> String {
     let trees =
         join_all((0..if cluster.shards > 1 { 2 } else { 0 }).map(|number| grow_trees(number, &mounts)));
     let sweeper = join_all((cluster.shards == 1).then(|| sweep(&mounts)));
+    let filler = join_all((cluster.shards == 1).then(|| fill(&mounts)));
     let faults = async {
         Faults { cluster: &mut cluster, mounts: &mounts, administrator: &administrator }.run().await;
         cluster.wait_until_ready().await;
         mounts.is_over.set(true);
     };
 
-    let (folders, trees, emptied) = tokio::select! {
+    let (folders, trees, emptied, mut filled) = tokio::select! {
         biased;
-        (folders, trees, emptied, ()) = join4(join_all(workers.map(async |worker| worker.run().await)), trees, sweeper, faults) => (folders, trees, emptied.concat()),
+        (folders, trees, emptied, filled, ()) = join5(join_all(workers.map(async |worker| worker.run().await)), trees, sweeper, filler, faults) => (folders, trees, emptied.concat(), Vec::from_iter(filled.into_iter().flatten())),
         _ = join_all(CLIENT_NODES.map(|node| mounts.maintain(&network, node))) => unreachable!("it never ends"),
         () = administrator.meddle() => unreachable!("it never ends"),
     };
@@ -55,8 +57,12 @@ async fn work_and_check() -> String {
         sleep(Duration::from_secs(17)).await;
     }
     cluster.wait_until_ready().await;
+    if cluster.shards == 1 && one_in(3) {
+        filled.push(fill_and_die(&cluster, filled.len()).await);
+    }
     check_trees(&cluster, &trees).await;
     check_emptied(&cluster, &emptied).await;
+    check_filled(&cluster, &filled).await;
     let files = check_files(&cluster, &folders, &shared, POOLS[0]).await;
     if shape != Shape::Still {
         drop(administrator.calm().await);
@@ -83,6 +89,7 @@ async fn work_and_check() -> String {
         );
         check_trees(&cluster, &trees).await;
         check_emptied(&cluster, &emptied).await;
+        check_filled(&cluster, &filled).await;
     }
     cluster.machines.iter_mut().for_each(Machine::require_no_surprise);
     let (calls, elapsed) = (mounts.calls.get(), system::elapsed());

@@ -60,7 +60,7 @@ impl Sweep<'_> {
         let mut files = Vec::new();
         for letter in (b'a'..).take(5 + below(6)) {
             let (name, mode) = (Bytes::from(vec![letter]), FileKind::File as u32);
-            let create = Create { directory, name: name.clone(), mode, write: true, ..Create::default() };
+            let create = Create { directory, name: name.clone(), mode, ..Create::default() };
             let inode = changing.hold(changer.client.create(create)).await?.inode;
             files.push((name, inode, self.rewrite(inode).await?));
         }

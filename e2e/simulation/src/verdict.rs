@@ -41,7 +41,7 @@ pub async fn check_files(
         bytes
     };
     let is_known = |name: &Bytes| {
-        ["shared-", "tree-", "commons", crate::sweeper::PREFIX]
+        ["shared-", "tree-", "commons", crate::sweeper::PREFIX, crate::filler::PREFIX]
             .iter()
             .any(|it| name.starts_with(it.as_bytes()))
             || folders.iter().any(|folder| folder.name == *name)

@@ -68,7 +68,8 @@ impl State {
         self.session.finish_call(call);
         self.session.trail.remove::<WriteRow>(call);
         let unused = self.interrupted.outcomes.remove(&call).into_iter().flatten();
-        unused.flat_map(|(_, reply)| reply).for_each(|reply| self.release(reply.handed_out, 1));
+        let handed_out = |reply: Reply| reply.spares.into_iter().chain([reply.handed_out]);
+        unused.flat_map(|(_, reply)| reply).flat_map(handed_out).for_each(|inode| self.release(inode, 1));
     }
 }
 

@@ -138,7 +138,7 @@ impl Client {
         }
         state.last_handle = first_number;
         state.inherit_files()?;
-        state.inherit_unlinks()?;
+        state.inherit_deferred()?;
         state.inherit_calls()?;
         Ok(Self::new(MetaEndpoints::new(&host, &options.meta)?, host, options, kernel, id, state))
     }
@@ -219,7 +219,7 @@ impl Client {
         stop_calls();
         loop {
             self.settle_all().await;
-            self.after_unlinks(|_| ()).await;
+            self.after_deferred(|_| ()).await;
             // With the lock held to the end, no call that is under way can get any further.
             let mut state = self.state.lock();
             if state.writing.is_empty() && (state.deferred.is_empty() || state.session.is_dead) {

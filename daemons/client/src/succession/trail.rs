@@ -9,7 +9,7 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use bytes::Buf;
-use cpfs_proto::{HandleRow, HeldRow, LocksRow, MutationRow, SessionRow, UnlinkRow, WriteRow, WriterRow};
+use cpfs_proto::{DeferredRow, HandleRow, HeldRow, LocksRow, MutationRow, SessionRow, WriteRow, WriterRow};
 
 const HEADER: &[u8] = b"cpfs trail 1\n";
 /// In place of a length.
@@ -38,7 +38,7 @@ tables!(
     WriterRow = 5,
     MutationRow = 6,
     WriteRow = 7,
-    UnlinkRow = 8
+    DeferredRow = 8
 );
 
 /// The default one keeps nothing.

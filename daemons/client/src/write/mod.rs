@@ -51,6 +51,15 @@ pub(crate) struct Writer {
     owes_mapped_writes: bool,
 }
 
+impl Writer {
+    /// Keeps an idle lease from ending, unless that has begun. Returns whether it can be used.
+    pub fn begin_afresh(&mut self) -> bool {
+        let is_free = !self.is_settling && self.turn.try_lock().is_ok();
+        let lease = self.lease.as_mut().filter(|lease| is_free && lease.is_exclusive());
+        lease.map(|lease| lease.last_written = Instant::now()).is_some()
+    }
+}
+
 /// The right to write to a file, and to begin or end its lease.
 pub(crate) struct Turn {
     inode: u64,
@@ -124,6 +133,7 @@ impl Client {
     pub async fn flush(self: &Arc<Self>, handle: HandleId) -> Result {
         let Handle { inode, access, .. } = *self.state.lock().handle(handle)?;
         self.drain(inode, 0..if access.write { u64::MAX } else { 0 }).await;
+        self.secure_name(inode).await;
         let mut state = self.state.lock();
         let handle = state.handle(handle)?;
         handle.has_shown_error = handle.error.is_some();
@@ -162,7 +172,7 @@ impl Client {
     /// What was written to the file, by any client, is on disk when this returns.
     pub async fn fsync(self: &Arc<Self>, handle: HandleId) -> Result {
         let inode = self.state.lock().handle(handle)?.inode;
-        self.after_unlinks(|_| ()).await;
+        self.sync_deferred().await;
         let turn = self.take_turn(inode).await?;
         self.drain(inode, 0..u64::MAX).await;
         let (has_failed, is_ours) = {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cpfs_layout::GroupId;
+use cpfs_layout::{GroupId, InodeNumber};
 use cpfs_net::Answers;
 use cpfs_net::files::CopyMap;
 use cpfs_proto::data_request::Operation;
@@ -48,6 +48,23 @@ impl Client {
         self.spawn(join_all(written_back).then(move |_| client.settle_batch(vec![inode])));
     }
 
+    /// Whoever wants one closed file is likely to want its neighbours next, and they can share a commit.
+    pub(crate) fn heed_recall(self: &Arc<Self>, state: &mut State, inode: u64) {
+        let is_closed = |inode: &u64| {
+            let writer = state.nodes.get(inode).and_then(|node| node.writer.as_ref());
+            writer.is_some_and(|writer| {
+                let is_quiet = writer.lease.as_ref().is_some_and(|it| it.is_usable() && !it.has_unsent());
+                is_quiet && writer.handles == 0 && !writer.is_settling && !writer.owes_mapped_writes
+            })
+        };
+        if !is_closed(&inode) {
+            return self.give_up_lease(state, inode);
+        }
+        let is_neighbour = |other: &u64| InodeNumber(*other).bucket() == InodeNumber(inode).bucket();
+        let closed = state.writing.iter().copied().filter(is_neighbour).filter(is_closed).collect();
+        self.settle_closed(state, closed);
+    }
+
     pub(crate) fn tend_leases(self: &Arc<Self>, state: &mut State) {
         let (mut ripe, mut closed, mut is_batch_due) = (Vec::new(), Vec::new(), false);
         for inode in state.writing.clone() {
@@ -73,7 +90,13 @@ impl Client {
             }
         }
         ripe.into_iter().for_each(|inode| self.give_up_lease(state, inode));
-        for inodes in batches(state, if is_batch_due { closed } else { Vec::new() }) {
+        if is_batch_due {
+            self.settle_closed(state, closed);
+        }
+    }
+
+    fn settle_closed(self: &Arc<Self>, state: &mut State, closed: Vec<u64>) {
+        for inodes in batches(state, closed) {
             for inode in &inodes {
                 state
                     .nodes

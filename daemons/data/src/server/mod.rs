@@ -250,7 +250,13 @@ impl Server {
     }
 
     pub fn finish_batch(&mut self) -> io::Result<Vec<Output>> {
-        self.commit()?;
+        let outputs = self.finish_batch_early()?;
+        self.catch_up().map(|()| outputs)
+    }
+
+    /// Likewise, but `catch_up` must be the next call. Nobody need wait for that, so the outputs can leave first.
+    pub(crate) fn finish_batch_early(&mut self) -> io::Result<Vec<Output>> {
+        self.journal.log_staged()?;
         let streams = &mut self.ledger.streams;
         for role in Role::all() {
             self.outputs.extend(streams.take_message(role).map(|deltas| Output::SendDeltas { role, deltas }));
@@ -259,6 +265,7 @@ impl Server {
         ready.into_iter().for_each(|(ticket, reply, _)| self.reply(ticket, reply));
         match (&self.checkpoint, self.journal.fullness()) {
             (None, 1..) => {
+                self.catch_up()?;
                 let (segment, inodes) = self.journal.begin_checkpoint(self.ledger.carried())?;
                 self.checkpoint = Some(inodes.clone());
                 self.start_sync(inodes, SyncJob::Checkpoint { segment });
@@ -268,6 +275,15 @@ impl Server {
             _ => {}
         }
         Ok(self.take_outputs())
+    }
+
+    pub(crate) fn is_behind(&self) -> bool {
+        !self.journal.is_placed()
+    }
+
+    /// Brings the files up to date with the journal.
+    pub(crate) fn catch_up(&mut self) -> io::Result<()> {
+        self.journal.place(&mut self.store)
     }
 
     /// Syncs all that the journal has changed, after which nothing so far is ever replayed.

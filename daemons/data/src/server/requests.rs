@@ -71,11 +71,11 @@ impl Server {
     /// A stale server cannot say what its data takes. Each block of it has parity on a sibling, so
     /// their parity stands in for it.
     fn allocated(&mut self, inode: InodeNumber) -> io::Result<u64> {
-        let (file, roster) = (self.store.file(inode)?, &self.ledger.roster);
+        let (bytes, roster) = (|part| self.store.part_bytes(inode, part), &self.ledger.roster);
         match roster.absence {
-            None => file.part_bytes(Part::Data),
+            None => bytes(Part::Data),
             Some(_) if roster.is_stale(self.role.into()) => Ok(0),
-            Some(_) => Ok(file.part_bytes(Part::Data)? + file.part_bytes(Part::Parity)?),
+            Some(_) => Ok(bytes(Part::Data)? + bytes(Part::Parity)?),
         }
     }
 

@@ -4,7 +4,7 @@
 //!
 //! 1. The data server logs the new blocks and the numbered delta in one record, and syncs. After a
 //!    crash before that, neither the data nor the parity has changed.
-//! 2. It puts the blocks in place and sends the delta. After a crash it replays the one and resends
+//! 2. It sends the delta and puts the blocks in place. After a crash it resends the one and replays
 //!    the other. If it is lost instead, parity still matches its old bytes and its siblings'.
 //! 3. The parity server logs the new parity blocks and the delta's number in one record, syncs,
 //!    and puts them in place. The number makes a resent delta harmless.

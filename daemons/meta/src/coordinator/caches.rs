@@ -263,7 +263,16 @@ impl Coordinator {
             }
         }
         for number in outcome.changed.iter().filter(|number| **number != outcome.subject) {
-            if let Some(inode) = rows.get(&keys::inode(*number))? {
+            let is_forgotten = outcome.spares.is_empty()
+                && InodeNumber(*number).shard() == store.shard
+                && self.caches.holder(session, *number).is_none();
+            if !is_forgotten && let Some(inode) = rows.get(&keys::inode(*number))? {
+                // Its write lease keeps a spare from the reaper until now.
+                if inode.writers == [session] && outcome.spares.contains(number) {
+                    let handed_out = self.sessions.get(&session).map_or(0, |session| session.sequence + 1);
+                    self.caches.hold(*number, Holder { session, leased: false, handed_out });
+                    reply.spares.push(*number);
+                }
                 self.tell(session, inode, &mut reply);
             }
         }

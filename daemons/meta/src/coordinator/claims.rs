@@ -1,21 +1,29 @@
-//! Claims on directories, under which a client answers unlinks before they are committed.
+//! Claims on directories, under which a client answers creates and unlinks before they are committed.
 //!
-//! 1. An unlink asks for the claim. It changes the directory, which ends everyone else's lease on it.
+//! 1. A create or an unlink asks for the claim. It changes the directory, which ends everyone else's lease on it.
 //! 2. Its reply grants the claim, unless another session has touched the directory since it was proposed.
 //! 3. From then on others get no lease on the directory. Their requests for it wait, and recall the claim.
 //! 4. The client gives it up once all that it deferred is committed.
+//!
+//! A create also brings spare files, to which later ones give names. The client entrusts each name to this server
+//! before the file's close returns. If the session ends with any uncommitted, the command that ends it gives them.
 //!
 //! Like locks, claims are not replicated, and a client restates its own in each Hello. They are given only
 //! while there is one shard, since a transaction could change the directory from elsewhere.
 
 use std::collections::BTreeMap;
 
+use cpfs_layout::limits::DEFERRED_CHANGES;
 use cpfs_proto::mutation::Change;
 use cpfs_proto::request::Operation;
 use cpfs_proto::server_message::Kind as Said;
-use cpfs_proto::{Entry, Remove};
+use cpfs_proto::{Creation, Entry, Reply};
+use rustix::io::Errno;
 
+use super::requests::Next;
 use super::{Call, Coordinator};
+use crate::state::{Result, require};
+use crate::store::keys;
 
 struct Claim {
     session: u64,
@@ -34,6 +42,10 @@ impl Claims {
 
     pub fn is_held_by(&self, session: u64) -> bool {
         self.0.values().any(|claim| claim.session == session && claim.asked_by.is_none())
+    }
+
+    fn is_granted(&self, session: u64, directory: u64) -> bool {
+        self.0.get(&directory).is_some_and(|claim| claim.session == session && claim.asked_by.is_none())
     }
 
     /// Notes that a session is about to use an inode, and returns the other one that has a claim on it.
@@ -58,21 +70,35 @@ impl Claims {
 }
 
 impl Coordinator {
-    /// Step 1.
-    pub(super) fn ask_claim(&mut self, call: &Call, remove: &Remove) {
-        let is_free = !self.claims.has(remove.directory)
-            && self.claims.0.values().all(|claim| claim.session != call.session);
-        let is_own = || self.store.rows.read().directory_in(call.volume, remove.directory).is_ok();
-        if remove.claims
-            && is_free
-            && self.registry.record.shards.is_empty()
-            && self.store.shard == 0
-            && is_own()
-        {
-            self.claims
-                .0
-                .insert(remove.directory, Claim { session: call.session, asked_by: Some(call.request.id) });
+    /// Step 1. Returns whether the session has the claim, or may get it.
+    pub(super) fn ask_claim(&mut self, call: &Call, directory: u64) -> bool {
+        if !self.registry.record.shards.is_empty() || self.store.shard != 0 {
+            return false;
         }
+        let is_free =
+            !self.claims.has(directory) && self.claims.0.values().all(|it| it.session != call.session);
+        if is_free && self.store.rows.read().directory_in(call.volume, directory).is_ok() {
+            self.claims.0.insert(directory, Claim { session: call.session, asked_by: Some(call.request.id) });
+        }
+        self.claims.0.get(&directory).is_some_and(|claim| claim.session == call.session)
+    }
+
+    pub(super) fn entrust(&mut self, call: &Call, creation: &Creation) -> Result<Next> {
+        let (entry, rows) = (creation.entry.as_ref().ok_or(Errno::INVAL)?, self.store.rows.read());
+        require(self.claims.is_granted(call.session, entry.directory), Errno::NOLCK)?;
+        rows.entry_key(entry.directory, &entry.name)?;
+        let session = self.sessions.get_mut(&call.session).filter(|it| !it.ending).ok_or(Errno::NOTCONN)?;
+        if session.entrusted.len() >= DEFERRED_CHANGES {
+            let is_named = |entry: &Entry| {
+                rows.get(&keys::inode(entry.inode)).is_ok_and(|it| it.is_none_or(|it| it.anonymous_of == 0))
+            };
+            session.entrusted.retain(|creation| !creation.entry.as_ref().is_some_and(is_named));
+        }
+        require(session.entrusted.len() < DEFERRED_CHANGES, Errno::NOBUFS)?;
+        // The name shares the buffer that it arrived in, and would keep all of it alive.
+        let entry = Some(Entry { name: entry.name.to_vec().into(), ..*entry });
+        session.entrusted.push(Creation { entry, time: creation.time });
+        Ok(Next::Reply(Reply::default()))
     }
 
     /// Step 3. Returns whether the call must wait.
@@ -116,13 +142,9 @@ impl Coordinator {
 
     /// Step 4.
     pub(super) fn unclaim(&mut self, session: u64, directory: u64) {
-        if self
-            .claims
-            .0
-            .get(&directory)
-            .is_some_and(|claim| claim.session == session && claim.asked_by.is_none())
-        {
+        if self.claims.is_granted(session, directory) {
             self.claims.0.remove(&directory);
+            self.sessions.entry(session).and_modify(|session| session.entrusted = Vec::new());
             self.retry_parked();
         }
     }

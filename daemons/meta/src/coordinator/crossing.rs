@@ -99,7 +99,7 @@ impl Coordinator {
     }
 
     pub(super) fn tend_split(&mut self, number: u64) -> io::Result<()> {
-        let inode = if self.splitting.contains(&number) {
+        let inode = if self.splitting.contains(&number) || self.claims.has(number) {
             None
         } else {
             self.store.rows.read().get(&keys::inode(number))?

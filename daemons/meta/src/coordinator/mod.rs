@@ -201,7 +201,7 @@ impl Coordinator {
             Some(Kind::Mutate(_)) if outcome.is_pending => {}
             Some(Kind::Mutate(mutation)) => origin = Some((mutation.session, mutation.request)),
             Some(Kind::OpenSession(_)) => self.session_opened(outcome.subject)?,
-            Some(Kind::CloseSession(_)) => self.drop_closed_sessions()?,
+            Some(Kind::CloseSession(_) | Kind::Bequeath(_)) => self.drop_closed_sessions()?,
             Some(Kind::DeleteVolume(_) | Kind::Adopt(_)) => {
                 self.reload_groups()?;
                 self.drop_closed_sessions()?;

@@ -4,12 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cpfs_layout::GroupId;
-use cpfs_layout::placement::{Ballot, Draw, NoPlace, Site};
+use cpfs_layout::limits::SPARE_FILES;
+use cpfs_layout::placement::{Ballot, Draw, NoPlace, Policy, Site};
 use cpfs_proto::reply::Answer;
 use cpfs_proto::{Create, DirectoryRecord, Drawn, Placement, PoolBallot, Settlement};
 
 use super::requests::Next;
-use super::{Call, Coordinator};
+use super::{Call, Coordinator, Limit};
 use crate::placement::{Directive, Scheme};
 use crate::state::Result;
 
@@ -68,6 +69,25 @@ impl Coordinator {
         };
         let ballots = draw.ballots.into_iter().map(ballot).collect();
         Ok(Place::Drawn(Drawn { groups: numbers(&draw.groups), ballots, directory: Some(directory) }))
+    }
+
+    /// A policy that gives each file one right place would not hear of a name that is given later.
+    pub(super) fn place_spares(&mut self, call: &Call, create: &Create) -> Result<Vec<Drawn>> {
+        let (count, mut spares) = (create.spares.min(SPARE_FILES), Vec::new());
+        let room = Limit::INODES.of(&self.registry.record).saturating_sub(self.caches.held.of(call.session));
+        let can_have = count > 0
+            && create.write
+            && !create.anonymous
+            && room > 2 * SPARE_FILES as usize
+            && self.draw(call, create.directory, b"")?.0.rules.policy == Policy::FreeSpace;
+        if can_have && self.ask_claim(call, create.directory) {
+            while spares.len() < count as usize
+                && let Place::Drawn(place) = self.place(call, create)?
+            {
+                spares.push(place);
+            }
+        }
+        Ok(spares)
     }
 
     pub(super) fn describe_placement(&mut self, call: &Call, directory: u64) -> Result<Next> {

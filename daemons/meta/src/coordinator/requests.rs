@@ -103,6 +103,7 @@ impl Coordinator {
             Operation::SetLock(set) => self.set_lock(call, set),
             Operation::TestLock(lock) => self.test_lock(call, lock),
             Operation::GetPlacement(directory) => self.describe_placement(call, *directory),
+            Operation::Entrust(creation) => self.entrust(call, creation),
             Operation::Mutation(mutation) => self.mutate(call, mutation),
         }
     }
@@ -186,8 +187,8 @@ impl Coordinator {
                 self.require_room(call, allocate)?;
                 self.pass_gate(call, allocate.inode)
             }
-            Some(Change::Remove(remove)) => {
-                self.ask_claim(call, remove);
+            Some(Change::Remove(remove)) if remove.claims => {
+                self.ask_claim(call, remove.directory);
                 self.propose(call, mutation.clone())
             }
             _ => self.propose(call, mutation.clone()),
@@ -196,12 +197,12 @@ impl Coordinator {
 
     /// Draws whatever the mutation needs that is random.
     pub(super) fn propose(&mut self, call: &Call, mutation: Mutation) -> Result<Next> {
-        let (mut drawn, mut bucket) = (None, 0);
+        let (mut drawn, mut bucket, mut spares) = (None, 0, Vec::new());
         if let Some(Change::Create(create)) = &mutation.change {
             bucket = self.random.random_range(0..InodeNumber::BUCKETS);
             if FileKind::of_mode(create.mode) == Some(FileKind::File) {
                 match self.place(call, create)? {
-                    Place::Drawn(place) => drawn = Some(place),
+                    Place::Drawn(place) => (drawn, spares) = (Some(place), self.place_spares(call, create)?),
                     Place::None => {}
                     Place::Unknown => return Ok(Next::Park),
                 }
@@ -214,6 +215,7 @@ impl Coordinator {
             mutation: Some(Mutation { sessions: Default::default(), ..mutation }),
             drawn,
             bucket,
+            spares,
         })));
         Ok(Next::Underway)
     }

@@ -10,7 +10,8 @@ use cpfs_proto::command::Kind;
 use cpfs_proto::request::Operation;
 use cpfs_proto::server_message::Kind as Said;
 use cpfs_proto::{
-    GroupMap, Hello, Invalidate, LockKind, Reply, Request, ServerMessage, SessionRecord, SetLock, Welcome,
+    Creation, Creations, GroupMap, Hello, Invalidate, LockKind, Reply, Request, ServerMessage, SessionRecord,
+    SetLock, Welcome,
 };
 use prost::Message;
 use rustix::io::Errno;
@@ -33,7 +34,7 @@ pub(super) struct Session {
     /// The number of the latest Hello.
     hello: u64,
     /// Its end has been proposed.
-    ending: bool,
+    pub ending: bool,
     /// All that it caches and locks is known here.
     accounted_for: bool,
     /// Of the last message on its stream.
@@ -44,6 +45,8 @@ pub(super) struct Session {
     pub repeats: BTreeMap<u64, Option<i32>>,
     pub unacknowledged: VecDeque<(Instant, Invalidate)>,
     pub reserved_bytes: u64,
+    /// Deferred creates, some of which may have been committed since.
+    pub entrusted: Vec<Creation>,
 }
 
 impl Session {
@@ -62,6 +65,15 @@ impl Session {
             repeats: BTreeMap::new(),
             unacknowledged: VecDeque::new(),
             reserved_bytes: 0,
+            entrusted: Vec::new(),
+        })
+    }
+
+    fn end(&mut self, id: u64) -> Output {
+        self.ending = true;
+        Output::Propose(match std::mem::take(&mut self.entrusted) {
+            creations if creations.is_empty() => Kind::CloseSession(id),
+            creations => Kind::Bequeath(Creations { session: id, creations }),
         })
     }
 
@@ -151,10 +163,7 @@ impl Coordinator {
             Heard::Answer(answer) => self.take_answer(id, answer),
             Heard::Forget(forget) => self.caches.forget(id, &forget),
             Heard::Unclaim(directory) => self.unclaim(id, directory),
-            Heard::Goodbye(_) => {
-                session.ending = true;
-                self.outputs.push(Output::Propose(Kind::CloseSession(id)));
-            }
+            Heard::Goodbye(_) => self.outputs.push(session.end(id)),
         }
         Ok(())
     }
@@ -215,8 +224,7 @@ impl Coordinator {
         for (id, session) in &mut self.sessions {
             if !session.ending && session.heard + LEASE + LEASE_MARGIN < self.now {
                 tracing::warn!(session = id, "a client's lease has expired");
-                session.ending = true;
-                self.outputs.push(Output::Propose(Kind::CloseSession(*id)));
+                self.outputs.push(session.end(*id));
             }
         }
     }

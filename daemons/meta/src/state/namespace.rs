@@ -5,8 +5,7 @@ use cpfs_layout::partitions::PARTITIONS_XATTR;
 use cpfs_layout::placement::{NDSG_XATTR, PLACEMENT_XATTR};
 use cpfs_layout::{InodeNumber, limits};
 use cpfs_proto::{
-    Create, Entry, EntryRecord, FileKind, Inode, Remove, Rename, RenameMode, SETGID, SessionMutation,
-    Unlinks, Xattr,
+    Create, Entry, EntryRecord, FileKind, Inode, Remove, Rename, RenameMode, SETGID, SessionMutation, Xattr,
 };
 use rustix::io::Errno;
 
@@ -70,7 +69,8 @@ impl Change<'_> {
             self.drop_link(inode);
             return Ok(());
         }
-        self.set_entry(parent.number, &create.name, None, Some(&mut inode))
+        self.set_entry(parent.number, &create.name, None, Some(&mut inode))?;
+        drawn.spares.iter().try_for_each(|place| self.make_spare(create, &parent, place))
     }
 
     pub(super) fn link(&mut self, entry: &Entry) -> Result {
@@ -108,21 +108,6 @@ impl Change<'_> {
         require_removable(&inode, remove.is_directory)?;
         self.set_entry(remove.directory, &remove.name, Some(&inode), None)?;
         self.drop_link(inode);
-        Ok(())
-    }
-
-    pub(super) fn unlink_all(&mut self, Unlinks { session, entries }: &Unlinks) -> Result {
-        require(*session == self.session, Errno::STALE)?;
-        require(entries.len() <= limits::DEFERRED_UNLINKS, Errno::INVAL)?;
-        for entry @ Entry { directory, name, inode } in entries {
-            if self.named(*directory, name)? == *inode {
-                self.remove(&Remove { directory: *directory, name: name.clone(), ..Remove::default() })?;
-            } else if self.rows.get(&keys::inode(*inode))?.is_some_and(|it| it.volume == self.volume) {
-                // The leader that committed it the first time may have told nobody.
-                self.save(&mut self.inode(*directory)?);
-                self.outcome.names.push(entry.clone());
-            }
-        }
         Ok(())
     }
 
@@ -173,7 +158,7 @@ impl Change<'_> {
     }
 
     /// The inode that a name leads to, which may be on another shard, or 0.
-    fn named(&self, directory: u64, name: &[u8]) -> Result<u64> {
+    pub(super) fn named(&self, directory: u64, name: &[u8]) -> Result<u64> {
         self.rows.find(self.rows.directory_in(self.volume, directory)?.number, name)
     }
 
@@ -183,7 +168,7 @@ impl Change<'_> {
     }
 
     /// Points a name from `old` to `new`, and saves the directory and `new`.
-    fn set_entry(
+    pub(super) fn set_entry(
         &mut self,
         number: u64,
         name: &Bytes,

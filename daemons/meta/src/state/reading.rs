@@ -66,15 +66,8 @@ impl Rows {
 
     pub fn entry_key(&self, directory: u64, name: &[u8]) -> Result<Key<EntryRecord>> {
         require(name.len() <= limits::NAME_BYTES, Errno::NAMETOOLONG)?;
-        require(
-            !matches!(name, b"" | b"." | b"..") && !name.contains(&b'/') && !name.contains(&0),
-            Errno::INVAL,
-        )?;
-        // Only the key's two fields are decoded: the groups that follow can be many.
-        #[derive(prost::Message)]
-        struct HashKey(#[prost(fixed64, tag = "1")] u64, #[prost(fixed64, tag = "2")] u64);
-        let HashKey(low, high) = self.get(&keys::cluster().read_as())?.unwrap_or_default();
-        Ok(keys::entry(directory, names::hash((low, high), name), name))
+        require(names::is_valid(name), Errno::INVAL)?;
+        Ok(keys::entry(directory, names::hash(self.hash_key()?, name), name))
     }
 
     /// The inode that a name leads to, or 0.

@@ -66,6 +66,7 @@ impl Change<'_> {
             Asked::Link(entry) => self.link(entry),
             Asked::Remove(remove) => self.remove(remove),
             Asked::Unlinks(unlinks) => self.unlink_all(unlinks),
+            Asked::Creations(creations) => self.create_all(creations),
             Asked::Rename(rename) => self.rename(rename),
             Asked::SetAttributes(set) => self.set_attributes(set),
             Asked::SetXattr(set) => self.set_xattr(set),

@@ -37,6 +37,8 @@ impl State {
 
     fn request(&mut self, session: u64, change: Asked) -> Kind {
         self.last_request += 1;
+        let count = if let Asked::Create(create) = &change { create.spares as usize } else { 0 };
+        let spares = vec![Drawn { groups: vec![0], ..Drawn::default() }; count];
         let mutation =
             Some(Mutation { now: Some(Time::default()), change: Some(change), ..Mutation::default() });
         let (request, drawn) = (self.last_request, Some(Drawn { groups: vec![0], ..Drawn::default() }));
@@ -47,6 +49,7 @@ impl State {
             mutation,
             drawn,
             bucket: 7,
+            spares,
         })
     }
 
@@ -200,4 +203,31 @@ fn a_created_group_goes_only_when_it_is_retiring_empty_and_not_the_last() {
     retire(&state, 0, true);
     assert_eq!(state.run(Kind::RemoveGroup(0)).errno, 0);
     assert_eq!(state.mutate(ONE, create(state.root, "late", FileKind::File)), Err(Errno::AGAIN));
+}
+
+#[test]
+fn a_spare_is_named_once_and_only_by_its_session_and_a_bad_name_does_not_keep_that_from_ending() {
+    let mut state = State::new();
+    let (directory, mode) = (state.root, FileKind::File as u32 | 0o640);
+    let first = Create { directory, name: "first".into(), mode, write: true, spares: 3, ..Create::default() };
+    let request = state.request(ONE, Asked::Create(first));
+    let spares = state.run(request).spares;
+    let naming = |session, names: &[(&'static str, usize)]| {
+        let creation = |(name, spare): &(&'static str, usize)| Creation {
+            entry: Some(Entry { directory, name: (*name).into(), inode: spares[*spare] }),
+            time: Some(Time { seconds: 5, nanoseconds: 0 }),
+        };
+        Creations { session, creations: names.iter().map(creation).collect() }
+    };
+    assert_eq!(state.mutate(TWO, Asked::Creations(naming(ONE, &[("stolen", 0)]))), Err(Errno::STALE));
+    state.mutate(TWO, Asked::Creations(naming(TWO, &[("stolen", 0)]))).unwrap();
+    state.mutate(ONE, Asked::Creations(naming(ONE, &[("a", 0)]))).unwrap();
+    state.run(Kind::Bequeath(naming(ONE, &[("a", 0), ("again", 0), ("x/y", 1), ("first", 1), ("b", 2)])));
+
+    let named = |name: &str| state.store.rows.read().find(directory, name.as_bytes()).unwrap();
+    assert_eq!(["stolen", "a", "again", "b"].map(named), [0, spares[0], 0, spares[2]]);
+    let inodes: Vec<_> = spares.iter().map(|spare| state.inode(*spare).unwrap()).collect();
+    assert_eq!(inodes.iter().map(|inode| inode.links).collect::<Vec<_>>(), [1, 0, 1]);
+    assert_eq!((inodes[2].mode, inodes[2].mtime.unwrap().seconds), (mode, 5));
+    assert_eq!(inodes[2].writers, [LOST_WRITER]);
 }

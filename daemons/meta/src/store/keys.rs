@@ -29,11 +29,6 @@ impl<Value> Key<Value> {
         Self(bytes, PhantomData)
     }
 
-    /// The same row, to be decoded as a message with fewer fields.
-    pub fn read_as<Part>(self) -> Key<Part> {
-        Key::from_bytes(self.0)
-    }
-
     /// The key's number at this position.
     pub fn number(&self, position: usize) -> u64 {
         let bytes = self.0.get(1 + position * 8..).and_then(<[u8]>::first_chunk);
@@ -63,8 +58,10 @@ pub fn progress() -> Key<RaftProgress> {
     key(b'p', &[], b"")
 }
 
+pub const CLUSTER: &[u8] = b"c";
+
 pub fn cluster() -> Key<ClusterRecord> {
-    key(b'c', &[], b"")
+    Key::from_bytes(Bytes::from_static(CLUSTER))
 }
 
 /// The last number given out.

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use cpfs_proto::{RaftProgress, SnapshotRow};
@@ -30,6 +30,8 @@ pub struct Rows {
     pub(super) written_bytes: u64,
     pub(super) flushed_bytes: u64,
     undo: Vec<(Bytes, Option<Unflushed>)>,
+    /// Read from the cluster's row, since every name needs it.
+    hash_key: OnceLock<(u64, u64)>,
     pub progress: RaftProgress,
     pub shard: u8,
 }
@@ -43,6 +45,7 @@ impl Rows {
             written_bytes: 0,
             flushed_bytes: 0,
             undo,
+            hash_key: OnceLock::new(),
             progress,
             shard,
         };
@@ -58,6 +61,14 @@ impl Rows {
                 row.map(|row| Value::decode(row.value())).transpose()?
             }
         })
+    }
+
+    pub fn hash_key(&self) -> io::Result<(u64, u64)> {
+        if let Some(known) = self.hash_key.get() {
+            return Ok(*known);
+        }
+        let cluster = self.get(&keys::cluster())?.unwrap_or_default();
+        Ok(*self.hash_key.get_or_init(|| (cluster.hash_key_low, cluster.hash_key_high)))
     }
 
     /// The first `limit` rows of a range, in order.
@@ -144,6 +155,7 @@ impl Rows {
     }
 
     pub fn roll_back(&mut self) {
+        self.hash_key.take();
         for (key, earlier) in self.undo.drain(..).rev() {
             match earlier {
                 Some(row) => self.unflushed.insert(key, row),
@@ -157,6 +169,9 @@ impl Rows {
     }
 
     fn set(&mut self, key: Bytes, value: Option<Bytes>) {
+        if key == keys::CLUSTER {
+            self.hash_key.take();
+        }
         self.written_bytes += (key.len() + value.as_ref().map_or(0, Bytes::len)) as u64;
         let earlier =
             self.unflushed.insert(key.clone(), Unflushed { value, written_bytes: self.written_bytes });
