@@ -66,7 +66,7 @@ impl Client {
         self.mutate(Change::SetXattr(set)).await.map(drop)
     }
 
-    async fn refresh(&self, inode: u64) -> Result {
+    pub(crate) async fn refresh(&self, inode: u64) -> Result {
         if self.state.lock().leased(inode).is_none() {
             self.call(Operation::GetAttributes(inode)).await?;
         }

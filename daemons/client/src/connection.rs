@@ -76,9 +76,10 @@ impl Client {
                 Err(status) => status,
             };
             let is_closing = {
-                let session = &mut self.state.lock().session;
-                session.link(shard).detach();
-                session.is_closing
+                let mut state = self.state.lock();
+                state.session.link(shard).detach();
+                state.deferred.distrust();
+                state.session.is_closing
             };
             match status.code() {
                 Code::FailedPrecondition if is_closing => break false,

@@ -35,6 +35,7 @@ pub(crate) struct Handle {
     pub has_shown_error: bool,
     /// It lost a lock or unsent data with the session, and fails from then on.
     pub is_broken: bool,
+    pub was_used: bool,
     pub read_ahead: ReadAhead,
     pub page: Option<Page>,
     /// The call that opened it.
@@ -50,6 +51,7 @@ impl Handle {
             error: None,
             has_shown_error: false,
             is_broken: false,
+            was_used: false,
             read_ahead,
             page: None,
             call,
@@ -60,6 +62,7 @@ impl Handle {
 impl State {
     pub fn handle(&mut self, id: HandleId) -> Result<&mut Handle> {
         let handle = self.handles.get_mut(&id).ok_or(Errno::BADF)?;
+        handle.was_used = true;
         if handle.is_broken { Err(Errno::IO) } else { Ok(handle) }
     }
 

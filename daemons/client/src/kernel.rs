@@ -1,6 +1,6 @@
 //! Emptying the kernel's caches when a lease ends.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -24,7 +24,7 @@ const PATIENCE_WITH_UNLINKS: Duration = Duration::from_millis(250);
 /// An open that found a name just before its eviction reaches us after it.
 const WALK_TIME: Duration = Duration::from_secs(2);
 
-/// By then a kernel has the inode of a file that was made.
+/// The longest that a kernel keeps a new file's attributes on its word alone.
 const NEWBORN_TIME: Duration = Duration::from_millis(400);
 
 /// Whoever caches above the client. No method may block, or call the client.
@@ -118,8 +118,16 @@ impl Client {
 
     /// A new file's attributes come with its name, and the kernel ignores an invalidation that overtakes them.
     pub(crate) fn forget_newborn(&self, state: &mut State) {
+        let mut unused = None;
         while let Some((_, inode)) = state.newborn.pop_front_if(|(made, _)| made.elapsed() >= NEWBORN_TIME) {
             self.kernel.forget_attributes(inode);
+            // Until its handle is used, its maker may be frozen and the kernel not have it yet.
+            let inodes = || {
+                state.handles.values().filter(|it| !it.was_used).map(|it| it.inode).collect::<BTreeSet<_>>()
+            };
+            if unused.get_or_insert_with(inodes).contains(&inode) {
+                state.newborn.push_back((Instant::now(), inode));
+            }
         }
     }
 

@@ -171,7 +171,8 @@ pub struct Client {
     /// Woken when a session's lease is renewed, and when it is given up for good.
     renewed: Notify,
     deferred_due: Notify,
-    deferred_committed: Notify,
+    /// Woken when deferred changes are sent, and when none is left.
+    deferred_advanced: Notify,
     reserving: tokio::sync::Mutex<()>,
     read_ahead: Arc<tokio::sync::Semaphore>,
     stopped: CancellationToken,
@@ -233,7 +234,7 @@ impl Client {
             state: Mutex::new(state),
             renewed: Notify::new(),
             deferred_due: Notify::new(),
-            deferred_committed: Notify::new(),
+            deferred_advanced: Notify::new(),
             reserving: tokio::sync::Mutex::new(()),
             stopped: CancellationToken::new(),
         })

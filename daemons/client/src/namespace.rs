@@ -92,7 +92,11 @@ impl Client {
     pub async fn create(self: &Arc<Self>, create: Create) -> Result<Found> {
         let found = match self.plan_create(&create).await? {
             Plan::Deferred(found) => found,
-            Plan::Done => self.lookup(create.directory, create.name).await?,
+            // Its name may lead elsewhere by now, or nowhere.
+            Plan::Done(inode) => match self.call(Operation::Hold(inode)).await {
+                Err(Errno::STALE) => self.commit_create(create, None).await?,
+                held => self.state.lock().found(held?.handed_out, false)?,
+            },
             Plan::Commit(spares) => self.commit_create(create, spares).await?,
         };
         self.state.lock().newborn.push_back((Instant::now(), found.attributes.inode));
@@ -120,7 +124,18 @@ impl Client {
             return Ok(());
         }
         let claims = !is_directory && self.wants_claim(directory).await;
-        self.mutate(Change::Remove(Remove { directory, name, is_directory, claims })).await.map(drop)
+        let remove = Change::Remove(Remove { directory, name, is_directory, claims });
+        let may_overtake = {
+            let state = self.state.lock();
+            !state.deferred.is_empty() || state.interrupted.is_repeat()
+        };
+        match self.mutate(remove.clone()).await {
+            Err(Errno::NOTEMPTY) if may_overtake => {
+                self.after_deferred(|_| ()).await;
+                self.mutate(remove).await.map(drop)
+            }
+            removed => removed.map(drop),
+        }
     }
 
     pub async fn rename(&self, rename: Rename) -> Result {

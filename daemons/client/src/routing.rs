@@ -104,10 +104,7 @@ impl Client {
                 let route = state.route(&operation);
                 (route, state.session.call(route.0, operation))
             };
-            let is_harmless = |state: &State| match operation(state) {
-                Operation::Lookup(entry) => state.deferred.leaves_alone(entry.directory, &entry.name),
-                _ => false,
-            };
+            let is_harmless = |state: &mut State| state.can_overtake(&operation(state));
             let ((shard, home), reply) = self.after_deferred_unless(is_harmless, send).await;
             let is_redirected = || {
                 let state = self.state.lock();

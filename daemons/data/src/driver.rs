@@ -94,7 +94,8 @@ impl Driver {
                 let (outputs, is_behind) =
                     self.shared.with(|server| Ok((server.finish_batch_early()?, server.is_behind())))?;
                 self.emit(outputs);
-                if is_behind {
+                // A report must come straight after the commit, to be true of the disk.
+                if is_behind && !must_report {
                     tokio::task::yield_now().await;
                     self.shared.with(Server::catch_up)?;
                 }

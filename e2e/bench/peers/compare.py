@@ -7,6 +7,7 @@ Run it as root through e2e/bench/compare, which installs the peers. CPFS names t
 import argparse
 import json
 import mmap
+import os
 import statistics
 import subprocess
 import sys
@@ -30,9 +31,11 @@ def mount(cluster: Cluster, path: Path) -> Path:
     return path
 
 
-def touch_memory() -> None:
+def touch_memory(scale: int) -> None:
     """A hypervisor can take ten times as long to supply a page as a filesystem takes to fill it."""
-    mmap.mmap(-1, WARM_BYTES, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | mmap.MAP_POPULATE).close()
+    free_bytes = os.sysconf("SC_AVPHYS_PAGES") * mmap.PAGESIZE
+    warm_bytes = min(WARM_BYTES * scale, free_bytes * 9 // 10)
+    mmap.mmap(-1, warm_bytes, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | mmap.MAP_POPULATE).close()
 
 
 def inside_namespaces(system: str, root: Path, scale: int) -> Figures:
@@ -42,7 +45,7 @@ def inside_namespaces(system: str, root: Path, scale: int) -> Figures:
     writer, reader = (mount(cluster, root / name) for name in "ab")
     cluster.prepare(writer)
     idle = {"idle memory MiB": footprint.memory_mib(), "idle CPU % of a core": footprint.cpu_percent()}
-    touch_memory()
+    touch_memory(scale)
     figures = workloads.measure(writer, reader, scale) | idle | {"memory after MiB": footprint.memory_mib()}
     mounts = [writer, reader, *(mount(cluster, root / name) for name in "cd")]
     figures |= workloads.measure_together(mounts)

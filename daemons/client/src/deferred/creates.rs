@@ -85,8 +85,8 @@ pub(super) fn name(spare: &mut Inode, time: Time) {
 /// What is to become of a create.
 pub(crate) enum Plan {
     Deferred(Found),
-    /// A predecessor has deferred it.
-    Done,
+    /// A predecessor has deferred it, and given it this inode.
+    Done(u64),
     /// With the spares to ask for, if any.
     Commit(Option<(Template, u32)>),
 }
@@ -138,8 +138,8 @@ impl Client {
         }
         {
             let mut state = self.state.lock();
-            if state.earlier_write().is_some() {
-                return Ok(Plan::Done);
+            if let Some(inode) = state.earlier_deferred() {
+                return Ok(Plan::Done(inode));
             }
             state.deferred.making.count(create.directory);
             if let Some(found) = self.defer_create(&mut state, create) {

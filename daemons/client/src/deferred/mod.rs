@@ -14,7 +14,9 @@ use cpfs_layout::limits::DEFERRED_CHANGES;
 use cpfs_proto::client_message::Kind;
 use cpfs_proto::mutation::Change;
 use cpfs_proto::request::Operation;
-use cpfs_proto::{Creation, Creations, DeferredRow, Entry, Inode, Mutation, Reply, Time, Unlinks, WriteRow};
+use cpfs_proto::{
+    Creation, Creations, DeferredRow, Entry, Inode, Mutation, Reply, Time, UndoneRow, Unlinks, WriteRow,
+};
 
 use self::creates::{Entrusting, Making};
 pub(crate) use self::creates::{Plan, Template};
@@ -50,6 +52,8 @@ pub(crate) struct Deferred {
     claim: Option<Claim>,
     /// Those that are not committed, from the oldest. They are all creates, or all unlinks.
     pending: Vec<Pending>,
+    /// How many of them are on their way.
+    sent: usize,
     /// When the last was made.
     time: Option<Time>,
     /// Somebody waits for them, so no more may join.
@@ -82,10 +86,9 @@ impl Deferred {
         }
     }
 
-    /// Whether the server's answer about a name would be the same once they are committed.
-    pub fn leaves_alone(&self, directory: u64, name: &[u8]) -> bool {
-        let is_its = |entry: &Entry| entry.directory == directory && entry.name == name;
-        self.pending.iter().all(|pending| pending.made.is_some() && !is_its(&pending.entry))
+    /// The active server that they were entrusted to may be gone.
+    pub fn distrust(&mut self) {
+        self.pending.iter_mut().for_each(|pending| pending.entrusting = None);
     }
 
     /// A record from the server lacks what is still to be committed.
@@ -131,14 +134,37 @@ impl State {
             let entry = entry.unwrap_or_default();
             self.deferred.claim =
                 Some(Claim { directory: entry.directory, session, is_in_use: false, is_ending: true });
-            self.deferred.pending.push(Pending { entry, made, entrusting: None });
             // The predecessor may have died between its two rows.
             if call != 0 {
-                self.session.trail.put(call, &WriteRow::default());
+                self.session.trail.put(call, &WriteRow { inode: entry.inode, ..WriteRow::default() });
             }
+            self.deferred.time = Some(made.unwrap_or_else(Time::now));
+            self.deferred.pending.push(Pending { entry, made, entrusting: None });
         }
-        (self.deferred.time, self.deferred.is_awaited) = (Some(Time::now()), !self.deferred.is_empty());
+        self.deferred.is_awaited = !self.deferred.is_empty();
+        self.deferred
+            .failed
+            .extend(self.session.trail.all::<UndoneRow>()?.iter().map(|(directory, _)| directory));
         Ok(())
+    }
+
+    /// Whether a request need not wait for the commit of what is deferred.
+    pub fn can_overtake(&mut self, operation: &Operation) -> bool {
+        let Deferred { pending, sent, .. } = &self.deferred;
+        match operation {
+            Operation::Lookup(Entry { directory, name, .. }) => pending
+                .iter()
+                .all(|it| it.made.is_some() && (it.entry.directory, &it.entry.name) != (*directory, name)),
+            // It can succeed only after the unlinks, and if it follows them closely it can share their commit.
+            Operation::Mutation(Mutation { change: Some(Change::Remove(remove)), .. })
+                if remove.is_directory =>
+            {
+                let last = pending.last().filter(|last| last.made.is_none() && *sent == pending.len());
+                let emptied = last.map(|last| last.entry.directory);
+                emptied.is_some() && self.find(remove.directory, &remove.name) == emptied
+            }
+            _ => false,
+        }
     }
 
     fn has_claim(&self, directory: u64) -> bool {
@@ -175,7 +201,7 @@ impl Client {
         let (directory, session) = (entry.directory, state.session.id_for(entry.directory));
         let row = DeferredRow { session, call: current_call(), entry: Some(entry.clone()), made: *made };
         state.session.trail.put(entry.inode, &row);
-        state.record_write(&(0..0));
+        state.record_deferred(entry.inode);
         state.remember(ROOT_SHARD, &Entry { inode: made.map_or(0, |_| entry.inode), ..entry.clone() });
         state.deferred.pending.push(pending);
         state.deferred.time = Some(now);
@@ -226,19 +252,19 @@ impl Client {
 
     pub(crate) async fn after_deferred_unless<T>(
         &self,
-        is_harmless: impl Fn(&State) -> bool,
+        is_harmless: impl Fn(&mut State) -> bool,
         step: impl FnOnce(&mut State) -> T,
     ) -> T {
         loop {
-            let committed = self.deferred_committed.notified();
+            let advanced = self.deferred_advanced.notified();
             {
                 let mut state = self.state.lock();
-                if state.deferred.is_empty() || self.stopped.is_cancelled() || is_harmless(&state) {
+                if state.deferred.is_empty() || self.stopped.is_cancelled() || is_harmless(&mut state) {
                     return step(&mut state);
                 }
                 self.hurry_deferred(&mut state);
             }
-            self.stopped.run_until_cancelled(committed).await;
+            self.stopped.run_until_cancelled(advanced).await;
         }
     }
 
@@ -249,9 +275,21 @@ impl Client {
 
     /// fsync of a directory. Every change of its names so far is durable if it succeeds.
     pub async fn sync_names(&self, directory: u64) -> Result {
-        let has_failed = self
-            .after_deferred(|state| state.deferred.failed.remove(&directory) || !state.deferred.is_empty());
-        if has_failed.await { Err(Errno::IO) } else { Ok(()) }
+        // While another client has the claim this one has no lease, and asking for one recalls it.
+        match self.refresh(directory).await {
+            Ok(()) | Err(Errno::STALE) => {}
+            Err(errno) => return Err(errno),
+        }
+        self.after_deferred(|state| {
+            if state.deferred.failed.remove(&directory) {
+                state.record_failure();
+                state.session.trail.remove::<UndoneRow>(directory);
+            } else if state.deferred.is_empty() && !state.has_failed_earlier() {
+                return Ok(());
+            }
+            Err(Errno::IO)
+        })
+        .await
     }
 
     pub(crate) async fn commit_deferred(self: Arc<Self>) {
@@ -265,8 +303,10 @@ impl Client {
                 // The reply then has nothing to say of unlinked files that nobody has open.
                 state.send_forgotten();
                 let mutation = Mutation { now: state.deferred.time, change, ..Mutation::default() };
-                (state.deferred.pending.len(), state.call(Operation::Mutation(mutation)))
+                state.deferred.sent = state.deferred.pending.len();
+                (state.deferred.sent, state.call(Operation::Mutation(mutation)))
             };
+            self.deferred_advanced.notify_waiters();
             match reply.await {
                 Err(Errno::AGAIN | Errno::NOBUFS) => tokio::time::sleep(PAUSE).await,
                 outcome => self.conclude_deferred(count, outcome),
@@ -278,10 +318,12 @@ impl Client {
         let mut state = self.state.lock();
         let named: BTreeSet<_> = outcome.iter().flat_map(|reply| &reply.names).map(|it| it.inode).collect();
         let mut undone = 0;
+        state.deferred.sent = 0;
         for Pending { entry, made, .. } in state.deferred.pending.drain(..count).collect::<Vec<_>>() {
             if outcome.is_err() || (made.is_some() && !named.contains(&entry.inode)) {
                 undone += 1;
                 state.deferred.failed.insert(entry.directory);
+                state.session.trail.put(entry.directory, &UndoneRow {});
                 [entry.directory, entry.inode]
                     .into_iter()
                     .for_each(|it| state.end_read_lease(it, &*self.kernel));
@@ -298,7 +340,7 @@ impl Client {
         if state.deferred.is_empty() {
             state.deferred.is_awaited = false;
             state.unclaim_if_done();
-            self.deferred_committed.notify_waiters();
+            self.deferred_advanced.notify_waiters();
         }
     }
 }

@@ -31,7 +31,7 @@ impl Client {
     pub(crate) fn defer_unlink(&self, directory: u64, name: &Bytes) -> bool {
         let mut state = self.state.lock();
         state.deferred.unlinking.run = state.deferred.unlinking.run.saturating_add(1);
-        if state.earlier_write().is_some() {
+        if state.earlier_deferred().is_some() {
             return true;
         } else if state.deferred.unlinking.run < RUN || !state.may_defer(directory, false) {
             return false;

@@ -37,6 +37,10 @@ impl Interrupted {
         outcomes.pop_front_if(|(kind, _)| *kind == discriminant(change)).map(|(_, outcome)| outcome)
     }
 
+    pub fn is_repeat(&self) -> bool {
+        self.outcomes.contains_key(&current_call())
+    }
+
     pub fn handle(&mut self) -> Option<HandleId> {
         self.opened.remove(&current_call())
     }
@@ -49,7 +53,18 @@ impl State {
 
     pub fn record_write(&mut self, &Range { start, end }: &Range<u64>) {
         if let call @ 1.. = current_call() {
-            self.session.trail.put(call, &WriteRow { start, end, has_failed: false });
+            self.session.trail.put(call, &WriteRow { start, end, ..WriteRow::default() });
+        }
+    }
+
+    /// The file that this call has made or unlinked already.
+    pub fn earlier_deferred(&self) -> Option<u64> {
+        self.session.trail.get(current_call()).map(|row: WriteRow| row.inode)
+    }
+
+    pub fn record_deferred(&mut self, inode: u64) {
+        if let call @ 1.. = current_call() {
+            self.session.trail.put(call, &WriteRow { inode, ..WriteRow::default() });
         }
     }
 

@@ -9,7 +9,9 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use bytes::Buf;
-use cpfs_proto::{DeferredRow, HandleRow, HeldRow, LocksRow, MutationRow, SessionRow, WriteRow, WriterRow};
+use cpfs_proto::{
+    DeferredRow, HandleRow, HeldRow, LocksRow, MutationRow, SessionRow, UndoneRow, WriteRow, WriterRow,
+};
 
 const HEADER: &[u8] = b"cpfs trail 1\n";
 /// In place of a length.
@@ -38,7 +40,8 @@ tables!(
     WriterRow = 5,
     MutationRow = 6,
     WriteRow = 7,
-    DeferredRow = 8
+    DeferredRow = 8,
+    UndoneRow = 9
 );
 
 /// The default one keeps nothing.
@@ -153,7 +156,7 @@ mod tests {
     use super::*;
 
     fn row(end: u64) -> WriteRow {
-        WriteRow { start: 0, end, has_failed: false }
+        WriteRow { end, ..WriteRow::default() }
     }
 
     #[test]

@@ -6,7 +6,7 @@
 //! 4. The client gives it up once all that it deferred is committed.
 //!
 //! A create also brings spare files, to which later ones give names. The client entrusts each name to this server
-//! before the file's close returns. If the session ends with any uncommitted, the command that ends it gives them.
+//! before the file's close returns. This server commits them itself if the client falls silent, or its session ends.
 //!
 //! Like locks, claims are not replicated, and a client restates its own in each Hello. They are given only
 //! while there is one shard, since a transaction could change the directory from elsewhere.
@@ -97,6 +97,7 @@ impl Coordinator {
         require(session.entrusted.len() < DEFERRED_CHANGES, Errno::NOBUFS)?;
         // The name shares the buffer that it arrived in, and would keep all of it alive.
         let entry = Some(Entry { name: entry.name.to_vec().into(), ..*entry });
+        session.entrusted_at = Some(self.now);
         session.entrusted.push(Creation { entry, time: creation.time });
         Ok(Next::Reply(Reply::default()))
     }

@@ -8,6 +8,7 @@ use cpfs_layout::limits::SPARE_FILES;
 use cpfs_layout::placement::{Ballot, Draw, NoPlace, Policy, Site};
 use cpfs_proto::reply::Answer;
 use cpfs_proto::{Create, DirectoryRecord, Drawn, Placement, PoolBallot, Settlement};
+use prost::Message;
 
 use super::requests::Next;
 use super::{Call, Coordinator, Limit};
@@ -15,6 +16,8 @@ use crate::placement::{Directive, Scheme};
 use crate::state::Result;
 
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
+/// Each spare inherits its directory's default ACL, which can be large.
+const SPARES_PARENT_BYTES: usize = 2048;
 
 pub(super) enum Place {
     Drawn(Drawn),
@@ -79,8 +82,12 @@ impl Coordinator {
             && create.write
             && !create.anonymous
             && room > 2 * SPARE_FILES as usize
+            && self.sessions.get(&call.session).is_some_and(|it| !it.in_progress.contains(&it.asked_spares))
+            && self.store.rows.read().inode_in(call.volume, create.directory)?.encoded_len()
+                <= SPARES_PARENT_BYTES
             && self.draw(call, create.directory, b"")?.0.rules.policy == Policy::FreeSpace;
         if can_have && self.ask_claim(call, create.directory) {
+            self.sessions.entry(call.session).and_modify(|session| session.asked_spares = call.request.id);
             while spares.len() < count as usize
                 && let Place::Drawn(place) = self.place(call, create)?
             {

@@ -10,8 +10,8 @@ use cpfs_proto::command::Kind;
 use cpfs_proto::request::Operation;
 use cpfs_proto::server_message::Kind as Said;
 use cpfs_proto::{
-    Creation, Creations, GroupMap, Hello, Invalidate, LockKind, Reply, Request, ServerMessage, SessionRecord,
-    SetLock, Welcome,
+    Bequest, Creation, Creations, GroupMap, Hello, Invalidate, LockKind, Reply, Request, ServerMessage,
+    SessionRecord, SetLock, Welcome,
 };
 use prost::Message;
 use rustix::io::Errno;
@@ -24,6 +24,8 @@ use crate::store::{Rows, keys};
 const LEASE: Duration = Duration::from_secs(15);
 /// Time for a client whose lease has lapsed to empty its kernel's caches.
 const LEASE_MARGIN: Duration = Duration::from_secs(1);
+/// A client that is well has committed its deferred creates by then, or entrusted more.
+const ENTRUSTED_TIME: Duration = Duration::from_millis(400);
 
 pub(super) struct Session {
     pub volume: u64,
@@ -45,8 +47,12 @@ pub(super) struct Session {
     pub repeats: BTreeMap<u64, Option<i32>>,
     pub unacknowledged: VecDeque<(Instant, Invalidate)>,
     pub reserved_bytes: u64,
+    /// The last request that was given spares. It may have only one at a time.
+    pub asked_spares: u64,
     /// Deferred creates, some of which may have been committed since.
     pub entrusted: Vec<Creation>,
+    /// When the last came, unless they have been proposed since.
+    pub entrusted_at: Option<Instant>,
 }
 
 impl Session {
@@ -65,16 +71,25 @@ impl Session {
             repeats: BTreeMap::new(),
             unacknowledged: VecDeque::new(),
             reserved_bytes: 0,
+            asked_spares: 0,
             entrusted: Vec::new(),
+            entrusted_at: None,
         })
+    }
+
+    /// They are kept, since this may not be committed before the session ends.
+    fn bequeath(&self, id: u64, closes: bool) -> Output {
+        let creations = Some(Creations { session: id, creations: self.entrusted.clone() });
+        Output::Propose(Kind::Bequeath(Bequest { creations, closes }))
     }
 
     fn end(&mut self, id: u64) -> Output {
         self.ending = true;
-        Output::Propose(match std::mem::take(&mut self.entrusted) {
-            creations if creations.is_empty() => Kind::CloseSession(id),
-            creations => Kind::Bequeath(Creations { session: id, creations }),
-        })
+        if self.entrusted.is_empty() {
+            Output::Propose(Kind::CloseSession(id))
+        } else {
+            self.bequeath(id, true)
+        }
     }
 
     /// A client that renewed its lease but emptied no cache would hold up the rest for ever.
@@ -225,6 +240,10 @@ impl Coordinator {
             if !session.ending && session.heard + LEASE + LEASE_MARGIN < self.now {
                 tracing::warn!(session = id, "a client's lease has expired");
                 self.outputs.push(session.end(*id));
+            } else if session.entrusted_at.take_if(|at| *at + ENTRUSTED_TIME < self.now).is_some()
+                && !session.entrusted.is_empty()
+            {
+                self.outputs.push(session.bequeath(*id, false));
             }
         }
     }

@@ -1,7 +1,7 @@
 //! Creates and unlinks that a client has answered already, under a claim. Each can be repeated.
 
 use cpfs_layout::limits::DEFERRED_CHANGES;
-use cpfs_proto::{Create, Creation, Creations, Drawn, Entry, FileKind, Inode, Unlinks};
+use cpfs_proto::{Bequest, Create, Creation, Creations, Drawn, Entry, FileKind, Inode, Unlinks};
 use rustix::io::Errno;
 
 use super::{Change, Fault, Reach, Result, require};
@@ -38,13 +38,15 @@ impl Change<'_> {
         Ok(())
     }
 
-    pub(super) fn bequeath(&mut self, creations: &Creations) -> Result {
+    pub(super) fn bequeath(&mut self, bequest: &Bequest) -> Result {
+        let creations = bequest.creations.as_ref().ok_or(Errno::INVAL)?;
         let Some(session) = self.rows.get(&keys::session(creations.session))? else { return Ok(()) };
         (self.session, self.volume) = (session.id, session.volume);
         // Nothing that a client has sent may keep its session from ending.
         match self.create_all(creations) {
             Err(fault @ Fault::Disk(_)) => Err(fault),
-            _ => self.close_session(session.id),
+            _ if bequest.closes => self.close_session(session.id),
+            _ => Ok(()),
         }
     }
 
@@ -67,7 +69,9 @@ impl Change<'_> {
     pub(super) fn unlink_all(&mut self, Unlinks { session, entries }: &Unlinks) -> Result {
         require(*session == self.session, Errno::STALE)?;
         require((1..=DEFERRED_CHANGES).contains(&entries.len()), Errno::INVAL)?;
-        let mut directory = self.rows.directory_in(self.volume, entries[0].directory)?;
+        // It may have been removed, if this is a repeat.
+        let mut directory = self.inode(entries[0].directory)?;
+        require(directory.is(FileKind::Directory), Errno::NOTDIR)?;
         for entry in entries {
             require(entry.directory == directory.number, Errno::INVAL)?;
             let key = self.rows.entry_key(directory.number, &entry.name)?;

@@ -86,7 +86,7 @@ pub fn apply(rows: &mut Rows, command: &Command) -> io::Result<Outcome> {
             change.set(|cluster| _ = cluster.limits.insert(limit.key.clone(), limit.most))
         }
         Kind::CloseSession(session) => change.close_session(*session),
-        Kind::Bequeath(creations) => change.bequeath(creations),
+        Kind::Bequeath(bequest) => change.bequeath(bequest),
         Kind::Recovered(recovered) => change.recovered(recovered),
         Kind::Cleared(cleared) => change.cleared(cleared),
         Kind::Reap(reap) => change.reap(reap),

@@ -222,7 +222,8 @@ fn a_spare_is_named_once_and_only_by_its_session_and_a_bad_name_does_not_keep_th
     assert_eq!(state.mutate(TWO, Asked::Creations(naming(ONE, &[("stolen", 0)]))), Err(Errno::STALE));
     state.mutate(TWO, Asked::Creations(naming(TWO, &[("stolen", 0)]))).unwrap();
     state.mutate(ONE, Asked::Creations(naming(ONE, &[("a", 0)]))).unwrap();
-    state.run(Kind::Bequeath(naming(ONE, &[("a", 0), ("again", 0), ("x/y", 1), ("first", 1), ("b", 2)])));
+    let creations = Some(naming(ONE, &[("a", 0), ("again", 0), ("x/y", 1), ("first", 1), ("b", 2)]));
+    state.run(Kind::Bequeath(Bequest { creations, closes: true }));
 
     let named = |name: &str| state.store.rows.read().find(directory, name.as_bytes()).unwrap();
     assert_eq!(["stolen", "a", "again", "b"].map(named), [0, spares[0], 0, spares[2]]);
