@@ -48,10 +48,10 @@ impl Client {
     }
 
     pub async fn xattr(&self, inode: u64, name: &[u8]) -> Result<Bytes> {
-        self.refresh(inode).await?;
         if name == LAYOUT_XATTR {
             return self.describe_layout(inode).await;
         }
+        self.refresh(inode).await?;
         let mut state = self.state.lock();
         let stored = state.node(inode)?.inode.xattrs.iter().find(|xattr| xattr.name == name);
         stored.map(|xattr| xattr.value.clone()).ok_or(Errno::NODATA)

@@ -19,6 +19,9 @@ const MARGIN_BYTES: usize = 8 << 10;
 
 impl Client {
     pub(crate) async fn describe_layout(&self, number: u64) -> Result<Bytes> {
+        // The count of entries is the server's.
+        self.after_deferred(|_| ()).await;
+        self.refresh(number).await?;
         self.gather(number).await;
         let inode = self.state.lock().node(number)?.inode.clone();
         let mut layout = match FileKind::of_mode(inode.mode) {

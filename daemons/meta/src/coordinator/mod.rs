@@ -188,7 +188,9 @@ impl Coordinator {
             self.retry_parked();
             self.time_out_lock_waiters();
             self.advance_gates()?;
-            self.reap()?;
+            if !self.reaper.gives_way(self.now) {
+                self.reap()?;
+            }
         }
         Ok(())
     }

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
+use std::time::{Duration, Instant};
 
 use cpfs_proto::Inode;
 
@@ -11,6 +12,8 @@ use crate::state::LOST_WRITER;
 use crate::store::{Rows, keys};
 
 const ORPHANS_PER_PASS: usize = 512;
+/// How long reaping gives way to a run of unlinks, which somebody is waiting for.
+const PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(super) struct Reaper {
@@ -18,9 +21,21 @@ pub(super) struct Reaper {
     /// The first inode of the one batch under way on each set of groups. A group that is down
     /// thus holds up only its own files.
     batches: BTreeMap<Vec<Place>, u64>,
+    /// Deferred unlinks have come since the last tick.
+    pub has_seen_run: bool,
+    giving_way_since: Option<Instant>,
 }
 
 impl Reaper {
+    /// Called at each tick.
+    pub fn gives_way(&mut self, now: Instant) -> bool {
+        if !std::mem::take(&mut self.has_seen_run) {
+            self.giving_way_since = None;
+            return false;
+        }
+        now < *self.giving_way_since.get_or_insert(now) + PATIENCE
+    }
+
     pub fn abandon(&mut self, places: &[Place]) {
         self.batches.remove(places);
     }
@@ -80,5 +95,22 @@ impl Coordinator {
     pub(super) fn volumes_with_garbage(&self, rows: &Rows) -> io::Result<BTreeSet<u64>> {
         let orphans = rows.scan(keys::orphans(0), ORPHANS_PER_PASS)?.into_iter();
         Ok(orphans.filter(|(key, _)| !self.caches.is_held(key.number(0))).map(|(_, volume)| volume).collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::coordinator::TICK;
+
+    #[test]
+    fn reaping_gives_way_to_a_run_of_unlinks_for_a_second_at_most() {
+        let (mut reaper, start) = (Reaper::default(), Instant::now());
+        let mut tick = |number: u32, has_seen_run| {
+            reaper.has_seen_run = has_seen_run;
+            reaper.gives_way(start + number * TICK)
+        };
+        assert_eq!((0..50).filter(|number| tick(*number, true)).collect::<Vec<_>>(), Vec::from_iter(0..10));
+        assert_eq!([tick(50, false), tick(51, true)], [false, true]);
     }
 }

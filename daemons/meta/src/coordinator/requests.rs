@@ -191,6 +191,10 @@ impl Coordinator {
                 self.ask_claim(call, remove.directory);
                 self.propose(call, mutation.clone())
             }
+            Some(Change::Unlinks(_)) => {
+                self.reaper.has_seen_run = true;
+                self.propose(call, mutation.clone())
+            }
             _ => self.propose(call, mutation.clone()),
         }
     }
