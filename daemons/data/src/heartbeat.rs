@@ -11,7 +11,7 @@ use cpfs_net::{DataLinks, Host, MetaEndpoints};
 use cpfs_proto::registry_client::RegistryClient;
 use cpfs_proto::{HeartbeatReply, HeartbeatRequest, ServerCondition};
 use tokio::sync::{Notify, watch};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::task::AbortOnDropHandle;
 use tonic::{Code, Status};
 
@@ -69,10 +69,13 @@ impl Heartbeat<'_> {
                 Err(status) => tracing::warn!("waiting to register: {}", status.message()),
             }
             self.health.set_ready(heard.is_some_and(|heard| heard.elapsed() < READY_FOR));
-            sleep(LEAST_INTERVAL).await;
-            timeout(if complaint.is_some() { RETRY_INTERVAL } else { INTERVAL }, self.nudge.notified())
-                .await
-                .ok();
+            let (earliest, pause) = (
+                Instant::now() + LEAST_INTERVAL,
+                if complaint.is_some() { RETRY_INTERVAL } else { INTERVAL },
+            );
+            if timeout(pause, self.nudge.notified()).await.is_ok() {
+                sleep_until(earliest).await;
+            }
         }
     }
 

@@ -47,6 +47,7 @@ use crate::services::{Services, guard};
 use crate::store::Store;
 
 const PAUSE: Duration = Duration::from_millis(50);
+const WATCH_INTERVAL: Duration = Duration::from_millis(300);
 const HANDOVER_TIMEOUT: Duration = Duration::from_secs(1);
 /// Snapshots come by the count of commands, and sooner if those change more than this.
 const UNFLUSHED_BYTES: u64 = 8 << 20;
@@ -253,7 +254,8 @@ async fn lead_when_elected(raft: &Raft, active: &Arc<Active>) -> io::Result<()> 
 /// Keeps the health and the snapshots up to date. Returns only if Raft stops.
 async fn watch(raft: &Raft, store: &Store, health: &Health) -> Error {
     loop {
-        health.set_ready(raft.current_leader().await.is_some());
+        let is_led = raft.current_leader().await.is_some();
+        health.set_ready(is_led);
         let mut state = raft.metrics().borrow_watched().running_state.clone();
         if store.rows.read().unflushed_bytes() > UNFLUSHED_BYTES {
             state = state.and(raft.trigger().snapshot().await);
@@ -264,7 +266,7 @@ async fn watch(raft: &Raft, store: &Store, health: &Health) -> Error {
         if let Err(fatal) = state {
             return Error::raft(fatal);
         }
-        tokio::time::sleep(2 * PAUSE).await;
+        tokio::time::sleep(if is_led { WATCH_INTERVAL } else { 2 * PAUSE }).await;
     }
 }
 

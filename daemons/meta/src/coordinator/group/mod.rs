@@ -57,8 +57,9 @@ pub(super) struct Group {
 
 impl Report {
     fn replace(slot: &mut Option<Self>, mut heartbeat: HeartbeatRequest, now: Instant) {
+        // A server that cannot hear its answers sends seldom, and would otherwise be on probation for ever.
         let unbroken =
-            slot.take().filter(|last| last.heartbeat.boot == heartbeat.boot && now < last.heard + FRESH);
+            slot.take().filter(|last| last.heartbeat.boot == heartbeat.boot && now < last.heard + SILENCE);
         let condition = heartbeat.condition.take().unwrap_or_default();
         *slot =
             Some(Self { heartbeat, condition, heard: now, since: unbroken.map_or(now, |last| last.since) });
@@ -332,5 +333,29 @@ impl Group {
         let is_whole = Role::all().all(|role| is_heard(role) || latest.absent() == Some(role.into()));
         (is_whole && self.inherited_until < now)
             .then(|| Roster { epoch: latest.epoch.saturating_add(EPOCHS_AFTER_RESTORE), ..latest })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_deaf_server_is_declared_out_however_seldom_its_heartbeats_come() {
+        for ticks_apart in [5, 16, 25, 36] {
+            let (start, disks) = (Instant::now(), vec![String::new(); Role::COUNT]);
+            let mut group = Group::new(GroupRecord { disks, ..GroupRecord::default() }, start);
+            let (deaf, tick) = (Role::new(3).unwrap(), Duration::from_millis(100));
+            let change = (0..100).find_map(|number: u32| {
+                for role in Role::all().filter(|role| *role != deaf || number.is_multiple_of(ticks_apart)) {
+                    let unreachable =
+                        if role != deaf && number > 20 { vec![deaf.into()] } else { Vec::new() };
+                    let beat = HeartbeatRequest { unreachable, ..HeartbeatRequest::default() };
+                    group.hear(role, beat, start + number * tick).unwrap();
+                }
+                group.decide(start + number * tick)
+            });
+            assert_eq!(change.and_then(|it| it.roster?.absent()), Some(deaf.into()), "{ticks_apart}");
+        }
     }
 }
