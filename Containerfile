@@ -3,7 +3,8 @@
 FROM docker.io/library/rust:1.95-bookworm AS build
 WORKDIR /source
 COPY . .
-RUN cargo build --release --locked --workspace && image/populate /image target/release
+RUN cargo build --profile dist --locked --workspace --bin cpfs --bin cpfs-operator --bin cpfs-csi \
+    && image/populate /image target/dist
 
 FROM scratch
 COPY --from=build /image /

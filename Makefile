@@ -1,31 +1,35 @@
 # Outside the checkout, so that a fresh clone reuses what earlier ones built.
 export CARGO_TARGET_DIR ?= $(HOME)/.cache/cpfs/target
 
-PROGRAM := $(abspath $(CARGO_TARGET_DIR))/release/cpfs
-
 # The tests spend most of their time waiting for leases.
 TEST_THREADS ?= $(shell expr 2 \* $$(nproc))
 
-.PHONY: test lint test-tools program image e2e soak bench
+# Always with --workspace, so that the dependencies have the same features and are built only once.
+CARGO_TEST := cargo test --workspace --locked
+# The process tests of the quick loop.
+QUICK_TESTS := formats:: stripes:: volumes:: failover:: posix::files:: posix::coherence::
+
+.PHONY: check test lint test-tools program image e2e soak bench
 .NOTPARALLEL:
 
+# The quick loop: lint, unit tests, a few process tests and a few seeds. Run it as root.
+check: lint test-tools
+	$(CARGO_TEST) --lib --bins
+	$(CARGO_TEST) --test process -- --test-threads=$(TEST_THREADS) $(QUICK_TESTS)
+	e2e/simulation/run --seeds 8
+
 # Lint, and every test that needs no Kubernetes. Run it as root: tests mount, and act as other users.
-# They run the optimised program: on a small machine, the other is too slow to keep its leases.
-test: lint test-tools program
-	CPFS_TEST_PROGRAM=$(PROGRAM) cargo test --workspace --locked -- --test-threads=$(TEST_THREADS)
+test: lint test-tools
+	$(CARGO_TEST) -- --test-threads=$(TEST_THREADS)
 	e2e/simulation/run --seeds 200
 
 # The long forms of the same tests, and the slow cases on Kubernetes.
 soak: test-tools
-	CPFS_SOAK=1 cargo test --release --workspace --locked
+	CPFS_SOAK=1 $(CARGO_TEST)
 	e2e/simulation/run --seeds 10000
 	e2e/fuzz/run
 	e2e/with-cluster e2e/kubernetes/soak
 	e2e/with-cluster --unusual e2e/kubernetes/unusual
-
-# With --workspace the dependencies get the features that the image's have, and are built only once.
-program:
-	cargo build --release --locked --workspace --bin cpfs --bin cpfs-simulation
 
 test-tools:
 	scripts/ensure-test-tools
@@ -41,7 +45,11 @@ image:
 e2e:
 	e2e/with-cluster e2e/kubernetes/run
 
+# `cpfs` as the image has it. With --workspace the dependencies get the image's features, and are built only once.
+program:
+	cargo build --profile dist --locked --workspace --bin cpfs
+
 # CPFS beside its peers, which it installs. See docs/performance.md.
 BENCH ?= cpfs gluster ceph moosefs --dir /dev/shm
 bench: program
-	CPFS=$(PROGRAM) e2e/bench/compare $(BENCH)
+	CPFS=$(abspath $(CARGO_TARGET_DIR))/dist/cpfs e2e/bench/compare $(BENCH)

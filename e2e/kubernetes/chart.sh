@@ -3,8 +3,8 @@
 
 : "${scratch:?harness.sh comes first}"
 
-# Where image/build leaves kubectl-cpfs.
-PATH=${CPFS_BIN_DIR:-${CARGO_TARGET_DIR:-${XDG_CACHE_HOME:-$HOME/.cache}/cpfs/target}/release}:$PATH
+# Where e2e/with-cluster leaves kubectl-cpfs.
+PATH=${CPFS_BIN_DIR:-${CARGO_TARGET_DIR:-${XDG_CACHE_HOME:-$HOME/.cache}/cpfs/target}/debug}:$PATH
 
 # After an uninstall, so that the next install is a first one.
 remove_the_disks_and_the_crds() {
