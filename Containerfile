@@ -1,5 +1,5 @@
 # The same files as image/build packs, for those who would rather use a container engine:
-#   docker build --file Containerfile --tag localhost/cpfs:0.1.0 .
+#   docker build --file Containerfile --tag localhost/cpfs:0.2.0 .
 FROM docker.io/library/rust:1.95-bookworm AS build
 WORKDIR /source
 COPY . .

@@ -9,7 +9,7 @@ CARGO_TEST := cargo test --workspace --locked
 # The process tests of the quick loop.
 QUICK_TESTS := formats:: stripes:: volumes:: failover:: posix::files:: posix::coherence::
 
-.PHONY: check test lint test-tools program image e2e soak bench
+.PHONY: check test lint test-tools release-under-test program image e2e soak bench
 .NOTPARALLEL:
 
 # The quick loop: lint, unit tests, a few process tests and a few seeds. Run it as root.
@@ -19,12 +19,12 @@ check: lint test-tools
 	e2e/simulation/run --seeds 8
 
 # Lint, and every test that needs no Kubernetes. Run it as root: tests mount, and act as other users.
-test: lint test-tools
+test: lint test-tools release-under-test
 	$(CARGO_TEST) -- --test-threads=$(TEST_THREADS)
 	e2e/simulation/run --seeds 200
 
 # The long forms of the same tests, and the slow cases on Kubernetes.
-soak: test-tools
+soak: test-tools release-under-test
 	CPFS_SOAK=1 $(CARGO_TEST)
 	e2e/simulation/run --seeds 10000
 	e2e/fuzz/run
@@ -33,6 +33,10 @@ soak: test-tools
 
 test-tools:
 	scripts/ensure-test-tools
+
+# The last release, which the upgrade tests start from.
+release-under-test:
+	e2e/releases/build last cpfs
 
 lint:
 	scripts/lint

@@ -46,6 +46,8 @@ cluster:
     storage: {size: 10Gi}
   # Its spec.tls: `caSecretName` and `certificateLifetime`.
   tls: {}
+  # Its spec.upgrade: `finalizeAfter`. See docs/upgrading.md.
+  upgrade: {}
   # The spec of each DataServerGroup, without `cluster`. The key `a` makes the group main-a.
   groups:
     a:

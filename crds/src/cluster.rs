@@ -4,7 +4,7 @@ use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{PodSettings, Spread, State, Storage};
+use crate::{PodSettings, Spread, State, Storage, UpgradeProgress, UpgradeSpec};
 
 /// The metadata servers of the filesystem. DataServerGroups give it room for files.
 #[derive(Clone, CustomResource, Debug, Deserialize, KubeSchema, Serialize)]
@@ -22,6 +22,7 @@ use crate::{PodSettings, Spread, State, Storage};
     printcolumn(name = "Groups", type_ = "string", json_path = ".status.groupsReady"),
     printcolumn(name = "Active", type_ = "string", json_path = ".status.activeMetaServer"),
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
+    printcolumn(name = "Level", type_ = "integer", json_path = ".status.featureLevel", priority = 1),
     printcolumn(
         name = "Message",
         type_ = "string",
@@ -35,6 +36,8 @@ pub struct CpfsClusterSpec {
     pub rebalance: Option<RebalanceSpec>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tls: Option<TlsSpec>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub upgrade: Option<UpgradeSpec>,
 }
 
 /// The certificates that every connection needs. With nothing set, the operator makes a CA and renews them.
@@ -118,6 +121,11 @@ pub struct CpfsClusterStatus {
     pub groups_ready: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rebalance: Option<RebalanceProgress>,
+    /// The cluster's feature level. A release that lacks it cannot run the cluster.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub feature_level: Option<i64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub upgrade: Option<UpgradeProgress>,
 }
 
 /// How far `spec.rebalance` has come. The condition Rebalanced says whether it is done.

@@ -8,6 +8,7 @@ mod group;
 mod pod;
 mod servers;
 mod state;
+mod upgrade;
 
 pub use cluster::{
     CpfsCluster, CpfsClusterSpec, CpfsClusterStatus, MetaSpec, RebalanceProgress, RebalanceSpec, TlsSpec,
@@ -16,6 +17,7 @@ pub use group::{DataServerGroup, DataServerGroupSpec, DataServerGroupStatus};
 pub use pod::PodSettings;
 pub use servers::{NODE_TOPOLOGY_KEY, Spread, Storage};
 pub use state::{Phase, State};
+pub use upgrade::{DEFAULT_FINALIZE_AFTER, UpgradeProgress, UpgradeSpec};
 
 /// The name of the CSI driver, which is the `provisioner` of a StorageClass.
 pub const CSI_DRIVER: &str = "csi.cpfs.io";

@@ -7,11 +7,11 @@ use std::process::Command;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
-use super::command::{cpfs, json, run, succeed};
+use super::command::{cpfs, cpfs_of, json, program, run, succeed};
 use super::mount::Mount;
 use super::process::{Process, is_alive};
 use super::scratch::Scratch;
-use super::wait::{poll, wait_until};
+use super::wait::{poll, wait_for, wait_until};
 
 /// When it goes, `dev up` is killed, and takes the servers with it.
 pub struct Cluster {
@@ -31,18 +31,31 @@ impl Cluster {
 
     /// Likewise, on whatever its `cluster` holds.
     pub fn start_in(scratch: Scratch, flags: &[&str]) -> Self {
+        Self::start_of(&program(), scratch, flags)
+    }
+
+    /// Likewise, with any build of `cpfs`.
+    pub fn start_of(program: &str, scratch: Scratch, flags: &[&str]) -> Self {
         let (dir, root) = (scratch.join("cluster"), scratch.join("root"));
-        Self { dev_up: dev_up(&scratch, flags), dir, root, scratch }
+        Self { dev_up: dev_up(program, &scratch, flags), dir, root, scratch }
     }
 
     /// Runs `dev up` again, after the last one has ended.
     pub fn start_again(&mut self, flags: &[&str]) {
-        self.dev_up = dev_up(&self.scratch, flags);
+        self.start_again_of(&program(), flags);
+    }
+
+    pub fn start_again_of(&mut self, program: &str, flags: &[&str]) {
+        self.dev_up = dev_up(program, &self.scratch, flags);
     }
 
     /// A `cpfs` command that names this cluster.
     pub fn cpfs(&self, arguments: &[&str]) -> Command {
-        let mut command = cpfs(arguments);
+        self.cpfs_of(&program(), arguments)
+    }
+
+    pub fn cpfs_of(&self, program: &str, arguments: &[&str]) -> Command {
+        let mut command = cpfs_of(program, arguments);
         command.env("CPFS_CONFIG", self.dir.join("client.yaml"));
         command
     }
@@ -89,9 +102,16 @@ impl Cluster {
     }
 
     pub fn active_meta(&self) -> String {
-        let status = self.status();
-        let active = status["meta"].as_array().unwrap().iter().find(|server| server["role"] == "active");
-        active.unwrap()["name"].as_str().unwrap().to_owned()
+        self.active_meta_of(0)
+    }
+
+    pub fn active_meta_of(&self, shard: u32) -> String {
+        wait_for("an active server", || {
+            let status = self.status();
+            let mut servers = status["meta"].as_array().unwrap().iter();
+            let active = servers.find(|server| server["role"] == "active" && server["shard"] == shard)?;
+            Some(active["name"].as_str().unwrap().to_owned())
+        })
     }
 
     /// A server's `listen` or `metrics` address. The mount of `dev up` is called `mount`.
@@ -126,8 +146,8 @@ impl Cluster {
     }
 }
 
-fn dev_up(scratch: &Scratch, flags: &[&str]) -> Process {
-    let mut command = cpfs(&["dev", "up", "cluster", "--mount", "root"]);
+fn dev_up(program: &str, scratch: &Scratch, flags: &[&str]) -> Process {
+    let mut command = cpfs_of(program, &["dev", "up", "cluster", "--mount", "root"]);
     let mut process = Process::spawn(command.args(flags).current_dir(&**scratch), scratch);
     process.wait_for("`ready`", |process| process.output().lines().any(|line| line == "ready").then_some(()));
     process

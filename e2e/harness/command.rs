@@ -14,7 +14,12 @@ pub fn program() -> String {
 
 /// That, cut off from any cluster that the developer's shell names.
 pub fn cpfs(arguments: &[&str]) -> Command {
-    let mut command = Command::new(program());
+    cpfs_of(&program(), arguments)
+}
+
+/// Likewise, with any build of `cpfs`.
+pub fn cpfs_of(program: &str, arguments: &[&str]) -> Command {
+    let mut command = Command::new(program);
     command.env_remove("CPFS_CONFIG").env_remove("CPFS_CREDENTIAL").args(arguments);
     command
 }

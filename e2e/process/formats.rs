@@ -20,15 +20,18 @@ fn unpack(archive: &Path) -> Scratch {
 fn every_fixture_opens_whole() {
     let paths = fs::read_dir(fixtures()).unwrap().map(|entry| entry.unwrap().path());
     let archives: Vec<_> = paths.filter(|path| path.extension().is_some_and(|it| it == "gz")).collect();
-    assert!(!archives.is_empty());
+    assert_eq!(archives.len(), cpfs_layout::levels::NEWEST as usize, "each level needs a fixture");
     for archive in archives {
         let cluster = Cluster::start_in(unpack(&archive), &[]);
-        let described = succeed(Command::new(fixtures().join("describe")).arg(&cluster.root));
-        assert_eq!(
-            described,
-            String::from_utf8_lossy(&fs::read(cluster.scratch.join("described")).unwrap()),
-            "{archive:?}"
-        );
+        let expected = fs::read(cluster.scratch.join("described")).unwrap();
+        let check = |root: &Path| {
+            let described = succeed(Command::new(fixtures().join("describe")).arg(root));
+            assert_eq!(described, String::from_utf8_lossy(&expected), "{archive:?}");
+        };
+        check(&cluster.root);
+        cluster.run(&["upgrade", "finalize"]);
+        assert_eq!(cluster.status()["featureLevel"], cpfs_layout::levels::NEWEST);
+        check(&cluster.mount(&[]));
         assert!(cluster.run(&["scrub"]).contains("repaired 0 blocks"));
         cluster.run(&["fsck"]);
         write_durably(&cluster.root.join("split/new"), b"new");

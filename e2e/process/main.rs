@@ -22,4 +22,5 @@ mod security;
 mod shards;
 mod stripes;
 mod takeover;
+mod upgrade;
 mod volumes;

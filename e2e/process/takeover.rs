@@ -1,49 +1,18 @@
-//! Mounts that pass from one client to the next. The test keeps the connection, as a node's pods do.
+//! Mounts that pass from one client to the next.
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{Read, Write};
 use std::os::unix::fs::{FileExt, MetadataExt, symlink};
 use std::path::{Path, PathBuf};
-use std::process::Command;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::thread;
 
-use cpfs_handover::{Keeper, StateDir};
 use rustix::fs::{FlockOperation, flock};
 use rustix::io::Errno;
 use rustix::process::Signal;
-use tokio::runtime::Runtime;
 
-use crate::harness::{Cluster, Mount, Process, assert_holds, noise, refusal, wait_until};
+use crate::harness::{Cluster, Lasting, Mount, assert_holds, noise, refusal, wait_until};
 use crate::posix::{errno, open, volume_used_bytes, with_first_byte_stored};
-
-struct Lasting {
-    mount: Mount,
-    /// A client that was killed may not end before its successor has answered some call.
-    predecessors: Vec<Process>,
-    /// It waits for the file to appear. Starting a program flushes our open files, which needs a client.
-    successor: (Process, PathBuf),
-    _keeper: Keeper,
-    _runtime: Runtime,
-    dir: StateDir,
-}
-
-fn client(cluster: &Cluster, dir: &StateDir) -> Command {
-    let mut command = cluster.cpfs(&["mount", "--state-dir"]);
-    command.arg(dir.path());
-    command
-}
-
-fn successor(cluster: &Cluster, dir: &StateDir, mount: &Path) -> (Process, PathBuf) {
-    let (cue, mut command) = (cluster.scratch.unique("cue"), Command::new("sh"));
-    command.args(["-c", r#"echo waiting; until [ -e "$0" ]; do sleep 0.02; done; exec "$@""#]).arg(&cue);
-    let client = client(cluster, dir);
-    command.arg(client.get_program()).args(client.get_args()).arg(mount);
-    let mut shell =
-        Process::spawn(command.env("CPFS_CONFIG", cluster.dir.join("client.yaml")), &cluster.scratch);
-    shell.wait_for("the shell", |shell| shell.output().contains("waiting").then_some(()));
-    (shell, cue)
-}
 
 /// Ends the workers, even if they are waiting for a client that will never come.
 struct Stopper<'a>(&'a AtomicBool, &'a Path);
@@ -58,37 +27,6 @@ impl Drop for Stopper<'_> {
 }
 
 impl Lasting {
-    fn new(cluster: &Cluster) -> Self {
-        let (dir, runtime) = (StateDir::new(cluster.scratch.unique("state")), Runtime::new().unwrap());
-        dir.create().unwrap();
-        let mut mount = Mount::new(&mut client(cluster, &dir), &cluster.scratch);
-        wait_until_mounted(&mut mount.client);
-        let keeper = runtime.block_on(Keeper::acquire(&dir)).unwrap().expect("takeover needs Linux 6.9");
-        let successor = successor(cluster, &dir, &mount);
-        Self { mount, successor, predecessors: Vec::new(), _keeper: keeper, _runtime: runtime, dir }
-    }
-
-    fn end(&mut self, signal: Signal) {
-        self.mount.client.signal(signal);
-        wait_until("the client to go", || self.dir.owner().unwrap().is_none());
-    }
-
-    fn cue_successor(&mut self) {
-        File::create(&self.successor.1).unwrap();
-        wait_until_mounted(&mut self.successor.0);
-    }
-
-    fn start_successor(&mut self, cluster: &Cluster) {
-        self.cue_successor();
-        let (client, _) = std::mem::replace(&mut self.successor, successor(cluster, &self.dir, &self.mount));
-        self.predecessors.push(std::mem::replace(&mut self.mount.client, client));
-    }
-
-    fn replace(&mut self, cluster: &Cluster, signal: Signal) {
-        self.end(signal);
-        self.start_successor(cluster);
-    }
-
     /// Each worker does numbered rounds while clients come and go. Returns how many each did.
     fn replace_under(&mut self, cluster: &Cluster, signal: Signal, workers: &[Worker]) -> Vec<u32> {
         let (stop, root) = (&AtomicBool::new(false), &self.mount.to_path_buf());
@@ -116,10 +54,6 @@ impl Lasting {
 }
 
 type Worker<'a> = &'a (dyn Fn(&Path, u32) + Sync);
-
-fn wait_until_mounted(client: &mut Process) {
-    client.wait_for("`mounted`", |client| client.output().contains("mounted").then_some(()));
-}
 
 fn is_locked(path: &Path) -> bool {
     flock(open(path), FlockOperation::NonBlockingLockExclusive) == Err(Errno::WOULDBLOCK)
@@ -301,7 +235,7 @@ fn bytes_that_die_with_a_client_fail_their_own_file_and_no_other() {
 fn a_successor_that_comes_too_late_fails_the_handles_that_lost_a_lock() {
     let cluster = Cluster::start(&[]);
     let mut lasting = Lasting::new(&cluster);
-    refusal(client(&cluster, &lasting.dir).arg(&*lasting.mount), &["is its client"]);
+    refusal(lasting.client(&cluster).arg(&*lasting.mount), &["is its client"]);
     let (mut locked, mut idle) = (open(&lasting.mount.join("locked")), open(&lasting.mount.join("idle")));
     flock(&locked, FlockOperation::LockExclusive).unwrap();
     lasting.end(Signal::KILL);

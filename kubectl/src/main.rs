@@ -27,7 +27,8 @@ Commands, each with a --help of its own:
   config     Read and change the cluster's stored settings
   rebalance  Move files to where their placement wants them
   scrub      Verify all checksums and parity, and repair what is wrong
-  fsck       Check the namespace, and its agreement with the data servers
+  upgrade    Show the feature level, and raise it after an upgrade
+  fsck       Check the metadata replicas, the namespace, and its agreement with the data servers
   backup     Save the metadata to a file on this machine
 
 Options:

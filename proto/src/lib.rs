@@ -6,6 +6,7 @@ mod access;
 mod copies;
 mod group;
 mod inode;
+mod levels;
 mod names;
 mod shards;
 mod time;
@@ -17,3 +18,4 @@ mod generated {
 
 pub use generated::*;
 pub use inode::{FileKind, PERMISSION_BITS, SETGID, SETUID};
+pub use levels::decode_exactly;

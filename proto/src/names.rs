@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::{MetaRole, Phase, RebalanceStage};
+use crate::{MetaRole, Phase, ProgramKind, RebalanceStage};
 
 impl fmt::Display for Phase {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -32,6 +32,16 @@ impl fmt::Display for RebalanceStage {
             Self::Moving => "Moving",
             Self::Finished => "Finished",
             Self::Stopped => "Stopped",
+        })
+    }
+}
+
+impl fmt::Display for ProgramKind {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.pad(match self {
+            Self::Meta => "meta",
+            Self::Data => "data",
+            Self::Mount => "mount",
         })
     }
 }

@@ -95,6 +95,11 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.cpfs_cluster }} takes over half a second for one commit in a hundred. Check the metadata disks."
+      - alert: CpfsReplicasDiffer
+        expr: increase(cpfs_meta_disagreements_total[1h]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "The metadata replicas of {{ $labels.cpfs_cluster }} differed. The log of {{ $labels.pod }} says which; run cpfs fsck."
       - alert: CpfsPodDown
         expr: up{cpfs_component!=""} == 0
         for: 15m

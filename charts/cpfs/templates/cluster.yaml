@@ -27,6 +27,9 @@ spec:
   {{- with $cluster.tls }}
   tls: {{- toYaml . | nindent 4 }}
   {{- end }}
+  {{- with $cluster.upgrade }}
+  upgrade: {{- toYaml . | nindent 4 }}
+  {{- end }}
 
 {{- range $key, $spec := $cluster.groups }}
 {{- $name := printf "%s-%s" $cluster.name $key }}

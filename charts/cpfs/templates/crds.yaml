@@ -32,6 +32,10 @@ spec:
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
+    - jsonPath: .status.featureLevel
+      name: Level
+      priority: 1
+      type: integer
     - jsonPath: .status.conditions[?(@.type=="Ready")].message
       name: Message
       priority: 1
@@ -608,6 +612,21 @@ spec:
                     - message: 'certificateLifetime must be from 10m to 999d: up to three digits and m, h or d'
                       rule: self.matches('^([1-9][0-9]{1,2}m|[1-9][0-9]{0,2}[hd])$')
                 type: object
+              upgrade:
+                description: What the operator does once an upgrade has been rolled out.
+                nullable: true
+                properties:
+                  finalizeAfter:
+                    description: |-
+                      How long after the end of a rollout the feature level is raised, which ends the way back to the
+                      earlier release: a time such as 24h or 1h30m, or Never. 24h by default.
+                    maxLength: 24
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: finalizeAfter must be Never, or a time in s, m, h or d, such as 24h
+                      rule: self.matches('^(Never|0|([0-9]{1,5}[smhd])+)$')
+                type: object
             required:
             - meta
             type: object
@@ -655,6 +674,11 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              featureLevel:
+                description: The cluster's feature level. A release that lacks it cannot run the cluster.
+                format: int64
+                nullable: true
+                type: integer
               groupsReady:
                 description: Groups that are Ready, out of all, such as 1/2.
                 nullable: true
@@ -718,6 +742,31 @@ spec:
                     default: ''
                     description: FixingLayouts, Moving, Finished or Stopped.
                     type: string
+                type: object
+              upgrade:
+                description: An upgrade that has not been finalized. The condition Finalized says the same in words.
+                nullable: true
+                properties:
+                  finalizeAt:
+                    description: When the operator is to finalize it.
+                    format: date-time
+                    nullable: true
+                    type: string
+                  nextLevel:
+                    default: 0
+                    description: The feature level that finalizing raises the cluster to.
+                    format: int64
+                    type: integer
+                  rolledOutAt:
+                    description: When the rollout ended.
+                    format: date-time
+                    nullable: true
+                    type: string
+                  waitingFor:
+                    description: The first 20 servers and mounts that are not known to support it.
+                    items:
+                      type: string
+                    type: array
                 type: object
               uuid:
                 description: The identity that is written on every disk of the cluster.

@@ -16,6 +16,7 @@ mod setting;
 mod shards;
 mod size;
 mod status;
+mod upgrade;
 mod usage;
 mod volume;
 
@@ -71,9 +72,12 @@ enum Command {
     Layout(layout::Command),
     /// Move files to where their placement wants them
     Rebalance(rebalance::Command),
+    /// Show the feature level, and raise it after an upgrade
+    #[command(subcommand)]
+    Upgrade(upgrade::Command),
     /// Verify all checksums and parity, and repair what is wrong
     Scrub,
-    /// Check the namespace, and its agreement with the data servers
+    /// Check the metadata replicas, the namespace, and its agreement with the data servers
     Fsck(maintenance::Fsck),
     /// Save the metadata to a file. File contents are not in it
     Backup(backup::Backup),
@@ -97,6 +101,7 @@ async fn dispatch(arguments: Arguments) -> Result<()> {
         Command::Shards(command) => command.run(&admin()?).await,
         Command::Layout(command) => command.run(),
         Command::Rebalance(command) => command.run(&admin()?).await,
+        Command::Upgrade(command) => command.run(&admin()?).await,
         Command::Scrub => maintenance::scrub(&admin()?).await,
         Command::Fsck(command) => command.run(&admin()?).await,
         Command::Backup(command) => command.run(&admin()?).await,

@@ -65,6 +65,10 @@ async fn follow(mut reports: Streaming<Progress>) -> Result<Outcome> {
         let report = report.ok_or_else(|| interrupted("the server has gone"))?;
         let line = format!("{}: {} of {} inodes", report.stage, report.done, report.total.max(report.done));
         progress.show(&line);
+        for note in &report.notes {
+            progress.clear();
+            output::complain(note);
+        }
         for finding in &report.findings {
             counts[usize::from(finding.repaired)] += 1;
             progress.clear();

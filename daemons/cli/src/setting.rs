@@ -7,7 +7,8 @@ use cpfs_net::Admin;
 use crate::{output, size};
 
 const KEYS: &str = "`groups` (a count), `startup` (Complete or Available), `rebuild-rate` and `rebalance-rate` \
-                    (a size a second), `scrub-interval` (a time such as 7d), `hash-weights` (Size or Equal), \
+                    (a size a second), `scrub-interval` and `compare-interval` (a time such as 7d), \
+                    `hash-weights` (Size or Equal), \
                     `hash-groups` (a count), `rsync-hash-pattern` and `extra-hash-pattern` (a pattern, or none), \
                     `split-threshold` (a count of entries), \
                     `session-inodes`, `session-locks` and `volume-sessions` (limits)";

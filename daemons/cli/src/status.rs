@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::Args;
+use cpfs_layout::levels;
 use cpfs_net::Admin;
 use cpfs_proto::{ClusterStatus, MetaStatus, Phase, RebalanceStatus};
 use serde_json::{Value, json};
@@ -63,6 +64,7 @@ fn to_json(status: &ClusterStatus) -> Value {
         "uuid": status.uuid,
         "phase": status.phase().to_string(),
         "serving": status.serving,
+        "featureLevel": status.feature_level,
         "meta": status.meta.iter().map(meta).collect::<Value>(),
         "shards": status.shards,
         "shardProblems": status.shard_problems,
@@ -99,6 +101,12 @@ fn to_text(status: &ClusterStatus) -> String {
             "{files} files have a copy that is behind. It catches up when its groups are up and have room"
         )
     });
+    let upgrade = (status.feature_level < levels::NEWEST).then(|| {
+        format!(
+            "The cluster is at feature level {}, and there is a newer one: cpfs upgrade status",
+            status.feature_level
+        )
+    });
     let groups = status.groups.iter().flat_map(|it| group::repairs(it).chain(group::retirement(it)));
     let notes = status
         .shard_problems
@@ -108,6 +116,7 @@ fn to_text(status: &ClusterStatus) -> String {
         .chain(rebalance)
         .chain(behind)
         .chain(scrub)
+        .chain(upgrade)
         .collect::<Vec<_>>()
         .join("\n");
     [headline, meta, group::to_table(&status.groups), notes].join("\n\n").trim_end().to_owned()

@@ -8,7 +8,7 @@ use cpfs_proto::client_message::Kind as Said;
 use cpfs_proto::metadata_client::MetadataClient;
 use cpfs_proto::server_message::Kind as Heard;
 use cpfs_proto::{
-    ClientMessage, HeldInode, Hello, OpenSessionRequest, QueryAnswer, ServerMessage, SessionId,
+    ClientMessage, HeldInode, Hello, Levels, OpenSessionRequest, QueryAnswer, ServerMessage, SessionId,
     ShardAddresses,
 };
 use tokio::sync::mpsc;
@@ -44,10 +44,12 @@ pub(crate) async fn open_session(
     meta: &MetaEndpoints,
     shard: u8,
     volume: &str,
+    levels: Levels,
     patience: Duration,
 ) -> Result<SessionId, Status> {
     meta.call(patience, |channel| async move {
-        let request = OpenSessionRequest { volume: volume.to_owned(), shard: shard.into() };
+        let request =
+            OpenSessionRequest { volume: volume.to_owned(), shard: shard.into(), levels: Some(levels) };
         Ok(MetadataClient::new(channel).open_session(request).await?.into_inner())
     })
     .await
@@ -124,7 +126,7 @@ impl Client {
 
     async fn attach(&self, shard: u8, meta: &MetaEndpoints) -> Result<Attachment, Status> {
         if self.state.lock().session.link(shard).id == 0 {
-            let opened = open_session(meta, shard, &self.options.volume, ROUND).await?;
+            let opened = open_session(meta, shard, &self.options.volume, self.host.levels(), ROUND).await?;
             if (&opened.cluster, opened.root) != (&self.cluster, self.root) {
                 return Err(Status::not_found("another volume has taken its name; mount again"));
             }
@@ -166,6 +168,7 @@ impl Client {
             number: state.session.hellos,
             claim: if shard == ROOT_SHARD { state.deferred.claimed_by(session) } else { 0 },
             goes_on: false,
+            levels: Some(self.host.levels()),
         }
     }
 

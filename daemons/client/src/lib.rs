@@ -197,7 +197,9 @@ impl Client {
     ) -> std::result::Result<Arc<Self>, Error> {
         let meta = MetaEndpoints::new(&host, &options.meta)?;
         let failed = |reason: &str| Error::Open(options.volume.clone(), reason.to_owned());
-        let opened = connection::open_session(&meta, ROOT_SHARD, &options.volume, CONNECT_PATIENCE).await;
+        let opened =
+            connection::open_session(&meta, ROOT_SHARD, &options.volume, host.levels(), CONNECT_PATIENCE)
+                .await;
         let opened = opened.map_err(|status| failed(status.message()))?;
         let mut state = State::new(Session::new(trail, 0), &opened);
         state.session.link(ROOT_SHARD).id = opened.session;

@@ -10,7 +10,7 @@ use cpfs_layout::{GroupId, Role};
 use cpfs_net::security::Identity;
 use cpfs_net::{Host, Listener};
 use cpfs_proto::data_request::Operation;
-use cpfs_proto::{Greeting, ServerCondition};
+use cpfs_proto::{Greeting, Levels, ServerCondition};
 use futures::{FutureExt, StreamExt};
 use tokio::sync::{Notify, watch};
 use tokio::task::{AbortHandle, JoinSet};
@@ -195,9 +195,11 @@ impl Driver {
 
     fn check_greeting(&self, greeting: &Greeting) -> Result<(), Refused> {
         let ((group, role), standing) = (self.seat, self.liaison.standing.borrow());
-        let same_cluster = standing.as_ref().is_some_and(|it| it.reply.cluster == greeting.cluster);
-        if same_cluster && (greeting.group, greeting.role) == (group.0, role.into()) {
-            return Ok(());
+        if let Some(standing) = standing.as_ref()
+            && standing.reply.cluster == greeting.cluster
+            && (greeting.group, greeting.role) == (group.0, role.into())
+        {
+            return Levels::stated(greeting.levels).require(standing.level).map_err(Refused::Later);
         }
         Err(Refused::Later(format!(
             "data-{group}-{role} is at this address, and unregistered or not the one asked for"

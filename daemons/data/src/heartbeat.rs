@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cpfs_disk::Directory;
-use cpfs_layout::{GroupId, Role};
+use cpfs_layout::{GroupId, Role, levels};
 use cpfs_net::monitor::Health;
 use cpfs_net::{DataLinks, Host, MetaEndpoints};
 use cpfs_proto::registry_client::RegistryClient;
-use cpfs_proto::{HeartbeatReply, HeartbeatRequest, ServerCondition};
+use cpfs_proto::{HeartbeatReply, HeartbeatRequest, Levels, ServerCondition};
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::task::AbortOnDropHandle;
@@ -30,6 +30,8 @@ const READY_FOR: Duration = Duration::from_secs(4);
 pub struct Standing {
     pub reply: HeartbeatReply,
     pub until: Instant,
+    /// The feature level that the server may use: the cluster's, once the directory has been raised to it.
+    pub level: u32,
     pub volumes: Option<Arc<Volumes>>,
 }
 
@@ -118,6 +120,7 @@ impl Heartbeat<'_> {
             boot: self.boot,
             condition: Some(condition),
             roll_stamp: self.volumes().map(|volumes| volumes.stamp),
+            levels: Some(Levels { stored: self.directory.level(), ..self.host.levels() }),
             ..HeartbeatRequest::default()
         }
     }
@@ -133,9 +136,14 @@ impl Heartbeat<'_> {
             self.directory.save()?;
             tracing::info!(cluster = reply.cluster, "joined the cluster");
         }
+        // Until this succeeds the server goes on at its old level, so a full disk does not stop it.
+        if let Err(error) = self.directory.raise_level(reply.level) {
+            tracing::warn!("cannot switch to feature level {} yet: {error}", reply.level);
+        }
+        let level = reply.level.max(levels::FIRST).min(self.directory.level());
         let until = sent.checked_add(Duration::from_millis(reply.lease_ms)).unwrap_or(sent);
         let volumes = reply.roll.take().map(|roll| Arc::new(roll.into())).or_else(|| self.volumes());
-        self.standing.send_replace(Some(Standing { reply, until, volumes }));
+        self.standing.send_replace(Some(Standing { reply, until, level, volumes }));
         Ok(())
     }
 }

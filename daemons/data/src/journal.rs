@@ -11,7 +11,7 @@ use cpfs_layout::checksum::{BLOCK_BYTES, is_zero};
 use cpfs_layout::limits::FILE_BYTES;
 use cpfs_layout::stripe::Part;
 use cpfs_proto::journal_entry::Kind;
-use cpfs_proto::{FileState, JournalBatch, JournalBlock, JournalEntry, JournalState};
+use cpfs_proto::{FileState, JournalBatch, JournalBlock, JournalEntry, JournalState, decode_exactly};
 use prost::Message;
 
 use crate::file::BLOCK;
@@ -58,9 +58,11 @@ impl Journal {
         let (log, records) = Log::open(disk, FOLDER)?;
         let (mut entries, mut commits) = (Vec::new(), 0);
         for record in records {
-            let batch = JournalBatch::decode(record)?;
+            let batch: JournalBatch = decode_exactly(record).map_err(unreadable)?;
             commits = batch.number;
-            entries.extend(batch.entries.into_iter().filter_map(|entry| entry.kind));
+            for entry in batch.entries {
+                entries.push(entry.kind.ok_or_else(|| unreadable(io::Error::other("it is empty")))?);
+            }
         }
         // Before any is put in place.
         if entries.iter().any(|entry| matches!(entry, Kind::Block(run) if !is_possible(run))) {
@@ -226,6 +228,11 @@ impl Journal {
             _ => Ok(()),
         }
     }
+}
+
+/// Replaying the rest without it would leave the files in a state that they never had.
+fn unreadable(cause: io::Error) -> io::Error {
+    io::Error::new(cause.kind(), format!("its journal has an entry that cannot be replayed: {cause}"))
 }
 
 /// One entry for each run of adjacent blocks.

@@ -81,6 +81,9 @@ pub enum Error {
         "the disk at {0:?} has failed: {1}; repair it and start again, or give the server an empty directory to be rebuilt"
     )]
     Disk(PathBuf, io::Error),
+    /// The disk is sound, and holds something that this program cannot use.
+    #[error("cannot use {0:?}: {1}")]
+    Unsupported(PathBuf, io::Error),
 }
 
 /// Serves until `shutdown`, or until the disk fails.
@@ -112,7 +115,11 @@ pub async fn run_in(
         None => Directory::claim(&options.dir, seat, disk_uuid)?,
     };
 
-    let (failed, disk) = (|error| Error::Disk(options.dir.clone(), error), directory.disk.clone());
+    let failed = |error: io::Error| match error.kind() {
+        io::ErrorKind::Unsupported => Error::Unsupported(options.dir.clone(), error),
+        _ => Error::Disk(options.dir.clone(), error),
+    };
+    let disk = directory.disk.clone();
     if !directory.identity.cluster.is_empty() && !Log::exists(&*disk, journal::FOLDER).map_err(failed)? {
         return Err(failed(io::Error::other("its journal is missing")));
     }

@@ -433,3 +433,17 @@ fn restarts_do_not_make_a_disk_look_more_recent() {
     let group = Group::on(Group::on(group.disks, 1).disks, 1);
     assert!(before.iter().any(|count| *count > 0) && commits(&group) == before);
 }
+
+#[test]
+fn a_journal_entry_of_a_later_release_is_refused_and_kept() {
+    // A batch with one entry: field 1000 alone, and then within a `delivered`.
+    for record in [&[0x0a, 3, 0xc2, 0x3e, 0][..], &[0x0a, 5, 0x22, 3, 0xc0, 0x3e, 1]] {
+        let disk = Arc::new(MemoryDisk::default());
+        cpfs_disk::Log::open(disk.clone(), "journal").unwrap().0.append(record).unwrap();
+        let role = Role::new(0).unwrap();
+        let settings = Settings { role, boot: 0, capacity_bytes: None, journal_segment_bytes: 1 << 20 };
+        let error = Server::open(disk.clone(), settings).err().unwrap();
+        assert!(error.to_string().contains("upgrade CPFS"), "{error}");
+        assert_eq!(cpfs_disk::Log::open(disk, "journal").unwrap().1, [record]);
+    }
+}

@@ -6,12 +6,13 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use cpfs_layout::levels;
 use serde::{Deserialize, Serialize};
 
 use crate::{Disk, LocalDisk};
 
-/// Covers everything in the directory.
-const FORMAT_VERSION: u32 = 1;
+/// The newest that this program can open.
+const FORMAT_VERSION: u32 = levels::NEWEST;
 const FILE: &str = "identity.json";
 const DRAFT: &str = "identity.json.new";
 const FILE_BYTES: usize = 64 << 10;
@@ -36,6 +37,7 @@ impl fmt::Display for Seat {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Identity {
+    /// The newest feature level that anything in the directory may be of.
     version: u32,
     #[serde(flatten)]
     seat: Seat,
@@ -58,6 +60,8 @@ pub enum DirectoryError {
     Damaged(PathBuf, serde_json::Error),
     #[error("{0:?} has format version {1}, newer than this program's {FORMAT_VERSION}; upgrade CPFS")]
     Newer(PathBuf, u32),
+    #[error("{0:?} cannot be raised to feature level {1}, which this program lacks; upgrade CPFS")]
+    UnknownLevel(PathBuf, u32),
     #[error("{0:?} belongs to {1}, not {2}; start {1} with it, or choose another directory")]
     OtherSeat(PathBuf, Seat, Seat),
 }
@@ -104,10 +108,31 @@ impl Directory {
             return Err(DirectoryError::Foreign(path.to_owned(), name));
         }
         let (cluster, group_uuid) = Default::default();
-        let identity = Identity { version: FORMAT_VERSION, seat, disk_uuid, cluster, group_uuid };
+        // The cluster that it joins may be at any level, and an earlier release may yet come back.
+        let identity = Identity { version: levels::FIRST, seat, disk_uuid, cluster, group_uuid };
         let directory = Self { path: path.to_owned(), disk, identity };
         directory.save()?;
         Ok(directory)
+    }
+
+    /// The newest feature level that anything in the directory may be of.
+    pub fn level(&self) -> u32 {
+        self.identity.version
+    }
+
+    /// Makes releases before this level refuse the directory. Call it before storing anything of the level.
+    pub fn raise_level(&mut self, level: u32) -> Result<(), DirectoryError> {
+        let before = self.identity.version;
+        if level <= before {
+            return Ok(());
+        }
+        if level > FORMAT_VERSION {
+            return Err(DirectoryError::UnknownLevel(self.path.clone(), level));
+        }
+        self.identity.version = level;
+        self.save().inspect_err(|_| self.identity.version = before)?;
+        tracing::info!(level, "raised the directory's feature level; earlier releases now refuse it");
+        Ok(())
     }
 
     /// Makes the identity durable, whole or not at all.
@@ -160,11 +185,27 @@ mod tests {
     }
 
     #[test]
+    fn a_level_is_raised_only_once_that_is_durable_and_is_never_lowered() {
+        let open = |disk| Directory::on(disk, Path::new(""), SEAT, String::new()).unwrap();
+        let disk = Arc::new(crate::MemoryDisk::default());
+        let mut directory = open(disk.clone());
+        assert_eq!(directory.level(), 1);
+        disk.set_full(true);
+        assert!(directory.raise_level(2).is_err());
+        assert_eq!(directory.level(), 1);
+        disk.heal();
+        assert!(directory.raise_level(FORMAT_VERSION + 1).is_err());
+        directory.raise_level(2).unwrap();
+        directory.raise_level(1).unwrap();
+        assert_eq!(open(Arc::new(disk.after_power_loss(&mut rand::rng()))).level(), 2);
+    }
+
+    #[test]
     fn foreign_damaged_and_newer_directories_are_refused_and_left_alone() {
         let cases = [
             ("notes", "x", "no identity.json"),
             (FILE, "{", "damaged"),
-            (FILE, r#"{"version":2}"#, "upgrade"),
+            (FILE, r#"{"version":1000}"#, "upgrade"),
         ];
         for (name, content, complaint) in cases {
             let root = tempfile::tempdir().unwrap();

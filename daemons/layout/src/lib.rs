@@ -3,6 +3,7 @@
 pub mod bands;
 pub mod checksum;
 mod ids;
+pub mod levels;
 pub mod limits;
 pub mod locks;
 pub mod names;

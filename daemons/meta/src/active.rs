@@ -2,15 +2,17 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use cpfs_layout::levels;
 use cpfs_net::security::Identity;
 use cpfs_proto::client_message::Kind as Heard;
 use cpfs_proto::command::Kind;
-use cpfs_proto::{Command, Found, Hello, MetaRole, Outcome, ServerMessage};
+use cpfs_proto::{Command, Found, Hello, MetaRole, Outcome, Program, ProgramKind, ServerMessage};
 use openraft::ReadPolicy;
 use parking_lot::Mutex;
 use rustix::io::Errno;
@@ -18,13 +20,14 @@ use tokio::sync::mpsc::{UnboundedSender, WeakUnboundedSender};
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
+use crate::comparison::{self, Replica};
 use crate::coordinator::{Coordinator, Output, TICK};
 use crate::duty::Duty;
 use crate::jobs::Job;
 use crate::raft::{Peers, Proposal, Raft, enlist, replica_of};
 use crate::services::HelloRoom;
-use crate::state::Fault;
-use crate::store::Store;
+use crate::state::{Fault, feature_of};
+use crate::store::{Store, keys};
 use crate::{maintenance, metrics, moving, shards};
 
 const QUORUM_TIMEOUT: Duration = Duration::from_secs(2);
@@ -42,6 +45,7 @@ struct Term {
 pub struct Active {
     pub store: Arc<Store>,
     pub peers: Arc<Peers>,
+    pub replica: Arc<Replica>,
     pub authority: Option<PathBuf>,
     pub hello_room: HelloRoom,
     term: Mutex<Option<Term>>,
@@ -52,12 +56,18 @@ fn standby() -> Status {
 }
 
 impl Active {
-    pub fn new(store: Arc<Store>, peers: Arc<Peers>, authority: Option<PathBuf>) -> Self {
-        Self { store, peers, authority, hello_room: HelloRoom::default(), term: Mutex::new(None) }
+    pub fn new(
+        store: Arc<Store>,
+        peers: Arc<Peers>,
+        replica: Arc<Replica>,
+        authority: Option<PathBuf>,
+    ) -> Self {
+        Self { store, peers, replica, authority, hello_room: HelloRoom::default(), term: Mutex::new(None) }
     }
 
     /// Coordinates until this future is dropped, or a proposal fails.
     pub async fn lead(self: &Arc<Self>, raft: &Raft) -> io::Result<()> {
+        let Some(level) = self.founding_level(raft).await? else { return Ok(()) };
         // Once this is applied, so is everything that earlier leaders and coordinators proposed.
         let (group_uuid, cluster) =
             (uuid::Uuid::new_v4().to_string(), self.peers.cluster.get().cloned().unwrap_or_default());
@@ -68,6 +78,7 @@ impl Active {
             group_uuid,
             cluster,
             token_key,
+            level,
         };
         if found.cluster.is_empty() || write(raft, Kind::Found(found)).await.is_err() {
             return Ok(());
@@ -87,6 +98,7 @@ impl Active {
         metrics::ACTIVE.with_label_values::<&str>(&[]).set(1);
         tracing::info!("this server is now the active one");
         duty.spawn(maintenance::scrub_on_schedule);
+        duty.spawn(comparison::compare_on_schedule);
         duty.spawn(moving::run);
         duty.spawn(shards::run);
         while duty.over.run_until_cancelled(tokio::time::sleep(TICK)).await.is_some() {
@@ -95,8 +107,26 @@ impl Active {
         Ok(())
     }
 
+    /// The `level` of this leader's `Found`: the newest if it founds the cluster, and else 0. `None` if it
+    /// no longer leads.
+    async fn founding_level(&self, raft: &Raft) -> io::Result<Option<u32>> {
+        let is_founded = || Ok::<_, io::Error>(self.store.rows.read().get(&keys::cluster())?.is_some());
+        let newest = self.peers.host.levels().newest;
+        if self.store.shard != 0 || newest == levels::FIRST || is_founded()? {
+            return Ok(Some(0));
+        }
+        // An old cluster may be in the log alone, and must not be raised by a restart. This applies all of that.
+        if raft.ensure_linearizable(ReadPolicy::ReadIndex).await.is_err() {
+            return Ok(None);
+        }
+        Ok(Some(if is_founded()? { 0 } else { newest }))
+    }
+
     pub fn applied(self: &Arc<Self>, command: &Command, outcome: &Outcome) {
         metrics::COMMANDS.with_label_values::<&str>(&[]).inc();
+        if let Some(Kind::Compare(_)) = command.kind {
+            self.replica.capture();
+        }
         // An error leaves the coordinator unsure of itself, and a new one starts from the store.
         self.with_term(|term| {
             if let Err(error) = term.coordinator.applied(command, outcome) {
@@ -128,7 +158,13 @@ impl Active {
 
     /// Likewise, but a refusal is left in the outcome.
     pub async fn submit(&self, command: Kind) -> Result<Outcome, Status> {
-        write(&self.raft()?, command).await
+        let raft = self.raft()?;
+        if let Some(feature) = feature_of(&command) {
+            // One that has just been deposed may not know that the level has been raised.
+            self.confirm().await?;
+            feature.require(self.store.rows.read().level()?).map_err(Status::failed_precondition)?;
+        }
+        write(&raft, command).await
     }
 
     pub fn with<T>(self: &Arc<Self>, event: impl FnOnce(&mut Coordinator) -> T) -> Result<T, Status> {
@@ -136,10 +172,16 @@ impl Active {
     }
 
     /// Makes this the session's stream, and ends its earlier one.
-    pub fn attach(self: &Arc<Self>, hello: Hello, identity: Identity, stream: Stream) -> Result<(), Status> {
+    pub fn attach(
+        self: &Arc<Self>,
+        hello: Hello,
+        identity: Identity,
+        address: Option<SocketAddr>,
+        stream: Stream,
+    ) -> Result<(), Status> {
         self.with_term(|term| {
             let session = hello.session;
-            term.coordinator.attach(hello, identity)?;
+            term.coordinator.attach(hello, identity, address)?;
             term.streams.insert(session, stream);
             Ok(())
         })?
@@ -181,6 +223,19 @@ impl Active {
         let other = |replica| if standbys.contains(&replica) { MetaRole::Standby } else { MetaRole::Down };
         let role = |replica| if replica == self.peers.own { MetaRole::Active } else { other(replica) };
         Ok((0..self.peers.addresses.len()).map(role).collect())
+    }
+
+    /// This shard's replicas, in order, with the levels that they state.
+    pub fn programs(&self) -> Result<Vec<Program>, Status> {
+        let standbys = enlist::standbys(&self.raft()?, &self.peers);
+        let program = |replica| {
+            let levels = match standbys.iter().find(|node| replica_of(**node) == replica) {
+                Some(node) => self.peers.levels_of(*node),
+                None => (replica == self.peers.own).then(|| self.peers.own_levels()),
+            };
+            Program::new(ProgramKind::Meta, self.peers.name_of(replica), levels)
+        };
+        Ok((0..self.peers.addresses.len()).map(program).collect())
     }
 
     pub fn raft(&self) -> Result<Raft, Status> {
@@ -244,7 +299,7 @@ async fn commit(raft: Raft, command: Kind, over: CancellationToken) {
 }
 
 async fn write(raft: &Raft, command: Kind) -> Result<Outcome, Status> {
-    let written = raft.client_write(Proposal(Command { kind: Some(command) })).await;
+    let written = raft.client_write(Proposal::new(command)).await;
     written.map(|response| response.data).map_err(|_| standby())
 }
 

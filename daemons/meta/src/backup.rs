@@ -3,14 +3,19 @@
 //! A backup is a series of chunks. Each is `CPB`, the format's version, its length and its CRC32C as
 //! little-endian `u32`s, and a `BackupChunk`. The checksum covers the chunk's position too, and only
 //! the last chunk names the cluster, so a file that is cut short or pieced together is refused.
+//!
+//! The version is the cluster's feature level, so any release that could have run the cluster can restore it.
+//! The restored cluster is at that level again.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::{self, BufReader, Read};
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
-use cpfs_disk::{Directory, DirectoryError, Seat};
+use cpfs_disk::{Directory, DirectoryError, DiskFile, Seat};
 use cpfs_layout::checksum::crc32c;
+use cpfs_layout::levels;
 use cpfs_proto::shard_task::Kind as Task;
 use cpfs_proto::{BackupChunk, RaftLogId, RaftMembership, RaftProgress, RaftVoters};
 use futures::{Stream, StreamExt, TryStreamExt, stream};
@@ -21,9 +26,9 @@ use crate::duty::Duty;
 use crate::raft::{RaftLog, node_of};
 use crate::shards::capture_all;
 use crate::state;
+use crate::store::Rows;
 
 const MAGIC: &[u8; 3] = b"CPB";
-const VERSION: u8 = 1;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -42,6 +47,8 @@ pub enum Error {
 /// Every shard's rows, one shard after another.
 pub(crate) async fn chunks(duty: &Duty) -> Result<impl Stream<Item = Result<Bytes, Status>> + use<>, Status> {
     let ((token, shards), mut parts) = (capture_all(duty).await?, Vec::new());
+    // After the captures, so that none of them can be of a later level.
+    let level = duty.active.store.rows.read().level()?;
     for shard in 0..shards {
         let events = duty.run_on(shard, Task::BackUp(token)).await?;
         parts.push(events.map_ok(move |event| BackupChunk {
@@ -53,12 +60,40 @@ pub(crate) async fn chunks(duty: &Duty) -> Result<impl Stream<Item = Result<Byte
     let last =
         BackupChunk { cluster: duty.cluster.clone(), shards, lineage: token, ..BackupChunk::default() };
     let chunks = stream::iter(parts).flatten().chain(stream::iter([Ok(last)]));
-    Ok(chunks.enumerate().map(|(position, chunk)| {
-        let body = chunk?.encode_to_vec();
-        let (length, sum) =
-            ((body.len() as u32).to_le_bytes(), (crc32c(&body) ^ position as u32).to_le_bytes());
-        Ok([&MAGIC[..], &[VERSION], &length, &sum, &body].concat().into())
-    }))
+    Ok(chunks.enumerate().map(move |(position, chunk)| Ok(frame(&chunk?, position as u32, level).into())))
+}
+
+fn frame(chunk: &BackupChunk, position: u32, level: u32) -> Vec<u8> {
+    let body = chunk.encode_to_vec();
+    let length = (body.len() as u32).to_le_bytes();
+    let sum = (crc32c(&body) ^ position).to_le_bytes();
+    [&MAGIC[..], &[level as u8], &length, &sum, &body].concat()
+}
+
+/// Writes a backup that has one shard's rows alone. It ends early, cut short, at rows that cannot be read.
+///
+/// `own_uuid` stands in for the cluster's if the rows lack that.
+pub(crate) fn write_shard(file: &dyn DiskFile, rows: &Rows, own_uuid: &str) -> io::Result<()> {
+    let mut offset = 0;
+    let mut position = 0;
+    let mut write = |chunk: &BackupChunk| {
+        let bytes = frame(chunk, position, levels::NEWEST);
+        file.write(offset, &bytes)?;
+        offset += bytes.len() as u64;
+        position += 1;
+        io::Result::Ok(())
+    };
+    let mut last_key = None;
+    loop {
+        let Ok(page) = rows.page_after(last_key.as_ref()) else { return Ok(()) };
+        let Some(last) = page.last() else { break };
+        last_key = Some(last.key.clone());
+        write(&BackupChunk { rows: page, shard: rows.shard.into(), ..BackupChunk::default() })?;
+    }
+    let record = rows.cluster().unwrap_or_default();
+    let shards = record.shard_count();
+    let cluster = if record.uuid.is_empty() { own_uuid.to_owned() } else { record.uuid };
+    write(&BackupChunk { cluster, shards, lineage: rand::random(), ..BackupChunk::default() })
 }
 
 /// Hands over each chunk but the last, and returns that.
@@ -85,7 +120,10 @@ fn read_chunk(file: &mut impl Read, position: u32) -> io::Result<BackupChunk> {
     if magic != MAGIC {
         return refuse("it is damaged, or not a backup; name a file that `cpfs backup` wrote");
     }
-    if *version != VERSION {
+    if *version == 0 {
+        return refuse("it is damaged; use another");
+    }
+    if u32::from(*version) > levels::NEWEST {
         return refuse("it has a newer format; upgrade CPFS");
     }
     file.take(u32::from_le_bytes(*length).into()).read_to_end(&mut body)?;
@@ -103,9 +141,18 @@ pub fn verify(backup: &Path) -> Result<String, Error> {
 /// Makes the directory of a replica 0 that is its shard's only voter. The others join it with empty ones.
 /// Returns the cluster's UUID, and how many shards it has.
 pub fn restore(backup: &Path, dir: &Path, shard: u8) -> Result<(String, u32), Error> {
-    let BackupChunk { cluster, shards, lineage, .. } = read(backup, |_| Ok(()))?;
+    let mut held = BTreeSet::new();
+    let note_shard = |chunk: &BackupChunk| {
+        held.extend(chunk.rows.first().map(|_| chunk.shard));
+        Ok(())
+    };
+    let BackupChunk { cluster, shards, lineage, .. } = read(backup, note_shard)?;
     if u32::from(shard) >= shards {
         return Err(Error::NoShard(shard, shards));
+    }
+    if let Some(lacking) = (0..shards).find(|shard| !held.contains(shard)) {
+        let reason = format!("it has nothing of shard {lacking}; name a file that `cpfs backup` wrote");
+        return Err(Error::Backup(backup.to_owned(), io::Error::other(reason)));
     }
     let mut directory = Directory::claim(
         dir,
@@ -125,8 +172,11 @@ pub fn restore(backup: &Path, dir: &Path, shard: u8) -> Result<(String, u32), Er
     let membership = RaftMembership { configs: vec![RaftVoters { nodes: vec![node] }], nodes: vec![node] };
     let progress =
         RaftProgress { applied: Some(last), membership_id: Some(last), membership: Some(membership) };
+    let received = store.receive(false, &[]).map_err(failed)?;
+    // Until the identity names a cluster, any release takes the store for the remains of a first start.
+    directory.raise_level(received.level().map_err(failed)?)?;
     let install = || {
-        store.install(&progress, &store.receive(false, &[])?)?;
+        store.install(&progress, &received)?;
         state::restore(&mut store.rows.write(), lineage, rand::random())?;
         store.flush()?;
         RaftLog::begin_after(directory.disk.clone(), last)

@@ -5,9 +5,11 @@
 
 mod active;
 pub mod backup;
+mod comparison;
 mod coordinator;
 mod duty;
 mod jobs;
+mod lifecycle;
 mod maintenance;
 mod metrics;
 mod moving;
@@ -23,7 +25,6 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
 use cpfs_disk::{Directory, DirectoryError, Disk, Log, Seat};
 use cpfs_layout::limits::CLIENT_MESSAGE_BYTES;
@@ -36,21 +37,18 @@ use cpfs_proto::metadata_server::MetadataServer;
 use cpfs_proto::registry_server::RegistryServer;
 use cpfs_proto::replication_server::ReplicationServer;
 use cpfs_proto::shards_server::ShardsServer;
-use futures::{FutureExt, StreamExt};
-use openraft::async_runtime::WatchReceiver;
+use futures::StreamExt;
+use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 use tonic::service::interceptor::InterceptedService as Guarded;
 
 use crate::active::Active;
-use crate::raft::{Machine, Peers, Raft, RaftLog, ReplicationService};
+use crate::comparison::Replica;
+use crate::lifecycle::Lifecycle;
+use crate::raft::{Peers, RaftLog, RaftSlot, Receiver, ReplicationService};
 use crate::services::{Services, guard};
 use crate::store::Store;
 
-const PAUSE: Duration = Duration::from_millis(50);
-const WATCH_INTERVAL: Duration = Duration::from_millis(300);
-const HANDOVER_TIMEOUT: Duration = Duration::from_secs(1);
-/// Snapshots come by the count of commands, and sooner if those change more than this.
-const UNFLUSHED_BYTES: u64 = 8 << 20;
 const SNAPSHOT_COMMANDS: u64 = 4000;
 
 #[derive(Clone, Debug)]
@@ -138,48 +136,42 @@ pub async fn run_in(
     let (listener, bound) = host.listen(options.listen)?;
     let (seat, disk_uuid) =
         (Seat::Meta { shard: options.shard.into(), replica }, uuid::Uuid::new_v4().to_string());
-    let mut directory = match disk {
+    let directory = match disk {
         Some(disk) => Directory::on(disk, &options.dir, seat, disk_uuid)?,
         None => Directory::claim(&options.dir, seat, disk_uuid)?,
     };
     let failed = |error| Error::Disk(options.dir.clone(), error);
     // The store first: opening the log syncs the directory that holds both.
     let store = Arc::new(open_store(&directory, options.shard).map_err(failed)?);
-    let log = RaftLog::open(directory.disk.clone(), host.clone()).map_err(failed)?;
+    let verdict = comparison::stored_verdict(&*directory.disk).map_err(failed)?;
+    let node = raft::node_of(&directory.identity, replica);
+    let directory = Arc::new(Mutex::new(directory));
+    let log = RaftLog::open(directory.clone(), host.clone()).map_err(failed)?;
 
-    let peers = Arc::new(Peers::new(
-        raft::node_of(&directory.identity, replica),
-        options.peers,
-        channels,
-        host.clone(),
-    ));
-    let active = Arc::new(Active::new(store.clone(), peers.clone(), options.authority));
-    let observer = active.clone();
-    let machine = Machine::new(store.clone(), host, move |command, outcome| {
-        watcher.iter().for_each(|watch| watch(command));
-        observer.applied(command, outcome);
-    });
-    let config = Arc::new(raft::config(snapshot_commands));
-    let raft = Raft::new(peers.node, config, peers.clone(), log, machine).await.map_err(Error::raft)?;
+    let peers = Arc::new(Peers::new(node, options.peers, channels, host.clone(), directory, store.clone()));
+    let replica = Arc::new(Replica::new(store.clone(), log.clone(), host, verdict));
+    let active = Arc::new(Active::new(store.clone(), peers.clone(), replica.clone(), options.authority));
+    let receiver = Receiver::new(peers.clone(), store);
+    let raft = RaftSlot::default();
     metrics::start(&active);
     tracing::info!(%seat, address = %bound, "metadata server started");
 
     let stop_serving = CancellationToken::new();
     let _stop_if_dropped = stop_serving.clone().drop_guard();
-    tokio::spawn(serve(listener, raft.clone(), active.clone(), stop_serving));
-    let work = async {
-        raft::join::join(&raft, &peers, &mut directory).await?;
-        let enlist = raft::enlist::seek(&raft, &peers).map(Ok);
-        futures::future::try_join(lead_when_elected(&raft, &active), enlist).await.map_err(failed)
+    let replication = ReplicationService { raft: raft.clone(), peers, receiver: receiver.clone(), replica };
+    tokio::spawn(serve(listener, replication, active.clone(), stop_serving));
+    let lifecycle = Lifecycle {
+        dir: options.dir,
+        active,
+        log,
+        receiver,
+        raft,
+        snapshot_commands,
+        watcher,
+        health,
+        shutdown,
     };
-    let result = tokio::select! {
-        () = shutdown.cancelled() => Ok(()),
-        Err(error) = work => Err(error),
-        error = watch(&raft, &store, &health) => Err(error),
-    };
-    health.set_ready(false);
-    hand_over(&raft, &peers).await;
-    raft.shutdown().await.map_err(Error::raft)?;
+    let result = lifecycle.run().await;
     tracing::debug!("metadata server stopped");
     result
 }
@@ -196,8 +188,12 @@ fn open_store(Directory { disk, identity, .. }: &Directory, shard: u8) -> io::Re
     Store::open(disk.clone(), shard)
 }
 
-async fn serve(listener: Listener, raft: Raft, active: Arc<Active>, stop: CancellationToken) {
-    let replication = ReplicationService::new(raft, active.peers.clone(), active.store.clone());
+async fn serve(
+    listener: Listener,
+    replication: ReplicationService,
+    active: Arc<Active>,
+    stop: CancellationToken,
+) {
     let (root, services) = ((active.store.shard == 0).then(|| Services(active.clone())), Services(active));
     let connections = listener.map(Ok::<_, Infallible>);
     let server = tonic::transport::Server::builder()
@@ -220,65 +216,4 @@ async fn serve(listener: Listener, raft: Raft, active: Arc<Active>, stop: Cancel
     if let Some(Err(error)) = stop.run_until_cancelled(server.serve_with_incoming(connections)).await {
         tracing::error!(%error, "cannot serve");
     }
-}
-
-async fn lead_when_elected(raft: &Raft, active: &Arc<Active>) -> io::Result<()> {
-    let mut metrics = raft.server_metrics();
-    loop {
-        let (leads, vote) = {
-            let now = metrics.borrow_watched();
-            (now.state.is_leader(), now.vote)
-        };
-        let lead = async {
-            active.lead(raft).await?;
-            tokio::time::sleep(PAUSE).await;
-            io::Result::Ok(())
-        };
-        let changed = async {
-            while metrics.changed().await.is_ok() {
-                let now = metrics.borrow_watched();
-                if (now.state.is_leader(), now.vote) != (leads, vote) {
-                    return;
-                }
-            }
-            // Raft has stopped, and `watch` is about to say why.
-            std::future::pending().await
-        };
-        tokio::select! {
-            led = lead, if leads => led?,
-            () = changed => {}
-        }
-    }
-}
-
-/// Keeps the health and the snapshots up to date. Returns only if Raft stops.
-async fn watch(raft: &Raft, store: &Store, health: &Health) -> Error {
-    loop {
-        let is_led = raft.current_leader().await.is_some();
-        health.set_ready(is_led);
-        let mut state = raft.metrics().borrow_watched().running_state.clone();
-        if store.rows.read().unflushed_bytes() > UNFLUSHED_BYTES {
-            state = state.and(raft.trigger().snapshot().await);
-        }
-        if let Some(failure) = store.failure.get() {
-            return Error::raft(failure);
-        }
-        if let Err(fatal) = state {
-            return Error::raft(fatal);
-        }
-        tokio::time::sleep(if is_led { WATCH_INTERVAL } else { 2 * PAUSE }).await;
-    }
-}
-
-/// Spares the standbys an election timeout.
-async fn hand_over(raft: &Raft, peers: &Peers) {
-    let matched = raft.metrics().borrow_watched().replication.clone().unwrap_or_default();
-    let Some(successor) =
-        raft::enlist::standbys(raft, peers).into_iter().max_by_key(|node| matched.get(node).copied())
-    else {
-        return;
-    };
-    let handed_over = raft.trigger().transfer_leader(successor).await.is_ok()
-        && raft.wait(Some(HANDOVER_TIMEOUT)).current_leader(successor, "handing over").await.is_ok();
-    tracing::info!(successor = raft::replica_of(successor), handed_over, "stepping down");
 }

@@ -21,9 +21,22 @@ pub static COMMITS: LazyLock<HistogramVec> =
     LazyLock::new(|| latencies("cpfs_meta_commit_seconds", "From proposing a command to applying it.", &[]));
 pub static REQUESTS: LazyLock<IntCounterVec> =
     LazyLock::new(|| counters("cpfs_meta_requests_total", "Requests from clients' sessions.", &[]));
+pub static DISAGREEMENTS: LazyLock<IntCounterVec> = LazyLock::new(|| {
+    counters("cpfs_meta_disagreements_total", "Comparisons in which the replicas differed.", &[])
+});
+pub static REPLACEMENTS: LazyLock<IntCounterVec> = LazyLock::new(|| {
+    counters(
+        "cpfs_meta_replacements_total",
+        "Times that this replica's state was replaced from the majority.",
+        &[],
+    )
+});
 
 pub fn start(active: &Arc<Active>) {
     ACTIVE.with_label_values::<&str>(&[]).set(0);
+    // An alert on a rise needs to have seen the zero.
+    DISAGREEMENTS.with_label_values::<&str>(&[]).inc_by(0);
+    REPLACEMENTS.with_label_values::<&str>(&[]).inc_by(0);
     // Only a simulation starts a second server in one process, and nothing scrapes that.
     prometheus::register(Box::new(Overview(Arc::downgrade(active)))).ok();
 }
@@ -63,6 +76,7 @@ struct Page(Vec<MetricFamily>);
 impl Page {
     fn cluster(&mut self, status: &ClusterStatus) {
         self.phase("cpfs_cluster_phase", &[], status.phase());
+        self.add("cpfs_feature_level", "The cluster's feature level.", &[], status.feature_level.into());
         for server in &status.meta {
             let (labels, up) = ([("server", &*server.name)], server.role() != MetaRole::Down);
             self.add("cpfs_cluster_meta_server_up", "1 if it is active or a standby.", &labels, up.into());

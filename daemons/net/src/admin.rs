@@ -3,17 +3,18 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use cpfs_layout::levels;
 use cpfs_proto::admin_client::AdminClient;
 use cpfs_proto::{
-    AddGroupRequest, BackupBytes, CheckRequest, ClusterStatus, CredentialRequest, Empty, GroupId,
-    GroupStatus, Progress, RebalanceRequest, RebalanceStatus, Retirement, Setting, ShardList, VolumeName,
-    VolumeSpec, VolumeStatus,
+    AddGroupRequest, BackupBytes, CheckRequest, ClusterStatus, CredentialRequest, Empty, FinalizeRequest,
+    GroupId, GroupStatus, Progress, RebalanceRequest, RebalanceStatus, Retirement, Setting, ShardList,
+    UpgradeStatus, VolumeName, VolumeSpec, VolumeStatus,
 };
 use tonic::transport::Channel;
 use tonic::{Code, Response, Status, Streaming};
 
 use crate::security::Credential;
-use crate::{BadAddress, Host, MetaEndpoints};
+use crate::{BadAddress, GRPC_MESSAGE_BYTES, Host, MetaEndpoints};
 
 /// `Code::Unavailable` means that no active metadata server was found in time.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -54,7 +55,45 @@ impl Admin {
     }
 
     pub async fn status(&self) -> Result<ClusterStatus, AdminError> {
-        self.call(Empty {}, |mut admin, request| async move { admin.status(request).await }).await
+        let mut status =
+            self.call(Empty {}, |mut admin, request| async move { admin.status(request).await }).await?;
+        status.feature_level = status.feature_level.max(levels::FIRST);
+        Ok(status)
+    }
+
+    /// Its newest level is at least this program's own.
+    pub async fn upgrade_status(&self) -> Result<UpgradeStatus, AdminError> {
+        let ask = |admin: AdminClient<Channel>, request| async move {
+            let mut admin = admin.max_decoding_message_size(GRPC_MESSAGE_BYTES);
+            match admin.get_upgrade_status(request).await {
+                // The first release says so whether or not it is active. Its status tells which.
+                Err(refusal) if refusal.code() == Code::Unimplemented => Ok(admin
+                    .status(Empty {})
+                    .await?
+                    .map(|status| UpgradeStatus::under_first_release(&status))),
+                answer => answer,
+            }
+        };
+        let mut status = self.call(Empty {}, ask).await?;
+        status.newest_level = status.newest_level.max(levels::NEWEST);
+        Ok(status)
+    }
+
+    pub async fn finalize_upgrade(&self, level: u32) -> Result<(), AdminError> {
+        let ask = |mut admin: AdminClient<Channel>, request| async move {
+            match admin.finalize_upgrade(request).await {
+                // As in `upgrade_status`.
+                Err(refusal) if refusal.code() == Code::Unimplemented => {
+                    admin.status(Empty {}).await?;
+                    Err(Status::failed_precondition(
+                        "the active metadata server supports only level 1; upgrade it",
+                    ))
+                }
+                answer => answer,
+            }
+        };
+        self.call(FinalizeRequest { level }, ask).await?;
+        Ok(())
     }
 
     pub async fn set_shards(&self, shards: ShardList) -> Result<(), AdminError> {

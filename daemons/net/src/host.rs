@@ -6,7 +6,9 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
+use cpfs_layout::levels;
 use cpfs_layout::limits::CONNECTION_CALLS;
+use cpfs_proto::Levels;
 use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
@@ -26,6 +28,10 @@ pub trait Host: Send + Sync {
     fn offload(&self, work: Box<dyn FnOnce() + Send>);
     /// Runs a task that blocks now and then, where it holds up only the tasks that it spawns.
     fn run_apart(&self, task: BoxFuture<'static, io::Result<()>>) -> BoxFuture<'static, io::Result<()>>;
+    /// The feature levels that the program supports. A simulation can make it act as an earlier release.
+    fn levels(&self) -> Levels {
+        Levels { oldest: levels::FIRST, newest: levels::NEWEST, stored: 0 }
+    }
 }
 
 impl dyn Host {

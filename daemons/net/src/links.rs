@@ -254,8 +254,9 @@ impl DataLinks {
                     let (cluster, caller) = (self.cluster.clone(), self.caller);
                     let number = self.connections.fetch_add(1, Ordering::Relaxed);
                     let root = self.volume.as_ref().map_or(0, |(root, _)| *root);
+                    let levels = Some(self.host.levels());
                     let greeting =
-                        Greeting { cluster, group: group.0, role: role.into(), caller, number, root };
+                        Greeting { cluster, group: group.0, role: role.into(), caller, number, root, levels };
                     let connection = self.host.connect(&route.address).await?;
                     slot.insert(Arc::new(Link::open(connection, greeting).await?)).clone()
                 }

@@ -4,7 +4,7 @@
 //! is Ready again. `CPFS_SEED` chooses the faults, though not their timing.
 
 mod namespaces;
-mod workload;
+pub mod workload;
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;

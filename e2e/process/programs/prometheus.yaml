@@ -120,6 +120,7 @@ tests:
       - {series: 'cpfs_data_blocks_total{pod="p", outcome="repaired"}', values: 0 1}
       - {series: 'cpfs_data_blocks_total{cpfs_cluster="rebuilding", outcome="lost"}', values: 0 1}
       - {series: 'cpfs_scrub_problems{cpfs_cluster="scrubbed"}', values: 0 2}
+      - {series: 'cpfs_meta_disagreements_total{pod="m"}', values: 0 1}
     promql_expr_test:
       - expr: *firing
         eval_time: 1m
@@ -127,6 +128,7 @@ tests:
           - {labels: '{alertname="CpfsDiskCorrupting", pod="p", outcome="repaired"}', value: 1}
           - {labels: '{alertname="CpfsDataDamaged", cpfs_cluster="rebuilding"}', value: 1}
           - {labels: '{alertname="CpfsDataDamaged", cpfs_cluster="scrubbed"}', value: 1}
+          - {labels: '{alertname="CpfsReplicasDiffer", pod="m"}', value: 1}
 
   - name: things are slow, or keep failing
     interval: 1m

@@ -3,6 +3,7 @@
 
 mod damage;
 mod degraded;
+mod divergence;
 mod loss;
 mod metadata;
 mod write_hole;

@@ -14,6 +14,8 @@ use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::transport::Channel;
 use tonic::{Status, Streaming};
 
+const LEVELS: Levels = Levels { oldest: 1, newest: cpfs_layout::levels::NEWEST, stored: 0 };
+
 pub fn channel(config: &Config) -> Channel {
     cpfs_net::channel(&LocalHost::with(config.credential.clone()), &config.meta[0]).unwrap()
 }
@@ -28,15 +30,20 @@ pub struct Session {
 
 impl Session {
     pub async fn open(config: &Config, volume: &str) -> Result<Self, Status> {
-        let request = OpenSessionRequest { volume: volume.to_owned(), shard: 0 };
+        let request = OpenSessionRequest { volume: volume.to_owned(), shard: 0, levels: Some(LEVELS) };
         Self::attach(config, MetadataClient::new(channel(config)).open_session(request).await?.into_inner())
             .await
     }
 
     pub async fn attach(config: &Config, id: SessionId) -> Result<Self, Status> {
         let (outgoing, stream) = mpsc::unbounded_channel();
-        let hello =
-            Hello { cluster: id.cluster.clone(), session: id.session, number: 1 << 60, ..Hello::default() };
+        let hello = Hello {
+            cluster: id.cluster.clone(),
+            session: id.session,
+            number: 1 << 60,
+            levels: Some(LEVELS),
+            ..Hello::default()
+        };
         outgoing.send(ClientMessage { kind: Some(Said::Hello(hello)) }).unwrap();
         let incoming = MetadataClient::new(channel(config))
             .attach(UnboundedReceiverStream::new(stream))
@@ -85,7 +92,15 @@ impl Session {
         let (role, host) = ((inode % 5) as u32, LocalHost::with(config.credential.clone()));
         let connection = host.connect(&self.group.addresses[role as usize]).await.unwrap();
         let (mut link, caller) = (DataLink { connection, epoch: self.group.epoch }, rand::random());
-        let greeting = Greeting { cluster: self.id.cluster.clone(), group: 0, role, caller, number: 0, root };
+        let greeting = Greeting {
+            cluster: self.id.cluster.clone(),
+            group: 0,
+            role,
+            caller,
+            number: 0,
+            root,
+            levels: Some(LEVELS),
+        };
         assert_eq!(
             link.call(data_request::Operation::Greeting(greeting), &[], b"").await.0.refusal(),
             Refusal::None

@@ -10,7 +10,7 @@ use cpfs_proto::{Phase, Progress, ShardAddresses, ShardList, VolumeSpec};
 use tokio::time::{Instant, sleep};
 use tonic::Streaming;
 
-use crate::chance::one_of;
+use crate::chance::{one_in, one_of};
 use crate::host::SimulatedHost;
 use crate::machine::{MOST_REPLICAS, Machine, meta_addresses};
 use crate::network::{Network, Node};
@@ -42,6 +42,8 @@ pub struct Cluster {
     pub groups: usize,
     pub shape: Shape,
     pub admin: Admin,
+    /// It began at the feature level before the newest, and has not been upgraded.
+    pub is_old: bool,
 }
 
 impl Cluster {
@@ -54,15 +56,22 @@ impl Cluster {
         let meta = (0..shards as u32)
             .flat_map(|shard| (0..replicas as u32).map(move |replica| Seat::Meta { shard, replica }));
         let data = (0..5 * groups as u32).map(|index| Seat::Data { group: index / 5, role: index % 5 });
-        let machines = meta.chain(data).map(|seat| Machine::new(seat, network.clone())).collect();
+        let mut machines: Vec<_> = meta.chain(data).map(|seat| Machine::new(seat, network.clone())).collect();
+        let is_old = one_in(2);
+        for (index, machine) in machines.iter_mut().enumerate() {
+            // Whoever founds the cluster sets its level. The rest may be of either release from the start.
+            machine.is_old = is_old && (index < replicas || one_in(3));
+        }
         let host: Arc<dyn Host> = Arc::new(SimulatedHost {
             network: network.clone(),
             node: ADMIN_NODE,
             life: Arc::new(|| true),
             identity: Identity::Administrator,
+            is_old: false,
         });
         let admin = Admin::on(&host, &meta_addresses(0, MOST_REPLICAS), HEALING_TIME).expect("addresses");
-        let mut cluster = Self { network, machines, replicas, shards, named_shards: 1, groups, shape, admin };
+        let mut cluster =
+            Self { network, machines, replicas, shards, named_shards: 1, groups, shape, admin, is_old };
         // Group 0 must get its pool before its servers create it.
         cluster.machines[..replicas].iter_mut().for_each(|machine| machine.start(replicas));
         for group in 0..groups {
@@ -96,6 +105,14 @@ impl Cluster {
             tracing::info!("ADMINISTRATOR: twice as many shards");
             self.wait_until_ready().await;
             self.name_shards(2 * self.named_shards).await;
+        }
+    }
+
+    /// Whether shard 0 knows of the server.
+    pub fn is_named(&self, seat: Seat) -> bool {
+        match seat {
+            Seat::Meta { shard, .. } => (shard as usize) < self.named_shards,
+            Seat::Data { .. } => true,
         }
     }
 
@@ -134,14 +151,16 @@ impl Cluster {
     }
 }
 
-/// The last report of a long task, with all its findings.
+/// The last report of a long task, with all its findings and notes.
 pub async fn outcome(task: Result<Streaming<Progress>, AdminError>) -> Progress {
     let (mut reports, mut findings) = (task.expect("a task"), Vec::new());
+    let mut notes = Vec::new();
     loop {
         let mut report = reports.message().await.expect("a report").expect("a last report");
         findings.append(&mut report.findings);
+        notes.append(&mut report.notes);
         if report.finished {
-            return Progress { findings, ..report };
+            return Progress { findings, notes, ..report };
         }
     }
 }

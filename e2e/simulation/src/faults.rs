@@ -8,11 +8,11 @@ use tokio::time::{Instant, timeout};
 
 use crate::administrator::Administrator;
 use crate::chance::{among, below, one_in, one_of, pause};
-use crate::cluster::{Cluster, Shape, outcome};
+use crate::cluster::{Cluster, HEALING_TIME, Shape, outcome};
 use crate::machine::Machine;
 use crate::mounts::{CLIENT_NODES, Mounts};
 use crate::network::Node;
-use crate::tripwire;
+use crate::{divergence, tripwire, upgrade};
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 /// For a client to hear that a fault is over.
@@ -32,8 +32,14 @@ impl Faults<'_> {
         } else if self.cluster.shape == Shape::Mirrored && one_in(2) {
             self.lose_one_group_with_a_short_pause().await;
         }
-        for _ in 0..among(2..6) {
+        let rounds = among(2..6);
+        let upgrade_round = among(0..rounds);
+        let mut finalizing = None;
+        for round in 0..rounds {
             self.cluster.double_shards().await;
+            if self.cluster.is_old && round == upgrade_round {
+                finalizing = Some(upgrade::roll_out(self.cluster, self.mounts).await);
+            }
             if self.cluster.shards > 1 {
                 self.strike_at_a_step().await;
             }
@@ -57,6 +63,14 @@ impl Faults<'_> {
             tracing::info!("FAULT: none");
             self.cluster.heal();
             pause(0..one_of(&[300, 3000])).await;
+        }
+        self.cluster.wait_until_ready().await;
+        if let Some(finalizing) = finalizing {
+            timeout(HEALING_TIME, finalizing).await.expect("the level to be raised").expect("the task");
+        }
+        upgrade::check_switched(self.cluster).await;
+        if self.cluster.replicas > 1 && one_in(4) {
+            divergence::diverge_and_heal(self.cluster).await;
         }
     }
 

@@ -3,9 +3,11 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 
+use cpfs_layout::levels;
 use cpfs_net::security::Identity;
 use cpfs_net::socket::ListenError;
 use cpfs_net::{Connection, Host, Listener};
+use cpfs_proto::Levels;
 use futures::future::{BoxFuture, pending};
 use futures::{FutureExt, StreamExt};
 use tokio_util::task::AbortOnDropHandle;
@@ -21,6 +23,8 @@ pub struct SimulatedHost {
     pub life: Life,
     /// What its certificate would prove. TLS itself is not simulated.
     pub identity: Identity,
+    /// It acts as the release before this one, as far as feature levels go.
+    pub is_old: bool,
 }
 
 impl Host for SimulatedHost {
@@ -28,7 +32,7 @@ impl Host for SimulatedHost {
         let Ok(IpAddr::V4(target)) = address.parse().map(|address: SocketAddr| address.ip()) else {
             panic!("{address} is not an address of the simulation")
         };
-        let Self { network, node, life, identity } = self.clone();
+        let Self { network, node, life, identity, .. } = self.clone();
         Box::pin(async move {
             for _ in 0..3 {
                 pause(0..3).await;
@@ -54,5 +58,9 @@ impl Host for SimulatedHost {
 
     fn run_apart(&self, task: BoxFuture<'static, io::Result<()>>) -> BoxFuture<'static, io::Result<()>> {
         AbortOnDropHandle::new(tokio::spawn(task.in_current_span())).map(|joined| joined?).boxed()
+    }
+
+    fn levels(&self) -> Levels {
+        Levels { oldest: levels::FIRST, newest: levels::NEWEST - u32::from(self.is_old), stored: 0 }
     }
 }

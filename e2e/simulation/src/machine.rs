@@ -3,8 +3,11 @@
 use std::sync::Arc;
 
 use cpfs_disk::{Disk, MemoryDisk, Seat};
+use cpfs_layout::levels;
 use cpfs_net::monitor::Health;
 use cpfs_net::security::Identity;
+use cpfs_proto::Command;
+use cpfs_proto::command::Kind;
 use futures::{FutureExt, TryFutureExt};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
@@ -31,6 +34,8 @@ pub struct Machine {
     pub disk: Arc<MemoryDisk>,
     /// Its disk has been made to fail, so it may stop.
     pub may_fail: bool,
+    /// Its next start is of the release before this one, unless that would refuse its directory.
+    pub is_old: bool,
     network: Network,
     process: Option<(AbortOnDropHandle<Result<(), String>>, CancellationToken)>,
 }
@@ -41,7 +46,7 @@ impl Machine {
             Seat::Meta { shard, replica } => meta_node(shard, replica),
             Seat::Data { group, role } => (10 + 10 * group + role) as Node,
         };
-        Self { seat, node, disk: Arc::default(), may_fail: false, network, process: None }
+        Self { seat, node, disk: Arc::default(), may_fail: false, is_old: false, network, process: None }
     }
 
     /// Starts it unless it is running.
@@ -53,7 +58,9 @@ impl Machine {
             true => self.lose_power(),
             false => self.kill(),
         }
-        tracing::info!("starting {}", self.seat);
+        self.is_old &= self.stored_level() < levels::NEWEST;
+        let is_old = self.is_old;
+        tracing::info!(is_old, "starting {}", self.seat);
         let (disk, shutdown, dir) =
             (self.disk.clone(), CancellationToken::new(), self.seat.to_string().into());
         let own_disk = Some(disk.clone() as Arc<dyn Disk>);
@@ -62,12 +69,15 @@ impl Machine {
             node: self.node,
             life: Arc::new(move || !disk.is_halted()),
             identity: Identity::Server,
+            is_old,
         });
         let (listen, health) = (address(self.node), Health::default());
         let run = match self.seat {
             Seat::Meta { shard, replica } => {
                 let disk = self.disk.clone();
-                let watcher = move |command: &_| {
+                let watcher = move |command: &Command| {
+                    let raises = matches!(command.kind, Some(Kind::RaiseLevel(_)));
+                    assert!(!(is_old && raises), "an old server was sent a command of a later level");
                     if !disk.is_halted() && tripwire::trips(command) {
                         disk.halt();
                     }
@@ -114,6 +124,16 @@ impl Machine {
         let span = tracing::error_span!("server", name = %self.seat);
         (self.process, self.may_fail) =
             (Some((AbortOnDropHandle::new(tokio::spawn(run.instrument(span))), shutdown)), false);
+    }
+
+    /// The version in its `identity.json`, or the first if it has none yet.
+    pub fn stored_level(&self) -> u32 {
+        let Some(file) = self.disk.after_crash().open("identity.json").expect("a sound disk") else {
+            return levels::FIRST;
+        };
+        let identity: serde_json::Value =
+            serde_json::from_slice(&file.read(0, 4096).expect("a sound disk")).expect("an identity");
+        identity["version"].as_u64().expect("a version") as u32
     }
 
     pub async fn stop(&mut self) {

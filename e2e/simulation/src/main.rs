@@ -4,6 +4,7 @@
 mod administrator;
 mod chance;
 mod cluster;
+mod divergence;
 mod faults;
 mod filler;
 mod host;
@@ -16,6 +17,7 @@ mod sweeper;
 mod system;
 mod trees;
 mod tripwire;
+mod upgrade;
 mod verdict;
 mod workload;
 
@@ -111,11 +113,10 @@ fn run_many(arguments: &Arguments) -> io::Result<ExitCode> {
     let (ran, failures) = (next.into_inner().min(arguments.seeds), failures.into_inner());
     println!("{ran} seeds ran, and {failures} failed");
     let lines = lines.into_inner().expect("no panic");
-    let halts = tripwire::STEPS.map(|(step, _)| (step, lines.matches(&format!("{step:?}")).count()));
-    println!(
-        "servers halted at each step: {}",
-        halts.map(|(step, count)| format!("{step} {count}")).join(", ")
-    );
+    let steps = tripwire::STEPS.into_iter().chain([tripwire::RAISE_LEVEL]);
+    let halts: Vec<_> = steps.map(|(step, _)| (step, lines.matches(&format!("{step:?}")).count())).collect();
+    let counts: Vec<_> = halts.iter().map(|(step, count)| format!("{step} {count}")).collect();
+    println!("servers halted at each step: {}", counts.join(", "));
     let is_covered = ran < COVERING_SEEDS || halts.iter().all(|(_, count)| *count > 0);
     Ok(if failures == 0 && is_covered { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

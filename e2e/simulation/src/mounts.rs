@@ -23,18 +23,26 @@ pub struct Mount {
     pub client: Arc<Client>,
     pub node: Node,
     pub dead: CancellationToken,
+    is_old: bool,
 }
 
 impl Mount {
     pub async fn connect(network: &Network, node: Node, zone: &str) -> Self {
+        Self::connect_as(network, node, zone, &Cell::new(false)).await
+    }
+
+    /// Each attempt is of the release before this one if `is_old` is set then.
+    async fn connect_as(network: &Network, node: Node, zone: &str, is_old: &Cell<bool>) -> Self {
         loop {
             let dead = CancellationToken::new();
             let life = dead.clone();
+            let is_old = is_old.get();
             let host = SimulatedHost {
                 network: network.clone(),
                 node,
                 life: Arc::new(move || !life.is_cancelled()),
                 identity: Identity::Administrator,
+                is_old,
             };
             let (meta, buffer_bytes) = (meta_addresses(0, MOST_REPLICAS), one_of(&[1 << 20, 8 << 20]));
             match Client::connect(
@@ -44,7 +52,7 @@ impl Mount {
             )
             .await
             {
-                Ok(client) => return Self { client, node, dead },
+                Ok(client) => return Self { client, node, dead, is_old },
                 Err(error) => tracing::info!("a client cannot connect: {error}"),
             }
         }
@@ -62,13 +70,15 @@ pub struct Mounts {
     pub longest_call: Cell<Duration>,
     pub calls: Cell<u64>,
     pub is_over: Cell<bool>,
+    /// Clients that start now are of the release before this one.
+    pub are_old: Cell<bool>,
 }
 
 impl Mounts {
     /// Replaces clients as they die.
     pub async fn maintain(&self, network: &Network, node: Node) {
         loop {
-            let mount = Mount::connect(network, node, one_of(&POOLS)).await;
+            let mount = Mount::connect_as(network, node, one_of(&POOLS), &self.are_old).await;
             self.live.borrow_mut().push(mount.clone());
             mount.dead.cancelled().await;
             pause(100..2000).await;
@@ -81,6 +91,21 @@ impl Mounts {
         }
         let live = self.live.borrow();
         live[below(live.len())].clone()
+    }
+
+    /// The nodes whose clients are of the release before this one.
+    pub fn old_nodes(&self) -> Vec<Node> {
+        self.live.borrow().iter().filter(|mount| mount.is_old).map(|mount| mount.node).collect()
+    }
+
+    /// Returns once the node's client has been answered by shard 0.
+    pub async fn await_session(&self, node: Node) {
+        let mount = self.live.borrow().iter().find(|mount| mount.node == node).cloned().expect("a client");
+        mount.client.usage().await.expect("the volume's usage");
+    }
+
+    pub fn are_all_connected(&self) -> bool {
+        self.live.borrow().len() == CLIENT_NODES.len()
     }
 
     pub fn kill(&self, network: &Network, node: Node) {

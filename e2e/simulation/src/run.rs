@@ -33,6 +33,10 @@ async fn work_and_check() -> String {
         cluster.network.clone(),
         (0..WORKERS).map(|number| Worker { number, mounts: &mounts, shared: &shared, shape }),
     );
+    mounts.are_old.set(cluster.is_old && one_in(2));
+    if !cluster.is_old {
+        cluster.admin.set_setting("compare-interval", one_of(&["1d", "3s"])).await.expect("a setting");
+    }
     make_commons(&cluster).await;
     let trees =
         join_all((0..if cluster.shards > 1 { 2 } else { 0 }).map(|number| grow_trees(number, &mounts)));

@@ -1,4 +1,4 @@
-//! Halts a metadata server just as it takes a chosen step of a transaction or a split.
+//! Halts a metadata server just as it takes a chosen step of a transaction, a split or an upgrade.
 
 use std::sync::Mutex;
 
@@ -26,6 +26,9 @@ pub const STEPS: [(&str, &[&str]); 15] = [
     ("trim", &["trim"]),
 ];
 
+/// Likewise, as the first server of a shard raises the feature level.
+pub const RAISE_LEVEL: (&str, &[&str]) = ("raise-level", &["raise level"]);
+
 /// The commands that are still to come.
 static AWAITED: Mutex<&[&str]> = Mutex::new(&[]);
 static STRUCK: Mutex<Vec<&str>> = Mutex::new(Vec::new());
@@ -46,6 +49,7 @@ fn name_of(command: &Command) -> Option<&'static str> {
         Kind::BeginSplit(_) => "begin split",
         Kind::Pulled(_) => "pull",
         Kind::Trim(_) => "trim",
+        Kind::RaiseLevel(_) => "raise level",
         _ => return None,
     })
 }

@@ -1,11 +1,13 @@
-//! The checks at the end: every name, every acknowledged byte, and all parity.
+//! The checks at the end: every name, every acknowledged byte, all parity, and that replicas are identical.
 
 use bytes::Bytes;
 use cpfs_client::Access;
 use cpfs_disk::{Disk, MemoryDisk};
 use cpfs_layout::checksum::{crc32c, is_zero, xor_into};
+use cpfs_proto::Progress;
 
 use crate::cluster::{Cluster, POOLS, outcome};
+use crate::divergence;
 use crate::model::Folder;
 use crate::mounts::{Mount, Mounts};
 use crate::network::Node;
@@ -129,7 +131,10 @@ pub async fn check_parity(cluster: &mut Cluster, inodes: impl Iterator<Item = u6
     let scrub = outcome(cluster.admin.scrub().await).await;
     assert!(scrub.findings.is_empty() && scrub.repaired_blocks == 0, "a scrub had work to do: {scrub:?}");
     // A write that a dead client left in the network can leave data for a file that has gone.
-    let mut findings = outcome(cluster.admin.check(false).await).await.findings;
+    let Progress { mut findings, notes, .. } = outcome(cluster.admin.check(false).await).await;
     findings.retain(|finding| !finding.problem.contains("no record"));
     assert!(findings.is_empty(), "fsck found {findings:?}");
+    // With no finding either, every replica of every shard has the same digest.
+    assert!(notes.is_empty(), "fsck did not compare all the replicas: {notes:?}");
+    divergence::check_none_unexplained();
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use cpfs_crds::{CpfsCluster, DataServerGroup, RebalanceProgress};
+use cpfs_layout::levels;
 use cpfs_net::Admin;
 use cpfs_proto::{ClusterStatus, RebalanceStage};
 use k8s_openapi::api::apps::v1::StatefulSet;
@@ -16,6 +17,7 @@ use super::apply::apply;
 use super::{Context, Error, credentials, our_objects, placement, poll_again, publish, servers};
 use crate::objects::meta;
 use crate::rollout::Redundancy;
+use crate::status::upgrade::{self, Assessment};
 use crate::status::{self, Finding, rebalance};
 
 pub fn controller(context: &Context) -> Controller<CpfsCluster> {
@@ -55,13 +57,18 @@ pub async fn reconcile(cluster: Arc<CpfsCluster>, context: Arc<Context>) -> Resu
         name_shards(admin, &cluster, report).await;
     }
     let applied = issued.and(applied);
+    let is_rolling = updated.iter().any(|finding| finding.holds == Some(false));
     let mut findings = Vec::from_iter(worst(updated));
     findings.push(Finding::applied(&applied));
     findings.extend(worst(spread));
 
     let before = cluster.status.clone().unwrap_or_default();
     let (verdict, mut after) = status::cluster::assess(&cluster, report.as_ref());
-    after.rebalance = follow_rebalance(&cluster, admin.as_ref().ok().zip(report.as_ref().ok())).await;
+    let reached = admin.as_ref().ok().zip(report.as_ref().ok());
+    let assessment = follow_upgrade(&cluster, reached, is_rolling).await;
+    findings.push(assessment.finding);
+    after.upgrade = assessment.progress;
+    after.rebalance = follow_rebalance(&cluster, reached).await;
     if let Some(spec) = &cluster.spec.rebalance {
         findings.push(rebalance::finding(after.rebalance.as_ref().filter(|it| it.request == spec.request)));
     }
@@ -84,6 +91,28 @@ async fn name_shards(admin: &Admin, cluster: &CpfsCluster, report: &ClusterStatu
     {
         tracing::warn!(%error, "cannot add shards");
     }
+}
+
+/// Finalizes an upgrade that is due. The next pass sees the new level, or tries again.
+async fn follow_upgrade(
+    cluster: &CpfsCluster,
+    reached: Option<(&Admin, &ClusterStatus)>,
+    is_rolling: bool,
+) -> Assessment {
+    let before = cluster.status.as_ref().and_then(|status| status.upgrade.clone());
+    let Some((admin, report)) = reached else { return Assessment::unreported(before) };
+    if report.feature_level >= levels::NEWEST {
+        return Assessment::finalized(report.feature_level);
+    }
+    let Ok(report) = admin.upgrade_status().await else { return Assessment::unreported(before) };
+    let spec = cluster.spec.upgrade.as_ref();
+    let assessment = upgrade::assess(spec, before.as_ref(), &report, is_rolling, &publish::now());
+    if let Some(level) = assessment.due_level
+        && let Err(error) = admin.finalize_upgrade(level).await
+    {
+        tracing::warn!(%error, "cannot finalize the upgrade");
+    }
+    assessment
 }
 
 /// Starts or stops a rebalance as the spec asks. The status remembers which request has been made.

@@ -17,6 +17,7 @@ pub fn assess(
     let mut status = CpfsClusterStatus {
         state: before.state,
         uuid: before.uuid,
+        feature_level: before.feature_level,
         meta_addresses: meta::addresses(cluster),
         ..CpfsClusterStatus::default()
     };
@@ -35,6 +36,7 @@ pub fn assess(
     };
     let down = pods(MetaRole::Down);
     let ready = report.groups.iter().filter(|group| group.phase() == Phase::Ready).count();
+    status.feature_level = Some(report.feature_level.into());
     status.uuid = Some(report.uuid.clone());
     status.active_meta_server = pods(MetaRole::Active).into_iter().next();
     status.meta_servers_up = Some(format!("{}/{}", report.meta.len() - down.len(), report.meta.len()));

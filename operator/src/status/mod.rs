@@ -4,6 +4,7 @@ pub mod cluster;
 pub mod group;
 pub mod rebalance;
 pub mod spread;
+pub mod upgrade;
 
 use cpfs_crds::{Phase, State};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
@@ -11,6 +12,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 pub const READY: &str = "Ready";
 pub const UPDATED: &str = "Updated";
 pub const REBALANCED: &str = "Rebalanced";
+pub const FINALIZED: &str = "Finalized";
 pub const DELETION_BLOCKED: &str = "DeletionBlocked";
 const RUNNING: &str = "Running";
 const DRAINING: &str = "Draining";
@@ -94,7 +96,7 @@ pub struct Transition {
     pub message: String,
 }
 
-/// A new phase, and each other condition that has just gone wrong.
+/// A new phase, each step of an upgrade, and each other condition that has just gone wrong.
 pub fn transitions(before: &State, after: &State) -> Vec<Transition> {
     let transition = |condition: &Condition| {
         let (is_warning, reason) = if condition.type_ == READY {
@@ -102,6 +104,16 @@ pub fn transitions(before: &State, after: &State) -> Vec<Transition> {
                 return None;
             }
             (matches!(after.phase, Phase::Pending | Phase::Degraded), after.phase.to_string())
+        } else if condition.type_ == FINALIZED {
+            let old = before.conditions.iter().find(|old| old.type_ == FINALIZED);
+            let was_pending = old.is_some_and(|old| old.status == "False");
+            let is_new_step = old.is_none_or(|old| old.reason != condition.reason);
+            match &*condition.status {
+                "True" if was_pending => {}
+                "False" if is_new_step => {}
+                _ => return None,
+            }
+            (false, condition.reason.clone())
         } else {
             let wrong = if condition.type_ == DELETION_BLOCKED { "True" } else { "False" };
             let is_moving = |condition: &Condition| is_moving(&condition.reason);

@@ -10,6 +10,7 @@ mod crossing;
 mod drains;
 mod gates;
 mod group;
+mod levels;
 mod limits;
 mod locks;
 mod placing;
@@ -95,6 +96,10 @@ pub struct Coordinator {
     /// Of a file that had no place.
     complained: Option<Instant>,
     serving: bool,
+    /// The feature level that programs must support: the shard's, or the one that it is being raised to.
+    required_level: u32,
+    /// What the last comparison found, if the replicas differed and no majority agreed.
+    pub disagreement: Option<String>,
     sessions: BTreeMap<u64, Session>,
     /// Tried again at each tick, and when a volume's sessions are all accounted for.
     parked: Vec<Call>,
@@ -133,6 +138,7 @@ impl Coordinator {
         let registry = Registry::new(cluster, store.shard == 0, rows.cluster()?, now);
         let (unended, splits) =
             (rows.scan(keys::transactions(), usize::MAX)?, rows.scan(keys::splits(), usize::MAX)?);
+        let required_level = rows.level()?;
         drop(rows);
         let (parked, questions, caches, locks, reaper, outputs) = Default::default();
         let (last_id, (siblings, transactions, splitting)) = (0, Default::default());
@@ -144,6 +150,8 @@ impl Coordinator {
             last_heard: now,
             complained: None,
             serving,
+            required_level,
+            disagreement: None,
             sessions,
             parked,
             questions,
@@ -215,6 +223,7 @@ impl Coordinator {
             Some(Kind::End(number)) => self.answer_transaction(*number)?,
             // One that changes no inode may have removed a group.
             Some(Kind::Finish(_)) if outcome.changed.is_empty() => self.reload_groups()?,
+            Some(Kind::RaiseLevel(_)) => self.level_raised()?,
             Some(Kind::Reap(reap)) => self.reaped(&reap.inodes)?,
             Some(Kind::Recovered(done)) => self.gates.job_done(done.inode),
             Some(Kind::Cleared(done)) => self.gates.job_done(done.inode),
@@ -235,7 +244,9 @@ impl Coordinator {
                 | Kind::SetDirectories(_)
                 | Kind::Rebalance(_)
                 | Kind::StopRebalance(_)
-                | Kind::Rebalanced(_),
+                | Kind::Rebalanced(_)
+                | Kind::Compare(_)
+                | Kind::Agreed(_),
             ) => {}
             Some(Kind::SetRetiring(_)) => {
                 self.registry.drains.restart();

@@ -11,7 +11,7 @@ use cpfs_proto::command::Kind;
 use cpfs_proto::server_message::Kind as Said;
 use cpfs_proto::{
     ClusterRecord, ClusterStatus, GroupMap, GroupRoute, GroupStatus, GroupView, GroupViews, HeartbeatReply,
-    HeartbeatRequest, MetaRole, MetaStatus, Phase, ScrubStatus, SetRoster, VolumeRoll,
+    HeartbeatRequest, Levels, MetaRole, MetaStatus, Phase, Program, ScrubStatus, SetRoster, VolumeRoll,
 };
 use tonic::Status;
 
@@ -56,6 +56,11 @@ impl Registry {
 
     pub fn routes(&self) -> Vec<GroupRoute> {
         self.created().map(Group::route).collect()
+    }
+
+    /// The data servers, with the levels that they state.
+    pub fn programs(&self, now: Instant) -> Vec<Program> {
+        self.groups.values().flat_map(|group| group.programs(now)).collect()
     }
 
     pub fn free_bytes(&self, pools: &[String], now: Instant) -> u64 {
@@ -159,6 +164,7 @@ impl Coordinator {
         self.last_heard = self.now;
         let role = Role::new(heartbeat.role).ok_or_else(|| Status::invalid_argument("roles are 0 to 4"))?;
         let (cluster, rate) = (self.registry.cluster.clone(), self.registry.record.rebuild_bytes_per_second);
+        Levels::stated(heartbeat.levels).require(self.required_level).map_err(Status::failed_precondition)?;
         let roll = self.roll_unless(heartbeat.roll_stamp)?;
         let group = self.registry.group_of(&heartbeat)?;
         let old_route = group.route();
@@ -177,6 +183,7 @@ impl Coordinator {
             group_full,
             roster,
             roll,
+            level: self.store.rows.read().level()?,
             rebuild_bytes_per_second: rate.unwrap_or(DEFAULT_REBUILD_BYTES_PER_SECOND),
         })
     }
@@ -203,17 +210,19 @@ impl Coordinator {
     pub fn status(&self, mut meta: Vec<MetaStatus>) -> Result<ClusterStatus, Status> {
         self.require_settled()?;
         let (Registry { cluster, record, groups, .. }, now) = (&self.registry, self.now);
-        let (others, shard_problems) = self.sibling_status();
+        let (others, mut shard_problems) = self.sibling_status();
+        let disagreements = self.disagreements();
         meta.extend(others);
         let lacks_standby = meta.iter().any(|server| server.role() == MetaRole::Down);
         let worst = self.registry.created().map(|group| group.phase(now)).min().unwrap_or(Phase::Creating);
         let best = if record.restored || self.unheard_shard().is_some() {
             Phase::Pending
-        } else if lacks_standby {
+        } else if lacks_standby || !disagreements.is_empty() {
             Phase::Degraded
         } else {
             Phase::Ready
         };
+        shard_problems.extend(disagreements);
         let groups = groups.values().map(|group| self.status_of(group)).collect::<io::Result<_>>()?;
         let rows = self.store.rows.read();
         let scrubs = record
@@ -234,6 +243,7 @@ impl Coordinator {
             }),
             shards: record.shard_count(),
             shard_problems,
+            feature_level: rows.level()?,
             rebalance: rows.get(&keys::rebalance())?,
             files_behind: rows.get(&keys::behind_count(false))?.unwrap_or(0)
                 + self.reports().map(|it| it.files_behind).sum::<u64>(),

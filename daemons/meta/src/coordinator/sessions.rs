@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use cpfs_net::security::Identity;
@@ -10,8 +11,8 @@ use cpfs_proto::command::Kind;
 use cpfs_proto::request::Operation;
 use cpfs_proto::server_message::Kind as Said;
 use cpfs_proto::{
-    Bequest, Creation, Creations, GroupMap, Hello, Invalidate, LockKind, Reply, Request, ServerMessage,
-    SessionRecord, SetLock, Welcome,
+    Bequest, Creation, Creations, GroupMap, Hello, Invalidate, Levels, LockKind, Reply, Request,
+    ServerMessage, SessionRecord, SetLock, Welcome,
 };
 use prost::Message;
 use rustix::io::Errno;
@@ -33,6 +34,10 @@ pub(super) struct Session {
     is_read_only: bool,
     heard: Instant,
     attached: bool,
+    /// The feature levels that its client supports. Absent while it is detached, since another may take over.
+    pub levels: Option<Levels>,
+    /// Where it last attached from.
+    pub address: Option<SocketAddr>,
     /// The number of the latest Hello.
     hello: u64,
     /// Its end has been proposed.
@@ -63,6 +68,8 @@ impl Session {
             is_read_only: record.read_only,
             heard: now,
             attached: false,
+            levels: None,
+            address: None,
             hello: 0,
             ending: false,
             accounted_for: false,
@@ -83,7 +90,7 @@ impl Session {
         Output::Propose(Kind::Bequeath(Bequest { creations, closes }))
     }
 
-    fn end(&mut self, id: u64) -> Output {
+    pub fn end(&mut self, id: u64) -> Output {
         self.ending = true;
         if self.entrusted.is_empty() {
             Output::Propose(Kind::CloseSession(id))
@@ -109,13 +116,19 @@ impl Coordinator {
         if self.serving { Ok(()) } else { Err(Status::unavailable(reason)) }
     }
 
-    pub fn attach(&mut self, hello: Hello, identity: Identity) -> Result<(), Status> {
+    pub fn attach(
+        &mut self,
+        hello: Hello,
+        identity: Identity,
+        address: Option<SocketAddr>,
+    ) -> Result<(), Status> {
         if hello.shard != u32::from(self.store.shard) || self.registry.cluster.is_empty() {
             return Err(Status::unavailable("it is not ready to serve that shard"));
         } else if hello.cluster != self.registry.cluster {
             return Err(Status::permission_denied("these servers belong to another cluster; mount again"));
         }
         self.require_serving()?;
+        self.require_client_level(hello.levels)?;
         let (id, now) = (hello.session, self.now);
         let session = self.sessions.get_mut(&id).filter(|session| !session.ending);
         // To a caller, a session that it could not have opened does not exist.
@@ -132,6 +145,8 @@ impl Coordinator {
         }
         session.repeats = session.in_progress.ids().map(|request| (request, None)).collect();
         (session.heard, session.attached, session.sequence, session.hello) = (now, true, 0, hello.number);
+        session.levels = Some(Levels::stated(hello.levels));
+        session.address = address;
         session.reserved_bytes = if session.is_read_only { 0 } else { hello.reserved_bytes };
         let claim = if session.is_read_only { 0 } else { hello.claim };
         let (volume, missed) = (session.volume, session.unacknowledged.clone());
@@ -152,7 +167,10 @@ impl Coordinator {
     }
 
     pub fn detach(&mut self, session: u64) {
-        self.sessions.entry(session).and_modify(|session| session.attached = false);
+        if let Some(session) = self.sessions.get_mut(&session) {
+            session.attached = false;
+            session.levels = None;
+        }
     }
 
     pub fn hear(&mut self, id: u64, message: Heard) -> Result<(), Status> {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::time::{Duration, Instant};
 
-use cpfs_proto::{Adopt, MetaRole, MetaStatus, News, ShardReport, VolumeRecord, VolumeUse};
+use cpfs_proto::{Adopt, MetaRole, MetaStatus, News, Program, ShardReport, VolumeRecord, VolumeUse};
 
 use super::{Call, Coordinator, Output};
 use crate::store::keys;
@@ -138,6 +138,7 @@ impl Coordinator {
             files_behind: count(false)?,
             files_moving: count(true)?,
             scrub,
+            disagreement: self.disagreement.clone().unwrap_or_default(),
             ..report
         })
     }
@@ -163,6 +164,29 @@ impl Coordinator {
             problems.extend(problem.map(|problem| format!("Shard {shard}: {problem}")));
         }
         (servers, problems)
+    }
+
+    /// The servers of the other shards, with the levels that they state.
+    pub(super) fn sibling_programs(&self) -> Vec<Program> {
+        let (servers, _) = self.sibling_status();
+        let mut programs = Vec::new();
+        for (shard, record) in (1..).zip(&self.registry.record.shards) {
+            match self.siblings.reports.get(&shard).filter(|_| !self.is_silent(shard)) {
+                Some(last) if !last.report.servers.is_empty() => programs.extend(last.report.servers.clone()),
+                // One that has never answered holds nothing, and joins at whatever the level is then.
+                _ if record.uuid.is_empty() => {}
+                _ => {
+                    programs.extend(servers.iter().filter(|server| server.shard == shard).map(Program::from))
+                }
+            }
+        }
+        programs
+    }
+
+    /// What is wrong with each shard whose replicas differ, and have no majority.
+    pub(super) fn disagreements(&self) -> Vec<String> {
+        let others = self.reports().map(|report| &report.disagreement).filter(|text| !text.is_empty());
+        self.disagreement.iter().chain(others).cloned().collect()
     }
 
     /// They are served in the order that they came.

@@ -126,6 +126,11 @@ impl Reporter {
         Ok(facts)
     }
 
+    /// Sends findings that name no file, and notes, at once. An interruption cannot then lose them.
+    pub async fn pass_on(&self, Progress { findings, notes, .. }: Progress) {
+        self.sender.send(Ok(Progress { findings, notes, ..self.progress.clone() })).await.ok();
+    }
+
     async fn send(&self, findings: Vec<Finding>) {
         self.sender.send(Ok(Progress { findings, ..self.progress.clone() })).await.ok();
     }

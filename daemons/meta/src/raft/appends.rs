@@ -20,18 +20,21 @@ const LINGER: Duration = Duration::from_millis(20);
 pub struct Appends {
     requests: mpsc::UnboundedSender<AppendRequest>,
     replies: Streaming<AppendReply>,
+    /// The feature level that the follower accepted when the stream was opened.
+    pub level: u32,
 }
 
 impl Appends {
     pub async fn open(
         mut client: ReplicationClient<Channel>,
         first: Request<AppendRequest>,
+        level: u32,
     ) -> Result<(Self, AppendReply), Status> {
         let ((requests, queue), (headers, extensions, first)) =
             (mpsc::unbounded_channel(), first.into_parts());
         requests.send(first).ok();
         let request = Request::from_parts(headers, extensions, UnboundedReceiverStream::new(queue));
-        Self { requests, replies: client.append(request).await?.into_inner() }.reply().await
+        Self { requests, replies: client.append(request).await?.into_inner(), level }.reply().await
     }
 
     /// It is given back only with the reply, so that a call that is dropped cannot leave its reply to the next.

@@ -77,18 +77,26 @@ impl Coded for Entry {
     type Message = RaftEntry;
 
     fn encode(&self) -> RaftEntry {
-        let payload = match &self.payload {
-            EntryPayload::Blank => None,
-            EntryPayload::Normal(Proposal(command)) => Some(Payload::Command(command.clone())),
-            EntryPayload::Membership(membership) => Some(Payload::Membership(membership.encode())),
-        };
-        RaftEntry { id: Some(self.log_id.encode()), payload }
+        let mut entry = RaftEntry { id: Some(self.log_id.encode()), ..RaftEntry::default() };
+        match &self.payload {
+            EntryPayload::Blank => {}
+            EntryPayload::Normal(proposal) => {
+                entry.payload = Some(Payload::Command(proposal.command.clone()));
+                entry.raises_level_to = proposal.raises_level_to;
+            }
+            EntryPayload::Membership(membership) => {
+                entry.payload = Some(Payload::Membership(membership.encode()));
+            }
+        }
+        entry
     }
 
     fn decode(message: RaftEntry) -> Self {
         let payload = match message.payload {
             None => EntryPayload::Blank,
-            Some(Payload::Command(command)) => EntryPayload::Normal(Proposal(command)),
+            Some(Payload::Command(command)) => {
+                EntryPayload::Normal(Proposal { command, raises_level_to: message.raises_level_to })
+            }
             Some(Payload::Membership(membership)) => EntryPayload::Membership(Coded::decode(membership)),
         };
         Self { log_id: Coded::decode(message.id.unwrap_or_default()), payload }

@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use cpfs_proto::EnlistRequest;
+use cpfs_proto::{EnlistRequest, Levels};
 use openraft::async_runtime::WatchReceiver;
 use openraft::{ChangeMembers, EmptyNode};
 use tokio::time::{sleep, timeout};
@@ -23,7 +23,11 @@ const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(3);
 const LAG: u64 = 256;
 
 pub async fn seek(raft: &Raft, peers: &Arc<Peers>) {
-    let request = EnlistRequest { node: peers.node, replicas: peers.addresses.len() as u32 };
+    let request = EnlistRequest {
+        node: peers.node,
+        replicas: peers.addresses.len() as u32,
+        levels: Some(peers.own_levels()),
+    };
     for (attempt, replica) in (0..peers.addresses.len()).cycle().enumerate() {
         let answer = match replica == peers.own {
             true => Ok(grant(raft.clone(), peers.clone(), request).await),
@@ -42,10 +46,11 @@ pub async fn seek(raft: &Raft, peers: &Arc<Peers>) {
 pub async fn grant(
     raft: Raft,
     peers: Arc<Peers>,
-    EnlistRequest { node, replicas }: EnlistRequest,
+    EnlistRequest { node, replicas, levels }: EnlistRequest,
 ) -> Result<(), Status> {
     let (metrics, count) = (raft.metrics().borrow_watched().clone(), peers.addresses.len());
     let later = |reason: &str| Status::unavailable(reason);
+    Levels::stated(levels).require(peers.level()?).map_err(|reason| later(&reason))?;
     let (membership, matched) = (metrics.membership_config.membership(), metrics.replication.as_ref());
     let matched = matched.ok_or_else(|| later("it is not the leader"))?;
     if replicas as usize != count

@@ -10,7 +10,6 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use cpfs_disk::Directory;
 use cpfs_proto::ReplicaDescription;
 use futures::stream::{FuturesUnordered, TryStreamExt};
 use openraft::async_runtime::WatchReceiver;
@@ -20,12 +19,14 @@ use crate::Error;
 
 const PAUSE: Duration = Duration::from_millis(50);
 
-pub async fn join(raft: &Raft, peers: &Peers, directory: &mut Directory) -> Result<(), Error> {
-    while directory.identity.cluster.is_empty() {
+pub async fn join(raft: &Raft, peers: &Peers) -> Result<(), Error> {
+    let stored_cluster = || peers.directory.lock().identity.cluster.clone();
+    while stored_cluster().is_empty() {
         let known =
             describe_others(peers).await?.into_iter().map(|other| other.cluster).find(|it| !it.is_empty());
         match known.or_else(|| (peers.own == 0).then(|| uuid::Uuid::new_v4().to_string())) {
             Some(cluster) => {
+                let mut directory = peers.directory.lock();
                 directory.identity.cluster = cluster;
                 directory.save()?;
             }
@@ -37,7 +38,7 @@ pub async fn join(raft: &Raft, peers: &Peers, directory: &mut Directory) -> Resu
     if seats > peers.addresses.len() {
         return Err(Error::OtherCount(seats));
     }
-    let cluster = peers.cluster.get_or_init(|| directory.identity.cluster.clone());
+    let cluster = peers.cluster.get_or_init(stored_cluster);
     while peers.own == 0 && !raft.is_initialized().await.map_err(Error::raft)? {
         let others = describe_others(peers).await?;
         if others.iter().any(|other| other.started) {

@@ -10,8 +10,8 @@ use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::{SnapshotOf, StoredMembershipOf};
 use openraft::{EntryPayload, RaftSnapshotBuilder, Snapshot};
 
-use super::codec::{Coded, LogId, Progress};
-use super::{Proposal, Types};
+use super::Types;
+use super::codec::{Coded, Entry, LogId, Progress};
 use crate::state;
 use crate::store::{Rows, Store};
 
@@ -40,6 +40,25 @@ impl Machine {
     }
 }
 
+/// Returns the entry's command, if it has one, and what that did.
+pub(super) fn apply_entry(rows: &mut Rows, entry: &Entry) -> io::Result<(Option<Command>, Outcome)> {
+    let mut applied = (None, Outcome::default());
+    match &entry.payload {
+        EntryPayload::Blank => {}
+        EntryPayload::Normal(proposal) => {
+            let command = proposal.decode()?;
+            let outcome = state::apply(rows, &command)?;
+            applied = (Some(command), outcome);
+        }
+        EntryPayload::Membership(membership) => {
+            rows.progress.membership_id = Some(entry.log_id.encode());
+            rows.progress.membership = Some(membership.encode());
+        }
+    }
+    rows.progress.applied = Some(entry.log_id.encode());
+    Ok(applied)
+}
+
 impl RaftStateMachine<Types> for Machine {
     type SnapshotData = Rows;
     type SnapshotBuilder = Self;
@@ -54,18 +73,8 @@ impl RaftStateMachine<Types> for Machine {
         Entries: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
     {
         while let Some((entry, responder)) = entries.try_next().await? {
-            let (mut rows, mut outcome) = (self.store.rows.write(), Outcome::default());
-            match &entry.payload {
-                EntryPayload::Blank => {}
-                EntryPayload::Normal(Proposal(command)) => outcome = state::apply(&mut rows, command)?,
-                EntryPayload::Membership(membership) => {
-                    rows.progress.membership_id = Some(entry.log_id.encode());
-                    rows.progress.membership = Some(membership.encode());
-                }
-            }
-            rows.progress.applied = Some(entry.log_id.encode());
-            drop(rows);
-            if let EntryPayload::Normal(Proposal(command)) = &entry.payload {
+            let (command, outcome) = apply_entry(&mut self.store.rows.write(), &entry)?;
+            if let Some(command) = &command {
                 (self.observer)(command, &outcome);
             }
             if let Some(responder) = responder {

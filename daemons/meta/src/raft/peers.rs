@@ -5,11 +5,16 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use cpfs_disk::Identity;
-use cpfs_net::Host;
+use cpfs_layout::levels;
+use cpfs_net::{GRPC_MESSAGE_BYTES, Host};
 use cpfs_proto::append_reply::Result as Appended;
 use cpfs_proto::replication_client::ReplicationClient;
-use cpfs_proto::{AppendRequest, Empty, EnlistRequest, ReplicaDescription, SnapshotChunk, TransferRequest};
+use cpfs_proto::{
+    AppendRequest, DigestRequest, Empty, EnlistRequest, Levels, RaftLogId, ReadStateRequest,
+    ReplicaDescription, SnapshotChunk, TransferRequest, Verdict,
+};
 use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 use futures::{Stream, TryStreamExt};
@@ -25,15 +30,16 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::Channel;
-use tonic::{Code, Request, Status};
+use tonic::{Code, Request, Status, Streaming};
 
-use super::Types;
 use super::appends::{Appends, coalesced};
 use super::codec::{Coded, Vote};
-use crate::store::{Rows, pages};
+use super::destination::Destination;
+use super::log::level_raised_in;
+use super::{SharedDirectory, Types};
+use crate::store::{Rows, Store, pages};
 
 pub(super) const CLUSTER_HEADER: &str = "cpfs-cluster";
-pub(super) const NODE_HEADER: &str = "cpfs-node";
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// To Raft, each disk that a replica ever has is another node. So one that was wiped, and has
@@ -56,14 +62,56 @@ pub struct Peers {
     pub cluster: OnceLock<String>,
     /// The cold start is over.
     pub serving: AtomicBool,
+    pub directory: SharedDirectory,
+    store: Arc<Store>,
     channels: Vec<Channel>,
-    heard: Mutex<BTreeMap<u64, Instant>>,
+    /// By node.
+    heard: Mutex<BTreeMap<u64, Heard>>,
+}
+
+/// A follower's last reply to an append.
+struct Heard {
+    at: Instant,
+    levels: Levels,
 }
 
 impl Peers {
-    pub fn new(node: u64, addresses: Vec<String>, channels: Vec<Channel>, host: Arc<dyn Host>) -> Self {
+    pub fn new(
+        node: u64,
+        addresses: Vec<String>,
+        channels: Vec<Channel>,
+        host: Arc<dyn Host>,
+        directory: SharedDirectory,
+        store: Arc<Store>,
+    ) -> Self {
         let (cluster, serving, heard) = Default::default();
-        Self { node, own: replica_of(node), addresses, host, cluster, serving, channels, heard }
+        Self {
+            node,
+            own: replica_of(node),
+            addresses,
+            host,
+            cluster,
+            serving,
+            directory,
+            store,
+            channels,
+            heard,
+        }
+    }
+
+    /// The name that an administrator knows one of the shard's replicas by.
+    pub fn name_of(&self, replica: usize) -> String {
+        format!("meta-{}-{replica}", self.store.shard)
+    }
+
+    pub fn own_levels(&self) -> Levels {
+        Levels { stored: self.directory.lock().level(), ..self.host.levels() }
+    }
+
+    /// Those that a node states, if it follows this one.
+    pub fn levels_of(&self, node: u64) -> Option<Levels> {
+        let heard = self.heard.lock();
+        heard.get(&node).filter(|heard| heard.at.elapsed() < SILENCE_TIMEOUT).map(|heard| heard.levels)
     }
 
     pub fn others(&self) -> impl Iterator<Item = usize> {
@@ -72,15 +120,54 @@ impl Peers {
 
     /// Whether a node has lately taken an append from this one.
     pub fn follows(&self, node: u64) -> bool {
-        self.heard.lock().get(&node).is_some_and(|heard| heard.elapsed() < SILENCE_TIMEOUT)
+        self.levels_of(node).is_some()
+    }
+
+    /// The feature level of the state here.
+    pub(super) fn level(&self) -> Result<u32, Status> {
+        Ok(self.store.rows.read().level()?)
     }
 
     pub(super) async fn describe(&self, replica: usize) -> Result<ReplicaDescription, Status> {
-        Ok(ReplicationClient::new(self.channels[replica].clone()).describe(Empty {}).await?.into_inner())
+        Ok(self.client(replica)?.describe(Empty {}).await?.into_inner())
     }
 
     pub(super) async fn enlist_with(&self, replica: usize, request: EnlistRequest) -> Result<(), Status> {
-        ReplicationClient::new(self.channels[replica].clone()).enlist(self.request(request)).await.map(drop)
+        self.client(replica)?.enlist(self.request(request)).await.map(drop)
+    }
+
+    /// The digest of a node's state as it was at the `compare` command with this index.
+    pub async fn digest_of(&self, node: u64, index: u64) -> Result<Bytes, Status> {
+        let request = self.request_to(node, levels::FIRST, DigestRequest { index });
+        Ok(self.client(replica_of(node))?.digest(request).await?.into_inner().digest)
+    }
+
+    /// Returns once the node's state has been replaced.
+    pub async fn tell_verdict(&self, node: u64, verdict: Verdict) -> Result<(), Status> {
+        let request = self.request_to(node, levels::FIRST, verdict);
+        self.client(replica_of(node))?.replace(request).await.map(drop)
+    }
+
+    pub async fn read_state(
+        &self,
+        replica: usize,
+        least: Option<RaftLogId>,
+    ) -> Result<Streaming<SnapshotChunk>, Status> {
+        let mut client = self.client(replica)?.max_decoding_message_size(GRPC_MESSAGE_BYTES);
+        Ok(client.read_state(self.request(ReadStateRequest { least })).await?.into_inner())
+    }
+
+    fn client(&self, replica: usize) -> Result<ReplicationClient<Channel>, Status> {
+        let channel =
+            self.channels.get(replica).ok_or_else(|| Status::unavailable("it is not among the peers"))?;
+        Ok(ReplicationClient::new(channel.clone()))
+    }
+
+    /// `level` is the newest that the entries or rows in the call may be of.
+    fn request_to<Message>(&self, node: u64, level: u32, message: Message) -> Request<Message> {
+        let mut request = self.request(message);
+        Destination { node, level }.write(request.metadata_mut());
+        request
     }
 
     fn request<Message>(&self, message: Message) -> Request<Message> {
@@ -113,18 +200,12 @@ fn unreachable(cause: impl ToString) -> Unreachable<Types> {
 
 impl Peer {
     fn client(&self) -> Result<ReplicationClient<Channel>, Unreachable<Types>> {
-        let channel = self
-            .peers
-            .channels
-            .get(replica_of(self.node))
-            .ok_or_else(|| unreachable("it is not among the peers"))?;
-        Ok(ReplicationClient::new(channel.clone()))
+        self.peers.client(replica_of(self.node)).map_err(unreachable)
     }
 
+    /// For a call that has no entries or rows.
     fn request<Message>(&self, message: Message) -> Request<Message> {
-        let mut request = self.peers.request(message);
-        request.metadata_mut().insert(NODE_HEADER, self.node.into());
-        request
+        self.peers.request_to(self.node, levels::FIRST, message)
     }
 
     async fn ask_vote(
@@ -159,16 +240,21 @@ impl RaftNetworkV2<Types> for Peer {
             committed: append.leader_commit.encode(),
             serving: self.peers.serving.load(Ordering::Relaxed),
         };
+        let applied_level = self.peers.level().map_err(unreachable)?;
+        let level = applied_level.max(level_raised_in(&request.entries));
         let reply = match self.appends.get_mut().take() {
-            Some(appends) => appends.call(request).await,
-            None => Appends::open(self.client()?, self.request(request)).await,
+            Some(appends) if appends.level >= level => appends.call(request).await,
+            _ => Appends::open(self.client()?, self.peers.request_to(self.node, level, request), level).await,
         };
         if reply.as_ref().is_err_and(|status| status.code() == Code::FailedPrecondition) {
             self.peers.heard.lock().remove(&self.node);
         }
         let (appends, reply) = reply.map_err(unreachable)?;
         *self.appends.get_mut() = Some(appends);
-        self.peers.heard.lock().insert(self.node, Instant::now());
+        self.peers
+            .heard
+            .lock()
+            .insert(self.node, Heard { at: Instant::now(), levels: Levels::stated(reply.levels) });
         Ok(match reply.result.ok_or_else(|| unreachable("its reply is empty"))? {
             Appended::Success(_) => AppendEntriesResponse::Success,
             Appended::Partial(partial) => {
@@ -219,8 +305,9 @@ impl RaftNetworkV2<Types> for Peer {
         let last = SnapshotChunk {
             vote: Some(vote.encode()),
             progress: Some(snapshot.meta.encode()),
-            rows: Vec::new(),
+            ..SnapshotChunk::default()
         };
+        let level = snapshot.snapshot.level().map_err(unreachable)?;
         let (mut pages, (chunks, stream)) =
             (pages(snapshot.snapshot, self.peers.host.clone()), mpsc::channel(1));
         tokio::spawn(async move {
@@ -230,7 +317,8 @@ impl RaftNetworkV2<Types> for Peer {
             }
             chunks.send(last).await.ok()
         });
-        let (mut client, request) = (self.client()?, self.request(ReceiverStream::new(stream)));
+        let mut client = self.client()?;
+        let request = self.peers.request_to(self.node, level, ReceiverStream::new(stream));
         tokio::select! {
             closed = cancelled => Err(closed.into()),
             reply = client.install_snapshot(request) => {

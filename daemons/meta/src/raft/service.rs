@@ -6,25 +6,31 @@ use std::sync::atomic::Ordering;
 use cpfs_proto::append_reply::Result as Appended;
 use cpfs_proto::replication_server::Replication;
 use cpfs_proto::{
-    AppendReply, AppendRequest, Empty, EnlistRequest, PartialAppend, RaftVote, ReplicaDescription,
-    SnapshotChunk, TransferRequest, VoteReply,
+    AppendReply, AppendRequest, DigestReply, DigestRequest, Empty, EnlistRequest, PartialAppend, RaftVote,
+    ReadStateRequest, ReplicaDescription, SnapshotChunk, TransferRequest, Verdict, VoteReply,
 };
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use openraft::Snapshot;
 use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest, VoteRequest};
+use parking_lot::Mutex;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::codec::{Coded, Vote};
-use super::peers::{CLUSTER_HEADER, NODE_HEADER};
+use super::destination::Destination;
+use super::peers::CLUSTER_HEADER;
+use super::receiver::Receiver;
 use super::{Peers, Raft, enlist};
-use crate::store::Store;
+use crate::comparison::Replica;
+
+/// The running Raft. There is none while this replica's state is being replaced.
+pub type RaftSlot = Arc<Mutex<Option<Raft>>>;
 
 pub struct ReplicationService {
-    raft: Raft,
-    peers: Arc<Peers>,
-    /// Locked while a snapshot arrives, so that two cannot mix.
-    receiver: Arc<tokio::sync::Mutex<Arc<Store>>>,
+    pub raft: RaftSlot,
+    pub peers: Arc<Peers>,
+    pub receiver: Receiver,
+    pub replica: Arc<Replica>,
 }
 
 fn failed(cause: impl ToString) -> Status {
@@ -35,7 +41,7 @@ fn vote(vote: Option<RaftVote>) -> Result<Vote, Status> {
     vote.map(Vote::decode).ok_or_else(|| Status::invalid_argument("the vote is missing"))
 }
 
-async fn append(raft: Raft, append: AppendRequest) -> Result<AppendReply, Status> {
+async fn append(raft: Raft, peers: Arc<Peers>, append: AppendRequest) -> Result<AppendReply, Status> {
     let request = AppendEntriesRequest {
         vote: vote(append.vote)?,
         prev_log_id: Coded::decode(append.previous),
@@ -50,19 +56,28 @@ async fn append(raft: Raft, append: AppendRequest) -> Result<AppendReply, Status
         AppendEntriesResponse::Conflict => Appended::Conflict(Empty {}),
         AppendEntriesResponse::HigherVote(vote) => Appended::HigherVote(vote.encode()),
     };
-    Ok(AppendReply { result: Some(result) })
+    Ok(AppendReply { result: Some(result), levels: Some(peers.own_levels()) })
 }
 
 impl ReplicationService {
-    pub fn new(raft: Raft, peers: Arc<Peers>, store: Arc<Store>) -> Self {
-        Self { raft, peers, receiver: Arc::new(store.into()) }
+    fn raft(&self) -> Result<Raft, Status> {
+        self.raft.lock().clone().ok_or_else(|| failed("this replica is being replaced"))
+    }
+
+    /// The feature level that a call needs, if it is meant for this node and the node supports that.
+    fn level_of<Message>(&self, request: &Request<Message>) -> Result<u32, Status> {
+        let named = Destination::read(request.metadata()).filter(|named| named.node == self.peers.node);
+        let Some(Destination { level, .. }) = named else {
+            return Err(Status::failed_precondition("this replica has another disk than the caller knows"));
+        };
+        if level > self.peers.host.levels().newest {
+            return Err(Status::failed_precondition(format!("this replica lacks feature level {level}")));
+        }
+        Ok(level)
     }
 
     fn admit<Message>(&self, request: Request<Message>) -> Result<Message, Status> {
-        let named = request.metadata().get(NODE_HEADER).and_then(|node| node.to_str().ok()?.parse().ok());
-        if named != Some(self.peers.node) {
-            return Err(Status::failed_precondition("this replica has another disk than the caller knows"));
-        }
+        self.level_of(&request)?;
         self.admit_for_any_node(request)
     }
 
@@ -82,7 +97,7 @@ impl Replication for ReplicationService {
             cluster: self.peers.cluster.get().cloned().unwrap_or_default(),
             replica: self.peers.own as u32,
             replicas: self.peers.addresses.len() as u32,
-            started: self.raft.is_initialized().await.map_err(failed)?,
+            started: self.raft()?.is_initialized().await.map_err(failed)?,
             node: self.peers.node,
         }))
     }
@@ -90,7 +105,7 @@ impl Replication for ReplicationService {
     async fn enlist(&self, request: Request<EnlistRequest>) -> Result<Response<Empty>, Status> {
         let request = self.admit_for_any_node(request)?;
         // A change of members has two steps, and must not stop between them because its caller has gone.
-        let step = tokio::spawn(enlist::grant(self.raft.clone(), self.peers.clone(), request));
+        let step = tokio::spawn(enlist::grant(self.raft()?, self.peers.clone(), request));
         step.await.map_err(failed)?.map(|()| Response::new(Empty {}))
     }
 
@@ -100,10 +115,10 @@ impl Replication for ReplicationService {
         &self,
         request: Request<Streaming<AppendRequest>>,
     ) -> Result<Response<Self::AppendStream>, Status> {
-        let (raft, peers) = (self.raft.clone(), self.peers.clone());
+        let (raft, peers) = (self.raft()?, self.peers.clone());
         let replies = self.admit(request)?.and_then(move |request| {
             peers.serving.fetch_or(request.serving, Ordering::Relaxed);
-            append(raft.clone(), request)
+            append(raft.clone(), peers.clone(), request)
         });
         Ok(Response::new(replies.boxed()))
     }
@@ -118,8 +133,8 @@ impl Replication for ReplicationService {
             last_log_id: Coded::decode(asked.last),
             leadership_transfer: asked.transfer,
         };
-        let reply =
-            if asked.pre_vote { self.raft.pre_vote(request).await } else { self.raft.vote(request).await };
+        let raft = self.raft()?;
+        let reply = if asked.pre_vote { raft.pre_vote(request).await } else { raft.vote(request).await };
         let reply = reply.map_err(failed)?;
         let (vote, last) = (Some(reply.vote.encode()), reply.last_log_id.encode());
         Ok(Response::new(VoteReply { vote, granted: reply.vote_granted, last }))
@@ -129,29 +144,40 @@ impl Replication for ReplicationService {
         &self,
         request: Request<Streaming<SnapshotChunk>>,
     ) -> Result<Response<RaftVote>, Status> {
-        let mut chunks = self.admit(request)?;
-        let (mut store, mut is_first) = (self.receiver.clone().lock_owned().await, true);
-        while let Some(SnapshotChunk { vote: sender, progress, rows }) = chunks.message().await? {
-            // The lock goes along, since the write carries on if this call is cancelled.
-            let receive = self.peers.host.blocking(move || Ok((store.receive(is_first, &rows), store)));
-            let received;
-            (received, store) = receive.await.map_err(failed)?;
-            let (snapshot, Some(progress)) = (received.map_err(failed)?, progress) else {
-                is_first = false;
-                continue;
-            };
-            let snapshot = Snapshot { meta: Coded::decode(progress), snapshot };
-            let reply = self.raft.install_full_snapshot(vote(sender)?, snapshot).await.map_err(failed)?;
-            return Ok(Response::new(reply.vote.encode()));
-        }
-        Err(Status::aborted("the snapshot was cut short"))
+        let level = self.level_of(&request)?;
+        let chunks = self.admit_for_any_node(request)?;
+        let raft = self.raft()?;
+        let received = self.receiver.receive(level, chunks).await?;
+        let snapshot = Snapshot { meta: Coded::decode(received.progress), snapshot: received.rows };
+        let reply = raft.install_full_snapshot(vote(received.vote)?, snapshot).await.map_err(failed)?;
+        Ok(Response::new(reply.vote.encode()))
+    }
+
+    async fn digest(&self, request: Request<DigestRequest>) -> Result<Response<DigestReply>, Status> {
+        let digest = self.replica.digest(self.admit(request)?.index).await?;
+        Ok(Response::new(DigestReply { digest }))
+    }
+
+    async fn replace(&self, request: Request<Verdict>) -> Result<Response<Empty>, Status> {
+        self.replica.condemn(self.admit(request)?);
+        self.replica.await_replacement().await;
+        Ok(Response::new(Empty {}))
+    }
+
+    type ReadStateStream = BoxStream<'static, Result<SnapshotChunk, Status>>;
+
+    async fn read_state(
+        &self,
+        request: Request<ReadStateRequest>,
+    ) -> Result<Response<Self::ReadStateStream>, Status> {
+        self.replica.read_state(self.admit_for_any_node(request)?.least).map(Response::new)
     }
 
     async fn transfer_leader(&self, request: Request<TransferRequest>) -> Result<Response<Empty>, Status> {
         let transfer = self.admit(request)?;
         let request =
             TransferLeaderRequest::new(vote(transfer.from)?, transfer.to, Coded::decode(transfer.last));
-        self.raft.handle_transfer_leader(request).await.map_err(failed)?.map_err(failed)?;
+        self.raft()?.handle_transfer_leader(request).await.map_err(failed)?.map_err(failed)?;
         Ok(Response::new(Empty {}))
     }
 }

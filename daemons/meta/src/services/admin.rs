@@ -9,8 +9,9 @@ use cpfs_proto::admin_server::Admin;
 use cpfs_proto::command::Kind;
 use cpfs_proto::{
     AddGroup, AddGroupRequest, BackupBytes, CheckRequest, ClusterStatus, CreateVolume, CredentialRequest,
-    Empty, GroupId, GroupStatus, IssuedCredential, MetaRole, MetaStatus, RebalanceRequest, RebalanceStatus,
-    Retirement, Setting, ShardList, Time, VolumeList, VolumeName, VolumeRecord, VolumeSpec, VolumeStatus,
+    Empty, FinalizeRequest, GroupId, GroupStatus, IssuedCredential, MetaRole, MetaStatus, RebalanceRequest,
+    RebalanceStatus, Retirement, Setting, ShardList, Time, UpgradeStatus, VolumeList, VolumeName,
+    VolumeRecord, VolumeSpec, VolumeStatus,
 };
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
@@ -20,6 +21,8 @@ use super::{Services, settings};
 use crate::maintenance::{self, Reports};
 use crate::store::keys;
 use crate::{backup, moving, shards};
+
+const LEVEL_POLL: Duration = Duration::from_millis(10);
 
 type Answer<Message> = Result<Response<Message>, Status>;
 
@@ -80,6 +83,29 @@ impl Admin for Services {
         self.0.confirm().await?;
         shards::census(&self.0.duty()?).await;
         self.overview().map(Response::new)
+    }
+
+    async fn get_upgrade_status(&self, _: Request<Empty>) -> Answer<UpgradeStatus> {
+        self.0.confirm().await?;
+        shards::census(&self.0.duty()?).await;
+        let own_servers = self.0.programs()?;
+        self.0.with(|coordinator| coordinator.upgrade_status(own_servers))?.map(Response::new)
+    }
+
+    async fn finalize_upgrade(&self, request: Request<FinalizeRequest>) -> Answer<Empty> {
+        self.0.confirm().await?;
+        let level = request.into_inner().level;
+        let duty = self.0.duty()?;
+        shards::census(&duty).await;
+        let own_servers = self.0.programs()?;
+        self.0.with(|coordinator| coordinator.begin_raising_level(level, own_servers))??;
+        while self.0.store.rows.read().level()? < level {
+            if duty.over.is_cancelled() {
+                return Err(Status::unavailable("it is no longer the active server"));
+            }
+            tokio::time::sleep(LEVEL_POLL).await;
+        }
+        Ok(Response::new(Empty {}))
     }
 
     async fn set_shards(&self, request: Request<ShardList>) -> Answer<Empty> {

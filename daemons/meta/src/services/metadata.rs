@@ -5,6 +5,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use cpfs_layout::limits::{SESSION_INODES, SESSION_LOCKS, SESSION_REQUESTS};
+use cpfs_net::Caller;
 use cpfs_net::security::Identity;
 use cpfs_proto::client_message::Kind as Heard;
 use cpfs_proto::command::Kind;
@@ -35,12 +36,13 @@ impl Metadata for Services {
         &self,
         request: Request<OpenSessionRequest>,
     ) -> Result<Response<SessionId>, Status> {
-        let (pass, OpenSessionRequest { volume, shard }) = (pass_of(&request)?, request.into_inner());
+        let (pass, OpenSessionRequest { volume, shard, levels }) = (pass_of(&request)?, request.into_inner());
         if shard != u32::from(self.0.store.shard) {
             return Err(Status::unavailable(format!("it is a server of shard {}", self.0.store.shard)));
         }
         self.0.with(|coordinator| coordinator.require_serving())??;
         self.0.confirm().await?;
+        self.0.with(|coordinator| coordinator.require_client_level(levels))??;
         let named = self.0.store.rows.read().volume_named(&volume);
         // A client learns nothing of other volumes, not even that there are none.
         if !pass.identity.may_open(named.as_ref().map_or(0, |record| record.root)) {
@@ -61,6 +63,7 @@ impl Metadata for Services {
         &self,
         request: Request<Streaming<ClientMessage>>,
     ) -> Result<Response<Self::AttachStream>, Status> {
+        let address = request.extensions().get().and_then(|caller: &Caller| caller.address);
         let (active, pass, mut messages) = (self.0.clone(), pass_of(&request)?, request.into_inner());
         let hello = tokio::time::timeout(
             HELLO_TIMEOUT,
@@ -72,7 +75,7 @@ impl Metadata for Services {
         let (session, (stream, outgoing)) = (hello.session, mpsc::unbounded_channel());
         // Weak, so that the stream ends as soon as the coordinator lets go of it.
         let own_stream = stream.downgrade();
-        active.attach(hello, pass.identity, stream)?;
+        active.attach(hello, pass.identity, address, stream)?;
         let (taking, mut taken) = watch::channel(0);
         tokio::spawn(async move {
             let requests = metrics::REQUESTS.with_label_values::<&str>(&[]);

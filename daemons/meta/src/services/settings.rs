@@ -10,16 +10,17 @@ use tonic::Status;
 use crate::coordinator::Limit;
 use crate::placement::{extra_pattern, rsync_pattern};
 use crate::state::{
-    DEFAULT_REBALANCE_BYTES_PER_SECOND, DEFAULT_REBUILD_BYTES_PER_SECOND, DEFAULT_SCRUB_INTERVAL_SECONDS,
-    DEFAULT_SPLIT_THRESHOLD,
+    DEFAULT_COMPARE_INTERVAL_SECONDS, DEFAULT_REBALANCE_BYTES_PER_SECOND, DEFAULT_REBUILD_BYTES_PER_SECOND,
+    DEFAULT_SCRUB_INTERVAL_SECONDS, DEFAULT_SPLIT_THRESHOLD,
 };
 
-const KEYS: [&str; 10] = [
+const KEYS: [&str; 11] = [
     "groups",
     "startup",
     "rebuild-rate",
     "rebalance-rate",
     "scrub-interval",
+    "compare-interval",
     "hash-weights",
     "hash-groups",
     "split-threshold",
@@ -44,6 +45,9 @@ pub fn get(cluster: &ClusterRecord, key: &str) -> Result<String, Status> {
         "scrub-interval" => {
             show_interval(cluster.scrub_interval_seconds.unwrap_or(DEFAULT_SCRUB_INTERVAL_SECONDS))
         }
+        "compare-interval" => {
+            show_interval(cluster.compare_interval_seconds.unwrap_or(DEFAULT_COMPARE_INTERVAL_SECONDS))
+        }
         "rebalance-rate" => {
             cluster.rebalance_bytes_per_second.unwrap_or(DEFAULT_REBALANCE_BYTES_PER_SECOND).to_string()
         }
@@ -59,6 +63,8 @@ pub fn get(cluster: &ClusterRecord, key: &str) -> Result<String, Status> {
 pub fn set(Setting { key, value }: Setting) -> Result<Kind, Status> {
     let refuse = |rule: &str| Status::invalid_argument(format!("`{key}` cannot be {value:?}; give {rule}"));
     let rate = || value.parse().map_err(|_| refuse("bytes a second, such as 100Mi, or 0 for no limit"));
+    let interval =
+        || parse_interval(&value).ok_or_else(|| refuse("a time such as 7d or 12h, or 0 for never"));
     let pattern = || match Patterns::new(&[&value]) {
         Ok(_) => Ok(value.clone()),
         Err(fault) => Err(refuse(&format!("`none`, or a regular expression with a group ({fault})"))),
@@ -89,9 +95,8 @@ pub fn set(Setting { key, value }: Setting) -> Result<Kind, Status> {
         ),
         ("rsync-hash-pattern", _) => Kind::SetRsyncHashPattern(pattern()?),
         ("extra-hash-pattern", _) => Kind::SetExtraHashPattern(pattern()?),
-        ("scrub-interval", text) => Kind::SetScrubInterval(
-            parse_interval(text).ok_or_else(|| refuse("a time such as 7d or 12h, or 0 for never"))?,
-        ),
+        ("scrub-interval", _) => Kind::SetScrubInterval(interval()?),
+        ("compare-interval", _) => Kind::SetCompareInterval(interval()?),
         (_, count) => {
             let Limit { most, .. } = limit(&key)?;
             let count = count.parse().ok().filter(|count| (1..=most as u64).contains(count));

@@ -14,7 +14,8 @@ impl Shards for Services {
 
     async fn ask(&self, request: Request<ShardQuestion>) -> Result<Response<ShardAnswer>, Status> {
         let (duty, ShardQuestion { to, kind }) = (self.0.duty()?, request.into_inner());
-        duty.require_addressed(to, matches!(kind, Some(Kind::News(_))))?;
+        let news = if let Some(Kind::News(news)) = &kind { Some(news) } else { None };
+        duty.require_addressed(to, news).await?;
         let question =
             kind.ok_or_else(|| Status::unimplemented("the question is of a later version of CPFS"))?;
         let answered = duty.over.run_until_cancelled(answer(&duty, question)).await;
@@ -25,7 +26,7 @@ impl Shards for Services {
 
     async fn run(&self, request: Request<ShardTask>) -> Result<Response<Events>, Status> {
         let (duty, task) = (self.0.duty()?, request.into_inner());
-        duty.require_addressed(task.to.clone(), false)?;
+        duty.require_addressed(task.to.clone(), None).await?;
         self.0.confirm().await?;
         Ok(Response::new(start_task(duty, task)))
     }

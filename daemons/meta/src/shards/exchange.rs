@@ -86,12 +86,17 @@ async fn exchange(duty: &Duty, shard: u32) -> bool {
     is_answered
 }
 
-pub(super) async fn hear(duty: &Duty, mut news: News) -> Result<ShardReport, Status> {
-    let (active, uuid) = (&duty.active, duty.active.peers.cluster.get().cloned().unwrap_or_default());
+/// The UUID of this shard's Raft group.
+fn own_uuid(duty: &Duty) -> String {
+    duty.active.peers.cluster.get().cloned().unwrap_or_default()
+}
+
+/// Fails unless this shard has the disks that shard 0 knows it by.
+pub(super) fn require_expected(duty: &Duty, news: &News) -> Result<(), Status> {
     let is_expected = match &*news.shard_uuid {
         "" => true,
         RESTORED_SHARD => !duty.cluster.is_empty(),
-        known => known == uuid,
+        known => known == own_uuid(duty),
     };
     if !is_expected || duty.shard() == 0 {
         let remedy = "bring back its disks, or restore every shard from one backup";
@@ -99,6 +104,12 @@ pub(super) async fn hear(duty: &Duty, mut news: News) -> Result<ShardReport, Sta
             "it does not have the metadata that it had; {remedy}"
         )));
     }
+    Ok(())
+}
+
+pub(super) async fn hear(duty: &Duty, mut news: News) -> Result<ShardReport, Status> {
+    let active = &duty.active;
+    require_expected(duty, &news)?;
     if let Some(adopt) = news.adopt.take() {
         active.propose(Command::Adopt(Adopt { random: rand::random(), ..adopt })).await?;
     }
@@ -107,5 +118,6 @@ pub(super) async fn hear(duty: &Duty, mut news: News) -> Result<ShardReport, Sta
         return Err(Status::unavailable("it is joining the cluster"));
     }
     let report = active.with(|coordinator| coordinator.hear_news(news))??;
-    Ok(ShardReport { uuid, roles: active.roles()?.into_iter().map(Into::into).collect(), ..report })
+    let roles = active.roles()?.into_iter().map(Into::into).collect();
+    Ok(ShardReport { uuid: own_uuid(duty), roles, servers: active.programs()?, ..report })
 }

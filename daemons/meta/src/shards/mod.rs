@@ -2,6 +2,7 @@
 //!
 //! It asks itself in the same way as it asks them, so one shard is no special case.
 
+mod addressing;
 mod answers;
 mod capture;
 mod driver;
@@ -15,9 +16,7 @@ use std::time::Duration;
 
 use cpfs_net::{GRPC_MESSAGE_BYTES, MetaEndpoints};
 use cpfs_proto::shards_client::ShardsClient;
-use cpfs_proto::{
-    Addressee, Inode, ShardAnswer, ShardQuestion, ShardTask, TaskEvent, shard_question, shard_task,
-};
+use cpfs_proto::{Inode, ShardAnswer, ShardQuestion, ShardTask, TaskEvent, shard_question, shard_task};
 use futures::future::BoxFuture;
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt};
@@ -67,7 +66,7 @@ impl Duty {
         if shard == self.shard() {
             return self.ask_self(question).await;
         }
-        let question = ShardQuestion { to: Some(self.addressee(shard)), kind: Some(question) };
+        let question = ShardQuestion { to: Some(self.addressee(shard)?), kind: Some(question) };
         let ask = |channel| {
             let question = question.clone();
             async move { client(channel).ask(question).await }
@@ -91,7 +90,7 @@ impl Duty {
     /// The events end with an error unless the task has finished.
     pub async fn run_on(&self, shard: u32, task: shard_task::Kind) -> Result<Events, Status> {
         let version = self.active.store.rows.read().cluster()?.version;
-        let task = ShardTask { to: Some(self.addressee(shard)), version, kind: Some(task) };
+        let task = ShardTask { to: Some(self.addressee(shard)?), version, kind: Some(task) };
         let events = if shard == self.shard() {
             start_task(self.clone(), task)
         } else {
@@ -109,24 +108,6 @@ impl Duty {
             Ok(Some((event, rest)))
         };
         Ok(stream::try_unfold(Some(events), next).boxed())
-    }
-
-    /// A shard that has adopted no cluster yet takes news of any, and nothing else: it may stand in the place of
-    /// one whose disks are away, and must not answer for it.
-    pub fn require_addressed(&self, to: Option<Addressee>, is_news: bool) -> Result<(), Status> {
-        let to = to.unwrap_or_default();
-        if to.shard != self.shard() || !((is_news && self.cluster.is_empty()) || to.cluster == self.cluster) {
-            return Err(Status::unavailable(format!(
-                "it is shard {} of cluster {:?}",
-                self.shard(),
-                self.cluster
-            )));
-        }
-        Ok(())
-    }
-
-    fn addressee(&self, shard: u32) -> Addressee {
-        Addressee { cluster: self.cluster.clone(), shard }
     }
 
     fn endpoints(&self, shard: u32) -> Result<MetaEndpoints, Status> {

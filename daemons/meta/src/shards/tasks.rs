@@ -13,7 +13,7 @@ use tonic::Status;
 use super::{Events, PAUSE};
 use crate::duty::Duty;
 use crate::store::pages;
-use crate::{maintenance, moving};
+use crate::{comparison, maintenance, moving};
 
 const ITEMS_PER_EVENT: usize = 2048;
 const NEWS_PATIENCE: Duration = Duration::from_secs(30);
@@ -80,5 +80,11 @@ async fn run(duty: Duty, task: ShardTask, emitter: Emitter) -> Result<(), Status
         Kind::Forfeit(group) => maintenance::forfeit_here(duty, emitter.into(), group).await,
         Kind::Walk(walk) => moving::walk_here(duty, walk, emitter).await,
         Kind::Relocate(relocate) => moving::relocate_here(duty, relocate).await,
+        Kind::CompareReplicas(_) => {
+            let report = async |progress| {
+                emitter.emit(TaskEvent { progress: Some(progress), ..TaskEvent::default() }).await
+            };
+            comparison::compare(&duty, report).await
+        }
     }
 }

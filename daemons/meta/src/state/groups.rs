@@ -22,7 +22,8 @@ impl Change<'_> {
             (cluster.hash_key_low, cluster.hash_key_high) = (found.hash_key_low, found.hash_key_high);
             (cluster.uuid, cluster.token_key) = (found.cluster.clone(), found.token_key.clone());
             push_group(cluster, &found.group_uuid).map(drop)
-        })
+        })?;
+        self.raise_level(found.level)
     }
 
     pub(super) fn add_group(&mut self, add: &AddGroup) -> Result {

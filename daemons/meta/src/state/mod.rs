@@ -7,6 +7,7 @@ mod deferred;
 mod directories;
 mod groups;
 mod intents;
+mod levels;
 mod namespace;
 mod reach;
 mod reading;
@@ -32,10 +33,11 @@ use rustix::io::Errno;
 use crate::store::Rows;
 use crate::store::keys::{self, Counter};
 
+pub use self::levels::{feature_of, level_raised_by};
 pub use self::reach::Reach;
 pub use self::reading::{
-    DEFAULT_REBALANCE_BYTES_PER_SECOND, DEFAULT_REBUILD_BYTES_PER_SECOND, DEFAULT_SCRUB_INTERVAL_SECONDS,
-    DEFAULT_SPLIT_THRESHOLD,
+    DEFAULT_COMPARE_INTERVAL_SECONDS, DEFAULT_REBALANCE_BYTES_PER_SECOND, DEFAULT_REBUILD_BYTES_PER_SECOND,
+    DEFAULT_SCRUB_INTERVAL_SECONDS, DEFAULT_SPLIT_THRESHOLD,
 };
 pub use self::restore::{RESTORED_SHARD, restore};
 
@@ -76,7 +78,9 @@ pub fn require(condition: bool, errno: Errno) -> Result {
 /// An error means that the store has failed, and the server must stop.
 pub fn apply(rows: &mut Rows, command: &Command) -> io::Result<Outcome> {
     let Some(kind) = &command.kind else {
-        return Err(io::Error::other("the log has a command from a later version of CPFS"));
+        return Err(io::Error::other(
+            "the log has a command that an earlier release did not know, and emptied",
+        ));
     };
     attempt(rows, |change| match kind {
         Kind::Mutate(mutation) => change.mutate_once(mutation),
@@ -142,6 +146,12 @@ pub fn apply(rows: &mut Rows, command: &Command) -> io::Result<Outcome> {
         Kind::BeginSplit(directory) => change.begin_split(*directory),
         Kind::Pulled(pulled) => change.pulled(pulled),
         Kind::Trim(directory) => change.trim(*directory),
+        Kind::RaiseLevel(level) => change.raise_level(*level),
+        Kind::Compare(_) => change.begin_comparison(),
+        Kind::Agreed(agreement) => change.record_agreement(agreement),
+        Kind::SetCompareInterval(seconds) => {
+            change.set(|cluster| cluster.compare_interval_seconds = Some(*seconds))
+        }
     })
 }
 

@@ -5,8 +5,8 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use cpfs_proto::{
-    ClusterRecord, Construction, DirectoryRecord, DiscardRecord, EntryRecord, Inode, Intent, Outcome,
-    RaftProgress, RebalanceStatus, SessionRecord, Transaction, VolumeRecord,
+    Agreement, ClusterRecord, Construction, DirectoryRecord, DiscardRecord, EntryRecord, Inode, Intent,
+    Outcome, RaftProgress, RebalanceStatus, SessionRecord, Transaction, VolumeRecord,
 };
 
 pub struct Key<Value>(pub(super) Bytes, PhantomData<Value>);
@@ -54,14 +54,29 @@ pub enum Counter {
     Transaction = 3,
 }
 
+pub const PROGRESS: &[u8] = b"p";
+
+/// How far the last flush came. It is the only row in which sound replicas can differ.
 pub fn progress() -> Key<RaftProgress> {
-    key(b'p', &[], b"")
+    Key::from_bytes(Bytes::from_static(PROGRESS))
 }
 
 pub const CLUSTER: &[u8] = b"c";
 
 pub fn cluster() -> Key<ClusterRecord> {
     Key::from_bytes(Bytes::from_static(CLUSTER))
+}
+
+pub const LEVEL: &[u8] = b"f";
+
+/// The shard's feature level. It is absent at the first.
+pub fn level() -> Key<u32> {
+    Key::from_bytes(Bytes::from_static(LEVEL))
+}
+
+/// The last comparison of the replicas. It is absent from the start of one until they have agreed.
+pub fn agreed() -> Key<Agreement> {
+    key(b'a', &[], b"")
 }
 
 /// The last number given out.

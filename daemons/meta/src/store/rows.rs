@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
+use cpfs_layout::levels;
 use cpfs_proto::{RaftProgress, SnapshotRow};
 use prost::Message;
 
@@ -32,6 +33,8 @@ pub struct Rows {
     undo: Vec<(Bytes, Option<Unflushed>)>,
     /// Read from the cluster's row, since every name needs it.
     hash_key: OnceLock<(u64, u64)>,
+    /// Read from its row, since every append needs it.
+    level: OnceLock<u32>,
     pub progress: RaftProgress,
     pub shard: u8,
 }
@@ -46,6 +49,7 @@ impl Rows {
             flushed_bytes: 0,
             undo,
             hash_key: OnceLock::new(),
+            level: OnceLock::new(),
             progress,
             shard,
         };
@@ -69,6 +73,20 @@ impl Rows {
         }
         let cluster = self.get(&keys::cluster())?.unwrap_or_default();
         Ok(*self.hash_key.get_or_init(|| (cluster.hash_key_low, cluster.hash_key_high)))
+    }
+
+    /// The shard's feature level.
+    pub fn level(&self) -> io::Result<u32> {
+        if let Some(known) = self.level.get() {
+            return Ok(*known);
+        }
+        let level = self.get(&keys::level())?.unwrap_or(levels::FIRST);
+        Ok(*self.level.get_or_init(|| level))
+    }
+
+    /// The place in the log of the last entry that was applied.
+    pub fn applied_index(&self) -> u64 {
+        self.progress.applied.map_or(0, |id| id.index)
     }
 
     /// The first `limit` rows of a range, in order.
@@ -156,6 +174,7 @@ impl Rows {
 
     pub fn roll_back(&mut self) {
         self.hash_key.take();
+        self.level.take();
         for (key, earlier) in self.undo.drain(..).rev() {
             match earlier {
                 Some(row) => self.unflushed.insert(key, row),
@@ -171,6 +190,8 @@ impl Rows {
     fn set(&mut self, key: Bytes, value: Option<Bytes>) {
         if key == keys::CLUSTER {
             self.hash_key.take();
+        } else if key == keys::LEVEL {
+            self.level.take();
         }
         self.written_bytes += (key.len() + value.as_ref().map_or(0, Bytes::len)) as u64;
         let earlier =

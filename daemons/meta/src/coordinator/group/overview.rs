@@ -5,10 +5,11 @@ use std::time::Instant;
 use cpfs_layout::Role;
 use cpfs_layout::stripe::DATA_SEGMENTS;
 use cpfs_proto::{
-    DataServerStatus, GroupRecord, GroupRoute, GroupSize, GroupStatus, GroupView, Phase, ServerCondition,
+    DataServerStatus, GroupRecord, GroupRoute, GroupSize, GroupStatus, GroupView, Levels, Phase, Program,
+    ProgramKind, ServerCondition,
 };
 
-use super::{Group, SILENCE, Seat};
+use super::{FRESH, Group, SILENCE, Seat};
 
 /// Some filesystems' sizes drift, and each new one unsettles every directory.
 const SIZE_DRIFT_DIVISOR: u64 = 20;
@@ -70,6 +71,24 @@ impl Group {
             retiring: self.record.retiring,
             ..GroupStatus::default()
         }
+    }
+
+    /// Its servers, with the levels that they state. A group that was never created waits for none that is down.
+    pub fn programs(&self, now: Instant) -> Vec<Program> {
+        let mut programs = Vec::new();
+        for role in Role::all() {
+            let seat = self.seat(role);
+            let report = seat.empty_disk(now).or_else(|| seat.heard_within(FRESH, now));
+            let levels = report.map(|report| Levels::stated(report.heartbeat.levels));
+            if levels.is_some() || self.is_created() {
+                programs.push(Program::new(
+                    ProgramKind::Data,
+                    format!("data-{}-{role}", self.record.id),
+                    levels,
+                ));
+            }
+        }
+        programs
     }
 
     /// Without its route.

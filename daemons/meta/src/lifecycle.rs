@@ -1,0 +1,179 @@
+//! A replica from start to stop: it runs Raft, leads when it is elected, and stops Raft to be replaced.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use cpfs_net::monitor::Health;
+use cpfs_proto::Verdict;
+use futures::FutureExt;
+use openraft::async_runtime::WatchReceiver;
+use tokio_util::sync::CancellationToken;
+
+use crate::active::Active;
+use crate::raft::{self, Machine, Peers, Raft, RaftLog, RaftSlot, Receiver};
+use crate::{Error, Watcher, comparison};
+
+const PAUSE: Duration = Duration::from_millis(50);
+const WATCH_INTERVAL: Duration = Duration::from_millis(300);
+const HANDOVER_TIMEOUT: Duration = Duration::from_secs(1);
+/// Snapshots come by the count of commands, and sooner if those change more than this.
+const UNFLUSHED_BYTES: u64 = 8 << 20;
+
+/// The parts of a metadata server that outlast each run of Raft.
+pub struct Lifecycle {
+    /// For messages.
+    pub dir: PathBuf,
+    pub active: Arc<Active>,
+    pub log: RaftLog,
+    pub receiver: Receiver,
+    pub raft: RaftSlot,
+    pub snapshot_commands: u64,
+    pub watcher: Option<Arc<Watcher>>,
+    pub health: Health,
+    pub shutdown: CancellationToken,
+}
+
+impl Lifecycle {
+    /// Runs until `shutdown`, or until the disk fails.
+    pub async fn run(&self) -> Result<(), Error> {
+        while !self.shutdown.is_cancelled() {
+            match self.active.replica.verdict() {
+                None => self.run_raft().await?,
+                Some(verdict) => {
+                    let replaced = self.shutdown.run_until_cancelled(self.replace(&verdict)).await;
+                    replaced.transpose().map_err(|error| self.failed(error))?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns on `shutdown`, or once a verdict has been stored and nothing more is being applied.
+    async fn run_raft(&self) -> Result<(), Error> {
+        let Active { peers, replica, .. } = &*self.active;
+        let machine_dropped = CancellationToken::new();
+        let machine = self.machine(&machine_dropped);
+        let config = Arc::new(raft::config(self.snapshot_commands));
+        let raft = Raft::new(peers.node, config, peers.clone(), self.log.clone(), machine).await;
+        let raft = raft.map_err(Error::raft)?;
+        *self.raft.lock() = Some(raft.clone());
+
+        let work = async {
+            raft::join::join(&raft, peers).await?;
+            let enlist = raft::enlist::seek(&raft, peers).map(Ok);
+            let lead = lead_when_elected(&raft, &self.active);
+            futures::future::try_join(lead, enlist).await.map_err(|error| self.failed(error))
+        };
+        let result = tokio::select! {
+            () = self.shutdown.cancelled() => Ok(()),
+            () = replica.await_verdict() => Ok(()),
+            Err(error) = work => Err(error),
+            error = watch(&raft, &self.active, &self.health) => Err(error),
+        };
+        self.health.set_ready(false);
+        let stored = self.store_verdict().await.map_err(|error| self.failed(error));
+        hand_over(&raft, peers).await;
+        self.raft.lock().take();
+        raft.shutdown().await.map_err(Error::raft)?;
+        result.and(stored)?;
+        // Raft's worker may still be applying entries, which must not land on the rows that replace these.
+        self.shutdown.run_until_cancelled(machine_dropped.cancelled()).await;
+        Ok(())
+    }
+
+    /// `dropped` is cancelled when the machine and all its clones have gone.
+    fn machine(&self, dropped: &CancellationToken) -> Machine {
+        let guard = dropped.clone().drop_guard();
+        let active = self.active.clone();
+        let watcher = self.watcher.clone();
+        Machine::new(active.store.clone(), active.peers.host.clone(), move |command, outcome| {
+            let _kept = &guard;
+            if let Some(watch) = &watcher {
+                watch(command);
+            }
+            active.applied(command, outcome);
+        })
+    }
+
+    /// Does nothing if there is none.
+    async fn store_verdict(&self) -> io::Result<()> {
+        let Some(verdict) = self.active.replica.verdict() else { return Ok(()) };
+        let disk = self.active.peers.directory.lock().disk.clone();
+        self.active.peers.host.blocking(move || comparison::store_verdict(&*disk, &verdict)).await
+    }
+
+    async fn replace(&self, verdict: &Verdict) -> io::Result<()> {
+        let Active { store, peers, replica, .. } = &*self.active;
+        // After a restart, Raft has not run, and so has not named the cluster.
+        peers.cluster.get_or_init(|| peers.directory.lock().identity.cluster.clone());
+        comparison::replace(replica, verdict, peers, &self.receiver, store, &self.log).await
+    }
+
+    fn failed(&self, error: io::Error) -> Error {
+        Error::Disk(self.dir.clone(), error)
+    }
+}
+
+async fn lead_when_elected(raft: &Raft, active: &Arc<Active>) -> io::Result<()> {
+    let mut metrics = raft.server_metrics();
+    loop {
+        let (leads, vote) = {
+            let now = metrics.borrow_watched();
+            (now.state.is_leader(), now.vote)
+        };
+        let lead = async {
+            active.lead(raft).await?;
+            tokio::time::sleep(PAUSE).await;
+            io::Result::Ok(())
+        };
+        let changed = async {
+            while metrics.changed().await.is_ok() {
+                let now = metrics.borrow_watched();
+                if (now.state.is_leader(), now.vote) != (leads, vote) {
+                    return;
+                }
+            }
+            // Raft has stopped, and `watch` is about to say why.
+            std::future::pending().await
+        };
+        tokio::select! {
+            led = lead, if leads => led?,
+            () = changed => {}
+        }
+    }
+}
+
+/// Keeps the health and the snapshots up to date. Returns only if Raft stops.
+async fn watch(raft: &Raft, Active { store, replica, .. }: &Active, health: &Health) -> Error {
+    loop {
+        replica.drop_old_captures();
+        let is_led = raft.current_leader().await.is_some();
+        health.set_ready(is_led);
+        let mut state = raft.metrics().borrow_watched().running_state.clone();
+        if store.rows.read().unflushed_bytes() > UNFLUSHED_BYTES {
+            state = state.and(raft.trigger().snapshot().await);
+        }
+        if let Some(failure) = store.failure.get() {
+            return Error::raft(failure);
+        }
+        if let Err(fatal) = state {
+            return Error::raft(fatal);
+        }
+        tokio::time::sleep(if is_led { WATCH_INTERVAL } else { 2 * PAUSE }).await;
+    }
+}
+
+/// Spares the standbys an election timeout.
+async fn hand_over(raft: &Raft, peers: &Peers) {
+    let matched = raft.metrics().borrow_watched().replication.clone().unwrap_or_default();
+    let Some(successor) =
+        raft::enlist::standbys(raft, peers).into_iter().max_by_key(|node| matched.get(node).copied())
+    else {
+        return;
+    };
+    let handed_over = raft.trigger().transfer_leader(successor).await.is_ok()
+        && raft.wait(Some(HANDOVER_TIMEOUT)).current_leader(successor, "handing over").await.is_ok();
+    tracing::info!(successor = raft::replica_of(successor), handed_over, "stepping down");
+}
