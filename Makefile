@@ -29,6 +29,7 @@ soak: test-tools release-under-test
 	e2e/simulation/run --seeds 10000
 	e2e/fuzz/run
 	e2e/with-cluster e2e/kubernetes/soak
+	e2e/kubernetes/upgrade
 	e2e/with-cluster --unusual e2e/kubernetes/unusual
 
 test-tools:
@@ -45,9 +46,9 @@ lint:
 image:
 	image/build
 
-# The Kubernetes tests, on a cluster made for the run.
+# The Kubernetes tests, on a cluster made for the run. CASE=NAME runs that one, after only those that it needs.
 e2e:
-	e2e/with-cluster e2e/kubernetes/run
+	CPFS_E2E_CASE=$(CASE) e2e/with-cluster e2e/kubernetes/run
 
 # `cpfs` as the image has it. With --workspace the dependencies get the image's features, and are built only once.
 program:

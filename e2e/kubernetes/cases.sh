@@ -2,6 +2,7 @@
 # Loads every case.
 
 source e2e/kubernetes/harness.sh
+source e2e/kubernetes/plan.sh
 source e2e/kubernetes/objects.sh
 source e2e/kubernetes/fixtures.sh
 source e2e/kubernetes/workload.sh
@@ -12,6 +13,7 @@ source e2e/kubernetes/claims-slow.sh
 source e2e/kubernetes/mounts.sh
 source e2e/kubernetes/outages.sh
 source e2e/kubernetes/maintenance.sh
+source e2e/kubernetes/levels.sh
 source e2e/kubernetes/moving.sh
 source e2e/kubernetes/shards.sh
 source e2e/kubernetes/security.sh

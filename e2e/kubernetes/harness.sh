@@ -16,7 +16,8 @@ choose_cluster() {
     export KUBECONFIG=$CPFS_E2E_KUBECONFIG
 }
 
-check() {
+# run_case CASE [ARGUMENT...]
+run_case() {
     local started=$SECONDS name=${1//_/ }
     # As the condition of an `if`, the case would carry on past a failed command.
     (
@@ -34,30 +35,12 @@ check() {
     fi
 }
 
-# For a case that runs commands on the nodes themselves, which only the test cluster allows.
-check_on_nodes() {
-    if [[ -n ${CPFS_CLUSTER_DIR:-} ]]; then
-        check "$@"
-    else
-        echo "NOT RUN  ${1//_/ }: it needs e2e/with-cluster"
-    fi
-}
-
 backtrace() {
     local depth
     for ((depth = 1; depth < ${#FUNCNAME[@]}; depth++)); do
-        [[ ${FUNCNAME[depth]} != check ]] || break
+        [[ ${FUNCNAME[depth]} != run_case ]] || break
         echo "in ${FUNCNAME[depth]} at ${BASH_SOURCE[depth]}:${BASH_LINENO[depth - 1]}" >&2
     done
-}
-
-required() {
-    local failed_before=$failed
-    check "$@"
-    if ((failed > failed_before)); then
-        echo "The remaining cases need that one, and were not run."
-        finish
-    fi
 }
 
 finish() {

@@ -27,8 +27,9 @@ server_images() {
         -o jsonpath='{range .items[*]}{.metadata.name} {.spec.containers[0].image}{"\n"}{end}'
 }
 
-all_pods_are_upgraded() {
-    prints "" sed '/:next$/d' <(server_images 'app.kubernetes.io/component in (meta, data, csi-node, mounter)') &&
+# all_pods_run TAG
+all_pods_run() {
+    prints "" sed "/:$1\$/d" <(server_images 'app.kubernetes.io/component in (meta, data, csi-node, mounter)') &&
         prints 8 grep -c . <(server_images "$SERVERS")
 }
 
@@ -40,7 +41,7 @@ a_helm_upgrade_replaces_one_server_at_a_time_and_the_active_one_last() {
         on-node "node-$number" ctr -n k8s.io images tag "$image" "${image%:*}:next"
     done
     helm upgrade cpfs charts/cpfs --namespace cpfs --reuse-values --set image.tag=next --wait --timeout 120s
-    eventually 240 all_pods_are_upgraded
+    eventually 240 all_pods_run next
     node_pods_are_rolled_out
     mentions "taking the mount over" system logs "$(node_pod mounter 1)"
     wait_until_ready

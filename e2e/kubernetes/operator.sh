@@ -1,8 +1,11 @@
 # shellcheck shell=bash
 # Cases for the chart, the CRDs and the operator.
 
-the_chart_installs() {
-    helm install cpfs charts/cpfs --namespace cpfs --create-namespace --wait --timeout 120s "$@"
+the_chart_installs() { install_chart charts/cpfs "$@"; }
+
+# install_chart CHART [FLAG...]
+install_chart() {
+    helm install cpfs "$@" --namespace cpfs --create-namespace --wait --timeout 120s
     kubectl create namespace cpfs-e2e
     eventually 60 node_plugins_are_ready
     node_pods_are_rolled_out
