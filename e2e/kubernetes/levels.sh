@@ -18,9 +18,12 @@ a_new_cluster_is_at_the_newest_level() {
     refuses "finalizeAfter must be Never" finalize_after soon
 }
 
+# tag_of CHART
+tag_of() { awk '$1 == "appVersion:" { print $2 }' "$1/Chart.yaml"; }
+
 # rollout_ends CHART: every pod runs that chart's image, and the workload has outlasted the change.
 rollout_ends() {
-    eventually 300 all_pods_run "$(awk '$1 == "appVersion:" { print $2 }' "$1/Chart.yaml")"
+    eventually 300 all_pods_run "$(tag_of "$1")"
     node_pods_are_rolled_out
     wait_until_ready
     the_workload_goes_on
@@ -37,7 +40,7 @@ the_released_chart_installs() {
 }
 
 upgrade_and_wait() {
-    helm upgrade cpfs charts/cpfs --namespace cpfs --wait --timeout 120s
+    helm upgrade cpfs charts/cpfs --namespace cpfs --reset-then-reuse-values --wait --timeout 120s
     eventually 60 prints HeldBack condition cpfscluster/main Finalized reason
     mentions "supports only level $(released_level)" condition cpfscluster/main Finalized message
     rollout_ends charts/cpfs
@@ -72,4 +75,16 @@ the_files_are_whole_and_the_replicas_agree() {
     has_the_tree reader
     mentions "repaired 0 problems" admin fsck
     prints 0 metric meta cpfs_meta_disagreements_total
+}
+
+a_rollback_that_comes_too_late_damages_nothing() {
+    helm rollback cpfs 1 --namespace cpfs --wait --timeout 120s
+    eventually 120 mentions "upgrade CPFS" system logs main-a-data-4
+    helm upgrade cpfs charts/cpfs --namespace cpfs --reset-then-reuse-values --wait --timeout 120s
+    eventually 300 all_pods_run "$(tag_of charts/cpfs)"
+    node_pods_are_rolled_out
+    wait_until_ready
+    has_the_tree writer
+    has_the_tree reader
+    mentions "repaired 0 problems" admin fsck
 }
