@@ -5,6 +5,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use redb::{Database, ReadableTable, TableDefinition};
+use rustix::fs::{XattrFlags, setxattr};
 use rustix::process::{Signal, kill_process};
 
 use super::findings;
@@ -28,8 +29,8 @@ fn start() -> Cluster {
     // Each change to an inode rewrites its extended attributes, and 8 MiB of changes bring a flush.
     wait_until("a flush", || {
         for number in 0..50 {
-            let (path, flags) = (cluster.root.join(NAMES[0]), rustix::fs::XattrFlags::empty());
-            rustix::fs::setxattr(path, "user.filler", &[number; 30_000], flags).unwrap();
+            setxattr(cluster.root.join(NAMES[0]), "user.filler", &[number; 30_000], XattrFlags::empty())
+                .unwrap();
         }
         (0..3).all(is_flushed)
     });

@@ -14,10 +14,13 @@ use crate::harness::{
 
 #[track_caller]
 fn assert_held_back_by(cluster: &Cluster, name: &str, why: &str) {
-    wait_until("one program to be left", || {
-        let names = holding_back(cluster);
-        names.len() == 1 && names[0].contains(name) && cluster.run(&["upgrade", "status"]).contains(why)
+    // If an old server is elected, the rest state nothing. So it is the reason that must be this one's alone.
+    wait_until("one program to be named", || {
+        let status = cluster.run(&["upgrade", "status"]);
+        let named: Vec<_> = status.lines().filter(|line| line.ends_with(why)).collect();
+        named.len() == 1 && named[0].contains(name)
     });
+    assert!(holding_back(cluster).iter().any(|held| held.contains(name)));
     refusal(&mut cluster.cpfs(&["upgrade", "finalize"]), &[name, why]);
     assert_eq!(upgrade_status(cluster)["featureLevel"], OLD_LEVEL);
 }
@@ -47,6 +50,7 @@ fn any_one_program_that_is_old_or_down_holds_the_level_back_and_is_named() {
     mount.stop();
     let mut servers = Servers::of(&cluster);
     for name in ["meta-0-1", "meta-1-2", "data-0-4"] {
+        wait_until("every program to be new", || upgrade_status(&cluster)["canFinalize"] == true);
         servers.stop(name, Signal::TERM);
         assert_held_back_by(&cluster, name, "has not stated its levels");
         servers.start(name, &RELEASED);
@@ -109,7 +113,8 @@ fn a_replica_that_missed_the_raise_is_sent_nothing_while_it_runs_the_release() {
     cluster.start_again(&[]);
     let mut servers = Servers::of(&cluster);
     let name = servers.names("meta-").into_iter().find(|name| *name != cluster.active_meta()).unwrap();
-    let (dir, copy) = (cluster.dir.join(&name), cluster.scratch.join("copy"));
+    let dir = cluster.dir.join(&name);
+    let copy = cluster.scratch.join("copy");
     servers.stop(&name, Signal::TERM);
     succeed(std::process::Command::new("cp").arg("-a").args([&dir, &copy]));
     servers.start(&name, &program());

@@ -24,7 +24,8 @@ fn content(round: u64, file: u64) -> Vec<u8> {
 /// Makes a folder, which may be on any shard and is large enough to split, and checks it through the other
 /// mount. Every eighth is kept.
 fn churn_names(mounts: [&Path; 2], round: u64) {
-    let (here, there) = (mounts[round as usize % 2], mounts[1 - round as usize % 2]);
+    let here = mounts[round as usize % 2];
+    let there = mounts[1 - round as usize % 2];
     let name = format!("kept/{round}");
     fs::create_dir(here.join("new")).unwrap();
     for file in 0..FILES_PER_FOLDER {
@@ -148,7 +149,9 @@ fn no_call_fails_in_an_upgrade_a_rollback_and_the_upgrade_again() {
     let mounts = [(); 2].map(|()| Lasting::of(&RELEASED, &cluster));
     let paths = [0, 1].map(|index| mounts[index].mount.to_path_buf());
     let roots = [&*paths[0], &*paths[1]];
-    let (is_over, rounds, turns) = (AtomicBool::new(false), AtomicU64::new(0), AtomicU64::new(0));
+    let is_over = AtomicBool::new(false);
+    let rounds = AtomicU64::new(0);
+    let turns = AtomicU64::new(0);
 
     thread::scope(|scope| {
         let workers = [
@@ -194,7 +197,8 @@ fn check_all(cluster: &Cluster, rounds: u64, turns: u64) {
     assert!(cluster.run(&["scrub"]).contains("repaired 0 blocks"));
     // Both builds have applied parts of each replica's log, and must have made the same rows of it.
     let fsck = run(&mut cluster.cpfs(&["fsck"]));
-    assert!(fsck.status.success() && !String::from_utf8_lossy(&fsck.stderr).contains("compar"), "{fsck:?}");
+    // A note on standard error would say that some replica was not compared.
+    assert!(fsck.status.success() && !String::from_utf8_lossy(&fsck.stderr).contains("cpfs: "), "{fsck:?}");
     assert!(!String::from_utf8_lossy(&fsck.stdout).contains("differs"), "{fsck:?}");
     let logs = fs::read_dir(&*cluster.scratch).unwrap().map(|entry| entry.unwrap().path());
     for log in logs.filter(|path| path.extension().is_some_and(|extension| extension == "log")) {

@@ -79,9 +79,9 @@ pub async fn compare(duty: &Duty, report: impl AsyncFnOnce(Progress)) -> Result<
             duty.active.with(|coordinator| coordinator.disagreement = None)?;
         }
         Some(sound) => {
-            let verdict = verdict(&digests, sound);
-            own_verdict = Some(verdict.clone())
-                .filter(|_| digests.answers.get(&peers.node).is_some_and(|own| own != sound));
+            if digests.answers.get(&peers.node).is_some_and(|own| own != sound) {
+                own_verdict = Some(verdict(&digests, sound));
+            }
             progress.findings = replace_minority(duty, &digests, sound, own_verdict.is_none()).await;
             duty.active.with(|coordinator| coordinator.disagreement = None)?;
         }
