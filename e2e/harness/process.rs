@@ -53,9 +53,19 @@ impl Process {
         self.child.try_wait().unwrap().is_none()
     }
 
+    pub fn pid(&self) -> Pid {
+        Pid::from_child(&self.child)
+    }
+
+    /// Whether its first thread is asleep in a system call.
+    pub fn is_blocked(&self) -> bool {
+        let call = fs::read_to_string(format!("/proc/{}/syscall", self.child.id())).unwrap_or_default();
+        call.starts_with(|first: char| first.is_ascii_digit())
+    }
+
     pub fn signal(&mut self, signal: Signal) {
         if self.is_running() {
-            kill_process(Pid::from_child(&self.child), signal).unwrap();
+            kill_process(self.pid(), signal).unwrap();
         }
     }
 

@@ -28,3 +28,9 @@ pub fn wait_for<T>(what: &str, probe: impl FnMut() -> Option<T>) -> T {
 pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     wait_for(what, || holds().then_some(()));
 }
+
+/// A pause before checking that something has not happened. On a busy machine a test may then miss a
+/// fault, but it never fails for that.
+pub fn give_time_to_go_wrong() {
+    sleep(Duration::from_millis(700));
+}

@@ -7,9 +7,9 @@ use crate::harness::{
     Cluster, Process, assert_holds, cpfs, http_get, mount_type, noise, wait_until, write_durably,
 };
 
-const ANY_PORT: [&str; 2] = ["--metrics-listen", "127.0.0.1:0"];
+pub const ANY_PORT: [&str; 2] = ["--metrics-listen", "127.0.0.1:0"];
 
-fn metrics_address(daemon: &mut Process) -> String {
+pub fn metrics_address(daemon: &mut Process) -> String {
     daemon.wait_for("the metrics address", |daemon| {
         let log = daemon.output();
         Some(log.split_once("serving metrics and health address=")?.1.split_once('\n')?.0.to_owned())

@@ -4,6 +4,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use cpfs_layout::InodeNumber;
+
 use crate::harness::{Cluster, Scratch, cpfs, refusal, snapshot, succeed, write_durably};
 
 fn fixtures() -> PathBuf {
@@ -16,6 +18,31 @@ fn unpack(archive: &Path) -> Scratch {
     scratch
 }
 
+/// A fixture's description as a mount gives it today. The first release showed full inode numbers.
+fn with_short_numbers(described: &str) -> String {
+    const NUMBER_FIELD_FROM_END: usize = 2;
+    let mut shortened = String::new();
+    for line in described.split_inclusive('\n') {
+        let mut fields: Vec<_> = line.split(' ').map(str::to_owned).collect();
+        if line.starts_with('.') {
+            let index = fields.len() - 1 - NUMBER_FIELD_FROM_END;
+            let short = InodeNumber(fields[index].parse().unwrap()).short();
+            fields[index] = if fields[0] == "." { 1 } else { short }.to_string();
+        }
+        shortened += &fields.join(" ");
+    }
+    shortened
+}
+
+/// The first level has none, and its fixture no such file.
+fn assert_birth_times(cluster: &Cluster) {
+    let expected = fs::read_to_string(cluster.scratch.join("birth-times"));
+    let expected = expected.unwrap_or_else(|_| "sparse 0.000000000\n".to_owned());
+    let names = expected.lines().filter_map(|line| line.split(' ').next());
+    let found = succeed(Command::new("stat").arg("--format=%n %.9W").args(names).current_dir(&cluster.root));
+    assert_eq!(found, expected);
+}
+
 #[test]
 fn every_fixture_opens_whole() {
     let paths = fs::read_dir(fixtures()).unwrap().map(|entry| entry.unwrap().path());
@@ -26,9 +53,10 @@ fn every_fixture_opens_whole() {
         let expected = fs::read(cluster.scratch.join("described")).unwrap();
         let check = |root: &Path| {
             let described = succeed(Command::new(fixtures().join("describe")).arg(root));
-            assert_eq!(described, String::from_utf8_lossy(&expected), "{archive:?}");
+            assert_eq!(described, with_short_numbers(&String::from_utf8_lossy(&expected)), "{archive:?}");
         };
         check(&cluster.root);
+        assert_birth_times(&cluster);
         cluster.run(&["upgrade", "finalize"]);
         assert_eq!(cluster.status()["featureLevel"], cpfs_layout::levels::NEWEST);
         check(&cluster.mount(&[]));

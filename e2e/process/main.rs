@@ -11,6 +11,7 @@ mod chaos;
 mod copying;
 mod daemons;
 mod dev;
+mod differential;
 mod failover;
 mod formats;
 mod groups;

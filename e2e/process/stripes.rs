@@ -4,19 +4,19 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{XattrFlags, setxattr};
 
-use crate::harness::{Cluster, cpfs, json, noise, wait_until, write_durably};
+use crate::harness::{Cluster, cpfs, full_inode_number, json, noise, wait_until, write_durably};
 
 const SEGMENT: usize = 32 << 10;
 const STRIPE: usize = 4 * SEGMENT;
 
 /// What each server's `.d` and `.c` file should hold, for a file with these bytes.
 fn expected_files(cluster: &Cluster, path: &Path, bytes: &[u8]) -> BTreeMap<PathBuf, Vec<u8>> {
-    let inode = fs::metadata(path).unwrap().ino();
+    let inode = full_inode_number(path);
     let groups = json(cpfs(&["layout"]).arg(path))["copies"][0].as_array().unwrap().clone();
     let local = |group: usize, server: usize, suffix: char| {
         let (role, name) = ((server + (inode % 5) as usize) % 5, format!("{inode:016x}"));

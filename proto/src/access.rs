@@ -15,6 +15,7 @@ impl Operation {
             Self::Greeting(_) | Self::Ping(_) => (Vec::new(), false),
             Self::Read(read) => (vec![read.inode], false),
             Self::ReadSums(read) => (vec![read.inode], false),
+            Self::MapStripes(map) => (vec![map.inode], false),
             Self::Reconstruct(read) => (vec![read.inode], false),
             Self::WriteFresh(write) => (vec![write.stamp.unwrap_or_default().inode], true),
             Self::Patch(patch) => (vec![patch.stamp.unwrap_or_default().inode], true),

@@ -123,7 +123,7 @@ pub struct Mount {
     /// Let device nodes be opened, with the same risk
     #[arg(long)]
     allow_devices: bool,
-    /// Memory for file data on its way to or from the servers
+    /// Memory for file data on its way to or from the servers, and again for cached inodes
     #[arg(long, value_name = "SIZE", value_parser = size::parse, default_value = "64Mi")]
     buffer: u64,
     /// Read from copies in the pool of this name where there is a choice

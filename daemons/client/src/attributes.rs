@@ -9,13 +9,14 @@ use cpfs_proto::request::Operation;
 use cpfs_proto::{Allocate, ByteRange, FileKind, SetAttributes, SetXattr};
 
 use crate::layout::LAYOUT_XATTR;
-use crate::{Attributes, Client, Errno, HandleId, Result};
+use crate::write::Turn;
+use crate::{Attributes, Client, Errno, HandleId, Result, Route};
 
 impl Client {
     pub async fn attributes(&self, inode: u64) -> Result<Attributes> {
         self.refresh(inode).await?;
         self.gather(inode).await;
-        self.evict_unlinked(inode).await;
+        self.pass_gate(inode).await;
         self.state.lock().attributes(inode)
     }
 
@@ -42,9 +43,24 @@ impl Client {
         zero: bool,
     ) -> Result {
         let inode = self.state.lock().handle(handle)?.inode;
-        let range = Some(ByteRange { start: range.start, end: range.end });
+        let byte_range = Some(ByteRange { start: range.start, end: range.end });
+        let change = Change::Allocate(Allocate { inode, range: byte_range, grow, zero });
         // A lease always ends first: whether mtime changes depends on a size that the server must know.
-        self.change_content(inode, |_| true, Change::Allocate(Allocate { inode, range, grow, zero })).await
+        let allocate = || self.with_space(|| self.change_content(inode, |_| true, change.clone()));
+        let turn = match allocate().await {
+            Err(Errno::DQUOT) => {
+                let allocated = self.state.lock().node(inode)?.inode.allocated;
+                self.make_room((range.end - range.start).saturating_sub(allocated)).await?;
+                allocate().await?
+            }
+            allocated => allocated?,
+        };
+        let overlay = if zero { self.state.lock().watch_hole(inode, range) } else { None };
+        drop(turn);
+        if let Some(overlay) = overlay {
+            self.evict_stale_pages(inode, Route::Bypass, overlay).await;
+        }
+        Ok(())
     }
 
     pub async fn xattr(&self, inode: u64, name: &[u8]) -> Result<Bytes> {
@@ -80,7 +96,7 @@ impl Client {
         inode: u64,
         destroys: impl FnOnce(u64) -> bool,
         change: Change,
-    ) -> Result {
+    ) -> Result<Turn> {
         let turn = self.take_turn(inode).await?;
         let must_settle = {
             let mut state = self.state.lock();
@@ -96,6 +112,6 @@ impl Client {
         if let Some(lease) = state.lease(inode) {
             lease.written.mtime = None;
         }
-        Ok(())
+        Ok(turn)
     }
 }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use cpfs_layout::checksum::BLOCK_BYTES;
 use cpfs_layout::partitions::Partition;
 use cpfs_net::files::partition_of;
 use cpfs_net::security::Grant;
@@ -33,6 +34,8 @@ pub struct Attributes {
     pub atime: Time,
     pub mtime: Time,
     pub ctime: Time,
+    /// Absent for an inode that was made before feature level 2.
+    pub birth_time: Option<Time>,
     /// For how long a kernel may keep these, unless it is told sooner.
     pub lifetime: Duration,
 }
@@ -42,6 +45,8 @@ pub(crate) struct Node {
     /// One for each time it was handed to the caller, and one for a write lease.
     pub references: u64,
     pub inode: Inode,
+    /// The round of housekeeping in which it was last looked up, or looked in.
+    pub last_used: u32,
     pub is_leased: bool,
     /// It was removed while this client had no session.
     pub is_gone: bool,
@@ -104,8 +109,13 @@ impl Node {
             now.absorb(&written);
         }
         let [atime, mtime, ctime] = [atime, now.mtime, now.ctime].map(Option::unwrap_or_default);
-        let (size, allocated) = (now.size, now.allocated);
-        let lifetime = if self.is_leased { lease_left } else { Duration::ZERO };
+        let Inode { size, mut allocated, .. } = now;
+        let mut lifetime = if self.is_leased { lease_left } else { Duration::ZERO };
+        // tar takes a file with no blocks for one hole, and a mapping may have stored to it unseen.
+        if allocated == 0 && size > 0 && self.inode.is(FileKind::File) {
+            allocated = if self.may_have_dirty_pages() { BLOCK_BYTES as u64 } else { 0 };
+            lifetime = Duration::ZERO;
+        }
         Attributes {
             inode: number,
             mode,
@@ -118,6 +128,7 @@ impl Node {
             atime,
             mtime,
             ctime,
+            birth_time: self.inode.birth_time,
             lifetime,
         }
     }
@@ -125,12 +136,13 @@ impl Node {
 
 impl State {
     pub fn node(&mut self, inode: u64) -> Result<&mut Node> {
-        self.nodes.get_mut(&inode).filter(|node| !node.is_gone).ok_or(Errno::STALE)
+        self.nodes.get_mut(&inode).map(Box::as_mut).filter(|node| !node.is_gone).ok_or(Errno::STALE)
     }
 
     /// A node, if what is cached of it can be trusted.
     pub fn leased(&mut self, inode: u64) -> Option<&mut Node> {
-        self.nodes.get_mut(&inode).filter(|node| node.is_leased && self.session.has_lease(home_of(inode)))
+        let node = self.nodes.get_mut(&inode)?;
+        (node.is_leased && self.session.has_lease(home_of(inode))).then_some(node)
     }
 
     pub fn attributes(&self, inode: u64) -> Result<Attributes> {
@@ -152,7 +164,10 @@ impl State {
             self.forget_parts(inode);
             self.session.link(home_of(inode)).forgotten.push(inode);
             self.nodes.remove(&inode);
+            self.shedding.released += 1;
+            self.short_numbers.remove(inode);
             self.suspects.remove(&inode);
+            self.doubted_sizes.remove(&inode);
             self.record_writer(inode);
         }
     }
@@ -195,6 +210,7 @@ impl State {
         if let Some(node) = self.nodes.get_mut(&inode) {
             node.data_version += 1;
             self.suspects.extend(node.has_pages.then_some(inode));
+            self.doubted_sizes.extend(node.is_open_for_append().then_some(inode));
         }
     }
 
@@ -221,15 +237,18 @@ impl State {
             (node.references, node.is_gone) = (node.references + 1, false);
         }
         let told = reply.inodes.first().and_then(|fact| fact.inode.as_ref()).map_or(0, |inode| inode.number);
-        for InodeFact { inode, leased, token } in std::mem::take(&mut reply.inodes) {
-            if let Some(number) = inode.as_ref().map(|inode| inode.number).filter(|_| !token.is_empty()) {
-                self.nodes.entry(number).and_modify(|node| {
-                    _ = node.token.get_or_insert_with(|| self.tokens.keep(number, &token))
-                });
+        for InodeFact { inode, leased, token } in &mut reply.inodes {
+            let Some(record) = inode else { continue };
+            let number = record.number;
+            if let Some(node) = self.nodes.get_mut(&number).filter(|_| !token.is_empty()) {
+                node.token.get_or_insert_with(|| self.tokens.keep(number, token));
             }
-            match inode.unwrap_or_default() {
-                inode if home_of(inode.number) == shard => self.take_fact(inode, leased, kernel),
-                inode => self.take_part(shard, inode, leased, kernel),
+            // The caller is left only the number, since the cache may have a later record by then.
+            let record = std::mem::replace(record, Inode { number, ..Inode::default() });
+            if home_of(number) == shard {
+                self.take_fact(record, *leased, kernel);
+            } else {
+                self.take_part(shard, record, *leased, kernel);
             }
         }
         // A partition may have split while it held the reply back.

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use cpfs_layout::levels;
 use cpfs_net::{GRPC_MESSAGE_BYTES, MetaEndpoints};
 use cpfs_proto::client_message::Kind as Said;
 use cpfs_proto::metadata_client::MetadataClient;
@@ -150,19 +151,20 @@ impl Client {
         state.session.hellos += 1;
         let link = state.session.link(shard);
         let (session, resuming) = (link.id, link.is_resuming);
-        let held = |(&inode, node): (&u64, &Node)| {
+        let held = |inode: u64, node: &Node| {
             let of_part =
                 || node.part(shard).map(|part| part.names.as_ref().map_or(0, |_| part.inode.version));
             let version = if home_of(inode) == shard { node.leased_version() } else { of_part()? };
             Some(HeldInode { inode, version })
         };
-        let locks = state.nodes.values().flat_map(Node::held_locks);
+        let locks = state.nodes.values().flat_map(|node| node.held_locks());
+        let present = state.nodes.iter().filter(|(_, node)| !node.is_gone);
         Hello {
             cluster: self.cluster.clone(),
             shard: shard.into(),
             session,
             resuming,
-            inodes: state.nodes.iter().filter(|(_, node)| !node.is_gone).filter_map(held).collect(),
+            inodes: present.filter_map(|(inode, node)| held(*inode, node)).collect(),
             locks: locks.filter(|lock| home_of(lock.inode) == shard).collect(),
             reserved_bytes: if shard == ROOT_SHARD { state.quota.reserved_bytes } else { 0 },
             number: state.session.hellos,
@@ -207,6 +209,9 @@ impl Client {
                 Some(Heard::Reply(reply)) => state.take_reply(shard, reply, &*self.kernel),
                 Some(Heard::Welcome(welcome)) => {
                     lease = Duration::from_millis(welcome.lease_ms.min(u32::MAX.into()));
+                    if shard == ROOT_SHARD {
+                        state.level = welcome.level.max(levels::FIRST);
+                    }
                     state.take_welcome(shard, &welcome, &*self.kernel);
                     state.inheritance.queries.retain(|query| home_of(query.inode) != shard);
                     self.record_session(&mut state, shard);
@@ -233,10 +238,11 @@ impl Client {
                     state.inheritance.queries.push(query);
                 }
                 Some(Heard::Query(query)) => {
-                    let written = state.nodes.get(&query.inode).and_then(Node::written);
+                    let written = state.nodes.get(&query.inode).and_then(|node| node.written());
                     state.session.link(shard).send(Said::Answer(QueryAnswer { id: query.id, written }));
                 }
                 Some(Heard::Map(map)) => {
+                    state.level = map.level.max(levels::FIRST);
                     map.groups.iter().for_each(|group| self.links.learn(group));
                     if !state.session.is_closing {
                         self.learn_shards(map.shards);

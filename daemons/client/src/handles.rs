@@ -1,6 +1,7 @@
 //! Open files and directories. Opening is local: holding the inode is what keeps a file alive.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use cpfs_layout::limits::MOUNT_OPEN_FILES;
 
@@ -36,6 +37,8 @@ pub(crate) struct Handle {
     /// It lost a lock or unsent data with the session, and fails from then on.
     pub is_broken: bool,
     pub was_used: bool,
+    /// When a descriptor of it was last closed. If that was the last one, its release is on its way.
+    pub closed_at: Option<Instant>,
     pub read_ahead: ReadAhead,
     pub page: Option<Page>,
     /// The call that opened it.
@@ -52,6 +55,7 @@ impl Handle {
             has_shown_error: false,
             is_broken: false,
             was_used: false,
+            closed_at: None,
             read_ahead,
             page: None,
             call,
@@ -111,6 +115,9 @@ impl Client {
         let node = state.node(inode)?;
         let keep_pages = is_trusted && node.owns_data();
         node.references += 1;
+        if let Some(writer) = node.writer.as_mut().filter(|_| !keep_pages) {
+            writer.pages.note_dropping_open();
+        }
 
         let mut error = None;
         if access.write {
@@ -143,6 +150,10 @@ impl Client {
         if let Some(writer) = state.nodes.get_mut(&inode).and_then(|node| node.writer.as_mut()) {
             writer.handles -= u32::from(access.write);
             writer.unreported = writer.unreported.or(unseen);
+            if writer.handles == 0 {
+                writer.appends = false;
+                state.doubted_sizes.remove(&inode);
+            }
         }
         state.record_writer(inode);
         state.record_handle(id);

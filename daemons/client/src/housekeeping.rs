@@ -25,6 +25,7 @@ impl Client {
             state.session.trail.mend();
             self.evict_suspects(&mut state);
             state.prune_prefetched();
+            self.shed_inodes(&mut state);
             state.send_forgotten();
             self.tend_claim(&mut state);
             self.tend_leases(&mut state);

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use cpfs_proto::client_message::Kind;
-use cpfs_proto::{ClientMessage, Entry, FileKind, Invalidate};
+use cpfs_proto::{ClientMessage, Entry, FileKind, Invalidate, Reply};
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared, join_all, ready};
 use tokio::sync::mpsc;
@@ -20,9 +20,11 @@ use crate::{Client, State};
 const PATIENCE_WITH_CALLS: Duration = Duration::from_millis(10);
 const PATIENCE: Duration = Duration::from_secs(1);
 /// The call that waits this long holds the directory itself.
-const PATIENCE_WITH_UNLINKS: Duration = Duration::from_millis(250);
+const PATIENCE_AT_GATE: Duration = Duration::from_millis(250);
 /// An open that found a name just before its eviction reaches us after it.
 const WALK_TIME: Duration = Duration::from_secs(2);
+/// As many as the longest path has.
+const MOST_ANCESTORS: usize = 2048;
 
 /// The longest that a kernel keeps a new file's attributes on its word alone.
 const NEWBORN_TIME: Duration = Duration::from_millis(400);
@@ -35,6 +37,14 @@ pub trait Kernel: Send + Sync {
     /// Pages that were changed through a mapping are written first.
     fn evict_pages(&self, inode: u64, range: Range<u64>) -> BoxFuture<'static, ()>;
     fn evict_name(&self, directory: u64, name: Bytes) -> BoxFuture<'static, ()>;
+
+    /// Has the kernel ask for these files' sizes now, since it does not before an append.
+    fn refresh_sizes(&self, _inodes: Vec<u64>) -> BoxFuture<'static, ()> {
+        ready(()).boxed()
+    }
+
+    /// Asks the kernel to forget those of the inodes that are not in use. If `is_urgent`, others may go too.
+    fn shed(&self, _inodes: Vec<u64>, _is_urgent: bool) {}
 }
 
 /// For callers that cache nothing.
@@ -63,8 +73,9 @@ pub(crate) struct Evictions {
     names: Vec<(Entry, Eviction)>,
     /// Names that others have been told are gone, and when each was last seen to be still there.
     overdue: Vec<(Entry, Eviction, Instant)>,
-    /// By directory, the latest of a name that another client has unlinked under a claim.
-    unlinked: BTreeMap<u64, Eviction>,
+    /// By directory, the latest that must end before the next walk through it: of a name that another client has
+    /// unlinked under a claim, or that the kernel has wrong after a rename of its own.
+    gates: BTreeMap<u64, Eviction>,
 }
 
 fn is_underway(eviction: &Eviction) -> bool {
@@ -74,7 +85,7 @@ fn is_underway(eviction: &Eviction) -> bool {
 impl Evictions {
     pub fn prune(&mut self) {
         self.pages.retain(|_, eviction| is_underway(eviction));
-        self.unlinked.retain(|_, eviction| is_underway(eviction));
+        self.gates.retain(|_, eviction| is_underway(eviction));
         self.names.retain(|(_, eviction)| is_underway(eviction));
         self.overdue.retain_mut(|(_, eviction, seen)| {
             if is_underway(eviction) {
@@ -111,7 +122,7 @@ impl Client {
         message.moved.iter().for_each(|inode| state.doubt_layout(*inode));
         let names: Vec<_> = message.names.into_iter().map(|entry| self.evict_name(state, entry)).collect();
         if let Some((entry, eviction)) = names.last().filter(|_| message.was_deferred) {
-            state.evictions.unlinked.insert(entry.directory, eviction.clone());
+            state.evictions.gates.insert(entry.directory, eviction.clone());
         }
         Duty { id: message.id, since: Instant::now(), pages: self.evict_suspects(state), names }
     }
@@ -138,6 +149,9 @@ impl Client {
     pub(crate) fn evict_pages(&self, state: &mut State, inode: u64) -> Eviction {
         let eviction = self.kernel.evict_pages(inode, 0..u64::MAX).shared();
         state.evictions.pages.insert(inode, eviction.clone());
+        if let Some(watch) = state.page_watch(inode) {
+            watch.note_eviction();
+        }
         eviction
     }
 
@@ -148,10 +162,10 @@ impl Client {
     }
 
     /// Before a directory's attributes are given out. A kernel that has them goes on to the names that it has kept.
-    pub(crate) async fn evict_unlinked(&self, directory: u64) {
-        let eviction = self.state.lock().evictions.unlinked.get(&directory).cloned();
+    pub(crate) async fn pass_gate(&self, directory: u64) {
+        let eviction = self.state.lock().evictions.gates.get(&directory).cloned();
         if let Some(eviction) = eviction {
-            timeout(PATIENCE_WITH_UNLINKS, eviction).await.ok();
+            timeout(PATIENCE_AT_GATE, eviction).await.ok();
         }
     }
 
@@ -165,19 +179,20 @@ impl Client {
         // One that takes longer is behind a read of another file, which waits for a dead client.
         timeout(PATIENCE, join_all(all)).await.ok();
         join_all(own).await;
+        timeout(PATIENCE, self.refresh_sizes()).await.ok();
     }
 
     /// A rename holds its directories, so it outlasts any eviction of its names. The kernel then moves
     /// what it had under the old name, which was no longer there.
     pub(crate) fn follow_rename(&self, names: &[Entry]) {
         let mut state = self.state.lock();
-        let is_renamed =
-            |old: &Entry| names.iter().any(|new| (new.directory, &new.name) == (old.directory, &old.name));
+        let is_renamed = |old: &Entry| names.iter().any(|new| is_same_name(old, new));
         let stale =
             state.evictions.names.iter().filter(|(old, eviction)| is_renamed(old) && is_underway(eviction));
         for inode in stale.map(|(old, _)| old.inode).collect::<Vec<_>>() {
             for entry in names {
                 let overdue = self.evict_name(&mut state, Entry { inode, ..entry.clone() });
+                state.evictions.gates.insert(entry.directory, overdue.1.clone());
                 state.evictions.add_overdue(overdue);
             }
         }
@@ -203,11 +218,77 @@ impl Client {
         }
     }
 
+    /// After a change that took names away. If another client had just changed one of them, the kernel
+    /// lowers the link count of the inode that it used to lead to, and not of the right one.
+    pub(crate) fn correct_links(&self, names: &[Entry], reply: &Reply) {
+        let is_changed = |inode| {
+            reply.inodes.iter().filter_map(|fact| fact.inode.as_ref()).any(|record| record.number == inode)
+        };
+        let former = self.names_being_evicted(|old| {
+            is_changed(old.inode) || names.iter().any(|name| is_same_name(old, name))
+        });
+        if !former.is_empty() {
+            self.forget_attributes_in(Some(reply));
+        }
+        for entry in former {
+            self.kernel.forget_attributes(entry.inode);
+        }
+    }
+
+    /// Names that the kernel may still have though they have changed, each with the inode that it led to.
+    pub fn names_being_evicted(&self, is_wanted: impl Fn(&Entry) -> bool) -> Vec<Entry> {
+        let state = self.state.lock();
+        let names = state.evictions.names.iter();
+        names
+            .filter(|(old, eviction)| is_wanted(old) && is_underway(eviction))
+            .map(|(old, _)| old.clone())
+            .collect()
+    }
+
+    /// Waits until the kernel has dropped a name that has changed.
+    pub async fn await_eviction(&self, name: &Entry) {
+        let evictions: Vec<_> = {
+            let state = self.state.lock();
+            state
+                .evictions
+                .names
+                .iter()
+                .filter(|(old, _)| old == name)
+                .map(|(_, eviction)| eviction.clone())
+                .collect()
+        };
+        join_all(evictions).await;
+    }
+
     /// Whether the kernel may have reached an inode by a name that others have been told is gone.
     pub fn may_be_misnamed(&self, inode: u64) -> bool {
+        self.stale_name_above(inode).is_some()
+    }
+
+    /// Such a name: the inode's own if possible, or else that of something on a path to it.
+    pub fn stale_name_above(&self, inode: u64) -> Option<Entry> {
         let state = self.state.lock();
-        let leads_on =
-            |named: u64| state.nodes.get(&named).is_some_and(|node| !node.inode.is(FileKind::File));
-        state.evictions.overdue.iter().any(|(old, ..)| old.inode == inode || leads_on(old.inode))
+        let overdue = || state.evictions.overdue.iter().map(|(old, ..)| old);
+        let own = overdue().find(|old| old.inode == inode);
+        own.or_else(|| overdue().find(|old| state.may_lead_to(old.inode, inode))).cloned()
+    }
+}
+
+fn is_same_name(one: &Entry, other: &Entry) -> bool {
+    one.directory == other.directory && one.name == other.name
+}
+
+impl State {
+    /// Whether a path to `inode` may pass through `step`.
+    fn may_lead_to(&self, step: u64, inode: u64) -> bool {
+        let record = |inode: u64| self.nodes.get(&inode).map(|node| &node.inode);
+        let is_directory = |inode: u64| record(inode).is_some_and(|record| record.is(FileKind::Directory));
+        if !is_directory(step) || !is_directory(inode) {
+            // Only a directory knows its parent, and a symbolic link may lead anywhere.
+            return record(step).is_some_and(|record| !record.is(FileKind::File));
+        }
+        let ancestors = std::iter::successors(Some(inode), |inode| Some(record(*inode)?.parent));
+        // The records are of different times, so they may form a loop.
+        ancestors.take(MOST_ANCESTORS).any(|ancestor| ancestor == step)
     }
 }

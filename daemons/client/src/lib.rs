@@ -18,26 +18,33 @@ mod kernel;
 mod layout;
 mod link;
 mod locks;
+mod memory;
 mod names;
 mod namespace;
+mod numbers;
+mod pages;
 mod partitions;
 mod prefetch;
 mod quota;
 mod read;
 mod routing;
 mod session;
+mod sizes;
+mod space;
 mod succession;
+mod unobserved;
 mod write;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use cpfs_layout::InodeNumber;
+use cpfs_layout::{InodeNumber, levels};
 use cpfs_net::security::Tokens;
 use cpfs_net::{BadAddress, DataError, DataLinks, Host, MetaEndpoints};
 pub use cpfs_proto::{
-    Create, FileKind, ListedEntry, Lock, LockKind, Rename, RenameMode, SetAttributes, SetXattr, Time, Usage,
+    Create, Entry, FileKind, ListedEntry, Lock, LockKind, Rename, RenameMode, SetAttributes, SetXattr, Time,
+    Usage,
 };
 use cpfs_proto::{Refusal, SessionId};
 use parking_lot::Mutex;
@@ -58,12 +65,17 @@ pub use self::handles::{Access, HandleId, Opened};
 use self::kernel::Evictions;
 pub use self::kernel::{Kernel, NoKernel};
 pub use self::layout::LAYOUT_XATTR;
+use self::locks::LockRequests;
+use self::memory::Shedding;
 pub use self::namespace::Found;
+use self::numbers::ShortNumbers;
+pub use self::pages::Route;
 use self::prefetch::Prefetched;
 use self::quota::Quota;
 use self::session::{ROOT_SHARD, Session};
 pub use self::succession::Trail;
 use self::succession::{Inheritance, Interrupted};
+pub use self::unobserved::is_unobserved;
 pub use self::write::Position;
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(30);
@@ -86,7 +98,7 @@ pub struct Options {
     /// The servers of shard 0, which name the rest.
     pub meta: Vec<String>,
     pub volume: String,
-    /// Roughly the most memory to spend on data that is being written or read ahead.
+    /// Roughly the most memory to spend on data that is being written or read ahead, and again on inodes.
     pub buffer_bytes: u64,
     /// Reads prefer copies in the pool of this name.
     pub zone: Option<String>,
@@ -108,11 +120,17 @@ pub enum Error {
 
 struct State {
     session: Session,
-    nodes: HashMap<u64, Node>,
+    /// The cluster's feature level, as far as this client has heard.
+    level: u32,
+    nodes: HashMap<u64, Box<Node>>,
+    short_numbers: ShortNumbers,
+    shedding: Shedding,
     hash_key: (u64, u64),
     tokens: Tokens,
     /// Nodes whose pages in the kernel are not under a lease.
     suspects: BTreeSet<u64>,
+    /// Files that are open for appending, and whose size the kernel may have wrong.
+    doubted_sizes: BTreeSet<u64>,
     evictions: Evictions,
     /// Files that were lately made, from the oldest, with when.
     newborn: VecDeque<(Instant, u64)>,
@@ -121,6 +139,7 @@ struct State {
     handles: HashMap<HandleId, Handle>,
     last_handle: u64,
     quota: Quota,
+    lock_requests: LockRequests,
     lock_waits: LockWaits,
     deferred: Deferred,
     prefetched: Prefetched,
@@ -136,16 +155,21 @@ impl State {
     fn new(session: Session, &SessionId { root, hash_key_low, hash_key_high, .. }: &SessionId) -> Self {
         Self {
             session,
-            nodes: [(root, Node::root(root))].into(),
+            level: levels::FIRST,
+            nodes: [(root, Box::new(Node::root(root)))].into(),
+            short_numbers: ShortNumbers::default(),
+            shedding: Shedding::default(),
             hash_key: (hash_key_low, hash_key_high),
             tokens: Tokens::default(),
             suspects: BTreeSet::new(),
+            doubted_sizes: BTreeSet::new(),
             evictions: Evictions::default(),
             newborn: VecDeque::new(),
             writing: BTreeSet::new(),
             handles: HashMap::new(),
             last_handle: 0,
             quota: Quota::default(),
+            lock_requests: LockRequests::default(),
             lock_waits: LockWaits::default(),
             deferred: Deferred::default(),
             prefetched: Prefetched::default(),
@@ -221,8 +245,9 @@ impl Client {
         SessionId { cluster, root, .. }: SessionId,
         state: State,
     ) -> Arc<Self> {
-        Arc::new(Self {
-            links: DataLinks::new(host.clone(), cluster.clone()).for_volume(root, state.tokens.clone()),
+        let links = DataLinks::new(host.clone(), cluster.clone()).for_volume(root, state.tokens.clone());
+        Arc::new_cyclic(|client| Self {
+            links: links.awaiting_space(space::await_for(client.clone())),
             read_ahead: Arc::new(read::allowance(options.buffer_bytes)),
             keeps_trail: state.session.trail.is_kept(),
             servers: Mutex::new(
@@ -252,6 +277,11 @@ impl Client {
         self.root
     }
 
+    /// The cluster's. It may rise at any moment.
+    pub fn feature_level(&self) -> u32 {
+        self.state.lock().level
+    }
+
     /// The one with shard 0. It changes when it ends, and with it any lock on the root.
     pub fn session(&self) -> u64 {
         self.state.lock().session.id_for(self.root)
@@ -269,7 +299,7 @@ impl Client {
                 tracing::warn!("the last creates or unlinks may not have been committed");
             }
             state.session.say_goodbye();
-            state.nodes.values().filter_map(Node::lease).filter(|lease| lease.has_unsent()).count()
+            state.nodes.values().filter_map(|node| node.lease()).filter(|lease| lease.has_unsent()).count()
         };
         timeout(GOODBYE_PATIENCE, self.stopped.cancelled()).await.ok();
         if unsent == 0 { Ok(()) } else { Err(Error::Unsent(unsent)) }

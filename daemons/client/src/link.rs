@@ -62,6 +62,7 @@ impl Link {
             Operation::SetLock(_)
             | Operation::TestLock(_)
             | Operation::GetUsage(_)
+            | Operation::GetFreeing(_)
             | Operation::Entrust(_)
             | Operation::Reserve(_) => false,
             operation => match change_of(operation) {

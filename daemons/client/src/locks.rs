@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use cpfs_layout::locks::{LockTable, RangeLock};
 use cpfs_proto::reply::Answer;
@@ -11,7 +12,11 @@ use tokio::sync::OwnedMutexGuard;
 
 use crate::cache::Node;
 use crate::session::home_of;
-use crate::{Client, Errno, HandleId, Result, State};
+use crate::{Client, Errno, HandleId, Result, State, is_unobserved};
+
+/// A file that has not been released this long after a close has another descriptor.
+const RELEASE_TIME: Duration = Duration::from_millis(50);
+const RELEASE_POLL: Duration = Duration::from_millis(1);
 
 #[derive(Default)]
 pub(crate) struct HeldLocks {
@@ -20,6 +25,37 @@ pub(crate) struct HeldLocks {
     handles: BTreeMap<u64, HandleId>,
     /// Held while an unlock waits for writes, so that a later request cannot overtake it.
     order: Arc<tokio::sync::Mutex<()>>,
+}
+
+/// A request for a lock that the server has yet to answer.
+struct LockRequest {
+    inode: u64,
+    owner: u64,
+    /// Its owner is a process, which has closed the file since.
+    has_closed: bool,
+}
+
+/// All such requests, each under a number of its own.
+#[derive(Default)]
+pub(crate) struct LockRequests(BTreeMap<u64, LockRequest>);
+
+impl LockRequests {
+    fn begin(&mut self, lock: &Lock) -> u64 {
+        let number = self.0.last_key_value().map_or(0, |(last, _)| last + 1);
+        self.0.insert(number, LockRequest { inode: lock.inode, owner: lock.owner, has_closed: false });
+        number
+    }
+
+    fn note_close(&mut self, inode: u64, owner: u64) {
+        for request in self.0.values_mut() {
+            request.has_closed |= request.inode == inode && request.owner == owner;
+        }
+    }
+
+    /// Returns whether its owner has closed the file meanwhile.
+    fn end(&mut self, number: u64) -> bool {
+        self.0.remove(&number).is_some_and(|request| request.has_closed)
+    }
 }
 
 impl From<LocksRow> for HeldLocks {
@@ -79,6 +115,13 @@ impl State {
         }
     }
 
+    fn is_blocked_by_closed_file(&self, lock: &Lock) -> bool {
+        let Some(node) = self.nodes.get(&lock.inode) else { return false };
+        let Some(locks) = &node.locks else { return false };
+        let closed_at = |owner: &u64| self.handles.get(locks.handles.get(owner)?)?.closed_at;
+        node.blockers_of(lock).iter().filter_map(closed_at).any(|closed| closed.elapsed() < RELEASE_TIME)
+    }
+
     fn record_locks(&mut self, inode: u64) {
         let Some(node) = self.nodes.get(&inode).filter(|_| self.session.trail.is_kept()) else { return };
         let owners = node.locks.iter().flat_map(|locks| &locks.handles);
@@ -98,7 +141,24 @@ impl Client {
         if lock.kind() == LockKind::Unlock {
             return self.unlock(lock, None).await;
         }
-        drop(self.take_order(lock.inode).await);
+        let request = self.state.lock().lock_requests.begin(&lock);
+        let granted = self.acquire(handle, lock, wait).await;
+        let is_ownerless = {
+            let mut state = self.state.lock();
+            let has_closed = state.lock_requests.end(request);
+            has_closed || !state.handles.contains_key(&handle)
+        };
+        granted?;
+        if is_ownerless && is_unobserved() {
+            // Its caller was killed, and the close that would have released it has gone by.
+            return self.unlock(whole_file(lock.inode, lock.owner), Some(handle)).await;
+        }
+        self.evict_for_lock(lock.inode).await;
+        Ok(())
+    }
+
+    async fn acquire(&self, handle: HandleId, lock: Lock, wait: bool) -> Result {
+        self.await_closes(&lock).await;
         loop {
             let session = self.state.lock().session.id_for(lock.inode);
             self.call(Operation::SetLock(SetLock { lock: Some(lock), wait })).await?;
@@ -109,16 +169,15 @@ impl Client {
                 locks.table.lock(range_lock(&lock));
                 locks.handles.insert(lock.owner, handle);
                 state.record_locks(lock.inode);
-                break;
+                return Ok(());
             }
         }
-        self.evict_for_lock(lock.inode).await;
-        Ok(())
     }
 
     /// The lock that stands in this one's way.
     pub async fn test_lock(&self, handle: HandleId, lock: Lock) -> Result<Option<Lock>> {
         let lock = Lock { inode: self.state.lock().handle(handle)?.inode, ..lock };
+        self.await_closes(&lock).await;
         match self.call(Operation::TestLock(lock)).await?.answer {
             Some(Answer::Conflict(conflict)) => Ok(Some(conflict)),
             None => Ok(None),
@@ -126,8 +185,16 @@ impl Client {
         }
     }
 
+    /// Whether an owner holds a lock of the other kind, shared or exclusive, that this one would convert.
+    pub fn converts_lock(&self, handle: HandleId, lock: Lock) -> Result<bool> {
+        let mut state = self.state.lock();
+        let inode = state.handle(handle)?.inode;
+        Ok(state.node(inode)?.held_locks().any(|held| held.owner == lock.owner && held.kind != lock.kind))
+    }
+
     /// A process that closes any descriptor of a file loses its fcntl locks on it.
     pub async fn unlock_owner(self: &Arc<Self>, inode: u64, owner: u64) -> Result {
+        self.state.lock().lock_requests.note_close(inode, owner);
         self.unlock(whole_file(inode, owner), None).await
     }
 
@@ -145,6 +212,16 @@ impl Client {
         };
         let unlocks = owners.into_iter().map(|owner| self.unlock(whole_file(inode, owner), Some(handle)));
         futures::future::join_all(unlocks).await.into_iter().collect()
+    }
+
+    /// Waits for the unlocks that are on their way. `close` returns before the kernel releases the file, so
+    /// that includes the release of any file that is in this lock's way and has just been closed.
+    async fn await_closes(&self, lock: &Lock) {
+        let began = Instant::now();
+        while began.elapsed() < RELEASE_TIME && self.state.lock().is_blocked_by_closed_file(lock) {
+            tokio::time::sleep(RELEASE_POLL).await;
+        }
+        drop(self.take_order(lock.inode).await);
     }
 
     async fn take_order(&self, inode: u64) -> Option<OwnedMutexGuard<()>> {

@@ -22,6 +22,10 @@ pub(crate) struct Names {
 }
 
 impl Names {
+    pub fn count(&self) -> usize {
+        self.inodes.len()
+    }
+
     /// The record has changed while the lease held.
     pub fn note(&mut self, old: &Inode, new: &Inode) {
         self.only_page.take_if(|_| new.version != old.version);
@@ -34,6 +38,7 @@ impl Names {
 impl State {
     fn names(&mut self, shard: u8, directory: u64) -> Option<&mut Names> {
         let node = self.nodes.get_mut(&directory)?;
+        node.last_used = self.shedding.round;
         if shard == home_of(directory) {
             return node.names.as_deref_mut();
         }
@@ -50,6 +55,7 @@ impl State {
 
     pub fn remember(&mut self, shard: u8, Entry { directory, name, inode }: &Entry) {
         let most = NAMES.max(2 * self.nodes.len());
+        self.shedding.names += 1;
         let Some(names) = self.names(shard, *directory) else { return };
         if names.inodes.len() >= most {
             (names.inodes, names.is_complete) = (HashMap::new(), false);
@@ -71,6 +77,7 @@ impl State {
             page.entries.iter_mut().for_each(|entry| entry.name = Bytes::copy_from_slice(&entry.name));
             let inodes = page.entries.iter().map(|entry| (entry.name.clone(), entry.inode)).collect();
             **names = Names { inodes, is_complete: true, only_page: Some(Arc::new(page)) };
+            self.shedding.names += listing.entries.len();
         }
     }
 }

@@ -26,6 +26,8 @@ impl State {
         // It is the inode's shard that tells of a name's end.
         let name_lifetime = if is_named { self.session.lease_left(home_of(inode)) } else { Duration::ZERO };
         let attributes = self.attributes(inode)?;
+        self.node(inode)?.last_used = self.shedding.round;
+        self.short_numbers.insert(inode);
         self.record_found(inode);
         Ok(Found { attributes, name_lifetime })
     }
@@ -58,12 +60,32 @@ impl Client {
                 // It was removed between the two questions, and the name may lead to another by now.
                 Err(Errno::NOENT) if missing != reply.answer => missing = reply.answer,
                 Err(errno) => return Err(errno),
+                Ok(found)
+                    if found.name_lifetime.is_zero()
+                        && self.has_lost_name(&reply, directory, &name).await =>
+                {
+                    self.forget(found.attributes.inode, 1);
+                }
                 Ok(found) => {
                     self.look_ahead(directory, &name).await;
                     return Ok(found);
                 }
             }
         }
+    }
+
+    /// Whether a name has changed between its shard's reply and the holding of its inode on another shard.
+    /// Nobody would then tell the kernel, which may be about to rename it.
+    async fn has_lost_name(&self, reply: &Reply, directory: u64, name: &Bytes) -> bool {
+        if !matches!(reply.answer, Some(Answer::Elsewhere(_))) {
+            return false;
+        }
+        let again =
+            self.insist(|_| Operation::Lookup(Entry { directory, name: name.clone(), inode: 0 })).await;
+        if let Ok(again) = &again {
+            self.state.lock().release(again.handed_out, 1);
+        }
+        again.map(|again| again.answer).as_ref() != Ok(&reply.answer)
     }
 
     /// An inode that is not on its name's shard must be asked for on its own.
@@ -105,7 +127,8 @@ impl Client {
 
     async fn commit_create(&self, create: Create, spares: Option<(Template, u32)>) -> Result<Found> {
         let (directory, name, (template, count)) = (create.directory, create.name.clone(), spares.unzip());
-        let reply = self.mutate(Change::Create(Create { spares: count.unwrap_or(0), ..create })).await?;
+        let change = Change::Create(Create { spares: count.unwrap_or(0), ..create });
+        let reply = self.with_space(|| self.mutate(change.clone())).await?;
         self.state.lock().keep_spares(template, &reply.spares);
         if reply.handed_out != 0 {
             self.state.lock().adopt_lease(reply.handed_out)?;
@@ -124,18 +147,21 @@ impl Client {
             return Ok(());
         }
         let claims = !is_directory && self.wants_claim(directory).await;
+        let entry = Entry { directory, name: name.clone(), inode: 0 };
         let remove = Change::Remove(Remove { directory, name, is_directory, claims });
         let may_overtake = {
             let state = self.state.lock();
             !state.deferred.is_empty() || state.interrupted.is_repeat()
         };
-        match self.mutate(remove.clone()).await {
+        let reply = match self.mutate(remove.clone()).await {
             Err(Errno::NOTEMPTY) if may_overtake => {
                 self.after_deferred(|_| ()).await;
-                self.mutate(remove).await.map(drop)
+                self.mutate(remove).await?
             }
-            removed => removed.map(drop),
-        }
+            removed => removed?,
+        };
+        self.correct_links(&[entry], &reply);
+        Ok(())
     }
 
     pub async fn rename(&self, rename: Rename) -> Result {
@@ -143,8 +169,10 @@ impl Client {
             (rename.to_directory, rename.to_name.clone()),
             (rename.from_directory, rename.from_name.clone()),
         ];
-        self.mutate(Change::Rename(rename)).await?;
-        self.follow_rename(&names.map(|(directory, name)| Entry { directory, name, inode: 0 }));
+        let names = names.map(|(directory, name)| Entry { directory, name, inode: 0 });
+        let reply = self.mutate(Change::Rename(rename)).await?;
+        self.correct_links(&names, &reply);
+        self.follow_rename(&names);
         Ok(())
     }
 

@@ -100,7 +100,7 @@ impl State {
 
     /// The shards of those partitions, after the first, whose records cannot be trusted.
     pub fn unleased_parts(&self, inode: u64) -> Vec<u8> {
-        let parts = self.nodes.get(&inode).into_iter().flat_map(Node::other_parts);
+        let parts = self.nodes.get(&inode).into_iter().flat_map(|node| node.other_parts());
         let is_leased = |shard, part: Option<&Part>| {
             part.is_some_and(|it| it.names.is_some()) && self.session.has_lease(shard)
         };

@@ -3,17 +3,18 @@
 //! Growth is estimated, never too low, and counted against a reservation until the write settles.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use cpfs_proto::reply::Answer;
 use cpfs_proto::request::Operation;
 use cpfs_proto::{Reserve, Usage};
+use tokio::time::{sleep, timeout};
 
-use crate::{Client, Errno, Result, State};
+use crate::{Client, Errno, Result, State, space};
 
 const SLACK_BYTES: u64 = 64 << 20;
-const GARBAGE_PAUSE: Duration = Duration::from_millis(50);
-const GARBAGE_TRIES: u32 = 100;
+/// A file that has not settled by now is on a group that is down, and must not hold up the others' writes.
+const SETTLE_TIME: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub(crate) struct Quota {
@@ -59,25 +60,30 @@ impl Client {
 
     /// Reserves room for more bytes. The caller must not have any file's turn.
     pub(crate) async fn make_room(self: &Arc<Self>, bytes: u64) -> Result {
-        let _reserving = self.reserving.lock().await;
         match self.reserve(bytes).await {
             Err(Errno::DQUOT | Errno::AGAIN) => {}
             result => return result,
         }
         // Settling turns estimates into true figures, and lets deleted files go.
-        self.settle_all().await;
-        for _ in 0..GARBAGE_TRIES {
-            self.state.lock().prune_prefetched();
-            self.state.lock().send_forgotten();
+        let client = self.clone();
+        let settling =
+            self.stopped.clone().run_until_cancelled_owned(async move { client.settle_all().await });
+        timeout(SETTLE_TIME, tokio::spawn(settling)).await.ok();
+        let first_refused = Instant::now();
+        while first_refused.elapsed() < space::LONGEST_WAIT {
+            let is_letting_go = self.state.lock().let_go_of_deleted(first_refused);
             match self.reserve(bytes).await {
-                Err(Errno::AGAIN) => tokio::time::sleep(GARBAGE_PAUSE).await,
+                Err(Errno::AGAIN) => {}
+                Err(Errno::DQUOT) if is_letting_go => {}
                 result => return result,
             }
+            sleep(space::PAUSE).await;
         }
         Err(Errno::DQUOT)
     }
 
     async fn reserve(&self, bytes: u64) -> Result {
+        let _reserving = self.reserving.lock().await;
         let Quota { reserved_bytes, unsettled_bytes, settled_bytes, .. } = self.state.lock().quota;
         let needed_bytes = unsettled_bytes + bytes;
         if needed_bytes <= reserved_bytes {

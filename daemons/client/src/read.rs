@@ -40,7 +40,8 @@ pub(crate) struct View {
     pub size: u64,
     /// Past this there are only zeros.
     pub written_end: u64,
-    pub allocated: u64,
+    /// It takes as much space as its length, so it has no hole worth asking for.
+    pub is_dense: bool,
     /// The node's `data_version`, if what is read may be kept.
     pub version: Option<u64>,
 }
@@ -71,12 +72,12 @@ pub(crate) struct ReadAhead {
 impl Client {
     /// Short only at the end of the file.
     pub async fn read(self: &Arc<Self>, handle: HandleId, offset: u64, length: u32) -> Result<Bytes> {
-        let inode = {
-            let mut state = self.state.lock();
-            let inode = state.handle(handle)?.inode;
-            state.node(inode)?.has_pages = true;
-            inode
-        };
+        self.read_pages(handle, offset, length).await
+    }
+
+    /// Likewise, for bytes that the caller will not cache.
+    pub async fn read_direct(self: &Arc<Self>, handle: HandleId, offset: u64, length: u32) -> Result<Bytes> {
+        let inode = self.state.lock().handle(handle)?.inode;
         let wanted = offset..offset.saturating_add(length.into());
         loop {
             let view = self.view(inode, wanted.clone()).await?;
@@ -233,6 +234,10 @@ impl State {
         let size = node.inode.size.max(drained.written_end);
         let is_quiet = node.owns_data()
             && node.lease().is_none_or(|lease| !lease.has_unsent() && written.end <= drained.sent_end);
+        // While it is being written, its space is an estimate.
+        let is_dense = node.inode.writers.is_empty()
+            && (node.inode.written_end..node.inode.written_end + STRIPE_BYTES)
+                .contains(&node.inode.allocated);
         Ok(Some(View {
             inode,
             copies: current_copies(&node.inode).map_err(|_| Errno::IO)?.into(),
@@ -240,7 +245,7 @@ impl State {
             lease_generation: node.inode.lease_generation,
             size,
             written_end: if node.owns_data() { node.inode.written_end.max(drained.sent_end) } else { size },
-            allocated: node.inode.allocated.max(written.allocated),
+            is_dense,
             version: is_quiet.then_some(node.data_version),
         }))
     }

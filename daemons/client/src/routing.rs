@@ -9,7 +9,7 @@ use cpfs_proto::request::Operation;
 use cpfs_proto::{Create, Entry, Mutation, ReadDirectory, Remove, Rename, Reply, Time};
 
 use crate::session::{ROOT_SHARD, home_of};
-use crate::{Client, Errno, Result, State};
+use crate::{Client, Errno, Result, State, is_unobserved};
 
 /// After another's lease or transaction was in the way.
 pub(crate) const PAUSE: Duration = Duration::from_millis(10);
@@ -31,7 +31,10 @@ fn subject_of(operation: &Operation) -> Subject<'_> {
         | Operation::Hold(inode) => Subject::Inode(*inode),
         Operation::SetLock(set) => Subject::Inode(set.lock.unwrap_or_default().inode),
         Operation::TestLock(lock) => Subject::Inode(lock.inode),
-        Operation::GetUsage(_) | Operation::Reserve(_) | Operation::Entrust(_) => Subject::Volume,
+        Operation::FindInode(find) => Subject::Inode(find.short_number),
+        Operation::GetUsage(_) | Operation::GetFreeing(_) | Operation::Reserve(_) | Operation::Entrust(_) => {
+            Subject::Volume
+        }
         Operation::Mutation(mutation) => mutation.change.as_ref().map_or(Subject::Volume, changed_by),
     }
 }
@@ -128,11 +131,21 @@ impl Client {
         }
         self.state.lock().deferred.note(&change);
         let takes_names = matches!(change, Change::Remove(_) | Change::Rename(_));
-        self.insist(|state| {
-            let links = state.session.links.iter().filter(|_| takes_names && state.session.links.len() > 1);
-            let sessions = links.map(|(shard, link)| (u32::from(*shard), link.id)).collect();
-            Operation::Mutation(Mutation { now: Some(Time::now()), change: Some(change.clone()), sessions })
-        })
-        .await
+        let reply = self
+            .insist(|state| {
+                let links =
+                    state.session.links.iter().filter(|_| takes_names && state.session.links.len() > 1);
+                let sessions = links.map(|(shard, link)| (u32::from(*shard), link.id)).collect();
+                Operation::Mutation(Mutation {
+                    now: Some(Time::now()),
+                    change: Some(change.clone()),
+                    sessions,
+                })
+            })
+            .await;
+        if is_unobserved() {
+            self.tell_kernel_of(&change, reply.as_ref().ok());
+        }
+        reply
     }
 }

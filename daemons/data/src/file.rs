@@ -1,5 +1,7 @@
 //! What one server holds of one inode: its data, its parity, and their checksums.
 
+mod holes;
+
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -155,19 +157,6 @@ impl StoredFile {
             self.put(part, blocks, &[])?;
         }
         Ok(())
-    }
-
-    /// The first stripe from this one on that may not be a hole here.
-    pub fn next_stripe(&self, role: Role, stripe: u64) -> io::Result<Option<u64>> {
-        let rotation = Rotation::of(self.inode);
-        let mut next =
-            vec![self.next_written(stripe * STRIPE_BANDS)?.map(|bands| bands.start / STRIPE_BANDS)];
-        for (part, file) in Part::BOTH.into_iter().zip(&self.files) {
-            let start = rotation.offset_of(role, part, stripe);
-            let offset = file.as_ref().map_or(Ok(None), |file| file.next_data(start))?;
-            next.push(offset.map(|offset| rotation.stripe_at(role, part, offset)));
-        }
-        Ok(next.into_iter().flatten().min())
     }
 
     /// The first run of bands from this one on that may have been written since they were last dropped.

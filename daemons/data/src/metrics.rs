@@ -40,6 +40,7 @@ pub fn operation_name(operation: &Operation) -> &'static str {
         Operation::Sync(_) => "sync",
         Operation::Fence(_) => "fence",
         Operation::ReadSums(_) => "read_sums",
+        Operation::MapStripes(_) => "map_stripes",
         Operation::DropStripes(_) => "drop_stripes",
         Operation::Remove(_) => "remove",
         Operation::Discard(_) => "discard",

@@ -1,66 +1,189 @@
-//! What FUSE does not say about the thread that made a call, read from /proc.
+//! Who has made a call. A mount that allows idmapping is not told, so it is read from /proc.
 //!
-//! A caller in a PID namespace that this process cannot see has the number 0, and nothing is known.
+//! A caller in a PID namespace that this process cannot see has the number 0, and nothing is known of it.
 
-struct Status(String);
+use std::fs;
+
+use cpfs_client::Attributes;
+use fuser::Request;
+
+const CAP_FOWNER: u32 = 3;
+const CAP_FSETID: u32 = 4;
+const CAP_SYS_ADMIN: u32 = 21;
+
+/// A file of a thread's in /proc. It is empty if the thread cannot be seen.
+pub fn read_proc(thread: u32, name: &str) -> String {
+    String::from_utf8_lossy(&fs::read(format!("/proc/{thread}/{name}")).unwrap_or_default()).into_owned()
+}
+
+/// A thread's `status` file.
+pub struct Status(String);
 
 impl Status {
-    fn of(thread: u32) -> Option<Self> {
-        std::fs::read(format!("/proc/{thread}/status"))
-            .ok()
-            .map(|text| Self(String::from_utf8_lossy(&text).into()))
+    pub fn of(thread: u32) -> Option<Self> {
+        Some(Self(read_proc(thread, "status"))).filter(|status| !status.0.is_empty())
     }
 
-    fn field(&self, name: &str) -> &str {
+    pub fn field(&self, name: &str) -> &str {
         self.0.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).unwrap_or_default().trim()
     }
 
-    fn mask(&self, name: &str) -> u64 {
+    pub fn mask(&self, name: &str) -> u64 {
         u64::from_str_radix(self.field(name), 16).unwrap_or(0)
     }
 }
 
-/// Whether a signal waits for this thread. fuser turns FUSE's own interrupts off.
-pub fn is_signalled(thread: u32) -> bool {
-    let Some(status) = Status::of(thread) else { return false };
-    // A signal to the process goes to its first thread, unless that one blocks it.
-    let for_this_thread = match status.field("Tgid").parse() {
-        Ok(first) if first != thread => Status::of(first).map_or(0, |first| first.mask("SigBlk")),
-        _ => u64::MAX,
+fn numbers(text: &str) -> Vec<u32> {
+    text.split_whitespace().filter_map(|word| word.parse().ok()).collect()
+}
+
+/// What an ID is inside a user namespace, by its `uid_map` or `gid_map`.
+fn id_inside(map: &str, id: u32) -> Option<u32> {
+    map.lines().find_map(|line| {
+        let [inside, outside, count] = numbers(line)[..] else { return None };
+        let offset = id.checked_sub(outside).filter(|offset| *offset < count)?;
+        inside.checked_add(offset)
+    })
+}
+
+/// Whether a range of a map has this ID, as it is inside the namespace.
+fn is_inside(map: &str, id: u32) -> bool {
+    map.lines().any(|line| matches!(numbers(line)[..], [inside, _, count] if id.checked_sub(inside).is_some_and(|offset| offset < count)))
+}
+
+/// Whether a user namespace is a pod's, and has a volume as an idmapped mount. Any user can make a namespace
+/// with one ID, so that is not taken for a pod's.
+fn is_idmapped_pod(uid_map: &str, mountinfo: &str) -> bool {
+    const OPTIONS_FIELD: usize = 5;
+    let has_many_ids = uid_map.lines().any(|line| matches!(numbers(line)[..], [_, _, count] if count > 1));
+    let is_idmapped = |mount: &str| {
+        let options = mount.split(' ').nth(OPTIONS_FIELD).unwrap_or_default();
+        options.split(',').any(|option| option == "idmapped") && mount.contains(" - fuse.cpfs ")
     };
-    (status.mask("SigPnd") | status.mask("ShdPnd") & for_this_thread) & !status.mask("SigBlk") != 0
+    has_many_ids && mountinfo.lines().any(is_idmapped)
 }
 
-/// Whether a fatal signal waits for this thread, or it is closing its files because of one.
-///
-/// It blocks while the thread is in `exec`, which may be waiting for us to close its files.
-pub fn is_killed(thread: u32) -> bool {
-    const KILL: u64 = 1 << (libc::SIGKILL - 1);
-    const PF_SIGNALED: u64 = 0x400;
-    let stat = std::fs::read(format!("/proc/{thread}/stat")).unwrap_or_default();
-    let flags = String::from_utf8_lossy(&stat)
-        .rsplit_once(") ")
-        .and_then(|(_, rest)| rest.split(' ').nth(6)?.parse().ok());
-    flags.unwrap_or(0u64) & PF_SIGNALED != 0
-        || Status::of(thread)
-            .is_some_and(|status| (status.mask("SigPnd") | status.mask("ShdPnd")) & KILL != 0)
+/// Where a caller's capabilities count.
+enum Reach {
+    Everywhere,
+    /// On the files whose owner and group these maps have.
+    Mapped {
+        uid_map: String,
+        gid_map: String,
+    },
+    Nowhere,
 }
 
-pub fn has_supplementary_group(thread: u32, group: u32) -> bool {
-    Status::of(thread)
-        .is_some_and(|status| status.field("Groups").split_whitespace().any(|id| id.parse() == Ok(group)))
+/// A caller's IDs as files have them, and its capabilities.
+pub struct Credentials {
+    uid: Option<u32>,
+    groups: Vec<u32>,
+    capabilities: u64,
+    reach: Reach,
 }
 
-/// fuser presents flock and fcntl locks alike. This can tell only once the thread is asleep.
-pub fn is_in_flock(thread: u32) -> bool {
-    let call = std::fs::read_to_string(format!("/proc/{thread}/syscall")).unwrap_or_default();
-    call.split(' ').next().is_some_and(|number| number.parse() == Ok(libc::SYS_flock))
+impl Credentials {
+    fn of(thread: u32) -> Option<Self> {
+        const FILESYSTEM_ID: usize = 3;
+        let status = Status::of(thread)?;
+        let uid = numbers(status.field("Uid")).get(FILESYSTEM_ID).copied();
+        let mut groups = numbers(status.field("Groups"));
+        groups.extend(numbers(status.field("Gid")).get(FILESYSTEM_ID));
+        let capabilities = status.mask("CapEff");
+        let uid_map = read_proc(thread, "uid_map");
+        if uid_map == read_proc(std::process::id(), "uid_map") {
+            return Some(Self { uid, groups, capabilities, reach: Reach::Everywhere });
+        }
+        if !is_idmapped_pod(&uid_map, &read_proc(thread, "mountinfo")) {
+            return Some(Self { uid, groups, capabilities, reach: Reach::Nowhere });
+        }
+        // A pod's idmapped mounts have the mapping of its own user namespace.
+        let gid_map = read_proc(thread, "gid_map");
+        Some(Self {
+            uid: uid.and_then(|uid| id_inside(&uid_map, uid)),
+            groups: groups.into_iter().filter_map(|gid| id_inside(&gid_map, gid)).collect(),
+            capabilities,
+            reach: Reach::Mapped { uid_map, gid_map },
+        })
+    }
+
+    pub fn is_in_group(&self, gid: u32) -> bool {
+        self.groups.contains(&gid)
+    }
+
+    pub fn may_act_as_owner(&self, file: &Attributes) -> bool {
+        self.uid == Some(file.uid) || self.has_capability_over(file, CAP_FOWNER)
+    }
+
+    /// Whether it may change a file and leave setgid on it, if the group cannot execute it.
+    pub fn may_keep_setgid(&self, file: &Attributes) -> bool {
+        self.is_in_group(file.gid) || self.has_capability_over(file, CAP_FSETID)
+    }
+
+    /// Whether its writes leave setuid and setgid alone.
+    pub fn may_keep_privileges(&self) -> bool {
+        self.has_capability(CAP_FSETID)
+    }
+
+    pub fn may_see_trusted_xattrs(&self) -> bool {
+        self.has_capability(CAP_SYS_ADMIN)
+    }
+
+    fn has_capability(&self, capability: u32) -> bool {
+        matches!(self.reach, Reach::Everywhere) && self.capabilities & 1 << capability != 0
+    }
+
+    fn has_capability_over(&self, file: &Attributes, capability: u32) -> bool {
+        let reaches_file = match &self.reach {
+            Reach::Everywhere => true,
+            Reach::Mapped { uid_map, gid_map } => {
+                is_inside(uid_map, file.uid) && is_inside(gid_map, file.gid)
+            }
+            Reach::Nowhere => false,
+        };
+        reaches_file && self.capabilities & 1 << capability != 0
+    }
 }
 
-/// Likewise, whether it waits for an fcntl lock that its process owns. Only those can give EDEADLK.
-pub fn is_in_process_lock(thread: u32) -> bool {
-    let call = std::fs::read_to_string(format!("/proc/{thread}/syscall")).unwrap_or_default();
-    let mut fields = call.split(' ');
-    fields.next().is_some_and(|number| number.parse() == Ok(libc::SYS_fcntl))
-        && fields.nth(1) == Some(&format!("{:#x}", libc::F_SETLKW))
+/// The thread that has made a call, and its IDs if the kernel has sent them.
+#[derive(Clone, Copy)]
+pub struct Caller {
+    pub thread: u32,
+    ids: Option<(u32, u32)>,
+}
+
+impl Caller {
+    pub fn of(request: &Request) -> Self {
+        Self { thread: request.pid(), ids: request.uid().zip(request.gid()) }
+    }
+
+    /// It costs several reads of /proc, so ask only when the answer matters.
+    pub fn credentials(self) -> Option<Credentials> {
+        Credentials::of(self.thread).or_else(|| {
+            let (uid, gid) = self.ids?;
+            let capabilities = if uid == 0 { u64::MAX } else { 0 };
+            Some(Credentials { uid: Some(uid), groups: vec![gid], capabilities, reach: Reach::Everywhere })
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_id_is_mapped_by_the_range_that_has_it() {
+        let map = "         0     100000      65536\n     70000       5000         10\n";
+        let inside = [100_007, 5009, 5010, 7].map(|id| id_inside(map, id));
+        assert_eq!(inside, [Some(7), Some(70_009), None, None]);
+    }
+
+    #[test]
+    fn only_a_real_idmapped_mount_in_a_namespace_of_many_ids_is_a_pods() {
+        let mount =
+            |path: &str, options: &str| format!("90 80 0:50 / {path} {options} - fuse.cpfs default rw\n");
+        assert!(is_idmapped_pod("0 100000 65536", &mount("/data", "rw,idmapped")));
+        assert!(!is_idmapped_pod("0 100000 65536", &mount("/idmapped", "rw")));
+        assert!(!is_idmapped_pod("0 101000 1", &mount("/data", "rw,idmapped")));
+    }
 }

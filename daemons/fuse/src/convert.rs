@@ -5,11 +5,14 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use bytes::Bytes;
-use cpfs_client::{Access, Attributes, Errno, FileKind, Lock, LockKind, Opened, Result, Time};
-use fuser::{FileAttr, FileType, FopenFlags, INodeNo, LockOwner, TimeOrNow};
+use cpfs_client::{Access, Attributes, Errno, FileKind, Lock, LockKind, Opened, Result, Time, Usage};
+use cpfs_layout::limits::NAME_BYTES;
+use fuser::{FileAttr, FileType, FopenFlags, LockOwner, ReplyStatfs, StatxAttr, TimeOrNow};
 use rustix::fs::OFlags;
 
-pub const BLOCK_BYTES: u64 = 4096;
+use crate::terms::Numbering;
+
+const BLOCK_BYTES: u64 = 4096;
 /// One stripe. Programs size their buffers by it.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
 /// `F_RDLCK`, `F_WRLCK` and `F_UNLCK`.
@@ -41,10 +44,10 @@ pub fn file_type(mode: u32) -> FileType {
     }
 }
 
-pub fn attributes(attributes: &Attributes) -> FileAttr {
+pub fn attributes(attributes: &Attributes, numbering: Numbering) -> FileAttr {
     let kind = file_type(attributes.mode);
     FileAttr {
-        ino: INodeNo(attributes.inode),
+        ino: numbering.st_ino(attributes.inode),
         size: if kind == FileType::Directory { BLOCK_BYTES } else { attributes.size },
         blocks: attributes.allocated.div_ceil(512),
         atime: attributes.atime.into(),
@@ -60,6 +63,22 @@ pub fn attributes(attributes: &Attributes) -> FileAttr {
         blksize: PREFERRED_IO_BYTES,
         flags: 0,
     }
+}
+
+pub fn statx(file: &Attributes, numbering: Numbering) -> StatxAttr {
+    StatxAttr { btime: file.birth_time.map(Time::into), ..attributes(file, numbering).into() }
+}
+
+/// Every count fits 32 bits, or a 32-bit program would get EOVERFLOW. So a large volume has large blocks.
+pub fn statfs(reply: ReplyStatfs, usage: Usage) {
+    const MOST: u64 = i32::MAX as u64;
+    const LARGEST_BLOCK: u64 = 1 << 30;
+    let block = usage.total_bytes.div_ceil(MOST).next_power_of_two().clamp(BLOCK_BYTES, LARGEST_BLOCK);
+    let blocks = MOST.min(usage.total_bytes / block);
+    let free = blocks.min(usage.free_bytes / block);
+    // Inodes have no limit of their own.
+    let inodes = MOST + usage.inodes.min(MOST);
+    reply.statfs(blocks, free, free, inodes, MOST, block as u32, NAME_BYTES as u32, block as u32);
 }
 
 pub fn open_flags(flags: i32) -> OFlags {

@@ -7,103 +7,137 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use bytes::Bytes;
 use cpfs_client::{
-    Access, Client, Create, Errno, FileKind, LockKind, Rename, RenameMode, SetAttributes, SetXattr,
+    Access, Client, Create, Errno, FileKind, Kernel, LockKind, Rename, RenameMode, Result, SetAttributes,
+    SetXattr,
 };
 use fuser::*;
-use rustix::fs::{FallocateFlags, Mode, XattrFlags};
+use rustix::fs::{FallocateFlags, XattrFlags};
 
-use crate::convert::{self, BLOCK_BYTES, NO_TIME, bytes};
-use crate::dispatch::{Adapter, done, entry, sized};
-use crate::opening::{self, ACCESS_ACL};
+use crate::caller::Caller;
+use crate::convert::{self, NO_TIME, bytes};
+use crate::dispatch::{Adapter, Call, call_number, done, sized};
+use crate::locking::Locking;
+use crate::stale_names::Kind;
 use crate::writing::{self, Write, file_handle, handle_id};
-use crate::{caller, locking, privileges};
+use crate::{background, opening, privileges};
 
 const MOST_WRITE_BYTES: u32 = 1 << 20;
-const BACKGROUND_CALLS: u16 = 64;
 const SEEK_DATA: i32 = 3;
 
+fn new_file(call: Call, name: &OsStr, mode: u32, umask: u32, owner: Owner) -> Create {
+    Create {
+        directory: call.inode,
+        name: bytes(name),
+        mode,
+        umask,
+        uid: owner.uid,
+        gid: owner.gid,
+        ..Create::default()
+    }
+}
+
 impl Adapter {
-    fn new_file(&self, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner) -> Create {
-        Create {
-            directory: self.inode(parent),
-            name: bytes(name),
-            mode,
-            umask,
-            uid: owner.uid,
-            gid: owner.gid,
-            ..Create::default()
-        }
+    /// ESTALE if the kernel may have reached the call's inode by a stale name, or has one of these.
+    fn admit(&self, call: Call, kind: Kind, names: &[(u64, &Bytes)]) -> Result {
+        self.stale_names.admit(&self.client, call.thread, kind, &[call.inode], names)
     }
 
-    fn make(&self, call: (&'static str, &Request), create: Create, reply: ReplyEntry) {
-        self.run(call, reply, |client| async move { client.create(create).await }, entry);
+    fn make(&self, call: Call, create: Create, reply: ReplyEntry) {
+        // bind does not walk its path again after ESTALE.
+        let is_socket = FileKind::of_mode(create.mode) == Some(FileKind::Socket);
+        let admitted = if is_socket { Ok(()) } else { self.admit(call, Kind::Make, &[]) };
+        let work = |client: Arc<Client>| async move {
+            admitted?;
+            client.create(create).await
+        };
+        self.run(call, reply, work, self.entry());
     }
 
-    fn make_and_open(&self, request: &Request, create: Create, flags: i32, reply: ReplyCreate) {
+    fn make_and_open(&self, call: Call, caller: Caller, create: Create, flags: i32, reply: ReplyCreate) {
         let flags = convert::open_flags(flags);
         let create = Create { write: convert::access(flags).write, ..create };
-        self.run(
-            ("create", request),
-            reply,
-            |client| opening::create(client, create, flags, request.pid()),
-            move |reply, (found, opened)| {
-                // The two share one lifetime. The client soon has the attributes forgotten; see `NO_TIME` for why.
-                let lifetime = found.name_lifetime.min(found.attributes.lifetime);
-                let (attributes, handle) =
-                    (convert::attributes(&found.attributes), file_handle(opened, flags));
-                reply.created(&lifetime, &attributes, Generation(0), handle, convert::opened(opened, flags));
-            },
-        );
+        let admitted = self.admit(call, Kind::Create, &[]);
+        let stale_names = self.stale_names.clone();
+        let work = |client| async move {
+            admitted?;
+            let made = opening::create(client, create, flags, caller).await;
+            if matches!(made, Err(Errno::STALE)) {
+                stale_names.send_back(call.thread, Kind::Create, None);
+            }
+            made
+        };
+        let numbering = self.numbering;
+        self.run(call, reply, work, move |reply, (found, opened)| {
+            // The two share one lifetime. The client soon has the attributes forgotten; see `NO_TIME` for why.
+            let lifetime = found.name_lifetime.min(found.attributes.lifetime);
+            let attributes = convert::attributes(&found.attributes, numbering);
+            let handle = file_handle(opened, flags);
+            reply.created(&lifetime, &attributes, Generation(0), handle, convert::opened(opened, flags));
+        });
     }
 
-    fn remove(
-        &self,
-        call: (&'static str, &Request),
-        parent: INodeNo,
-        name: &OsStr,
-        is_directory: bool,
-        reply: ReplyEmpty,
-    ) {
-        let (directory, name) = (self.inode(parent), bytes(name));
-        self.run(
+    fn remove(&self, call: Call, name: &OsStr, is_directory: bool, reply: ReplyEmpty) {
+        let name = bytes(name);
+        let admitted = self.admit(call, Kind::Remove, &[(call.inode, &name)]);
+        let work = |client: Arc<Client>| async move {
+            admitted?;
+            client.remove(call.inode, name, is_directory).await
+        };
+        self.run(call, reply, work, done);
+    }
+
+    /// The kernel looks up `.` and `..` only for a file handle, whose inode it may not have.
+    fn follow_handle(&self, call: Call, node: INodeNo, is_parent: bool, reply: ReplyEntry) {
+        let work = |client: Arc<Client>| async move {
+            if is_parent {
+                return client.hold_parent(call.inode).await;
+            }
+            let inode = client.find_full_number(node.0).await?;
+            // The root has a number of its own.
+            if inode == client.root() { Err(Errno::STALE) } else { client.hold(inode).await }
+        };
+        self.run(call, reply, work, self.entry());
+    }
+
+    fn locking(&self, call: Call, handle: FileHandle, wait: bool) -> Locking {
+        Locking {
             call,
-            reply,
-            |client| async move { client.remove(directory, name, is_directory).await },
-            done,
-        );
+            handle: handle_id(handle),
+            wait,
+            waiting: self.waiting.clone(),
+            terms: self.numbering.terms,
+        }
     }
 }
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        let needed = InitFlags::FUSE_POSIX_LOCKS
-            | InitFlags::FUSE_FLOCK_LOCKS
-            | InitFlags::FUSE_POSIX_ACL
-            | InitFlags::FUSE_DONT_MASK;
-        let wanted = InitFlags::FUSE_PARALLEL_DIROPS
-            | InitFlags::FUSE_ASYNC_DIO
-            | InitFlags::FUSE_HANDLE_KILLPRIV_V2
-            | InitFlags::FUSE_CACHE_SYMLINKS
-            | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
+        let Version(major, minor) = config.kernel_abi();
+        let offered = config.capabilities();
         let lacking = |flags| io::Error::other(format!("this kernel's FUSE lacks {flags:?}"));
-        let (Version(major, minor), offered) = (config.kernel_abi(), config.capabilities());
-        let chosen = needed | wanted & offered;
-        config.add_capabilities(chosen).map_err(lacking)?;
+        config.add_capabilities(self.numbering.terms.flags(offered)).map_err(lacking)?;
         self.kernel.shake_hands(((major, minor), offered.bits()));
         config.set_max_write(MOST_WRITE_BYTES).ok();
-        config.set_max_background(BACKGROUND_CALLS).ok();
+        config.set_max_background(background::USUAL_LIMIT).ok();
         Ok(())
     }
 
+    /// EAGAIN has fuser ask again, for a call whose handler has not listed it yet.
+    fn interrupt(&self, _: &Request, id: RequestId) -> std::result::Result<(), fuser::Errno> {
+        if self.waiting.interrupt(call_number(id)) { Ok(()) } else { Err(fuser::Errno::EAGAIN) }
+    }
+
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let (directory, name) = (self.inode(parent), bytes(name));
-        self.run(
-            ("lookup", request),
-            reply,
-            |client| async move { client.lookup(directory, name).await },
-            entry,
-        );
+        let call = self.reading("lookup", request, parent);
+        if name == "." || name == ".." {
+            return self.follow_handle(call, parent, name == "..", reply);
+        }
+        let name = bytes(name);
+        let stale_names = self.stale_names.clone();
+        let work = |client| async move { stale_names.lookup(&client, call.thread, call.inode, name).await };
+        self.run(call, reply, work, self.looked_up());
     }
 
     fn forget(&self, _: &Request, node: INodeNo, references: u64) {
@@ -111,14 +145,32 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let inode = self.inode(node);
-        self.run_killable(
-            ("getattr", request, node),
+        let call = self.reading("getattr", request, node);
+        let numbering = self.numbering;
+        self.run(
+            call,
             reply,
-            |client| async move { client.attributes(inode).await },
-            |reply, attributes| {
-                reply.attr(&attributes.lifetime, &convert::attributes(&attributes));
-            },
+            |client| async move { client.attributes(call.inode).await },
+            move |reply, file| reply.attr(&file.lifetime, &convert::attributes(&file, numbering)),
+        );
+    }
+
+    fn statx(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        _: Option<FileHandle>,
+        _: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        let call = self.reading("getattr", request, node);
+        let numbering = self.numbering;
+        self.run(
+            call,
+            reply,
+            |client| async move { client.attributes(call.inode).await },
+            move |reply, file| reply.statx(&file.lifetime, &convert::statx(&file, numbering)),
         );
     }
 
@@ -141,26 +193,27 @@ impl Filesystem for Adapter {
         drops_privileges: bool,
         reply: ReplyAttr,
     ) {
-        let (atime, mtime) = (atime.map(convert::time), mtime.map(convert::time));
-        let uid_of_caller = request.uid();
-        let set = SetAttributes { inode: self.inode(node), mode, uid, gid, size, atime, mtime };
-        let call = |client: Arc<Client>| async move {
+        let call = self.changing("setattr", request, node);
+        let caller = Caller::of(request);
+        let atime = atime.map(convert::time);
+        let mtime = mtime.map(convert::time);
+        let set = SetAttributes { inode: call.inode, mode, uid, gid, size, atime, mtime };
+        let work = |client: Arc<Client>| async move {
             handle.map_or(Ok(()), |handle| client.require_unbroken(handle_id(handle)))?;
-            client
-                .set_attributes(privileges::with_drop(&client, set, drops_privileges, uid_of_caller).await?)
-                .await
+            client.set_attributes(privileges::with_drop(&client, set, drops_privileges, caller).await?).await
         };
-        self.run_killable(("setattr", request, node), reply, call, |reply, attributes| {
-            reply.attr(&NO_TIME, &convert::attributes(&attributes))
+        let numbering = self.numbering;
+        self.run(call, reply, work, move |reply, file| {
+            reply.attr(&NO_TIME, &convert::attributes(&file, numbering))
         });
     }
 
     fn readlink(&self, request: &Request, node: INodeNo, reply: ReplyData) {
-        let inode = self.inode(node);
+        let call = self.reading("readlink", request, node);
         self.run(
-            ("readlink", request),
+            call,
             reply,
-            |client| async move { client.read_link(inode).await },
+            |client| async move { client.read_link(call.inode).await },
             |reply, target| reply.data(&target),
         );
     }
@@ -176,11 +229,8 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.make(
-            ("mknod", request),
-            Create { device, ..self.new_file(parent, name, mode, umask, owner) },
-            reply,
-        );
+        let call = self.changing("mknod", request, parent);
+        self.make(call, Create { device, ..new_file(call, name, mode, umask, owner) }, reply);
     }
 
     fn mkdir(
@@ -193,11 +243,8 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.make(
-            ("mkdir", request),
-            self.new_file(parent, name, FileKind::Directory as u32 | mode, umask, owner),
-            reply,
-        );
+        let call = self.changing("mkdir", request, parent);
+        self.make(call, new_file(call, name, FileKind::Directory as u32 | mode, umask, owner), reply);
     }
 
     fn symlink(
@@ -209,8 +256,9 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let link = self.new_file(parent, name, FileKind::Symlink as u32 | 0o777, 0, owner);
-        self.make(("symlink", request), Create { target: bytes(target), ..link }, reply);
+        let call = self.changing("symlink", request, parent);
+        let link = new_file(call, name, FileKind::Symlink as u32 | 0o777, 0, owner);
+        self.make(call, Create { target: bytes(target), ..link }, reply);
     }
 
     fn create(
@@ -225,7 +273,8 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.make_and_open(request, self.new_file(parent, name, mode, umask, owner), flags, reply);
+        let call = self.changing("create", request, parent);
+        self.make_and_open(call, Caller::of(request), new_file(call, name, mode, umask, owner), flags, reply);
     }
 
     fn tmpfile(
@@ -239,20 +288,17 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.make_and_open(
-            request,
-            Create { anonymous: true, ..self.new_file(parent, OsStr::new(""), mode, umask, owner) },
-            flags,
-            reply,
-        );
+        let call = self.changing("create", request, parent);
+        let create = Create { anonymous: true, ..new_file(call, OsStr::new(""), mode, umask, owner) };
+        self.make_and_open(call, Caller::of(request), create, flags, reply);
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.remove(("unlink", request), parent, name, false, reply);
+        self.remove(self.changing("unlink", request, parent), name, false, reply);
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.remove(("rmdir", request), parent, name, true, reply);
+        self.remove(self.changing("rmdir", request, parent), name, true, reply);
     }
 
     fn rename(
@@ -272,39 +318,53 @@ impl Filesystem for Adapter {
             RenameFlags::RENAME_EXCHANGE => RenameMode::Exchange,
             _ => return reply.error(fuser::Errno::EINVAL),
         };
-        let (from_directory, to_directory) = (self.inode(parent), self.inode(new_parent));
+        let call = self.changing("rename", request, parent);
         let rename = Rename {
-            from_directory,
+            from_directory: call.inode,
             from_name: bytes(name),
-            to_directory,
+            to_directory: self.inode(new_parent),
             to_name: bytes(new_name),
             mode: mode.into(),
         };
-        self.run(("rename", request), reply, |client| async move { client.rename(rename).await }, done);
+        let directories = [rename.from_directory, rename.to_directory];
+        let names = [(rename.from_directory, &rename.from_name), (rename.to_directory, &rename.to_name)];
+        let admitted = self.stale_names.admit(&self.client, call.thread, Kind::Rename, &directories, &names);
+        let is_in_twin = directories.map(|directory| self.numbering.node(directory)) != [parent, new_parent];
+        let kernel = self.kernel.clone();
+        let work = |client: Arc<Client>| async move {
+            admitted?;
+            client.rename(rename.clone()).await?;
+            if is_in_twin {
+                // The kernel moves the twin's entries, and not the directory's own.
+                drop(kernel.evict_name(rename.from_directory, rename.from_name));
+                drop(kernel.evict_name(rename.to_directory, rename.to_name));
+            }
+            Ok(())
+        };
+        self.run(call, reply, work, done);
     }
 
     fn link(&self, request: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let (inode, directory, name) = (self.inode(node), self.inode(parent), bytes(name));
-        self.run(
-            ("link", request),
-            reply,
-            |client| async move { client.link(inode, directory, name).await },
-            entry,
-        );
+        let call = self.changing("link", request, node);
+        let directory = self.inode(parent);
+        let name = bytes(name);
+        let admitted =
+            self.stale_names.admit(&self.client, call.thread, Kind::Link, &[call.inode, directory], &[]);
+        let work = |client: Arc<Client>| async move {
+            admitted?;
+            client.link(call.inode, directory, name).await
+        };
+        self.run(call, reply, work, self.entry());
     }
 
     fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let call = self.reading("open", request, node);
         let flags = convert::open_flags(flags.0);
-        let open = self.retrying.clone().open(
-            self.client.clone(),
-            request.pid(),
-            self.inode(node),
-            convert::access(flags),
-        );
+        let admitted = self.admit(call, Kind::Open, &[]);
         self.run(
-            ("open", request),
+            call,
             reply,
-            |_| open,
+            |client| async move { admitted.and_then(|()| opening::open(&client, call.inode, flags)) },
             move |reply, opened| reply.opened(file_handle(opened, flags), convert::opened(opened, flags)),
         );
     }
@@ -317,16 +377,19 @@ impl Filesystem for Adapter {
         offset: u64,
         size: u32,
         _: OpenFlags,
-        _: Option<LockOwner>,
+        owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        let call = self.reading("read", request, node).maybe_in_background(0);
         let handle = handle_id(handle);
-        self.run_killable(
-            ("read", request, node),
-            reply,
-            |client| async move { client.read(handle, offset, size).await },
-            |reply, bytes| reply.data(&bytes),
-        );
+        let work = |client: Arc<Client>| async move {
+            // The kernel names an owner only when it passes the page cache by.
+            match owner {
+                Some(_) => client.read_direct(handle, offset, size).await,
+                None => client.read(handle, offset, size).await,
+            }
+        };
+        self.run(call, reply, work, |reply, bytes| reply.data(&bytes));
     }
 
     fn write(
@@ -341,16 +404,18 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let call = self.changing("write", request, node).maybe_in_background(data.len());
         let write = Write {
-            inode: self.inode(node),
+            inode: call.inode,
             handle,
             offset,
             bytes: data.into(),
             reasons,
             flags: convert::open_flags(flags.0),
+            caller: Caller::of(request),
         };
-        self.run_killable(
-            ("write", request, node),
+        self.run(
+            call,
             reply,
             |client| writing::write(client, self.kernel.clone(), write),
             ReplyWrite::written,
@@ -365,114 +430,91 @@ impl Filesystem for Adapter {
         owner: LockOwner,
         reply: ReplyEmpty,
     ) {
-        let (inode, handle) = (self.inode(node), handle_id(handle));
-        self.run_killable(
-            ("flush", request, node),
-            reply,
-            |client| async move { client.flush(handle).await.and(client.unlock_owner(inode, owner.0).await) },
-            done,
-        );
+        let call = self.changing("flush", request, node);
+        let work = |client: Arc<Client>| async move {
+            client.flush(handle_id(handle)).await.and(client.unlock_owner(call.inode, owner.0).await)
+        };
+        self.run(call, reply, work, done);
     }
 
     fn release(
         &self,
         request: &Request,
-        _: INodeNo,
+        node: INodeNo,
         handle: FileHandle,
         _: OpenFlags,
         _: Option<LockOwner>,
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.run(
-            ("release", request),
-            reply,
-            |client| async move { client.release(handle_id(handle)).await },
-            done,
-        );
+        let call = self.changing("release", request, node).maybe_in_background(0);
+        self.run(call, reply, |client| async move { client.release(handle_id(handle)).await }, done);
     }
 
     fn fsync(&self, request: &Request, node: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.run_killable(
-            ("fsync", request, node),
-            reply,
-            |client| async move { client.fsync(handle_id(handle)).await },
-            done,
-        );
+        let call = self.reading("fsync", request, node);
+        self.run(call, reply, |client| async move { client.fsync(handle_id(handle)).await }, done);
     }
 
     fn opendir(&self, request: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let call = self.reading("opendir", request, node);
+        let admitted = self.admit(call, Kind::Open, &[]);
         let access = Access { read: false, write: false };
-        let open = self.retrying.clone().open(self.client.clone(), request.pid(), self.inode(node), access);
         self.run(
-            ("opendir", request),
+            call,
             reply,
-            |_| open,
+            |client| async move { admitted.and_then(|()| client.open(call.inode, access)) },
             |reply, opened| reply.opened(FileHandle(opened.handle.0), FopenFlags::empty()),
         );
     }
 
-    fn readdir(&self, request: &Request, _: INodeNo, handle: FileHandle, after: u64, reply: ReplyDirectory) {
-        self.run(
-            ("readdir", request),
-            reply,
-            |client| async move { client.list(handle_id(handle), after).await },
-            |mut reply, page| {
-                for listed in page.entries() {
-                    if reply.add(
-                        INodeNo(listed.inode),
-                        listed.cookie,
-                        convert::file_type(listed.kind),
-                        OsStr::from_bytes(&listed.name),
-                    ) {
-                        break;
-                    }
+    fn readdir(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        handle: FileHandle,
+        after: u64,
+        reply: ReplyDirectory,
+    ) {
+        let call = self.reading("readdir", request, node);
+        let numbering = self.numbering;
+        let work = |client: Arc<Client>| async move { client.list(handle_id(handle), after).await };
+        self.run(call, reply, work, move |mut reply, page| {
+            for listed in page.entries() {
+                let kind = convert::file_type(listed.kind);
+                if reply.add(
+                    numbering.st_ino(listed.inode),
+                    listed.cookie,
+                    kind,
+                    OsStr::from_bytes(&listed.name),
+                ) {
+                    break;
                 }
-                reply.ok();
-            },
-        );
+            }
+            reply.ok();
+        });
     }
 
-    fn releasedir(&self, request: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
-        self.run(
-            ("releasedir", request),
-            reply,
-            |client| async move { client.release(handle_id(handle)).await },
-            done,
-        );
+    fn releasedir(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
+        let call = self.changing("releasedir", request, node);
+        self.run(call, reply, |client| async move { client.release(handle_id(handle)).await }, done);
     }
 
     fn fsyncdir(&self, request: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let inode = self.inode(node);
-        self.run_killable(
-            ("fsyncdir", request, node),
-            reply,
-            |client| async move { client.sync_names(inode).await },
-            done,
-        );
+        let call = self.reading("fsyncdir", request, node);
+        self.run(call, reply, |client| async move { client.sync_names(call.inode).await }, done);
     }
 
-    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.run(
-            ("statfs", request),
-            reply,
-            |client| async move { client.usage().await },
-            |reply, usage| {
-                let (blocks, free) = (usage.total_bytes / BLOCK_BYTES, usage.free_bytes / BLOCK_BYTES);
-                // Inodes have no limit of their own.
-                let (free_inodes, block) = (u64::from(u32::MAX), BLOCK_BYTES as u32);
-                reply.statfs(
-                    blocks,
-                    free,
-                    free,
-                    usage.inodes.saturating_add(free_inodes),
-                    free_inodes,
-                    block,
-                    255,
-                    block,
-                );
-            },
-        );
+    fn statfs(&self, request: &Request, node: INodeNo, reply: ReplyStatfs) {
+        let call = self.reading("statfs", request, node);
+        self.run(call, reply, |client| async move { client.usage().await }, convert::statfs);
     }
 
     fn setxattr(
@@ -485,60 +527,46 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let (flags, uid, gid, thread) =
-            (XattrFlags::from_bits_truncate(flags as u32), request.uid(), request.gid(), request.pid());
+        let call = self.changing("setxattr", request, node);
+        let caller = Caller::of(request);
+        let flags = XattrFlags::from_bits_truncate(flags as u32);
         let mut set = SetXattr {
-            inode: self.inode(node),
+            inode: call.inode,
             name: bytes(name),
             value: Some(value.to_vec().into()),
             must_be_new: flags.contains(XattrFlags::CREATE),
             must_exist: flags.contains(XattrFlags::REPLACE),
             clear_setgid: false,
         };
-        let call = |client: Arc<Client>| async move {
-            if set.name == ACCESS_ACL && uid != Some(0) {
-                let file = client.attributes(set.inode).await?;
-                set.clear_setgid = file.mode & Mode::SGID.bits() != 0
-                    && gid != Some(file.gid)
-                    && !caller::has_supplementary_group(thread, file.gid);
-            }
+        let work = |client: Arc<Client>| async move {
+            set.clear_setgid = privileges::clears_setgid(&client, &set, caller).await?;
             client.set_xattr(set).await
         };
-        self.run(("setxattr", request), reply, call, done);
+        self.run(call, reply, work, done);
     }
 
     fn getxattr(&self, request: &Request, node: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        let (inode, name) = (self.inode(node), bytes(name));
-        self.run(
-            ("getxattr", request),
-            reply,
-            |client| async move { client.xattr(inode, &name).await },
-            sized(room),
-        );
+        let call = self.reading("getxattr", request, node);
+        let name = bytes(name);
+        self.run(call, reply, |client| async move { client.xattr(call.inode, &name).await }, sized(room));
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, room: u32, reply: ReplyXattr) {
-        let (inode, is_root) = (self.inode(node), request.uid() == Some(0));
-        self.run(
-            ("listxattr", request),
-            reply,
-            |client| async move { client.xattr_names(inode).await },
-            move |reply, names| {
-                let visible = names.iter().filter(|name| is_root || !name.starts_with(b"trusted."));
-                sized(room)(reply, visible.flat_map(|name| name.iter().copied().chain([0])).collect());
-            },
-        );
+        let call = self.reading("listxattr", request, node);
+        let caller = Caller::of(request);
+        self.run(call, reply, |client| privileges::visible_xattrs(client, call.inode, caller), sized(room));
     }
 
     fn removexattr(&self, request: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let set = SetXattr { inode: self.inode(node), name: bytes(name), ..SetXattr::default() };
-        self.run(("removexattr", request), reply, |client| async move { client.set_xattr(set).await }, done);
+        let call = self.changing("removexattr", request, node);
+        let set = SetXattr { inode: call.inode, name: bytes(name), ..SetXattr::default() };
+        self.run(call, reply, |client| async move { client.set_xattr(set).await }, done);
     }
 
     fn getlk(
         &self,
         request: &Request,
-        _: INodeNo,
+        node: INodeNo,
         handle: FileHandle,
         owner: LockOwner,
         first: u64,
@@ -547,11 +575,11 @@ impl Filesystem for Adapter {
         pid: u32,
         reply: ReplyLock,
     ) {
-        let (handle, lock) = (handle_id(handle), convert::lock(owner, first, last, kind, pid));
+        let lock = convert::lock(owner, first, last, kind, pid);
         self.run(
-            ("getlk", request),
+            self.reading("getlk", request, node),
             reply,
-            |client| async move { client.test_lock(handle, lock?).await },
+            |client| async move { client.test_lock(handle_id(handle), lock?).await },
             |reply, held| match held {
                 Some(held) => reply.locked(held.first, held.last, convert::lock_kind(held.kind()), held.pid),
                 None => reply.locked(0, 0, convert::lock_kind(LockKind::Unlock), 0),
@@ -562,7 +590,7 @@ impl Filesystem for Adapter {
     fn setlk(
         &self,
         request: &Request,
-        _: INodeNo,
+        node: INodeNo,
         handle: FileHandle,
         owner: LockOwner,
         first: u64,
@@ -572,10 +600,27 @@ impl Filesystem for Adapter {
         wait: bool,
         reply: ReplyEmpty,
     ) {
-        let (handle, lock, thread) =
-            (handle_id(handle), convert::lock(owner, first, last, kind, pid), request.pid());
-        let call = |client| async move { locking::set_lock(client, handle, lock?, wait, thread).await };
-        self.run(("setlk", request), reply, call, done);
+        let call = self.changing("setlk", request, node);
+        let locking = self.locking(call, handle, wait);
+        let lock = convert::lock(owner, first, last, kind, pid);
+        self.run(call, reply, |client| async move { locking.fcntl(client, lock?).await }, done);
+    }
+
+    fn flock(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        handle: FileHandle,
+        owner: LockOwner,
+        kind: i32,
+        pid: u32,
+        wait: bool,
+        reply: ReplyEmpty,
+    ) {
+        let call = self.changing("setlk", request, node);
+        let locking = self.locking(call, handle, wait);
+        let lock = convert::lock(owner, 0, i64::MAX as u64, kind, pid);
+        self.run(call, reply, |client| async move { locking.flock(client, lock?).await }, done);
     }
 
     fn fallocate(
@@ -588,26 +633,23 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let (mode, zeroing) = (
-            FallocateFlags::from_bits_retain(mode as u32),
-            FallocateFlags::PUNCH_HOLE | FallocateFlags::ZERO_RANGE,
-        );
+        let mode = FallocateFlags::from_bits_retain(mode as u32);
+        let zeroing = FallocateFlags::PUNCH_HOLE | FallocateFlags::ZERO_RANGE;
         if !(zeroing | FallocateFlags::KEEP_SIZE).contains(mode) {
             return reply.error(fuser::Errno::EOPNOTSUPP);
         }
-        let (range, grow, zero) = (
-            offset..offset.saturating_add(length),
-            !mode.contains(FallocateFlags::KEEP_SIZE),
-            mode.intersects(zeroing),
-        );
-        let (inode, kernel, is_unprivileged) =
-            (self.inode(node), self.kernel.clone(), request.uid() != Some(0));
-        let call = |client: Arc<Client>| async move {
+        let call = self.changing("fallocate", request, node);
+        let caller = Caller::of(request);
+        let range = offset..offset.saturating_add(length);
+        let grow = !mode.contains(FallocateFlags::KEEP_SIZE);
+        let zero = mode.intersects(zeroing);
+        let kernel = self.kernel.clone();
+        let work = |client: Arc<Client>| async move {
             client.require_unbroken(handle_id(handle))?;
-            privileges::drop_for_write(&client, &kernel, inode, is_unprivileged).await?;
+            privileges::drop_for_allocate(&client, &kernel, call.inode, caller).await?;
             client.allocate(handle_id(handle), range, grow, zero).await
         };
-        self.run_killable(("fallocate", request, node), reply, call, done);
+        self.run(call, reply, work, done);
     }
 
     /// The kernel asks only for SEEK_DATA and SEEK_HOLE.
@@ -620,14 +662,17 @@ impl Filesystem for Adapter {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        let call = |client: Arc<Client>| async move {
-            let (handle, offset) = (handle_id(handle), u64::try_from(offset).map_err(|_| Errno::NXIO)?);
+        let work = |client: Arc<Client>| async move {
+            let handle = handle_id(handle);
+            let offset = u64::try_from(offset).map_err(|_| Errno::NXIO)?;
             if whence == SEEK_DATA {
                 client.seek_data(handle, offset).await
             } else {
                 client.seek_hole(handle, offset).await
             }
         };
-        self.run_killable(("lseek", request, node), reply, call, |reply, offset| reply.offset(offset as i64));
+        self.run(self.reading("lseek", request, node), reply, work, |reply, offset| {
+            reply.offset(offset as i64)
+        });
     }
 }

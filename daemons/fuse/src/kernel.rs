@@ -8,20 +8,28 @@ use std::collections::{HashMap, VecDeque};
 use std::ffi::OsStr;
 use std::io;
 use std::ops::Range;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
 use cpfs_client::Kernel;
-use fuser::{INodeNo, Notifier};
+use fuser::{Filesystem, INodeNo, Notifier, Session};
 use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
+use crate::own_mount::OwnMount;
+use crate::terms::Numbering;
+
 const STANDSTILL: Duration = Duration::from_millis(1);
+const NOTIFY_PRUNE: u32 = 9;
+const PRUNE_HEADER_BYTES: usize = 32;
+const INODES_PER_PRUNE: usize = 4096;
 
 enum Victim {
     Pages(Range<u64>),
@@ -64,13 +72,31 @@ impl Work {
 
 struct Connection {
     notifier: Notifier,
-    root: u64,
+    /// For the one notification that fuser lacks.
+    device: OwnedFd,
+    mount: OwnMount,
+    numbering: Numbering,
+    /// Held while sizes are refreshed, so that a stuck file takes only one thread.
+    refreshing: Arc<tokio::sync::Mutex<()>>,
+    is_shedding: AtomicBool,
     work: Mutex<Work>,
 }
 
 impl Connection {
     fn node(&self, inode: u64) -> INodeNo {
-        if inode == self.root { INodeNo::ROOT } else { INodeNo(inode) }
+        self.numbering.node(inode)
+    }
+
+    /// Has the kernel forget the inodes that are not in use. It fails before Linux 6.18.
+    fn prune(&self, inodes: &[u64]) -> io::Result<()> {
+        for inodes in inodes.chunks(INODES_PER_PRUNE) {
+            let length = PRUNE_HEADER_BYTES + size_of_val(inodes);
+            let header = [length as u32, NOTIFY_PRUNE, 0, 0, inodes.len() as u32, 0, 0, 0];
+            let mut message: Vec<u8> = header.into_iter().flat_map(u32::to_ne_bytes).collect();
+            message.extend(inodes.iter().flat_map(|inode| self.node(*inode).0.to_ne_bytes()));
+            rustix::io::write(&self.device, &message)?;
+        }
+        Ok(())
     }
 
     fn enqueue(self: &Arc<Self>, inode: u64, eviction: (Victim, oneshot::Sender<()>)) {
@@ -159,8 +185,23 @@ impl FuseKernel {
         self.has_stopped_calls.load(Ordering::Relaxed)
     }
 
-    pub fn connect(&self, notifier: Notifier, root: u64) {
-        self.connection.get_or_init(|| Arc::new(Connection { notifier, root, work: Mutex::default() }));
+    pub fn connect(
+        &self,
+        session: &Session<impl Filesystem>,
+        numbering: Numbering,
+        path: PathBuf,
+    ) -> io::Result<()> {
+        let connection = Connection {
+            notifier: session.notifier(),
+            device: session.as_fd().try_clone_to_owned()?,
+            mount: OwnMount::new(path),
+            numbering,
+            refreshing: Arc::default(),
+            is_shedding: AtomicBool::new(false),
+            work: Mutex::default(),
+        };
+        self.connection.get_or_init(|| Arc::new(connection));
+        Ok(())
     }
 
     fn evict(&self, inode: u64, victim: Victim) -> BoxFuture<'static, ()> {
@@ -186,5 +227,32 @@ impl Kernel for FuseKernel {
 
     fn evict_name(&self, directory: u64, name: Bytes) -> BoxFuture<'static, ()> {
         self.evict(directory, Victim::Name(name))
+    }
+
+    fn refresh_sizes(&self, inodes: Vec<u64>) -> BoxFuture<'static, ()> {
+        let Some(connection) = self.connection.get().cloned() else { return ready(()).boxed() };
+        async move {
+            let alone = connection.refreshing.clone().lock_owned().await;
+            let refresh = move || {
+                let nodes: Vec<_> = inodes.into_iter().map(|inode| connection.node(inode)).collect();
+                report(connection.mount.refresh_sizes(&nodes));
+                drop(alone);
+            };
+            tokio::task::spawn_blocking(refresh).await.ok();
+        }
+        .boxed()
+    }
+
+    fn shed(&self, inodes: Vec<u64>, is_urgent: bool) {
+        let Some(connection) = self.connection.get().cloned() else { return };
+        if inodes.is_empty() || connection.is_shedding.swap(true, Ordering::Relaxed) {
+            return;
+        }
+        tokio::task::spawn_blocking(move || {
+            if connection.prune(&inodes).is_err() && is_urgent {
+                report(connection.mount.drop_unused());
+            }
+            connection.is_shedding.store(false, Ordering::Relaxed);
+        });
     }
 }

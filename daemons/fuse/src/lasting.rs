@@ -14,6 +14,7 @@ use tokio_util::sync::CancellationToken;
 use crate::dispatch::Adapter;
 use crate::kernel::FuseKernel;
 use crate::serving::{self, Serving};
+use crate::terms::Terms;
 use crate::{Error, Options, mount_point, takeover};
 
 type Begun = (Arc<Client>, Session<Adapter>, Connection);
@@ -76,7 +77,8 @@ async fn begin(options: &Options, dir: &StateDir, kernel: Arc<FuseKernel>) -> Re
         Trail::new(dir.trail()),
     )
     .await?;
-    let session = serving::mount(options, path, &client, &kernel).await?;
+    let terms = Terms::choose_and_record(&client);
+    let session = serving::mount(options, path, &client, &kernel, terms).await?;
     let (version, offered) = kernel.handshake();
     let mounted_by = Process::this().map_err(unusable(dir))?;
     Ok((client, session, Connection { mounted_by, version, offered }))
@@ -95,10 +97,16 @@ async fn take_over(
 ) -> Result<Begun, Error> {
     tracing::info!(path = %options.path.display(), "taking the mount over");
     let client = Client::succeed(options.host.clone(), options.client(), kernel.clone(), trail)?;
-    let adapter = Adapter::new(client.clone(), kernel.clone());
-    let session = takeover::session(adapter, serving::config(options), &connection, &device)
-        .map_err(|error| Error::Failed(options.path.clone(), error))?;
-    kernel.connect(session.notifier(), client.root());
+    let failed = |error| Error::Failed(options.path.clone(), error);
+    let terms =
+        Terms::inherited(&client).ok_or_else(|| failed(io::Error::other("a later release made it")))?;
+    let adapter = Adapter::new(client.clone(), kernel.clone(), terms);
+    let waiting = adapter.waiting.clone();
+    let numbering = adapter.numbering;
+    let session =
+        takeover::session(adapter, serving::config(options), &connection, &device).map_err(failed)?;
+    kernel.connect(&session, numbering, options.path.clone()).map_err(failed)?;
+    tokio::spawn(serving::watch(options.clone(), client.clone(), waiting));
     client.resume().await;
     Ok((client, session, connection))
 }

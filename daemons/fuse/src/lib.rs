@@ -1,5 +1,6 @@
 //! Mounts a volume through FUSE. The filesystem is `cpfs_client`; this crate only translates.
 
+mod background;
 mod caller;
 mod convert;
 mod dispatch;
@@ -7,11 +8,18 @@ mod filesystem;
 mod kernel;
 mod lasting;
 mod locking;
+mod memory;
 mod mount_point;
 mod opening;
+mod own_mount;
 mod privileges;
 mod serving;
+mod signals;
+mod stale_names;
+mod system_calls;
 mod takeover;
+mod terms;
+mod waiting;
 mod writing;
 
 use std::io;
@@ -26,6 +34,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::kernel::FuseKernel;
 use crate::serving::Serving;
+use crate::terms::Terms;
 
 #[derive(Clone)]
 pub struct Options {
@@ -37,7 +46,7 @@ pub struct Options {
     /// Whether setuid bits and device nodes take effect, which trusts everyone who can write to the volume.
     pub allow_suid: bool,
     pub allow_devices: bool,
-    /// Roughly the most memory to spend on data that is being written or read ahead.
+    /// Roughly the most memory to spend on data that is being written or read ahead, and again on inodes.
     pub buffer_bytes: u64,
     /// Reads prefer copies in the pool of this name.
     pub zone: Option<String>,
@@ -80,7 +89,7 @@ pub async fn run(options: Options, health: Health, shutdown: CancellationToken) 
     let connect = Client::connect(options.host.clone(), options.client(), kernel.clone());
     let Some(client) = shutdown.run_until_cancelled(connect).await.transpose()? else { return Ok(()) };
     let serve = async {
-        let session = serving::mount(&options, path.clone(), &client, &kernel).await?;
+        let session = serving::mount(&options, path.clone(), &client, &kernel, Terms::Current).await?;
         let mut serving = Serving::begin(session, &Options { path, ..options }, &health)?;
         match shutdown.run_until_cancelled(serving.end()).await {
             Some(ended) => ended,

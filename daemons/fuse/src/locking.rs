@@ -2,26 +2,60 @@
 
 use std::sync::Arc;
 
-use cpfs_client::{Client, Errno, HandleId, Lock, LockKind, Result};
+use cpfs_client::{Client, Errno, HandleId, Lock, LockKind, Result, is_unobserved};
 
-use crate::caller;
+use crate::dispatch::Call;
+use crate::signals;
+use crate::system_calls::SystemCall;
+use crate::terms::Terms;
+use crate::waiting::Waiting;
 
-pub async fn set_lock(client: Arc<Client>, handle: HandleId, lock: Lock, wait: bool, thread: u32) -> Result {
-    let (mut is_first_refusal, mut waiting) = (true, None);
-    loop {
-        match client.set_lock(handle, lock, wait).await {
-            Err(Errno::AGAIN) if wait => {}
-            result => return result,
+/// A call that sets or releases a lock.
+pub struct Locking {
+    pub call: Call,
+    pub handle: HandleId,
+    /// Whether to wait if another holds it.
+    pub wait: bool,
+    pub waiting: Arc<Waiting>,
+    pub terms: Terms,
+}
+
+impl Locking {
+    pub async fn fcntl(self, client: Arc<Client>, lock: Lock) -> Result {
+        let mut lock_wait = None;
+        while !self.try_once(&client, lock).await? {
+            if lock_wait.is_none() && SystemCall::of(self.call.thread).await == SystemCall::ProcessLockWait {
+                lock_wait = Some(client.begin_lock_wait(self.handle, lock)?);
+            }
         }
-        if caller::is_signalled(thread) {
-            return Err(Errno::INTR);
+        Ok(())
+    }
+
+    /// As on ext4, a shared lock that cannot be made exclusive at once is lost. Two could else wait on each other.
+    pub async fn flock(self, client: Arc<Client>, lock: Lock) -> Result {
+        if lock.kind() == LockKind::Exclusive && client.converts_lock(self.handle, lock)? {
+            match client.set_lock(self.handle, lock, false).await {
+                Err(Errno::AGAIN) => {}
+                converted => return converted,
+            }
+            client.set_lock(self.handle, Lock { kind: LockKind::Unlock.into(), ..lock }, false).await?;
         }
-        if waiting.is_none() && caller::is_in_process_lock(thread) {
-            waiting = Some(client.begin_lock_wait(handle, lock)?);
+        while !self.try_once(&client, lock).await? {}
+        Ok(())
+    }
+
+    /// Returns whether the lock was set. If not, the caller is still waiting for it.
+    async fn try_once(&self, client: &Arc<Client>, lock: Lock) -> Result<bool> {
+        match client.set_lock(self.handle, lock, self.wait).await {
+            Err(Errno::AGAIN) if self.wait && self.is_interrupted() => Err(Errno::INTR),
+            Err(Errno::AGAIN) if self.wait => Ok(false),
+            set => set.map(|()| true),
         }
-        // flock lets go of a shared lock to wait for an exclusive one, or two could wait on each other.
-        if std::mem::take(&mut is_first_refusal) && caller::is_in_flock(thread) {
-            client.set_lock(handle, Lock { kind: LockKind::Unlock.into(), ..lock }, false).await?;
-        }
+    }
+
+    fn is_interrupted(&self) -> bool {
+        is_unobserved()
+            || self.waiting.is_interrupted(self.call.number)
+            || (self.terms == Terms::First && signals::is_signalled(self.call.thread))
     }
 }

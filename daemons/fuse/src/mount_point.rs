@@ -40,14 +40,17 @@ pub fn detach(path: &Path) -> io::Result<()> {
     }
 }
 
+/// The major and minor number of what is mounted there. It makes no call to a client.
+pub fn device(path: &Path) -> io::Result<(u32, u32)> {
+    let status = statx(CWD, path, AtFlags::STATX_DONT_SYNC, StatxFlags::empty())?;
+    Ok((status.stx_dev_major, status.stx_dev_minor))
+}
+
 /// The kernel asks for 128 KiB at a time unless root raises this. Without it reads are only slower.
 pub fn raise_read_ahead(path: &Path) {
     let raise = || {
-        let status = statx(CWD, path, AtFlags::STATX_DONT_SYNC, StatxFlags::empty())?;
-        fs::write(
-            format!("/sys/class/bdi/{}:{}/read_ahead_kb", status.stx_dev_major, status.stx_dev_minor),
-            READ_AHEAD_KIB,
-        )
+        let (major, minor) = device(path)?;
+        fs::write(format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"), READ_AHEAD_KIB)
     };
     if let Err(error) = raise() {
         tracing::debug!(%error, "the kernel's read-ahead stays as it is");

@@ -3,35 +3,62 @@
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use cpfs_client::Client;
 use cpfs_net::monitor::Health;
 use fuser::{Config, MountOption, Session, SessionACL, SessionUnmounter};
 use tokio::sync::oneshot;
 
+use crate::background::BackgroundLimit;
 use crate::dispatch::Adapter;
 use crate::kernel::FuseKernel;
+use crate::memory::InodeMemory;
+use crate::terms::Terms;
+use crate::waiting::Waiting;
 use crate::{Error, Options, mount_point};
 
 /// Handlers never block, so threads help only with copying data.
 const MOST_THREADS: usize = 4;
+const WATCH_INTERVAL: Duration = Duration::from_millis(200);
 
 pub async fn mount(
     options: &Options,
     path: PathBuf,
     client: &Arc<Client>,
     kernel: &Arc<FuseKernel>,
+    terms: Terms,
 ) -> Result<Session<Adapter>, Error> {
-    let (adapter, config, target) =
-        (Adapter::new(client.clone(), kernel.clone()), config(options), path.clone());
+    let adapter = Adapter::new(client.clone(), kernel.clone(), terms);
+    let waiting = adapter.waiting.clone();
+    let numbering = adapter.numbering;
+    let config = config(options);
+    let target = path.clone();
     let session = tokio::task::spawn_blocking(move || Session::new(adapter, target, &config)).await;
     let one_line = |error: io::Error| error.to_string().split_whitespace().collect::<Vec<_>>().join(" ");
     let session = session
         .map_err(io::Error::other)
         .flatten()
         .map_err(|error| Error::Mount(path.clone(), one_line(error)))?;
-    kernel.connect(session.notifier(), client.root());
+    kernel.connect(&session, numbering, path.clone()).map_err(|error| Error::Failed(path.clone(), error))?;
+    tokio::spawn(watch(Options { path, ..options.clone() }, client.clone(), waiting));
     Ok(session)
+}
+
+/// What a mount does as time passes.
+pub async fn watch(options: Options, client: Arc<Client>, waiting: Arc<Waiting>) {
+    let connection = mount_point::device(&options.path).map(|(_, minor)| minor);
+    let mut limit = connection.map(|connection| BackgroundLimit::new(connection, options.buffer_bytes));
+    let mut memory = InodeMemory::default();
+    // The adapter has the other reference, for as long as the mount is served.
+    while Arc::strong_count(&waiting) > 1 {
+        waiting.release_killed();
+        if let Ok(limit) = &mut limit {
+            limit.follow(&waiting);
+        }
+        memory.follow(client.held_inodes());
+        tokio::time::sleep(WATCH_INTERVAL).await;
+    }
 }
 
 pub struct Serving {

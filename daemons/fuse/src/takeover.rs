@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::net::UnixDatagram;
 
 use cpfs_handover::Connection;
-use fuser::{Config, Session};
+use fuser::{Config, InitFlags, Session};
 
 use crate::dispatch::Adapter;
 
@@ -14,6 +14,8 @@ const NOTIFY_RESEND: u32 = 7;
 
 /// The kernel's first request, in 32-bit words.
 fn init_request(&Connection { version: (major, minor), offered, .. }: &Connection) -> Vec<u8> {
+    // Without this flag the upper half would not be read.
+    let offered = offered | InitFlags::FUSE_INIT_EXT.bits();
     let mut words = [0; 26];
     words[..3].copy_from_slice(&[4 * 26, INIT, 1]);
     words[10..15].copy_from_slice(&[major, minor, 0, offered as u32, (offered >> 32) as u32]);

@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use bytes::BytesMut;
-use cpfs_client::{Client, HandleId, Kernel, Opened, Position, Result};
+use cpfs_client::{Client, HandleId, Kernel, Opened, Position, Result, Route};
 use fuser::{FileHandle, WriteFlags};
 use rustix::fs::OFlags;
 
+use crate::caller::Caller;
 use crate::kernel::FuseKernel;
 use crate::{convert, privileges};
 
@@ -21,6 +22,7 @@ pub fn handle_id(handle: FileHandle) -> HandleId {
     HandleId(handle.0 & !BYPASS_BIT)
 }
 
+/// A write, as the kernel has sent it.
 pub struct Write {
     pub inode: u64,
     pub handle: FileHandle,
@@ -28,32 +30,39 @@ pub struct Write {
     pub bytes: BytesMut,
     pub reasons: WriteFlags,
     pub flags: OFlags,
+    pub caller: Caller,
+}
+
+impl Write {
+    fn route(&self) -> Route {
+        if self.reasons.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            Route::Mapping
+        } else if self.reasons.contains(WriteFlags::FUSE_WRITE_LOCKOWNER) {
+            // The kernel names an owner only when it passes the page cache by.
+            if self.flags.contains(OFlags::DIRECT) { Route::Direct } else { Route::Bypass }
+        } else {
+            Route::Cached
+        }
+    }
 }
 
 pub async fn write(client: Arc<Client>, kernel: Arc<FuseKernel>, write: Write) -> Result<u32> {
-    let Write { inode, handle, offset, bytes, reasons, flags } = write;
-    let is_from_mapping = reasons.contains(WriteFlags::FUSE_WRITE_CACHE);
-    let bypasses = handle.0 & BYPASS_BIT != 0 && !is_from_mapping;
-    let position =
-        if flags.contains(OFlags::APPEND) && !is_from_mapping { Position::End } else { Position::At(offset) };
-    if !is_from_mapping {
-        privileges::drop_for_write(
-            &client,
-            &kernel,
-            inode,
-            reasons.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
-        )
-        .await?;
+    let route = write.route();
+    let Write { inode, handle, offset, bytes, reasons, flags, caller } = write;
+    if route == Route::Mapping {
+        let range = client.write_by(route, handle_id(handle), Position::At(offset), bytes).await?;
+        return Ok((range.end - range.start) as u32);
     }
-    let range = client.write(handle_id(handle), position, bytes).await?;
-    if bypasses && client.has_pages(inode) {
-        // The kernel drops these pages before the write, when a reader can still bring them back.
-        kernel.evict_pages(inode, range.clone()).await;
-    } else if !bypasses && range.start != offset {
+    let is_privileged = !reasons.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+    privileges::drop_for_write(&client, &kernel, inode, caller, is_privileged).await?;
+    let position = if flags.contains(OFlags::APPEND) { Position::End } else { Position::At(offset) };
+    let range = client.write_by(route, handle_id(handle), position, bytes).await?;
+    if route == Route::Cached && range.start != offset {
         // O_APPEND was set after the open. This call holds a page, so it cannot wait for the eviction.
         drop(kernel.evict_pages(inode, 0..u64::MAX));
     }
-    if bypasses && flags.intersects(OFlags::SYNC) {
+    // For any other handle the kernel follows the write with an fsync.
+    if handle.0 & BYPASS_BIT != 0 && flags.intersects(OFlags::SYNC) {
         client.fsync(handle_id(handle)).await?;
     }
     Ok((range.end - range.start) as u32)

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-/// A 12-bit bucket, an 8-bit shard and a 44-bit counter. It is never reused, and is `st_ino`.
+/// A 12-bit bucket, an 8-bit shard and a 44-bit counter. It is never reused.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct InodeNumber(pub u64);
 
@@ -24,6 +24,16 @@ impl InodeNumber {
     /// Only the bucket differs, so it is no other inode's number. Its own alternate is the first name.
     pub fn alternate(self) -> Self {
         Self(self.0 ^ 1 << 63)
+    }
+
+    /// The shard and the counter, which are unique by themselves. This is `st_ino`: it is exact in a double.
+    pub fn short(self) -> u64 {
+        self.0 & ((1 << (Self::COUNTER_BITS + 8)) - 1)
+    }
+
+    /// The number with the same shard and counter in another bucket.
+    pub fn in_bucket(self, bucket: u32) -> Self {
+        Self(u64::from(bucket % Self::BUCKETS) << (Self::COUNTER_BITS + 8) | self.short())
     }
 
     pub fn counter(self) -> u64 {
@@ -101,6 +111,8 @@ mod tests {
         let inode = InodeNumber::new(0xabc, 0x12, 7).unwrap();
         assert_eq!(inode.to_string(), "abc1200000000007");
         assert_eq!((inode.bucket(), inode.shard()), (0xabc, 0x12));
+        assert_eq!(inode.short(), 0x1200000000007);
+        assert_eq!(InodeNumber(inode.short()).in_bucket(0xabc), inode);
     }
 
     #[test]

@@ -16,12 +16,23 @@ pub struct Feature {
 }
 
 pub const COMPARING_REPLICAS: Feature = Feature { name: "comparing the metadata replicas", level: 2 };
+pub const BIRTH_TIMES: Feature = Feature { name: "recording birth times", level: 2 };
+pub const FINDING_INODES: Feature = Feature { name: "finding an inode by its short number", level: 2 };
+pub const MAPPING_HOLES: Feature = Feature { name: "mapping a file's holes", level: 2 };
+pub const AWAITING_SPACE: Feature = Feature { name: "waiting for space that is being freed", level: 2 };
+/// Short inode numbers, idmapping and file handles, on a mount that can pass to another client.
+pub const NEW_MOUNT_TERMS: Feature =
+    Feature { name: "handing over a mount with short inode numbers", level: 2 };
 
 impl Feature {
+    pub fn is_in(self, cluster_level: u32) -> bool {
+        cluster_level >= self.level
+    }
+
     /// Fails with the cause and the remedy if a cluster at this level lacks the feature.
     pub fn require(self, cluster_level: u32) -> Result<(), String> {
         let Self { name, level } = self;
-        if cluster_level >= level {
+        if self.is_in(cluster_level) {
             return Ok(());
         }
         Err(format!(

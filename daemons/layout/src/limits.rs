@@ -33,3 +33,7 @@ pub const MOUNT_OPEN_FILES: usize = 1 << 20;
 pub const DEFERRED_CHANGES: usize = 256;
 /// The files that are made ahead of one create.
 pub const SPARE_FILES: u32 = 128;
+/// The stripes of one group that one `MapStripes` request covers.
+pub const STRIPES_PER_MAP: u64 = 1024;
+/// The buckets that one `FindInode` request covers. Each costs a read of the store, while other requests wait.
+pub const BUCKETS_PER_SEARCH: u32 = 256;

@@ -5,10 +5,11 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use cpfs_layout::checksum::BLOCK_BYTES;
+use cpfs_layout::limits::STRIPES_PER_MAP;
 use cpfs_layout::stripe::{Part, Piece, Rotation, STRIPE_BYTES, StripeMap};
 use cpfs_layout::{GroupId, Role};
 use cpfs_proto::data_request::Operation;
-use cpfs_proto::{BandRun, Read, ReadSums, Reconstruct, Refusal};
+use cpfs_proto::{BandRun, MapStripes, Read, ReadSums, Reconstruct, Refusal};
 use futures::future::try_join_all;
 
 use crate::{Answers, Call, DataError, DataLinks};
@@ -69,6 +70,46 @@ pub async fn next_data(
     }
     let next = stripes.into_iter().min().map(|stripe| stripe.saturating_mul(STRIPE_BYTES).max(offset));
     Ok(next.filter(|next| *next < written_end))
+}
+
+/// The first offset from this one on that is in a stripe with no data. It needs the feature `MAPPING_HOLES`.
+pub async fn next_hole(links: &DataLinks, source: &Source<'_>, offset: u64) -> Result<u64, DataError> {
+    let mut stripe = offset / STRIPE_BYTES;
+    while stripe * STRIPE_BYTES < source.written_end {
+        let positions = 0..source.map.groups().len();
+        let runs = try_join_all(positions.map(|position| data_run(links, source, position, stripe))).await?;
+        let Some(shortest) = runs.into_iter().min_by_key(|run| run.end) else { break };
+        stripe = shortest.end;
+        if shortest.ends_in_hole {
+            break;
+        }
+    }
+    Ok((stripe * STRIPE_BYTES).min(source.written_end).max(offset))
+}
+
+/// How far one group's stripes have data without a gap.
+struct DataRun {
+    /// The stripe of the file that follows the run.
+    end: u64,
+    /// Otherwise the servers' answers end there.
+    ends_in_hole: bool,
+}
+
+async fn data_run(
+    links: &DataLinks,
+    source: &Source<'_>,
+    position: usize,
+    file_stripe: u64,
+) -> Result<DataRun, DataError> {
+    let Source { map, lease_generation, .. } = *source;
+    let first_stripe = map.stripes_before(position, file_stripe);
+    let request = MapStripes { inode: map.inode().0, first_stripe, lease_generation };
+    let answers = links.ask_all(map.groups()[position], Operation::MapStripes(request)).await?;
+    let is_hole =
+        |index: &u64| answers.replies().all(|reply| reply.has_data.get(*index as usize) == Some(&false));
+    let hole = (0..STRIPES_PER_MAP).find(is_hole);
+    let end = map.file_stripe(position, first_stripe + hole.unwrap_or(STRIPES_PER_MAP));
+    Ok(DataRun { end, ends_in_hole: hole.is_some() })
 }
 
 fn bands(source: &Source, piece: &Piece) -> Range<u64> {

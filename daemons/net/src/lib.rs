@@ -27,5 +27,5 @@ pub use admin::{Admin, AdminError};
 pub use admission::TOO_MANY_CONNECTIONS;
 pub use host::{Caller, Connection, Host, Listener};
 pub use leader::{BadAddress, GRPC_MESSAGE_BYTES, MetaEndpoints, channel, is_transient};
-pub use links::{Answer, Answers, Call, DataError, DataLinks};
+pub use links::{Answer, Answers, AwaitSpace, Call, DataError, DataLinks};
 pub use local::LocalHost;

@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use cpfs_layout::{GroupId, Role};
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::{DataReply, DataRequest, Greeting, GroupRoute, Refusal};
-use futures::future::try_join_all;
+use futures::future::{BoxFuture, try_join_all};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
@@ -76,11 +76,16 @@ impl Group {
     }
 }
 
+/// Called when a server has no room for a request, with the time of its first refusal. It waits, and then
+/// says whether to ask again.
+pub type AwaitSpace = Box<dyn Fn(Instant) -> BoxFuture<'static, bool> + Send + Sync>;
+
 pub struct DataLinks {
     host: Arc<dyn Host>,
     cluster: String,
     /// For a client, its volume's root and the tokens of its files.
     volume: Option<(u64, Tokens)>,
+    await_space: Option<AwaitSpace>,
     caller: u64,
     connections: AtomicU64,
     groups: Mutex<BTreeMap<GroupId, Group>>,
@@ -94,6 +99,7 @@ impl DataLinks {
             host,
             cluster,
             volume: None,
+            await_space: None,
             caller: rand::random(),
             connections: AtomicU64::new(0),
             groups: Mutex::default(),
@@ -103,6 +109,10 @@ impl DataLinks {
 
     pub fn for_volume(self, root: u64, tokens: Tokens) -> Self {
         Self { volume: Some((root, tokens)), ..self }
+    }
+
+    pub fn awaiting_space(self, await_space: AwaitSpace) -> Self {
+        Self { await_space: Some(await_space), ..self }
     }
 
     /// Takes in a group's epoch and addresses. An address that is now unknown is kept.
@@ -205,11 +215,18 @@ impl DataLinks {
         let request =
             DataRequest { id: 0, epoch, operation: Some(operation), tokens: tokens.unwrap_or_default() };
         let mut pause = FIRST_PAUSE;
+        let mut first_refused = None;
         loop {
             let obstacle = match self.attempt((group, role), request.clone(), payload).await {
                 Ok((reply, payload)) if reply.refusal == Refusal::None as i32 => return Ok((reply, payload)),
                 Ok((reply, _)) if reply.refusal() == Refusal::Retry => reply.reason,
                 Ok((reply, _)) => {
+                    if reply.refusal() == Refusal::NoSpace
+                        && let Some(await_space) = &self.await_space
+                        && await_space(*first_refused.get_or_insert_with(Instant::now)).await
+                    {
+                        continue;
+                    }
                     return Err(DataError { group, role, refusal: reply.refusal(), reason: reply.reason });
                 }
                 Err(error) => error.to_string(),

@@ -10,8 +10,9 @@ use cpfs_net::frame::{FRAME_BYTES, Frames, Outgoing};
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::journal_entry::Kind;
 use cpfs_proto::{
-    Absence, BandRun, DataRequest, Fence, JournalBatch, JournalBlock, JournalEntry, JournalLedger, Patch,
-    PatchPiece, Read, ReadSums, Reconstruct, Roster, Share, Span, SyncFiles, WriteFresh, WriteStamp,
+    Absence, BandRun, DataRequest, Fence, JournalBatch, JournalBlock, JournalEntry, JournalLedger,
+    MapStripes, Patch, PatchPiece, Read, ReadSums, Reconstruct, Roster, Share, Span, SyncFiles, WriteFresh,
+    WriteStamp,
 };
 use futures::FutureExt;
 use prost::Message;
@@ -81,6 +82,7 @@ pub fn frame_examples() -> Vec<Vec<u8>> {
         (patch(true), 0),
         (Operation::Read(Read { inode, offset: 4000, length: 200, lease_generation }), 0),
         (Operation::ReadSums(ReadSums { inode, first_stripe: 1, stripes: 2, lease_generation }), 0),
+        (Operation::MapStripes(MapStripes { inode, first_stripe: 1, lease_generation }), 0),
         (
             Operation::Reconstruct(Reconstruct { inode, runs, role: 1, lease_generation, after_sequence: 1 }),
             0,

@@ -7,7 +7,6 @@ mod namespaces;
 pub mod workload;
 
 use std::fs;
-use std::os::unix::fs::MetadataExt;
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
@@ -19,7 +18,8 @@ use serde_json::Value;
 
 use self::namespaces::{Network, address};
 use crate::harness::{
-    Mount, Process, Scratch, assert_holds, make_credentials, noise, run, succeed, wait_until,
+    Mount, Process, Scratch, assert_holds, full_inode_number, make_credentials, noise, run, succeed,
+    wait_until,
 };
 use crate::programs::form::short_or_long;
 use crate::programs::parity::check_parity;
@@ -209,7 +209,7 @@ fn programs_see_no_error_and_no_wrong_byte() {
     );
     assert_holds(&paths[1].join("counter"), &(one + other).to_le_bytes());
     let inodes: Vec<_> =
-        fs::read_dir(paths[0]).unwrap().map(|entry| entry.unwrap().metadata().unwrap().ino()).collect();
+        fs::read_dir(paths[0]).unwrap().map(|entry| full_inode_number(&entry.unwrap().path())).collect();
     mounts.into_iter().for_each(Mount::stop);
     assert!(succeed(&mut servers.cpfs(&["scrub"])).contains("repaired 0 blocks"));
     servers.processes.iter_mut().for_each(Process::stop);

@@ -2,15 +2,15 @@
 
 use std::collections::BTreeSet;
 use std::fs;
-use std::os::unix::fs::MetadataExt;
-use std::path::Path;
 use std::process::Command;
 
 use rustix::fs::{XattrFlags, setxattr};
 use serde_json::json;
 
 use super::groups_of;
-use crate::harness::{self, Cluster, assert_holds, cpfs, noise, refusal, succeed, write_durably};
+use crate::harness::{
+    self, Cluster, assert_holds, cpfs, full_inode_number, noise, refusal, succeed, write_durably,
+};
 
 #[test]
 fn ndsg_sets_how_many_groups_new_files_span() {
@@ -56,15 +56,15 @@ fn layout_describes_files_and_directories_and_nothing_else() {
     fs::create_dir(&folder).unwrap();
     fs::write(folder.join("file"), b"data").unwrap();
     succeed(Command::new("mkfifo").arg(folder.join("pipe")));
-    let inode = |path: &Path| fs::metadata(path).unwrap().ino();
 
-    let expected = json!({"inode": inode(&folder), "partitions": [{"index": 0, "shard": 0, "entries": 2}]});
+    let expected =
+        json!({"inode": full_inode_number(&folder), "partitions": [{"index": 0, "shard": 0, "entries": 2}]});
     assert_eq!(harness::json(cpfs(&["layout"]).arg(&folder)), expected);
     assert!(
         succeed(cpfs(&["layout"]).arg(&folder)).ends_with("PARTITION  SHARD  ENTRIES\n0          0      2\n")
     );
     let text = succeed(cpfs(&["layout"]).arg(folder.join("file")));
-    assert!(text.contains(&format!("{:016x}", inode(&folder.join("file")))), "{text}");
+    assert!(text.contains(&format!("{:016x}", full_inode_number(&folder.join("file")))), "{text}");
     assert!(text.ends_with("COPY  GROUPS  STATE\n0     0       current\n"), "{text}");
 
     refusal(cpfs(&["layout"]).arg(folder.join("pipe")), &["regular file"]);

@@ -6,14 +6,13 @@ mod hash;
 mod moves;
 
 use std::fs;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{XattrFlags, getxattr, setxattr};
+use rustix::fs::{XattrFlags, setxattr};
 use rustix::io::Errno;
 use serde_json::Value;
 
-use crate::harness::{self, Cluster, succeed};
+use crate::harness::{self, Cluster, full_inode_number, layout, succeed};
 
 const PLACEMENT: &str = "user.CPFS.placement";
 
@@ -21,16 +20,8 @@ pub fn set(path: &Path, name: &str, value: &str) -> Result<(), Errno> {
     setxattr(path, name, value.as_bytes(), XattrFlags::empty())
 }
 
-/// What `cpfs layout --json` prints, without the cost of a process.
-pub fn layout(path: &Path) -> Value {
-    let mut value = vec![0; 1 << 16];
-    let length = getxattr(path, "system.cpfs.layout", &mut value[..]).unwrap();
-    serde_json::from_slice(&value[..length]).unwrap()
-}
-
 fn copies_of(path: &Path) -> Vec<Vec<u64>> {
     let layout = layout(path);
-    assert_eq!(layout["inode"], fs::metadata(path).unwrap().ino());
     let mut copies: Vec<Vec<u64>> = serde_json::from_value(layout["copies"].clone()).unwrap();
     copies.sort();
     copies
@@ -57,7 +48,7 @@ fn rebalance(cluster: &Cluster, flags: &[&str]) -> Value {
 
 /// The `.d` and then the `.c` file that each of a group's servers would have of a file.
 fn local_files(cluster: &Cluster, group: u64, path: &Path) -> Vec<PathBuf> {
-    let name = format!("{:016x}", fs::metadata(path).unwrap().ino());
+    let name = format!("{:016x}", full_inode_number(path));
     let both =
         |server| ['d', 'c'].map(|part| cluster.dir.join(format!("{server}/{}/{name}.{part}", &name[..3])));
     servers(group).flat_map(both).collect()

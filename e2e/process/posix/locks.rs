@@ -1,18 +1,20 @@
 //! flock and fcntl locks between mounts.
 
 use std::fs;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
 use std::process::Command;
 use std::thread;
+use std::time::Duration;
 
 use rustix::fs::{FlockOperation, fcntl_lock, flock};
 use rustix::io::Errno;
 use rustix::process::Signal;
 
 use super::{open, two_mounts, with_first_byte_stored};
-use crate::harness::{Cluster, Process, wait_until};
+use crate::harness::{Cluster, Process, wait_until, with_own_descriptors};
 
 /// flock(1), once it is blocked in the call.
 fn waiter(cluster: &Cluster, path: &Path) -> Process {
@@ -24,6 +26,62 @@ fn waiter(cluster: &Cluster, path: &Path) -> Process {
         call.split_once(' ')?.1.starts_with("0x9 0x2 ").then_some(())
     });
     process
+}
+
+/// Calls `fcntl` with a lock on the whole file. Returns the kind of lock that the call reports back.
+#[allow(unsafe_code)]
+fn lock_whole_file(file: &fs::File, command: i32, kind: i32) -> Result<i32, Errno> {
+    let mut lock = libc::flock { l_type: kind as i16, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 };
+    // SAFETY: the commands for locks take a pointer to one `flock`, which outlives the call.
+    match unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut lock) } {
+        0 => Ok(lock.l_type.into()),
+        _ => Err(Errno::from_io_error(&std::io::Error::last_os_error()).unwrap()),
+    }
+}
+
+#[test]
+fn a_closed_files_lock_is_gone_at_once_on_its_own_mount() {
+    let cluster = Cluster::start(&[]);
+    let path = cluster.root.join("file");
+    with_own_descriptors(|| {
+        let rival = open(&path);
+        let lock_and_close = |round: u32, lock: fn(&fs::File)| {
+            let holder = fs::File::open(&path).unwrap();
+            lock(&holder);
+            // An unlock first sends the file's buffered writes, so these make it slow.
+            if round.is_multiple_of(2) {
+                rival.write_all_at(&[1; 100_000], 0).unwrap();
+            }
+        };
+        let take_ofd = |file: &fs::File| _ = lock_whole_file(file, libc::F_OFD_SETLK, libc::F_RDLCK).unwrap();
+        let take_flock = |file: &fs::File| flock(file, FlockOperation::LockExclusive).unwrap();
+        for round in 0..100 {
+            lock_and_close(round, take_ofd);
+            let in_the_way = lock_whole_file(&rival, libc::F_OFD_GETLK, libc::F_WRLCK);
+            assert_eq!(in_the_way, Ok(libc::F_UNLCK), "round {round}");
+
+            lock_and_close(round, take_ofd);
+            assert_eq!(fcntl_lock(&rival, FlockOperation::NonBlockingLockExclusive), Ok(()), "round {round}");
+            fcntl_lock(&rival, FlockOperation::Unlock).unwrap();
+
+            lock_and_close(round, take_flock);
+            assert_eq!(flock(&rival, FlockOperation::NonBlockingLockExclusive), Ok(()), "round {round}");
+            flock(&rival, FlockOperation::Unlock).unwrap();
+        }
+    });
+}
+
+#[test]
+fn a_flock_upgrade_that_fails_drops_the_shared_lock() {
+    let (other, cluster) = two_mounts();
+    for (name, rivals_mount) in [("near", &*cluster.root), ("far", &*other)] {
+        let upgrader = open(&cluster.root.join(name));
+        let rival = open(&rivals_mount.join(name));
+        flock(&upgrader, FlockOperation::LockShared).unwrap();
+        flock(&rival, FlockOperation::LockShared).unwrap();
+        assert_eq!(flock(&upgrader, FlockOperation::NonBlockingLockExclusive), Err(Errno::AGAIN), "{name}");
+        assert_eq!(flock(&rival, FlockOperation::NonBlockingLockExclusive), Ok(()), "{name}");
+    }
 }
 
 #[test]
@@ -165,5 +223,32 @@ fn unlocking_publishes_what_was_stored_through_a_mapping() {
             flock(&seen, FlockOperation::Unlock).unwrap();
         });
         assert_eq!(byte, [value]);
+    }
+}
+
+#[test]
+fn a_killed_waiter_does_not_release_the_lock_that_its_open_file_gets_next() {
+    let (other, cluster) = two_mounts();
+    for round in 0..10 {
+        let name = round.to_string();
+        let holder = open(&other.join(&name));
+        flock(&holder, FlockOperation::LockExclusive).unwrap();
+        let shared = open(&cluster.root.join(&name));
+        let mut child = Command::new("flock").arg("0").stdin(shared.try_clone().unwrap()).spawn().unwrap();
+        wait_until("the wait for the lock", || {
+            let call = fs::read_to_string(format!("/proc/{}/syscall", child.id())).unwrap();
+            call.starts_with(&format!("{} ", libc::SYS_flock))
+        });
+        // The kill then meets a call that is old enough to be left to finish alone.
+        thread::sleep(Duration::from_millis(250 + 20 * round));
+        child.kill().unwrap();
+        child.wait().unwrap();
+        thread::scope(|scope| {
+            scope.spawn(|| flock(&shared, FlockOperation::LockExclusive).unwrap());
+            thread::sleep(Duration::from_millis(10));
+            flock(&holder, FlockOperation::Unlock).unwrap();
+        });
+        thread::sleep(Duration::from_millis(100));
+        assert_eq!(flock(&holder, FlockOperation::NonBlockingLockExclusive), Err(Errno::WOULDBLOCK));
     }
 }

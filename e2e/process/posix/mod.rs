@@ -1,14 +1,26 @@
 //! The promises of docs/semantics.md, on real mounts. Each mount is a client of its own.
 
+mod birth_times;
 mod coherence;
 mod dead_clients;
+mod file_handles;
 mod files;
+mod freed_space;
+mod holes;
+mod idmapped;
+pub mod inode_numbers;
 mod limits;
 mod locks;
 mod many_files;
+mod memory;
+mod offsets;
+mod pages;
 mod permissions;
+mod setgid;
 mod sharing;
+mod signals;
 mod space;
+mod stale_names;
 
 use std::fs::{self, File, OpenOptions};
 use std::io;

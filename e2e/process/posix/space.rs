@@ -58,6 +58,28 @@ fn a_quota_binds_all_mounts_together_and_deletion_or_resizing_makes_room() {
 }
 
 #[test]
+fn the_counts_of_statfs_fit_32_bits_and_still_give_the_size() {
+    let cluster = Cluster::start(&[]);
+    let size = |mount: &Path| {
+        let space = rustix::fs::statvfs(mount).unwrap();
+        for count in [space.f_blocks, space.f_bfree, space.f_bavail, space.f_files, space.f_ffree] {
+            assert!(u32::try_from(count).is_ok(), "{count} in a volume of {} blocks", space.f_blocks);
+        }
+        assert_eq!(space.f_bsize, space.f_frsize);
+        assert!(space.f_bavail > 0 && space.f_bavail <= space.f_blocks);
+        assert!(space.f_ffree > 0 && space.f_ffree <= space.f_files);
+        space.f_blocks * space.f_frsize
+    };
+    assert!(size(&cluster.root) > 0);
+    // 16 TiB is the least size whose count of 4 KiB blocks does not fit.
+    for quota in [1u64 << 30, 1 << 44, 1 << 50] {
+        let name = quota.to_string();
+        cluster.run(&["volume", "create", &name, "--quota", &name]);
+        assert_eq!(size(&cluster.mount(&["--volume", &name])), quota);
+    }
+}
+
+#[test]
 fn a_full_cluster_refuses_writes_damages_nothing_and_lets_files_be_deleted() {
     let mut cluster = Cluster::start(&[]);
     cluster.dev_up.stop();
@@ -85,9 +107,8 @@ fn a_full_cluster_refuses_writes_damages_nothing_and_lets_files_be_deleted() {
     open(&mount.join("kept")).set_len(1_000_000).unwrap();
 
     fs::remove_file(mount.join("filler")).unwrap();
-    wait_until("room for another file", || {
-        File::create(mount.join("next")).is_ok() && fill(&mount.join("next"), 8).1.is_ok()
-    });
+    // This write must wait for the space that is being freed.
+    fill(&mount.join("next"), 8).1.unwrap();
     assert_filled(&cluster.root.join("next"), 8);
     assert_holds(&cluster.root.join("kept"), &kept[..1_000_000]);
     mount.stop();

@@ -9,16 +9,16 @@
 //! | Parity of stripe `g` | `(4g + i + 4) % 5` | `g / 5` segments | `.c` |
 
 use std::collections::BTreeSet;
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{ErrorKind, Read, Seek};
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use rustix::fs::{SeekFrom, seek};
 use rustix::io::Errno;
 
-use crate::harness::{Cluster, noise, succeed, write_durably};
+use crate::harness::{Cluster, full_inode_number, noise, succeed, write_durably};
 
 const SEGMENT: u64 = 32 << 10;
 
@@ -42,8 +42,9 @@ pub struct Findings {
 /// Only files that have names count: one that is being deleted may be gone from some servers only.
 #[track_caller]
 pub fn stop_and_assert_parity(cluster: &mut Cluster) -> Vec<Stripe> {
-    let listing = succeed(Command::new("find").arg(&cluster.root).args(["-type", "f", "-printf", "%i\n"]));
-    let inodes: BTreeSet<u64> = listing.lines().map(|inode| inode.parse().unwrap()).collect();
+    let listing = succeed(Command::new("find").arg(&cluster.root).args(["-type", "f", "-print0"]));
+    let inodes: BTreeSet<u64> =
+        listing.split_terminator('\0').map(Path::new).map(full_inode_number).collect();
     cluster.dev_up.stop();
     let Findings { right, wrong } = check_parity(&cluster.dir, inodes);
     assert!(wrong.is_empty(), "{} stripes have the right parity, but not {wrong:x?}", right.len());
@@ -160,7 +161,7 @@ fn the_checker_finds_a_flipped_byte_in_data_in_parity_and_in_a_hole() {
     let mut cluster = Cluster::start(&[]);
     let path = cluster.root.join("file");
     write_durably(&path, &noise(1, 7 * 4 * SEGMENT as usize + 100));
-    let inode = fs::metadata(&path).unwrap().ino();
+    let inode = full_inode_number(&path);
     assert_eq!(stop_and_assert_parity(&mut cluster).len(), 8);
 
     let damage = [

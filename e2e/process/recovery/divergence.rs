@@ -1,7 +1,6 @@
 //! Metadata replicas whose states differ.
 
 use std::fs;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use redb::{Database, ReadableTable, TableDefinition};
@@ -10,7 +9,8 @@ use rustix::process::{Signal, kill_process};
 
 use super::findings;
 use crate::harness::{
-    Cluster, assert_holds, cpfs, http_get, is_alive, run, succeed, wait_until, write_durably,
+    Cluster, assert_holds, cpfs, full_inode_number, http_get, is_alive, run, succeed, wait_until,
+    write_durably,
 };
 
 const ROWS: TableDefinition<'static, &[u8], &[u8]> = TableDefinition::new("rows");
@@ -174,7 +174,7 @@ fn a_replica_that_missed_a_comparison_is_compared_when_it_returns() {
 #[test]
 fn fsck_deletes_no_data_on_the_word_of_an_active_server_that_is_disputed() {
     let cluster = start();
-    let inode = fs::metadata(cluster.root.join(NAMES[1])).unwrap().ino();
+    let inode = full_inode_number(&cluster.root.join(NAMES[1]));
     stop(&cluster, "meta-0-0");
     lose_row(&cluster.dir.join("meta-0-0"), b'I', &inode.to_be_bytes());
     cluster.start_server("meta-0-0");

@@ -6,14 +6,14 @@ mod degraded;
 mod divergence;
 mod loss;
 mod metadata;
+mod pending;
 mod write_hole;
 
 use std::fs;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::harness::{Cluster, run};
+use crate::harness::{Cluster, full_inode_number, run};
 
 const SEGMENT: usize = 32 << 10;
 const STRIPE: usize = 4 * SEGMENT;
@@ -28,7 +28,7 @@ struct Place(u64);
 
 impl Place {
     fn of(path: &Path) -> Self {
-        Self(fs::metadata(path).unwrap().ino())
+        Self(full_inode_number(path))
     }
 
     /// The server that has data segment `turn` of the first stripe, or with 4 its parity.

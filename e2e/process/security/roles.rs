@@ -220,6 +220,7 @@ fn a_data_server_refuses_another_volumes_inodes_even_with_their_tokens() {
         let reads = [
             read(inode, 6),
             Data::ReadSums(ReadSums { inode, ..ReadSums::default() }),
+            Data::MapStripes(cpfs_proto::MapStripes { inode, ..Default::default() }),
             Data::Reconstruct(Reconstruct { inode, ..Reconstruct::default() }),
         ];
         for (root, words) in [(own.id.root, "token is not for"), (other.id.root, "another volume")] {

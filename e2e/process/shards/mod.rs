@@ -9,8 +9,7 @@ use std::path::Path;
 
 use cpfs_layout::InodeNumber;
 
-use crate::harness::{Cluster, wait_until};
-use crate::placement::layout;
+use crate::harness::{Cluster, layout, wait_until};
 
 /// Four shards, and directories that split at 8 entries.
 pub fn sharded(flags: &[&str]) -> Cluster {

@@ -4,6 +4,7 @@
 
 mod backups;
 mod finalizing;
+mod inodes;
 mod rolling;
 mod servers;
 

@@ -1,10 +1,13 @@
 //! Workers that each change their own files, and their own part of a shared one, through any client.
 
 use std::cell::RefCell;
+use std::ops::Range;
 use std::sync::LazyLock;
 
 use bytes::Bytes;
 use cpfs_client::{Access, Create, Errno, FileKind, HandleId, Position, Rename, SetAttributes, SetXattr};
+use cpfs_layout::InodeNumber;
+use cpfs_layout::levels::FINDING_INODES;
 use tokio::time::Instant;
 
 use crate::chance::{among, below, one_in, one_of, pause};
@@ -158,6 +161,9 @@ impl Worker<'_> {
         };
         let worked = worked.await;
         client.forget(inode, 1);
+        if worked.is_ok() && folder.names.values().any(|named| *named == file) && one_in(16) {
+            return self.check_short_number(mount, inode).await;
+        }
         worked
     }
 
@@ -227,6 +233,37 @@ impl Worker<'_> {
         worked.await.and(self.mounts.call(mount, client.release(handle)).await)
     }
 
+    /// The first hole from `at` on must lie over zeros. `bytes` are what was just read there.
+    async fn check_hole(&self, mount: &Mount, handle: HandleId, at: u64, bytes: &[u8]) -> Result<(), Errno> {
+        let client = &mount.client;
+        let seek = async {
+            let start = client.seek_hole(handle, at).await?;
+            match client.seek_data(handle, start).await {
+                Err(Errno::NXIO) => Ok(start..u64::MAX),
+                end => Ok(start..end?),
+            }
+        };
+        let hole = self.mounts.call(mount, seek).await;
+        let has_data =
+            |hole: &Range<u64>| (at..).zip(bytes).any(|(offset, byte)| *byte != 0 && hole.contains(&offset));
+        if hole == Err(Errno::NXIO) || hole.as_ref().is_ok_and(has_data) {
+            // A buffered write that has failed is undone, and the next sync must say so.
+            self.mounts.call(mount, client.fsync(handle)).await?;
+            panic!("there is data in the hole {hole:?}, which was sought from {at}");
+        }
+        hole.map(drop)
+    }
+
+    /// A file that has a name can be found by its short number, as a file handle does.
+    async fn check_short_number(&self, mount: &Mount, inode: u64) -> Result<(), Errno> {
+        if FINDING_INODES.is_in(mount.client.feature_level()) {
+            let found =
+                self.mounts.call(mount, mount.client.find_full_number(InodeNumber(inode).short())).await?;
+            assert_eq!(found, inode);
+        }
+        Ok(())
+    }
+
     async fn step(
         &self,
         mount: &Mount,
@@ -264,6 +301,9 @@ impl Worker<'_> {
                         "{length} bytes at {at} of {inode:016x}: {} came, wrong from {first:?}",
                         found.len()
                     );
+                }
+                if one_in(2) && !found.is_empty() {
+                    self.check_hole(mount, handle, at, &found).await?;
                 }
                 Ok(())
             }

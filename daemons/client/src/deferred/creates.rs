@@ -80,6 +80,7 @@ impl Making {
 pub(super) fn name(spare: &mut Inode, time: Time) {
     (spare.links, spare.anonymous_of) = (1, 0);
     (spare.atime, spare.mtime, spare.ctime) = (Some(time), Some(time), Some(time));
+    spare.birth_time = spare.birth_time.and(Some(time));
 }
 
 /// What is to become of a create.

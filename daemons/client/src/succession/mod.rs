@@ -62,6 +62,7 @@ impl Inheritance {
 
 impl State {
     fn inherit(&mut self, inode: u64, references: u64) -> &mut Node {
+        self.short_numbers.insert(inode);
         let node = self.nodes.entry(inode).or_default();
         (node.inode.number, node.has_pages) = (inode, true);
         node.references = node.references.saturating_add(references);
@@ -76,6 +77,8 @@ impl State {
             let node = self.inherit(row.inode, 1);
             if row.write {
                 node.writer.get_or_insert_default().handles += 1;
+                // The trail does not say which handles append.
+                self.note_append(row.inode);
             }
             let has_lost = self.session.trail.get(row.inode).is_some_and(|row: WriterRow| row.has_unsent);
             let handle = Handle {

@@ -1,11 +1,22 @@
 //! Keeps the trail in step with the state. Each row is written before its consequences can be seen.
 
-use cpfs_proto::{HandleRow, HeldRow, SessionId, SessionRow, WriterRow};
+use cpfs_layout::levels;
+use cpfs_proto::{HandleRow, HeldRow, SessionId, SessionRow, TermsRow, WriterRow};
 
 use super::current_call;
 use crate::{Client, HandleId, State};
 
 impl Client {
+    /// Tells every successor the feature level whose terms the caller has agreed with its kernel.
+    pub fn record_terms(&self, level: u32) {
+        self.state.lock().session.trail.put(0, &TermsRow { level });
+    }
+
+    /// What this client or a predecessor has recorded, or else the first level.
+    pub fn recorded_terms(&self) -> u32 {
+        self.state.lock().session.trail.get(0).map_or(levels::FIRST, |row: TermsRow| row.level)
+    }
+
     pub(crate) fn record_session(&self, state: &mut State, shard: u8) {
         let (session, (hash_key_low, hash_key_high)) = (state.session.link(shard).id, state.hash_key);
         let id = SessionId {

@@ -10,7 +10,8 @@ use std::path::PathBuf;
 
 use bytes::Buf;
 use cpfs_proto::{
-    DeferredRow, HandleRow, HeldRow, LocksRow, MutationRow, SessionRow, UndoneRow, WriteRow, WriterRow,
+    DeferredRow, HandleRow, HeldRow, LocksRow, MutationRow, SessionRow, TermsRow, UndoneRow, WriteRow,
+    WriterRow,
 };
 
 const HEADER: &[u8] = b"cpfs trail 1\n";
@@ -41,7 +42,8 @@ tables!(
     MutationRow = 6,
     WriteRow = 7,
     DeferredRow = 8,
-    UndoneRow = 9
+    UndoneRow = 9,
+    TermsRow = 10
 );
 
 /// The default one keeps nothing.

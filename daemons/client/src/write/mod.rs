@@ -22,6 +22,7 @@ pub(crate) use self::flights::Drained;
 pub(crate) use self::lease::Lease;
 use crate::handles::Handle;
 use crate::kernel::Eviction;
+use crate::pages::{PageWatch, Route};
 use crate::session::home_of;
 use crate::{Client, Errno, HandleId, Result, State};
 
@@ -42,6 +43,9 @@ pub(crate) struct Writer {
     pub lease: Option<Lease>,
     /// Those open for writing.
     pub handles: u32,
+    /// One of them appends, or did.
+    pub appends: bool,
+    pub pages: PageWatch,
     /// A write failed after the last close.
     pub unreported: Option<Errno>,
     turn: Arc<tokio::sync::Mutex<()>>,
@@ -58,6 +62,17 @@ impl Writer {
         let lease = self.lease.as_mut().filter(|lease| is_free && lease.is_exclusive());
         lease.map(|lease| lease.last_written = Instant::now()).is_some()
     }
+}
+
+/// A write that has not been taken yet.
+struct Write {
+    handle: HandleId,
+    position: Position,
+    route: Route,
+    came_at: Instant,
+    bytes: BytesMut,
+    /// The number of its overlay, once it has been taken, if it may have left stale pages.
+    overlay: Option<u64>,
 }
 
 /// The right to write to a file, and to begin or end its lease.
@@ -88,26 +103,57 @@ impl Client {
         position: Position,
         bytes: BytesMut,
     ) -> Result<Range<u64>> {
-        self.state.lock().quota.writes_in_progress += 1;
-        let written = self.lease_and_write(handle, position, bytes).await;
+        self.write_by(Route::Cached, handle, position, bytes).await
+    }
+
+    /// Likewise, for a caller that has a page cache.
+    pub async fn write_by(
+        self: &Arc<Self>,
+        route: Route,
+        handle: HandleId,
+        position: Position,
+        bytes: BytesMut,
+    ) -> Result<Range<u64>> {
+        let inode = {
+            let mut state = self.state.lock();
+            let inode = state.handle(handle)?.inode;
+            state.quota.writes_in_progress += 1;
+            if position == Position::End {
+                state.note_append(inode);
+            }
+            inode
+        };
+        let mut write = Write { handle, position, route, came_at: Instant::now(), bytes, overlay: None };
+        let written = self.lease_and_write(&mut write).await;
         self.state.lock().quota.writes_in_progress -= 1;
+        if let Some(overlay) = write.overlay {
+            self.evict_stale_pages(inode, route, overlay).await;
+        } else if let Ok(range) = &written
+            && route == Route::Bypass
+            && self.has_pages(inode)
+        {
+            // The file's first read came while the write was on its way.
+            self.kernel.evict_pages(inode, range.clone()).await;
+        }
         written
     }
 
-    async fn lease_and_write(
-        self: &Arc<Self>,
-        handle: HandleId,
-        position: Position,
-        mut bytes: BytesMut,
-    ) -> Result<Range<u64>> {
+    async fn lease_and_write(self: &Arc<Self>, write: &mut Write) -> Result<Range<u64>> {
+        let Write { handle, position, route, .. } = *write;
         loop {
-            let inode = self.state.lock().check(handle)?;
-            if let Some(range) = self.state.lock().earlier_write() {
-                return Ok(range);
-            }
+            let inode = {
+                let mut state = self.state.lock();
+                let inode = state.check(handle)?;
+                if let Some(range) = state.earlier_write() {
+                    write.overlay =
+                        state.watch_write(inode, route, write.came_at, range.start, &mut write.bytes);
+                    return Ok(range);
+                }
+                inode
+            };
             let turn = self.take_turn(inode).await?;
             self.require_lease(&turn, position == Position::End).await?;
-            let (range, is_exclusive) = match self.buffer(handle, position, &mut bytes)? {
+            let (range, is_exclusive) = match self.buffer(write)? {
                 Ok(buffered) => buffered,
                 Err(lacking_bytes) => {
                     drop(turn);
@@ -136,6 +182,7 @@ impl Client {
         self.secure_name(inode).await;
         let mut state = self.state.lock();
         let handle = state.handle(handle)?;
+        handle.closed_at = Some(Instant::now());
         handle.has_shown_error = handle.error.is_some();
         handle.error.map_or(Ok(()), Err)
     }
@@ -230,17 +277,13 @@ impl Client {
     }
 
     /// Takes the bytes, unless the quota's reservation lacks room for as many as the inner error says.
-    fn buffer(
-        self: &Arc<Self>,
-        handle: HandleId,
-        position: Position,
-        bytes: &mut BytesMut,
-    ) -> Result<std::result::Result<(Range<u64>, bool), u64>> {
+    fn buffer(self: &Arc<Self>, write: &mut Write) -> Result<std::result::Result<(Range<u64>, bool), u64>> {
+        let Write { handle, position, route, came_at, ref mut bytes, ref mut overlay } = *write;
         let mut state = self.state.lock();
         let inode = state.check(handle)?;
         let can_read = state.handle(handle)?.access.read;
         let node = state.node(inode)?;
-        node.has_pages |= can_read;
+        node.has_pages |= can_read && route == Route::Cached;
         let start = if let Position::At(offset) = position { offset } else { node.size() };
         let room = FILE_BYTES.checked_sub(start).filter(|room| *room > 0).ok_or(Errno::FBIG)?;
         bytes.truncate(usize::try_from(room).unwrap_or(usize::MAX));
@@ -255,6 +298,7 @@ impl Client {
         if !state.quota.try_take(charged_bytes) {
             return Ok(Err(charged_bytes));
         }
+        *overlay = state.watch_write(inode, route, came_at, start, bytes);
         state.buffered_bytes += range.end - range.start;
         let is_short_of_memory = state.buffered_bytes > self.options.buffer_bytes / 2;
         if is_exclusive {

@@ -7,9 +7,10 @@ use std::io;
 
 use bytes::Bytes;
 use cpfs_layout::bands::{self, FILE_BANDS, STRIPE_BANDS};
+use cpfs_layout::limits::STRIPES_PER_MAP;
 use cpfs_layout::stripe::{Part, Rotation};
 use cpfs_layout::{InodeNumber, Role};
-use cpfs_proto::{DataReply, Peek, Read, ReadSums, Reconstruct, Sums};
+use cpfs_proto::{DataReply, MapStripes, Peek, Read, ReadSums, Reconstruct, Sums};
 
 use super::guards::{REQUEST_BLOCKS, blocks_of, runs_from};
 use super::{Answer, Help, Server};
@@ -55,6 +56,16 @@ impl Server {
         let reply =
             DataReply { sums: Some(sums), repaired_blocks: help.repaired_blocks, ..DataReply::default() };
         Ok(Answer::Now((reply, Vec::new())))
+    }
+
+    /// A server that is behind need not rebuild first: whatever it missed is on its siblings, as data or parity.
+    pub(super) fn map_stripes(&mut self, request: &MapStripes, help: &Help) -> Served<Answer> {
+        let inode = InodeNumber(request.inode);
+        require(request.first_stripe <= FILE_BANDS / STRIPE_BANDS, "no such stripe")?;
+        self.admit(inode, request.lease_generation, true, help)?;
+        let stripes = request.first_stripe..request.first_stripe + STRIPES_PER_MAP;
+        let has_data = self.store.file(inode)?.map_stripes(self.role, stripes)?;
+        Ok(Answer::Now((DataReply { has_data, ..DataReply::default() }, Vec::new())))
     }
 
     pub(super) fn peek(&mut self, peek: &Peek) -> Served<Answer> {

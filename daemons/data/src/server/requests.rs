@@ -27,6 +27,7 @@ impl Server {
             Operation::Greeting(_) | Operation::Ping(_) => Err(Refused::Invalid("a second greeting").into()),
             Operation::Read(read) => self.read(read, &help),
             Operation::ReadSums(request) => self.read_sums(request, &help),
+            Operation::MapStripes(request) => self.map_stripes(request, &help),
             Operation::Peek(peek) => self.peek(peek),
             Operation::Reconstruct(request) => self.reconstruct(request, help),
             Operation::WriteFresh(write) => self.write_fresh(write, payload, &help),

@@ -10,6 +10,7 @@
 
 use std::io;
 
+use cpfs_layout::levels::FIRST;
 use cpfs_proto::command::Kind;
 use cpfs_proto::{Levels, Program, ProgramKind, UpgradeStatus};
 use tonic::Status;
@@ -67,7 +68,13 @@ impl Coordinator {
             }
         }
         self.outputs.push(Output::Spread);
+        self.publish(Vec::new());
         Ok(())
+    }
+
+    /// The level as clients are told it. The first is told by leaving the field out.
+    pub(super) fn level_for_clients(&self) -> u32 {
+        self.store.rows.read().level().ok().filter(|level| *level > FIRST).unwrap_or(0)
     }
 
     /// Every mount has a session with shard 0.

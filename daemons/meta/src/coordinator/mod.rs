@@ -8,6 +8,7 @@ mod caches;
 mod claims;
 mod crossing;
 mod drains;
+mod garbage;
 mod gates;
 mod group;
 mod levels;
@@ -34,6 +35,7 @@ use rand::rngs::StdRng;
 
 use self::caches::Caches;
 use self::claims::Claims;
+use self::garbage::Garbage;
 use self::gates::Gates;
 pub use self::limits::Limit;
 use self::locks::Locks;
@@ -109,6 +111,7 @@ pub struct Coordinator {
     gates: Gates,
     locks: Locks,
     reaper: Reaper,
+    garbage: Garbage,
     registry: Registry,
     siblings: Siblings,
     /// The session and request of each that this shard coordinates.
@@ -160,6 +163,7 @@ impl Coordinator {
             gates,
             locks,
             reaper,
+            garbage: Garbage::default(),
             registry,
             siblings,
             transactions,
@@ -226,7 +230,10 @@ impl Coordinator {
             Some(Kind::RaiseLevel(_)) => self.level_raised()?,
             Some(Kind::Reap(reap)) => self.reaped(&reap.inodes)?,
             Some(Kind::Recovered(done)) => self.gates.job_done(done.inode),
-            Some(Kind::Cleared(done)) => self.gates.job_done(done.inode),
+            Some(Kind::Cleared(done)) => {
+                self.gates.job_done(done.inode);
+                self.garbage.note_freed(self.now);
+            }
             Some(
                 Kind::Reconcile(_)
                 | Kind::Purge(_)
@@ -254,6 +261,7 @@ impl Coordinator {
             }
             _ => self.reload_groups()?,
         }
+        self.note_garbage(outcome.names.iter().map(|entry| entry.inode).filter(|inode| *inode != 0))?;
         self.announce(outcome, origin);
         if matches!(command.kind, Some(Kind::Finish(_) | Kind::Trim(_))) {
             self.retry_parked();

@@ -17,7 +17,8 @@ const SLACK_DIVISOR: u64 = 8;
 impl Coordinator {
     /// A reservation is given back once its writes have settled, and their shard's last report may lack them.
     pub(super) fn needs_census(&self, call: &Call) -> Result<bool> {
-        let is_usage = matches!(call.request.operation, Some(Operation::GetUsage(_)));
+        let is_usage =
+            matches!(call.request.operation, Some(Operation::GetUsage(_) | Operation::GetFreeing(_)));
         Ok(self.shard_count() > 1
             && (is_usage || self.volume(call.volume)?.spec.is_some_and(|it| it.quota_bytes > 0)))
     }
@@ -25,6 +26,7 @@ impl Coordinator {
     pub(super) fn serve_counted(&mut self, call: &Call) -> Result<Next> {
         match &call.request.operation {
             Some(Operation::Reserve(reserve)) => self.reserve(call, reserve),
+            Some(Operation::GetFreeing(_)) => Ok(Next::answer(Answer::IsFreeing(self.is_freeing()))),
             _ => Ok(Next::answer(Answer::Usage(self.usage(call.volume)?))),
         }
     }
@@ -48,7 +50,9 @@ impl Coordinator {
     fn reserve(&mut self, call: &Call, reserve: &Reserve) -> Result<Next> {
         let available = self.available_to(call)?;
         let Some(spare) = available.checked_sub(reserve.needed_bytes) else {
-            return Err(if self.has_garbage(call.volume)? { Errno::AGAIN } else { Errno::DQUOT }.into());
+            let quota_bytes = self.volume(call.volume)?.spec.unwrap_or_default().quota_bytes;
+            let may_fit = reserve.needed_bytes <= quota_bytes && self.has_garbage(call.volume);
+            return Err(if may_fit { Errno::AGAIN } else { Errno::DQUOT }.into());
         };
         let granted =
             reserve.wanted_bytes.clamp(reserve.needed_bytes, reserve.needed_bytes + spare / SLACK_DIVISOR);

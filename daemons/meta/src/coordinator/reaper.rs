@@ -1,6 +1,6 @@
 //! Finds orphans that no client holds, and has them removed: the data first, then the inode.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::io;
 use std::time::{Duration, Instant};
 
@@ -9,7 +9,7 @@ use cpfs_proto::Inode;
 use super::{Coordinator, Output};
 use crate::jobs::{Job, Place};
 use crate::state::LOST_WRITER;
-use crate::store::{Rows, keys};
+use crate::store::keys;
 
 const ORPHANS_PER_PASS: usize = 512;
 /// How long reaping gives way to a run of unlinks, which somebody is waiting for.
@@ -55,22 +55,33 @@ fn places_of(inode: &Inode) -> Vec<Place> {
 
 impl Coordinator {
     pub(super) fn reap(&mut self) -> io::Result<()> {
-        let rows = self.store.rows.read();
-        let orphans = rows.scan(keys::orphans(self.reaper.next), ORPHANS_PER_PASS)?;
+        let orphans = self.store.rows.read().scan(keys::orphans(self.reaper.next), ORPHANS_PER_PASS)?;
         self.reaper.next = orphans.get(ORPHANS_PER_PASS - 1).map_or(0, |(last, _)| last.number(0));
+        let mut orphans: BTreeMap<_, _> =
+            orphans.into_iter().map(|(key, volume)| (key.number(0), volume)).collect();
+        orphans.retain(|number, _| !self.caches.is_held(*number));
+        self.note_garbage(orphans.keys().copied())?;
+        self.garbage.drop_held(|number| self.caches.is_held(number), self.now);
+        // A write may be waiting for the garbage, and the scan may take many passes to reach it.
+        orphans.extend(self.garbage.orphans());
+        let rows = self.store.rows.read();
         let mut batches = BTreeMap::<_, Vec<u64>>::new();
-        for (number, volume) in orphans.into_iter().map(|(key, volume)| (key.number(0), volume)) {
+        for (number, volume) in orphans {
             if self.caches.is_held(number) || self.gates.is_busy(number) || !self.is_accounted_for(volume) {
                 continue;
             }
-            let inode = rows.get(&keys::inode(number))?;
+            let inode = rows.get(&keys::inode(number))?.filter(|inode| inode.links == 0);
+            if inode.is_none() {
+                self.garbage.withdraw(volume, number);
+            }
             if let Some(inode) = inode.filter(|inode| {
                 !inode.is_in_transaction() && inode.writers.iter().all(|writer| *writer == LOST_WRITER)
             }) {
                 batches.entry(places_of(&inode)).or_default().push(number);
             }
         }
-        for (places, inodes) in batches {
+        for (places, mut inodes) in batches {
+            inodes.truncate(ORPHANS_PER_PASS);
             if !self.reaper.batches.contains_key(&places) {
                 self.reaper.batches.insert(places.clone(), inodes[0]);
                 self.outputs.push(Output::Run(Job::Remove { places, inodes }));
@@ -81,20 +92,9 @@ impl Coordinator {
 
     pub(super) fn reaped(&mut self, inodes: &[u64]) -> io::Result<()> {
         self.reaper.batches.retain(|_, first| inodes.first() != Some(first));
+        self.garbage.note_removed(inodes, self.now);
         // A full batch means that there are more. A trickle waits for the tick, to be batched.
         if inodes.len() * 2 > ORPHANS_PER_PASS { self.reap() } else { Ok(()) }
-    }
-
-    /// Whether some of a volume's use is about to be freed.
-    pub(super) fn has_garbage(&self, volume: u64) -> io::Result<bool> {
-        let is_elsewhere =
-            self.reports().any(|report| report.volumes.get(&volume).is_some_and(|it| it.has_garbage));
-        Ok(is_elsewhere || self.volumes_with_garbage(&self.store.rows.read())?.contains(&volume))
-    }
-
-    pub(super) fn volumes_with_garbage(&self, rows: &Rows) -> io::Result<BTreeSet<u64>> {
-        let orphans = rows.scan(keys::orphans(0), ORPHANS_PER_PASS)?.into_iter();
-        Ok(orphans.filter(|(key, _)| !self.caches.is_held(key.number(0))).map(|(_, volume)| volume).collect())
     }
 }
 

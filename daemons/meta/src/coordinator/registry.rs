@@ -318,14 +318,15 @@ impl Coordinator {
         }
     }
 
-    fn publish(&mut self, groups: Vec<GroupRoute>) {
+    pub(super) fn publish(&mut self, groups: Vec<GroupRoute>) {
         if self.store.shard != 0 {
             return;
         }
         self.outputs.extend(groups.iter().cloned().map(Output::Route).chain([Output::Spread]));
         let shards = self.registry.record.shard_addresses();
+        let level = self.level_for_clients();
         for session in self.sessions.keys().copied().collect::<Vec<_>>() {
-            self.send(session, Said::Map(GroupMap { groups: groups.clone(), shards: shards.clone() }));
+            self.send(session, Said::Map(GroupMap { groups: groups.clone(), shards: shards.clone(), level }));
         }
     }
 }

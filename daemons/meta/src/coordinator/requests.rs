@@ -1,12 +1,13 @@
 //! Sends each request on its way.
 
+use cpfs_layout::limits::BUCKETS_PER_SEARCH;
 use cpfs_layout::{InodeNumber, names};
 use cpfs_proto::command::Kind;
 use cpfs_proto::mutation::Change;
 use cpfs_proto::reply::Answer;
 use cpfs_proto::request::Operation;
 use cpfs_proto::server_message::Kind as Said;
-use cpfs_proto::{Entry, FileKind, Mutation, ReadDirectory, Reply, SessionMutation};
+use cpfs_proto::{Entry, FileKind, FindInode, Mutation, ReadDirectory, Reply, SessionMutation};
 use rand::RngExt;
 use rustix::io::Errno;
 
@@ -98,8 +99,10 @@ impl Coordinator {
             }
             Operation::BeginRead(number) => self.pass_gate(call, *number),
             Operation::Hold(number) => self.hand_over(call, *number),
-            Operation::GetUsage(_) | Operation::Reserve(_) if self.needs_census(call)? => Ok(Next::Census),
-            Operation::GetUsage(_) | Operation::Reserve(_) => self.serve_counted(call),
+            Operation::FindInode(find) => self.find_inode(call, find),
+            Operation::GetUsage(_) | Operation::GetFreeing(_) | Operation::Reserve(_) => {
+                if self.needs_census(call)? { Ok(Next::Census) } else { self.serve_counted(call) }
+            }
             Operation::SetLock(set) => self.set_lock(call, set),
             Operation::TestLock(lock) => self.test_lock(call, lock),
             Operation::GetPlacement(directory) => self.describe_placement(call, *directory),
@@ -143,6 +146,18 @@ impl Coordinator {
             return Ok(Next::Park);
         }
         self.hand_out(call.session, inode, &mut reply).map(|()| Next::Reply(reply))
+    }
+
+    /// Only a file handle needs this, so there is no index: each bucket is tried in turn.
+    fn find_inode(&self, call: &Call, find: &FindInode) -> Result<Next> {
+        let rows = self.store.rows.read();
+        for bucket in (find.first_bucket..InodeNumber::BUCKETS).take(BUCKETS_PER_SEARCH as usize) {
+            let number = InodeNumber(find.short_number).in_bucket(bucket).0;
+            if rows.get(&keys::inode(number))?.is_some_and(|inode| inode.volume == call.volume) {
+                return Ok(Next::answer(Answer::Elsewhere(number)));
+            }
+        }
+        Err(Errno::NOENT.into())
     }
 
     fn read_directory(&mut self, call: &Call, read: &ReadDirectory) -> Result<Next> {

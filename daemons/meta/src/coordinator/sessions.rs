@@ -154,10 +154,11 @@ impl Coordinator {
         let (changed, gone) = self.restore_holdings(id, volume, &hello)?;
         self.restore_locks(id, &hello.locks);
         self.restore_claim(id, volume, claim);
-        self.send(id, Said::Welcome(Welcome { lease_ms: LEASE.as_millis() as u64, changed, gone }));
+        let level = self.level_for_clients();
+        self.send(id, Said::Welcome(Welcome { lease_ms: LEASE.as_millis() as u64, changed, gone, level }));
         if self.store.shard == 0 {
             let shards = self.registry.record.shard_addresses();
-            self.send(id, Said::Map(GroupMap { groups: self.registry.routes(), shards }));
+            self.send(id, Said::Map(GroupMap { groups: self.registry.routes(), shards, level }));
         }
         missed.into_iter().for_each(|(_, invalidate)| self.send(id, Said::Invalidate(invalidate)));
         // Its acknowledgement shows that the Welcome has taken effect.
@@ -194,7 +195,10 @@ impl Coordinator {
                 self.release_replies();
             }
             Heard::Answer(answer) => self.take_answer(id, answer),
-            Heard::Forget(forget) => self.caches.forget(id, &forget),
+            Heard::Forget(forget) => {
+                self.caches.forget(id, &forget);
+                self.note_garbage(forget.inodes)?;
+            }
             Heard::Unclaim(directory) => self.unclaim(id, directory),
             Heard::Goodbye(_) => self.outputs.push(session.end(id)),
         }

@@ -29,6 +29,10 @@ pub(super) struct Siblings {
     waiting: Vec<Call>,
 }
 
+fn total_use(report: &ShardReport) -> u64 {
+    report.volumes.values().map(|volume| volume.used_bytes).fold(0, u64::saturating_add)
+}
+
 impl Coordinator {
     pub fn shard_count(&self) -> u32 {
         self.registry.record.shard_count()
@@ -104,7 +108,11 @@ impl Coordinator {
     pub fn hear_report(&mut self, shard: u32, asked: Instant, report: Result<ShardReport, String>) {
         match report {
             Ok(report) if self.siblings.reports.get(&shard).is_none_or(|last| last.asked <= asked) => {
-                self.siblings.reports.insert(shard, Report { report, asked });
+                let used_bytes = total_use(&report);
+                let last = self.siblings.reports.insert(shard, Report { report, asked });
+                if last.is_some_and(|last| total_use(&last.report) > used_bytes) {
+                    self.garbage.note_freed(self.now);
+                }
                 self.siblings.problems.remove(&shard);
             }
             Ok(_) => {}
@@ -123,9 +131,10 @@ impl Coordinator {
         }
         (self.siblings.news, self.siblings.news_heard) = (news, Some(self.now));
         let (mut report, rows) = (ShardReport::default(), self.store.rows.read());
-        let (cluster, garbage) = (rows.cluster()?, self.volumes_with_garbage(&rows)?);
+        let cluster = rows.cluster()?;
         for (_, VolumeRecord { id, used_bytes, inodes, .. }) in rows.scan(keys::volumes(), usize::MAX)? {
-            report.volumes.insert(id, VolumeUse { used_bytes, inodes, has_garbage: garbage.contains(&id) });
+            let has_garbage = self.garbage.is_in(id, self.now);
+            report.volumes.insert(id, VolumeUse { used_bytes, inodes, has_garbage });
         }
         for group in &cluster.groups {
             report.group_files.insert(group.id, rows.group_files(group.id)?);

@@ -61,6 +61,7 @@ impl Change<'_> {
     fn name_spare(&mut self, entry: &Entry, mut spare: Inode) -> Result {
         self.add_link(&mut spare)?;
         (spare.atime, spare.mtime) = (self.now, self.now);
+        spare.birth_time = spare.birth_time.and(self.now);
         self.welcome(entry.directory, spare.entry())?;
         self.set_entry(entry.directory, &entry.name, None, Some(&mut spare))
     }

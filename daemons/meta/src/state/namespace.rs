@@ -1,6 +1,7 @@
 //! Making, moving and removing names. The client's kernel has already checked permissions.
 
 use bytes::Bytes;
+use cpfs_layout::levels::BIRTH_TIMES;
 use cpfs_layout::partitions::PARTITIONS_XATTR;
 use cpfs_layout::placement::{NDSG_XATTR, PLACEMENT_XATTR};
 use cpfs_layout::{InodeNumber, limits};
@@ -18,7 +19,8 @@ impl Change<'_> {
             InodeNumber::new(bucket, self.rows.shard, self.next(Counter::Inode)?).ok_or(Errno::NOSPC)?.0;
         self.account(self.volume, 0, 1)?;
         let (volume, now) = (self.volume, self.now);
-        Ok(Inode { number, volume, mode, atime: now, mtime: now, ctime: now, ..Inode::default() })
+        let birth_time = if BIRTH_TIMES.is_in(self.rows.level()?) { now } else { None };
+        Ok(Inode { number, volume, mode, atime: now, mtime: now, ctime: now, birth_time, ..Inode::default() })
     }
 
     /// Without a name, a layout or a lease.

@@ -1,0 +1,81 @@
+//! Which stripes of a file are holes on this server.
+//!
+//! A segment is a hole only if it takes no space and all its checksums are 0. Space alone would miss a block
+//! that was lost, and checksums alone would miss data whose checksum happens to be 0.
+
+use std::io;
+use std::ops::Range;
+
+use cpfs_layout::Role;
+use cpfs_layout::bands::STRIPE_BANDS;
+use cpfs_layout::checksum::is_zero;
+use cpfs_layout::limits::STRIPES_PER_MAP;
+use cpfs_layout::stripe::{Part, Rotation, SEGMENT_BYTES};
+
+use super::{BLOCK, SIDECAR, StoredFile};
+use crate::sidecar::{self, SUM_BYTES, sum_offset};
+
+const SEGMENT_SUM_BYTES: usize = (SEGMENT_BYTES / BLOCK) as usize * SUM_BYTES;
+/// The most runs of checksums that one search reads.
+const SEARCH_STEPS: usize = 16;
+
+impl StoredFile {
+    /// The first stripe from this one on that may not be a hole here.
+    pub fn next_stripe(&self, role: Role, mut stripe: u64) -> io::Result<Option<u64>> {
+        let rotation = Rotation::of(self.inode);
+        let mut with_space = Vec::new();
+        for (part, file) in Part::BOTH.into_iter().zip(&self.files) {
+            let Some(file) = file else { continue };
+            let offset = file.next_data(rotation.offset_of(role, part, stripe))?;
+            with_space.extend(offset.map(|offset| rotation.stripe_at(role, part, offset)));
+        }
+        let with_space = with_space.into_iter().min();
+        for _ in 0..SEARCH_STEPS {
+            let Some(bands) = self.next_written(stripe * STRIPE_BANDS)? else { return Ok(with_space) };
+            let start = bands.start / STRIPE_BANDS;
+            let end = with_space.unwrap_or(u64::MAX).min(start + STRIPES_PER_MAP);
+            if end <= start {
+                return Ok(with_space);
+            }
+            if let Some(index) = self.map_sums(role, start..end)?.iter().position(|has_sum| *has_sum) {
+                return Ok(Some(start + index as u64));
+            }
+            stripe = end;
+        }
+        Ok(Some(stripe))
+    }
+
+    /// Whether each stripe may have data here.
+    pub fn map_stripes(&self, role: Role, stripes: Range<u64>) -> io::Result<Vec<bool>> {
+        let rotation = Rotation::of(self.inode);
+        let mut has_data = self.map_sums(role, stripes.clone())?;
+        // By part, the answer to the last question. It holds for every offset up to itself.
+        let mut next_data = [None; 2];
+        for (stripe, has_data) in stripes.zip(&mut has_data).filter(|(_, has_sum)| !**has_sum) {
+            let (part, start) = rotation.segment(role, stripe);
+            let Some(file) = &self.files[part as usize] else { continue };
+            let next = match next_data[part as usize] {
+                Some(next) if next >= start => next,
+                _ => file.next_data(start)?.unwrap_or(u64::MAX),
+            };
+            next_data[part as usize] = Some(next);
+            *has_data = next < start + SEGMENT_BYTES;
+        }
+        Ok(has_data)
+    }
+
+    /// Whether each stripe has a checksum here that is not 0.
+    fn map_sums(&self, role: Role, stripes: Range<u64>) -> io::Result<Vec<bool>> {
+        let rotation = Rotation::of(self.inode);
+        let start = sidecar::row_offset(stripes.start);
+        let length = (sidecar::row_offset(stripes.end + sidecar::ROW_STRIPES) - start) as usize;
+        let mut rows = self.read_raw(SIDECAR, start, length)?;
+        rows.resize(length, 0);
+        let has_sum = |stripe| {
+            let (part, offset) = rotation.segment(role, stripe);
+            let index = (sum_offset(part, offset / BLOCK) - start) as usize;
+            !is_zero(&rows[index..index + SEGMENT_SUM_BYTES])
+        };
+        Ok(stripes.map(has_sum).collect())
+    }
+}

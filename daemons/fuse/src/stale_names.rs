@@ -1,0 +1,198 @@
+//! Keeping the kernel from acting on a name that another mount has changed.
+//!
+//! Evicting a name waits for its directory's lock, so for a moment the kernel may still have it. There are two
+//! guards against such a *stale* name.
+//!
+//! - A call that may rest on one is *sent back* with ESTALE, and the kernel walks its paths afresh. It does that
+//!   only once in each system call, so the thread's next call of that kind must be let through.
+//! - The kernel decides by itself a rename whose two names lead to one inode, and reports success. After another
+//!   mount's `rename(a, b)` it may find `a` in its cache and `b` by a lookup. That lookup is given a *twin*: the
+//!   same inode under another node ID. The kernel then leaves the rename to the server.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use cpfs_client::{Client, Entry, Errno, Found, Result};
+use parking_lot::Mutex;
+use tokio::time::timeout;
+
+use crate::system_calls::SystemCall;
+
+/// An eviction that has taken this long may be waiting for the very call that waits for it.
+const EVICTION_TIME: Duration = Duration::from_millis(10);
+/// A thread's retry stays listed if it fails before its call comes again. Past this many, all are dropped.
+const MOST_RETRIES: usize = 4096;
+/// The number of every caller that this process cannot see.
+const UNSEEN: u32 = 0;
+
+/// The kinds of call that can be sent back. One system call makes only one kind, but for `open` with O_CREAT.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Open,
+    Create,
+    Make,
+    Link,
+    Remove,
+    Rename,
+}
+
+/// A system call that has been sent back, and is being made again.
+struct Retry {
+    kind: Kind,
+    /// The stale name, if the retry fails unless it finds that name or another for its file.
+    needed: Option<Entry>,
+    /// It is an `open` that has found its file gone, and can go on only by creating one.
+    must_create: bool,
+}
+
+impl Retry {
+    fn goes_on_with(&self, kind: Kind) -> bool {
+        match self.kind {
+            Kind::Open | Kind::Create => kind == Kind::Create || (kind == Kind::Open && !self.must_create),
+            sent_back => sent_back == kind,
+        }
+    }
+}
+
+/// The answer to a lookup.
+pub struct LookedUp {
+    pub found: Found,
+    pub is_twin: bool,
+}
+
+/// The retries, by thread.
+#[derive(Default)]
+pub struct StaleNames(Mutex<HashMap<u32, Retry>>);
+
+impl StaleNames {
+    /// Before a call that reached these inodes by paths, and that takes these names away.
+    pub fn admit(
+        &self,
+        client: &Client,
+        thread: u32,
+        kind: Kind,
+        inodes: &[u64],
+        names: &[(u64, &Bytes)],
+    ) -> Result {
+        if thread == UNSEEN || self.0.lock().remove(&thread).is_some_and(|retry| retry.goes_on_with(kind)) {
+            return Ok(());
+        }
+        if let Some(stale) = inodes.iter().find_map(|inode| client.stale_name_above(*inode)) {
+            let is_needed = matches!(kind, Kind::Open | Kind::Link) && stale.inode == inodes[0];
+            return Err(self.send_back(thread, kind, is_needed.then_some(stale)));
+        }
+        // The kernel may have checked its permissions against the wrong inode.
+        if !names.is_empty()
+            && !client.names_being_evicted(|old| names.contains(&(old.directory, &old.name))).is_empty()
+        {
+            return Err(self.send_back(thread, kind, None));
+        }
+        Ok(())
+    }
+
+    /// Lists a retry, and returns the error that begins it.
+    pub fn send_back(&self, thread: u32, kind: Kind, needed: Option<Entry>) -> Errno {
+        let mut retries = self.0.lock();
+        if retries.len() >= MOST_RETRIES {
+            retries.clear();
+        }
+        retries.insert(thread, Retry { kind, needed, must_create: false });
+        Errno::STALE
+    }
+
+    pub async fn lookup(
+        &self,
+        client: &Arc<Client>,
+        thread: u32,
+        directory: u64,
+        name: Bytes,
+    ) -> Result<LookedUp> {
+        let answer = client.lookup(directory, name.clone()).await;
+        let entry = Entry { directory, name, inode: answer.map_or(0, |found| found.attributes.inode) };
+        self.follow_retry(thread, &entry);
+        let found = answer?;
+        let is_other_name = |old: &Entry| old.inode == entry.inode && *old != entry;
+        let Some(stale) = client.names_being_evicted(is_other_name).pop() else {
+            return Ok(LookedUp { found, is_twin: false });
+        };
+        match self.needs_twin(client, thread, stale).await {
+            Ok(is_twin) => Ok(LookedUp { found, is_twin }),
+            Err(errno) => {
+                client.forget(entry.inode, 1);
+                Err(errno)
+            }
+        }
+    }
+
+    /// For a lookup that has found an inode of which the kernel has a stale name.
+    async fn needs_twin(&self, client: &Client, thread: u32, stale: Entry) -> Result<bool> {
+        match SystemCall::of(thread).await {
+            SystemCall::Rename { may_replace: true } => Ok(true),
+            // A twin would give EEXIST, where a source that has gone must give ENOENT.
+            SystemCall::Rename { may_replace: false } => {
+                let is_retry =
+                    self.0.lock().get(&thread).is_some_and(|retry| retry.goes_on_with(Kind::Rename));
+                if is_retry { Ok(true) } else { Err(self.send_back(thread, Kind::Rename, Some(stale))) }
+            }
+            // A twin must not outlive its system call, since the kernel is told of no change to it.
+            SystemCall::Unknown => match timeout(EVICTION_TIME, client.await_eviction(&stale)).await {
+                Ok(()) => Ok(false),
+                Err(_) => Err(Errno::STALE),
+            },
+            SystemCall::ProcessLockWait | SystemCall::Other => Ok(false),
+        }
+    }
+
+    /// Notices a retry that fails, or the thread's next system call would be let through in its place.
+    /// `entry` is what a lookup has found, with the inode 0 for nothing.
+    fn follow_retry(&self, thread: u32, entry: &Entry) {
+        let mut retries = self.0.lock();
+        let Some(retry) = retries.get_mut(&thread) else { return };
+        let Some(needed) = &retry.needed else { return };
+        let is_needed_name = needed.directory == entry.directory && needed.name == entry.name;
+        if entry.inode == needed.inode || (is_needed_name && entry.inode != 0) {
+            retry.needed = None;
+        } else if is_needed_name && retry.kind == Kind::Open {
+            retry.must_create = true;
+        } else if is_needed_name {
+            retries.remove(&thread);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const THREAD: u32 = 9;
+
+    fn entry(name: &'static str, inode: u64) -> Entry {
+        Entry { directory: 1, name: name.into(), inode }
+    }
+
+    /// The kinds of call that are let through after one was sent back for the name `a`, and made these lookups.
+    fn let_through(sent_back: Kind, lookups: &[Entry]) -> Vec<Kind> {
+        let names = StaleNames::default();
+        names.send_back(THREAD, sent_back, Some(entry("a", 7)));
+        for lookup in lookups {
+            names.follow_retry(THREAD, lookup);
+        }
+        let retries = names.0.lock();
+        let kinds = [Kind::Open, Kind::Create, Kind::Link, Kind::Rename].into_iter();
+        kinds.filter(|kind| retries.get(&THREAD).is_some_and(|retry| retry.goes_on_with(*kind))).collect()
+    }
+
+    #[test]
+    fn a_retry_ends_when_its_source_is_gone() {
+        assert_eq!(let_through(Kind::Link, &[entry("a", 0)]), []);
+        assert_eq!(let_through(Kind::Link, &[entry("b", 7), entry("a", 0)]), [Kind::Link]);
+    }
+
+    #[test]
+    fn an_open_whose_file_is_gone_may_still_create_it() {
+        assert_eq!(let_through(Kind::Open, &[entry("a", 8)]), [Kind::Open, Kind::Create]);
+        assert_eq!(let_through(Kind::Open, &[entry("a", 0)]), [Kind::Create]);
+    }
+}

@@ -1,0 +1,133 @@
+//! The search for an order of the calls' steps that explains a history.
+
+use std::collections::HashSet;
+
+use super::history::{Event, History};
+use super::model::Tree;
+use super::walk::{Step, Walk};
+
+/// A point in the search: the model after some of the calls' steps.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct State {
+    tree: Tree,
+    /// How far each event's call has come, or `None` once it has returned.
+    walks: Vec<Option<Walk>>,
+}
+
+/// Whether the model can give every call its outcome, and end with the tree that both mounts listed.
+pub fn is_linearizable(history: &History) -> bool {
+    let [Ok(listing), Ok(other_listing)] = &history.after else { return false };
+    if listing != other_listing {
+        return false;
+    }
+    let walks = history.events.iter().map(|event| Some(Walk::new(event.call, &history.before))).collect();
+    let mut unexplored = vec![State { tree: history.before.clone(), walks }];
+    let mut seen = HashSet::new();
+    while let Some(state) = unexplored.pop() {
+        if state.walks.iter().all(Option::is_none) && state.tree.listing() == *listing {
+            return true;
+        }
+        // Backwards, so that the earliest call is on top of the stack and is tried first.
+        for index in (0..history.events.len()).rev() {
+            if let Some(next) = state.after_step(&history.events, index)
+                && seen.insert(next.clone())
+            {
+                unexplored.push(next);
+            }
+        }
+    }
+    false
+}
+
+impl State {
+    /// The state after one more step of an event's call, unless the history rules that step out.
+    fn after_step(&self, events: &[Event], index: usize) -> Option<Self> {
+        let event = &events[index];
+        let mut walk = self.walks[index].clone()?;
+        // A call that really ended before this one began must come first.
+        for (other, other_walk) in events.iter().zip(&self.walks) {
+            if other.end < event.start && other_walk.is_some() {
+                return None;
+            }
+        }
+        let mut next = self.clone();
+        next.walks[index] = match walk.step(event.call, &mut next.tree) {
+            Ok(Step::Continues) => Some(walk),
+            Ok(Step::Succeeded) if event.outcome.is_ok() => None,
+            Err(errno) if event.outcome == Err(errno) => None,
+            _ => return None,
+        };
+        Some(next)
+    }
+}
+
+mod tests {
+    use std::ops::Range;
+    use std::time::Duration;
+
+    use rustix::io::Errno;
+
+    use super::super::call::{Call, Inode, Kind, Outcome, Place, Rename};
+    use super::super::walk::apply;
+    use super::*;
+
+    const FILE: Inode = Inode { kind: Kind::File, label: 2 };
+    const MOVE: Call = Call::Rename("a/x", "a/y", Rename::Plain);
+
+    /// A tree with one file, which has these names.
+    fn tree(names: &[Place]) -> Tree {
+        let mut tree = Tree::default();
+        apply(Call::Make("a", Inode { kind: Kind::Directory, label: 1 }), &mut tree).unwrap();
+        for name in names {
+            apply(Call::Make(name, FILE), &mut tree).unwrap();
+        }
+        tree
+    }
+
+    fn event(call: Call, micros: Range<u64>, outcome: Outcome) -> Event {
+        let start = Duration::from_micros(micros.start);
+        let end = Duration::from_micros(micros.end);
+        Event { mount: 0, call, start, end, outcome }
+    }
+
+    /// A history in which the file begins as `a/x`, and ends with these names.
+    fn history(events: Vec<Event>, names: &[Place]) -> History {
+        let listing = tree(names).listing();
+        History { before: tree(&["a/x"]), events, after: [Ok(listing.clone()), Ok(listing)] }
+    }
+
+    #[test]
+    fn only_one_of_two_equal_renames_may_succeed() {
+        let race = |outcome| history(vec![event(MOVE, 0..9, outcome), event(MOVE, 1..8, Ok(()))], &["a/y"]);
+        assert!(is_linearizable(&race(Err(Errno::NOENT))));
+        assert!(!is_linearizable(&race(Ok(()))));
+        assert!(!is_linearizable(&race(Err(Errno::STALE))));
+    }
+
+    #[test]
+    fn a_call_cannot_lose_to_one_that_began_after_it_ended() {
+        let events = vec![event(MOVE, 0..1, Err(Errno::NOENT)), event(MOVE, 2..3, Ok(()))];
+        assert!(!is_linearizable(&history(events, &["a/y"])));
+    }
+
+    #[test]
+    fn both_mounts_must_list_the_tree_that_the_calls_leave() {
+        for mounts in [&[0][..], &[1], &[0, 1]] {
+            let mut history = history(vec![event(MOVE, 0..1, Ok(()))], &["a/y"]);
+            for &mount in mounts {
+                history.after[mount] = Ok(tree(&["a/x"]).listing());
+            }
+            assert!(!is_linearizable(&history));
+        }
+    }
+
+    #[test]
+    fn a_link_may_find_its_source_before_a_rename_and_its_target_after() {
+        let link = Call::Link("a/x", "a/y");
+        let race = |micros| {
+            history(vec![event(MOVE, 1..2, Ok(())), event(link, micros, Err(Errno::EXIST))], &["a/y"])
+        };
+        assert!(is_linearizable(&race(0..4)));
+        assert!(!is_linearizable(&race(3..4)));
+    }
+}
