@@ -41,7 +41,7 @@ fn new_file(call: Call, name: &OsStr, mode: u32, umask: u32, owner: Owner) -> Cr
 impl Adapter {
     /// ESTALE if the kernel may have reached the call's inode by a stale name, or has one of these.
     fn admit(&self, call: Call, kind: Kind, names: &[(u64, &Bytes)]) -> Result {
-        self.stale_names.admit(&self.client, call.thread, kind, &[call.inode], names)
+        self.stale_names.admit(&self.client, call, kind, &[call.inode], names)
     }
 
     fn make(&self, call: Call, create: Create, reply: ReplyEntry) {
@@ -328,7 +328,7 @@ impl Filesystem for Adapter {
         };
         let directories = [rename.from_directory, rename.to_directory];
         let names = [(rename.from_directory, &rename.from_name), (rename.to_directory, &rename.to_name)];
-        let admitted = self.stale_names.admit(&self.client, call.thread, Kind::Rename, &directories, &names);
+        let admitted = self.stale_names.admit(&self.client, call, Kind::Rename, &directories, &names);
         let is_in_twin = directories.map(|directory| self.numbering.node(directory)) != [parent, new_parent];
         let kernel = self.kernel.clone();
         let work = |client: Arc<Client>| async move {
@@ -348,8 +348,7 @@ impl Filesystem for Adapter {
         let call = self.changing("link", request, node);
         let directory = self.inode(parent);
         let name = bytes(name);
-        let admitted =
-            self.stale_names.admit(&self.client, call.thread, Kind::Link, &[call.inode, directory], &[]);
+        let admitted = self.stale_names.admit(&self.client, call, Kind::Link, &[call.inode, directory], &[]);
         let work = |client: Arc<Client>| async move {
             admitted?;
             client.link(call.inode, directory, name).await

@@ -102,11 +102,13 @@ async fn take_over(
         Terms::inherited(&client).ok_or_else(|| failed(io::Error::other("a later release made it")))?;
     let adapter = Adapter::new(client.clone(), kernel.clone(), terms);
     let waiting = adapter.waiting.clone();
+    let stale_names = adapter.stale_names.clone();
     let numbering = adapter.numbering;
     let session =
         takeover::session(adapter, serving::config(options), &connection, &device).map_err(failed)?;
     kernel.connect(&session, numbering, options.path.clone()).map_err(failed)?;
     tokio::spawn(serving::watch(options.clone(), client.clone(), waiting));
     client.resume().await;
+    stale_names.note_handover();
     Ok((client, session, connection))
 }

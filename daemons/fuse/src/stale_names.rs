@@ -9,21 +9,24 @@
 //!   mount's `rename(a, b)` it may find `a` in its cache and `b` by a lookup. That lookup is given a *twin*: the
 //!   same inode under another node ID. The kernel then leaves the rename to the server.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use cpfs_client::{Client, Entry, Errno, Found, Result};
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
+use crate::dispatch::Call;
 use crate::system_calls::SystemCall;
 
 /// An eviction that has taken this long may be waiting for the very call that waits for it.
 const EVICTION_TIME: Duration = Duration::from_millis(10);
 /// A thread's retry stays listed if it fails before its call comes again. Past this many, all are dropped.
 const MOST_RETRIES: usize = 4096;
+/// The system calls that a handover has held up make their calls within this long.
+const HANDOVER_TIME: Duration = Duration::from_secs(5);
 /// The number of every caller that this process cannot see.
 const UNSEEN: u32 = 0;
 
@@ -45,6 +48,8 @@ struct Retry {
     needed: Option<Entry>,
     /// It is an `open` that has found its file gone, and can go on only by creating one.
     must_create: bool,
+    /// The last name that it has looked up and found. A retry looks up every name, in order.
+    last_found: Option<Entry>,
 }
 
 impl Retry {
@@ -62,21 +67,59 @@ pub struct LookedUp {
     pub is_twin: bool,
 }
 
-/// The retries, by thread.
+/// The time just after a handover, when any thread may be in a retry that only the predecessor had listed.
+struct Handover {
+    ends: Instant,
+    /// The threads that have been let through since.
+    admitted: HashSet<u32>,
+}
+
+/// What a mount knows of the system calls that have been sent back.
 #[derive(Default)]
-pub struct StaleNames(Mutex<HashMap<u32, Retry>>);
+pub struct StaleNames {
+    /// By thread.
+    retries: Mutex<HashMap<u32, Retry>>,
+    handover: Mutex<Option<Handover>>,
+}
 
 impl StaleNames {
+    /// A successor is about to take its first call.
+    pub fn note_handover(&self) {
+        let ends = Instant::now() + HANDOVER_TIME;
+        *self.handover.lock() = Some(Handover { ends, admitted: HashSet::new() });
+    }
+
+    /// Whether a thread's call must be let through as a retry.
+    fn is_retry(&self, thread: u32, kind: Kind) -> bool {
+        if self.retries.lock().get(&thread).is_some_and(|retry| retry.goes_on_with(kind)) {
+            return true;
+        }
+        let mut handover = self.handover.lock();
+        handover.take_if(|handover| handover.ends <= Instant::now());
+        handover.as_ref().is_some_and(|handover| !handover.admitted.contains(&thread))
+    }
+
+    /// Like `is_retry`, for the call that ends the retry.
+    fn take_retry(&self, thread: u32, kind: Kind) -> bool {
+        let is_retry = self.is_retry(thread, kind);
+        self.retries.lock().remove(&thread);
+        if let Some(handover) = &mut *self.handover.lock() {
+            handover.admitted.insert(thread);
+        }
+        is_retry
+    }
+
     /// Before a call that reached these inodes by paths, and that takes these names away.
     pub fn admit(
         &self,
         client: &Client,
-        thread: u32,
+        Call { thread, number, .. }: Call,
         kind: Kind,
         inodes: &[u64],
         names: &[(u64, &Bytes)],
     ) -> Result {
-        if thread == UNSEEN || self.0.lock().remove(&thread).is_some_and(|retry| retry.goes_on_with(kind)) {
+        // A call that a predecessor has begun would be carried out twice.
+        if thread == UNSEEN || self.take_retry(thread, kind) || client.has_begun(number) {
             return Ok(());
         }
         if let Some(stale) = inodes.iter().find_map(|inode| client.stale_name_above(*inode)) {
@@ -94,11 +137,11 @@ impl StaleNames {
 
     /// Lists a retry, and returns the error that begins it.
     pub fn send_back(&self, thread: u32, kind: Kind, needed: Option<Entry>) -> Errno {
-        let mut retries = self.0.lock();
+        let mut retries = self.retries.lock();
         if retries.len() >= MOST_RETRIES {
             retries.clear();
         }
-        retries.insert(thread, Retry { kind, needed, must_create: false });
+        retries.insert(thread, Retry { kind, needed, must_create: false, last_found: None });
         Errno::STALE
     }
 
@@ -114,11 +157,11 @@ impl StaleNames {
         self.follow_retry(thread, &entry);
         let found = answer?;
         let is_other_name = |old: &Entry| old.inode == entry.inode && *old != entry;
-        let Some(stale) = client.names_being_evicted(is_other_name).pop() else {
-            return Ok(LookedUp { found, is_twin: false });
-        };
-        match self.needs_twin(client, thread, stale).await {
-            Ok(is_twin) => Ok(LookedUp { found, is_twin }),
+        match self.needs_twin(client, thread, client.names_being_evicted(is_other_name)).await {
+            Ok(is_twin) => {
+                self.note_found(thread, entry);
+                Ok(LookedUp { found, is_twin })
+            }
             Err(errno) => {
                 client.forget(entry.inode, 1);
                 Err(errno)
@@ -126,15 +169,19 @@ impl StaleNames {
         }
     }
 
-    /// For a lookup that has found an inode of which the kernel has a stale name.
-    async fn needs_twin(&self, client: &Client, thread: u32, stale: Entry) -> Result<bool> {
+    /// For a lookup that has found an inode, of which the kernel has these stale names.
+    async fn needs_twin(&self, client: &Client, thread: u32, stale_names: Vec<Entry>) -> Result<bool> {
+        let Some(stale) = stale_names.last().cloned() else { return Ok(false) };
         match SystemCall::of(thread).await {
             SystemCall::Rename { may_replace: true } => Ok(true),
+            // This is the target, and the source has just gone. With no target, the kernel asks the server.
+            SystemCall::Rename { may_replace: false } if self.has_just_found(thread, &stale_names) => {
+                Err(Errno::NOENT)
+            }
             // A twin would give EEXIST, where a source that has gone must give ENOENT.
+            SystemCall::Rename { may_replace: false } if self.is_retry(thread, Kind::Rename) => Ok(true),
             SystemCall::Rename { may_replace: false } => {
-                let is_retry =
-                    self.0.lock().get(&thread).is_some_and(|retry| retry.goes_on_with(Kind::Rename));
-                if is_retry { Ok(true) } else { Err(self.send_back(thread, Kind::Rename, Some(stale))) }
+                Err(self.send_back(thread, Kind::Rename, Some(stale)))
             }
             // A twin must not outlive its system call, since the kernel is told of no change to it.
             SystemCall::Unknown => match timeout(EVICTION_TIME, client.await_eviction(&stale)).await {
@@ -145,10 +192,23 @@ impl StaleNames {
         }
     }
 
+    fn note_found(&self, thread: u32, entry: Entry) {
+        if let Some(retry) = self.retries.lock().get_mut(&thread) {
+            retry.last_found = Some(entry);
+        }
+    }
+
+    /// Whether the thread is retrying a rename, and one of these names is the last that it found.
+    fn has_just_found(&self, thread: u32, names: &[Entry]) -> bool {
+        let retries = self.retries.lock();
+        let retry = retries.get(&thread).filter(|retry| retry.kind == Kind::Rename);
+        retry.and_then(|retry| retry.last_found.as_ref()).is_some_and(|found| names.contains(found))
+    }
+
     /// Notices a retry that fails, or the thread's next system call would be let through in its place.
     /// `entry` is what a lookup has found, with the inode 0 for nothing.
     fn follow_retry(&self, thread: u32, entry: &Entry) {
-        let mut retries = self.0.lock();
+        let mut retries = self.retries.lock();
         let Some(retry) = retries.get_mut(&thread) else { return };
         let Some(needed) = &retry.needed else { return };
         let is_needed_name = needed.directory == entry.directory && needed.name == entry.name;
@@ -179,9 +239,18 @@ mod tests {
         for lookup in lookups {
             names.follow_retry(THREAD, lookup);
         }
-        let retries = names.0.lock();
         let kinds = [Kind::Open, Kind::Create, Kind::Link, Kind::Rename].into_iter();
-        kinds.filter(|kind| retries.get(&THREAD).is_some_and(|retry| retry.goes_on_with(*kind))).collect()
+        kinds.filter(|kind| names.is_retry(THREAD, *kind)).collect()
+    }
+
+    #[test]
+    fn after_a_handover_only_each_threads_first_call_counts_as_a_retry() {
+        let names = StaleNames::default();
+        assert!(!names.take_retry(THREAD, Kind::Make));
+        names.note_handover();
+        assert!(names.take_retry(THREAD, Kind::Make));
+        assert!(!names.take_retry(THREAD, Kind::Make));
+        assert!(names.take_retry(THREAD + 1, Kind::Remove));
     }
 
     #[test]

@@ -89,6 +89,12 @@ impl State {
 }
 
 impl Client {
+    /// Whether a predecessor may have carried out a call that has now come again.
+    pub fn has_begun(&self, call: u64) -> bool {
+        let interrupted = &self.state.lock().interrupted;
+        interrupted.awaited.contains(&call) || interrupted.opened.contains_key(&call)
+    }
+
     /// Runs `work`, which must end by answering the call. A call's number is not 0, and is used again
     /// only for the same call.
     pub async fn answer_once(self: Arc<Self>, call: u64, work: impl Future<Output = ()>) {

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::history::{Event, History};
-use super::model::Tree;
+use super::model::{Tree, Undo};
 use super::walk::{Step, Walk};
 
 /// A point in the search: the model after some of the calls' steps.
@@ -12,6 +12,8 @@ struct State {
     tree: Tree,
     /// How far each event's call has come, or `None` once it has returned.
     walks: Vec<Option<Walk>>,
+    /// For each event, the names that its call has changed.
+    undos: Vec<Undo>,
 }
 
 /// Whether the model can give every call its outcome, and end with the tree that both mounts listed.
@@ -21,7 +23,8 @@ pub fn is_linearizable(history: &History) -> bool {
         return false;
     }
     let walks = history.events.iter().map(|event| Some(Walk::new(event.call, &history.before))).collect();
-    let mut unexplored = vec![State { tree: history.before.clone(), walks }];
+    let undos = vec![Undo::new(); history.events.len()];
+    let mut unexplored = vec![State { tree: history.before.clone(), walks, undos }];
     let mut seen = HashSet::new();
     while let Some(state) = unexplored.pop() {
         if state.walks.iter().all(Option::is_none) && state.tree.listing() == *listing {
@@ -29,10 +32,12 @@ pub fn is_linearizable(history: &History) -> bool {
         }
         // Backwards, so that the earliest call is on top of the stack and is tried first.
         for index in (0..history.events.len()).rev() {
-            if let Some(next) = state.after_step(&history.events, index)
-                && seen.insert(next.clone())
-            {
-                unexplored.push(next);
+            for view in state.views(&history.events, index) {
+                if let Some(next) = state.after_step(&history.events, index, view)
+                    && seen.insert(next.clone())
+                {
+                    unexplored.push(next);
+                }
             }
         }
     }
@@ -40,8 +45,23 @@ pub fn is_linearizable(history: &History) -> bool {
 }
 
 impl State {
+    /// The trees that an event's next step may see. A kernel walks the old names of a change of its own until that
+    /// call returns, though other mounts may see the new ones by then.
+    fn views(&self, events: &[Event], index: usize) -> Vec<Tree> {
+        let event = &events[index];
+        let mut views = vec![self.tree.clone()];
+        if self.walks[index].as_ref().is_some_and(|walk| walk.is_walking(event.call)) {
+            for (other, undo) in events.iter().zip(&self.undos) {
+                if other.mount == event.mount && other.end >= event.start && !undo.is_empty() {
+                    views.push(self.tree.undone(undo));
+                }
+            }
+        }
+        views
+    }
+
     /// The state after one more step of an event's call, unless the history rules that step out.
-    fn after_step(&self, events: &[Event], index: usize) -> Option<Self> {
+    fn after_step(&self, events: &[Event], index: usize, mut view: Tree) -> Option<Self> {
         let event = &events[index];
         let mut walk = self.walks[index].clone()?;
         // A call that really ended before this one began must come first.
@@ -51,9 +71,13 @@ impl State {
             }
         }
         let mut next = self.clone();
-        next.walks[index] = match walk.step(event.call, &mut next.tree) {
+        next.walks[index] = match walk.step(event.call, &mut view) {
             Ok(Step::Continues) => Some(walk),
-            Ok(Step::Succeeded) if event.outcome.is_ok() => None,
+            Ok(Step::Succeeded) if event.outcome.is_ok() => {
+                next.undos[index] = view.undo_to(&self.tree);
+                next.tree = view;
+                None
+            }
             Err(errno) if event.outcome == Err(errno) => None,
             _ => return None,
         };
@@ -129,5 +153,18 @@ mod tests {
         };
         assert!(is_linearizable(&race(0..4)));
         assert!(!is_linearizable(&race(3..4)));
+    }
+
+    #[test]
+    fn only_the_mount_that_is_still_renaming_may_walk_the_old_name() {
+        let link = Call::Link("a/x", "a/y");
+        let race = |mount, micros| {
+            let sees_new = Event { mount: 1, ..event(link, 1..2, Err(Errno::NOENT)) };
+            let sees_old = Event { mount, ..event(link, micros, Err(Errno::EXIST)) };
+            history(vec![event(MOVE, 0..4, Ok(())), sees_new, sees_old], &["a/y"])
+        };
+        assert!(is_linearizable(&race(0, 3..6)));
+        assert!(!is_linearizable(&race(1, 3..6)));
+        assert!(!is_linearizable(&race(0, 5..6)));
     }
 }

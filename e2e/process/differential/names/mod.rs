@@ -17,10 +17,16 @@ mod round;
 mod walk;
 
 use std::path::Path;
+use std::thread;
+use std::time::Duration;
 
 use crate::harness::Cluster;
 use crate::programs::form::short_or_long;
 use plan::Plan;
+
+/// `stat` may follow a replaced name for a moment after its mount's own change. One that the kernel was never told
+/// to drop stays for most of a lease, which is much longer than this.
+const EVICTION_TIME: Duration = Duration::from_secs(1);
 
 #[test]
 fn racing_calls_are_linearizable_on_one_shard() {
@@ -43,10 +49,14 @@ fn check_rounds(mounts: [&Path; 2], rounds: u64) {
     for number in 0..rounds {
         let seed = only_seed.unwrap_or(number);
         let roots = mounts.map(|mount| mount.join(format!("round-{number}")));
-        let history = match round::play(&Plan::new(seed), &roots) {
+        let mut history = match round::play(&Plan::new(seed), &roots) {
             Ok(history) => history,
             Err(error) => panic!("CPFS_SEED={seed}: before the race, {error}"),
         };
+        if !checker::is_linearizable(&history) {
+            thread::sleep(EVICTION_TIME);
+            history.after = roots.map(|root| listing::list(&root));
+        }
         assert!(
             checker::is_linearizable(&history),
             "CPFS_SEED={seed}: no serial order explains this history\n{history}"

@@ -22,7 +22,28 @@ pub struct Tree {
     entries: BTreeMap<Entry, Inode>,
 }
 
+/// The names that a change touched, and what each stood for before it.
+pub type Undo = BTreeMap<Entry, Option<Inode>>;
+
 impl Tree {
+    /// What would take this tree back to an earlier one.
+    pub fn undo_to(&self, earlier: &Self) -> Undo {
+        let names = self.entries.keys().chain(earlier.entries.keys());
+        let changed = names.filter(|entry| self.lookup(**entry) != earlier.lookup(**entry));
+        changed.map(|entry| (*entry, earlier.lookup(*entry).ok())).collect()
+    }
+
+    pub fn undone(&self, undo: &Undo) -> Self {
+        let mut entries = self.entries.clone();
+        for (entry, inode) in undo {
+            match inode {
+                Some(inode) => entries.insert(*entry, *inode),
+                None => entries.remove(entry),
+            };
+        }
+        Self { entries }
+    }
+
     pub fn lookup(&self, entry: Entry) -> Result<Inode, Errno> {
         self.entries.get(&entry).copied().ok_or(Errno::NOENT)
     }

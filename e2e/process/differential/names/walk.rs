@@ -36,6 +36,12 @@ impl Walk {
         Self { entries, source: None }
     }
 
+    /// Whether the next step only looks a name up, which it does without the directory's lock.
+    pub fn is_walking(&self, call: Call) -> bool {
+        let lacks_source = matches!(call, Call::Link(..)) && self.source.is_none();
+        lacks_source || self.entries.iter().any(|entry| entry.name.contains('/'))
+    }
+
     /// Takes the call's next step. An error ends the call.
     pub fn step(&mut self, call: Call, tree: &mut Tree) -> Result<Step, Errno> {
         for entry in &mut self.entries {
