@@ -254,6 +254,21 @@ mod tests {
     }
 
     #[test]
+    fn only_the_last_name_that_a_retried_rename_found_counts_as_its_source() {
+        let names = StaleNames::default();
+        let source = [entry("a", 7)];
+        names.note_found(THREAD, entry("a", 7));
+        assert!(!names.has_just_found(THREAD, &source));
+
+        names.send_back(THREAD, Kind::Rename, None);
+        names.note_found(THREAD, entry("a", 7));
+        assert!(names.has_just_found(THREAD, &source));
+
+        names.note_found(THREAD, entry("c", 8));
+        assert!(!names.has_just_found(THREAD, &source));
+    }
+
+    #[test]
     fn a_retry_ends_when_its_source_is_gone() {
         assert_eq!(let_through(Kind::Link, &[entry("a", 0)]), []);
         assert_eq!(let_through(Kind::Link, &[entry("b", 7), entry("a", 0)]), [Kind::Link]);
