@@ -103,6 +103,10 @@ impl Evictions {
         self.pages.values().cloned().collect()
     }
 
+    pub fn has_name_of(&self, inode: u64) -> bool {
+        self.names.iter().any(|(old, eviction)| old.inode == inode && is_underway(eviction))
+    }
+
     pub fn has_pages_of(&self, inode: u64) -> bool {
         self.pages.get(&inode).is_some_and(is_underway)
     }

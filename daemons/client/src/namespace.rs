@@ -23,8 +23,11 @@ pub struct Found {
 
 impl State {
     pub fn found(&mut self, inode: u64, is_named: bool) -> Result<Found> {
+        // A kernel that kept this name beside a stale one would take the two for hard links, and report a rename
+        // from one to the other as done.
+        let may_keep = is_named && !self.evictions.has_name_of(inode);
         // It is the inode's shard that tells of a name's end.
-        let name_lifetime = if is_named { self.session.lease_left(home_of(inode)) } else { Duration::ZERO };
+        let name_lifetime = if may_keep { self.session.lease_left(home_of(inode)) } else { Duration::ZERO };
         let attributes = self.attributes(inode)?;
         self.node(inode)?.last_used = self.shedding.round;
         self.short_numbers.insert(inode);

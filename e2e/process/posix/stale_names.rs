@@ -67,3 +67,33 @@ fn no_call_acts_on_a_stale_name_or_fails_for_it_while_its_directory_is_held() {
     });
     assert_holds(&other.join("held/removed"), b"");
 }
+
+#[test]
+fn a_rename_loses_although_its_kernel_has_both_the_stale_name_and_the_new_one() {
+    let (other, cluster) = two_mounts();
+    let mut frozen = cluster.mount(&[]);
+    let own = |name: &str| cluster.root.join(name);
+    fs::create_dir(other.join("held")).unwrap();
+    fs::create_dir(other.join("free")).unwrap();
+    for name in ["held/first", "held/job", "shared"] {
+        fs::write(other.join(name), name).unwrap();
+        fs::metadata(own(name)).unwrap();
+    }
+    fs::hard_link(other.join("shared"), other.join("held/link")).unwrap();
+    fs::metadata(frozen.join("shared")).unwrap();
+
+    thread::scope(|scope| {
+        frozen.client.signal(Signal::STOP);
+        scope.spawn(|| fs::remove_file(own("held/link")).unwrap());
+        wait_until("the unlink to be committed", || !other.join("held/link").exists());
+
+        // Names are evicted one at a time, so the rename gets the directory between these two.
+        fs::remove_file(other.join("held/first")).unwrap();
+        fs::rename(other.join("held/job"), other.join("free/job")).unwrap();
+        assert_holds(&own("free/job"), b"held/job");
+
+        scope.spawn(|| assert_eq!(errno(fs::rename(own("held/job"), own("free/job"))), Errno::NOENT));
+        thread::sleep(Duration::from_millis(500));
+        frozen.client.signal(Signal::CONT);
+    });
+}

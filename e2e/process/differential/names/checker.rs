@@ -2,6 +2,9 @@
 
 use std::collections::HashSet;
 
+use rustix::io::Errno;
+
+use super::call::{Call, Kind};
 use super::history::{Event, History};
 use super::model::{Tree, Undo};
 use super::walk::{Step, Walk};
@@ -60,6 +63,22 @@ impl State {
         views
     }
 
+    /// Whether a call may fail with ESTALE. A kernel gives that when it finds that another mount has just moved a
+    /// directory, and another call of its own holds the locks that it needs to follow the move.
+    fn may_lose_a_directory(&self, events: &[Event], index: usize) -> bool {
+        let event = &events[index];
+        let mut is_busy = false;
+        let mut has_moved = false;
+        for (number, (other, undo)) in events.iter().zip(&self.undos).enumerate() {
+            if other.mount == event.mount {
+                is_busy |= number != index && other.start <= event.end && other.end >= event.start;
+            } else if matches!(other.call, Call::Rename(..)) {
+                has_moved |= undo.values().flatten().any(|inode| inode.kind == Kind::Directory);
+            }
+        }
+        is_busy && has_moved
+    }
+
     /// The state after one more step of an event's call, unless the history rules that step out.
     fn after_step(&self, events: &[Event], index: usize, mut view: Tree) -> Option<Self> {
         let event = &events[index];
@@ -71,6 +90,10 @@ impl State {
             }
         }
         let mut next = self.clone();
+        if event.outcome == Err(Errno::STALE) && self.may_lose_a_directory(events, index) {
+            next.walks[index] = None;
+            return Some(next);
+        }
         next.walks[index] = match walk.step(event.call, &mut view) {
             Ok(Step::Continues) => Some(walk),
             Ok(Step::Succeeded) if event.outcome.is_ok() => {
@@ -89,9 +112,7 @@ mod tests {
     use std::ops::Range;
     use std::time::Duration;
 
-    use rustix::io::Errno;
-
-    use super::super::call::{Call, Inode, Kind, Outcome, Place, Rename};
+    use super::super::call::{Inode, Outcome, Place, Rename};
     use super::super::walk::apply;
     use super::*;
 
@@ -132,6 +153,25 @@ mod tests {
     fn a_call_cannot_lose_to_one_that_began_after_it_ended() {
         let events = vec![event(MOVE, 0..1, Err(Errno::NOENT)), event(MOVE, 2..3, Ok(()))];
         assert!(!is_linearizable(&history(events, &["a/y"])));
+    }
+
+    #[test]
+    fn estale_needs_a_moved_directory_and_a_second_call_on_the_mount() {
+        let race = |kind, second_call| {
+            let mut before = tree(&[]);
+            apply(Call::Make("a/x", Inode { kind, label: 2 }), &mut before).unwrap();
+            let mut after = before.clone();
+            apply(MOVE, &mut after).unwrap();
+            let events = vec![
+                Event { mount: 1, ..event(MOVE, 0..3, Ok(())) },
+                event(Call::Link("a/x", "a/y"), 1..4, Err(Errno::STALE)),
+                event(MOVE, second_call, Err(Errno::NOENT)),
+            ];
+            History { before, events, after: [Ok(after.listing()), Ok(after.listing())] }
+        };
+        assert!(is_linearizable(&race(Kind::Directory, 2..5)));
+        assert!(!is_linearizable(&race(Kind::Directory, 5..6)));
+        assert!(!is_linearizable(&race(Kind::File, 2..5)));
     }
 
     #[test]
