@@ -69,7 +69,7 @@ fn no_call_acts_on_a_stale_name_or_fails_for_it_while_its_directory_is_held() {
 }
 
 #[test]
-fn a_rename_loses_although_its_kernel_has_both_the_stale_name_and_the_new_one() {
+fn an_exchange_fails_although_its_kernel_has_both_the_stale_name_and_the_new_one() {
     let (other, cluster) = two_mounts();
     let mut frozen = cluster.mount(&[]);
     let own = |name: &str| cluster.root.join(name);
@@ -87,12 +87,14 @@ fn a_rename_loses_although_its_kernel_has_both_the_stale_name_and_the_new_one() 
         scope.spawn(|| fs::remove_file(own("held/link")).unwrap());
         wait_until("the unlink to be committed", || !other.join("held/link").exists());
 
-        // Names are evicted one at a time, so the rename gets the directory between these two.
+        // Names are evicted one at a time, so the exchange gets the directory between these two.
         fs::remove_file(other.join("held/first")).unwrap();
         fs::rename(other.join("held/job"), other.join("free/job")).unwrap();
         assert_holds(&own("free/job"), b"held/job");
 
-        scope.spawn(|| assert_eq!(errno(fs::rename(own("held/job"), own("free/job"))), Errno::NOENT));
+        // Any other rename has the kernel look its target up again.
+        let exchange = || renameat_with(CWD, own("held/job"), CWD, own("free/job"), RenameFlags::EXCHANGE);
+        scope.spawn(move || assert_eq!(exchange(), Err(Errno::NOENT)));
         thread::sleep(Duration::from_millis(500));
         frozen.client.signal(Signal::CONT);
     });

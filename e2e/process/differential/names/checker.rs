@@ -52,12 +52,35 @@ impl State {
     /// call returns, though other mounts may see the new ones by then.
     fn views(&self, events: &[Event], index: usize) -> Vec<Tree> {
         let event = &events[index];
+        let Some(walk) = &self.walks[index] else { return Vec::new() };
         let mut views = vec![self.tree.clone()];
-        if self.walks[index].as_ref().is_some_and(|walk| walk.is_walking(event.call)) {
+        if walk.is_walking(event.call) {
             for (other, undo) in events.iter().zip(&self.undos) {
                 if other.mount == event.mount && other.end >= event.start && !undo.is_empty() {
                     views.push(self.tree.undone(undo));
                 }
+            }
+        }
+        if event.outcome.is_err() {
+            views.extend(self.stale_views(events, event, walk));
+        }
+        views
+    }
+
+    /// The trees from which a kernel may refuse a call without asking its mount. It cannot drop a name that another
+    /// mount changes while a call of its own holds the directory. No call may succeed in such a tree.
+    fn stale_views(&self, events: &[Event], event: &Event, walk: &Walk) -> Vec<Tree> {
+        let mut views = Vec::new();
+        for (change, undo) in events.iter().zip(&self.undos) {
+            let was_busy = events.iter().any(|own| own.mount == event.mount && own.overlaps(change));
+            if change.mount == event.mount || !was_busy {
+                continue;
+            }
+            let mut stale = undo.clone();
+            stale.retain(|entry, inode| inode.is_some() && Some(*entry) != walk.target(event.call));
+            views.push(self.tree.undone(&stale));
+            for name in stale {
+                views.push(self.tree.undone(&Undo::from([name])));
             }
         }
         views
@@ -71,7 +94,7 @@ impl State {
         let mut has_moved = false;
         for (number, (other, undo)) in events.iter().zip(&self.undos).enumerate() {
             if other.mount == event.mount {
-                is_busy |= number != index && other.start <= event.end && other.end >= event.start;
+                is_busy |= number != index && other.overlaps(event);
             } else if matches!(other.call, Call::Rename(..)) {
                 has_moved |= undo.values().flatten().any(|inode| inode.kind == Kind::Directory);
             }
@@ -196,15 +219,27 @@ mod tests {
     }
 
     #[test]
-    fn only_the_mount_that_is_still_renaming_may_walk_the_old_name() {
+    fn a_stale_name_may_refuse_a_call_on_a_mount_that_was_busy_but_never_let_one_succeed() {
+        let race = |busy_micros, call, outcome| {
+            let moved = Event { mount: 1, ..event(MOVE, 2..4, Ok(())) };
+            let busy = event(Call::Rmdir("a/z"), busy_micros, Err(Errno::NOENT));
+            history(vec![busy, moved, event(call, 5..6, outcome)], &["a/y"])
+        };
+        assert!(is_linearizable(&race(0..3, Call::Rmdir("a/x"), Err(Errno::NOTDIR))));
+        assert!(!is_linearizable(&race(0..1, Call::Rmdir("a/x"), Err(Errno::NOTDIR))));
+        assert!(!is_linearizable(&race(0..3, MOVE, Ok(()))));
+        assert!(!is_linearizable(&race(0..3, Call::Make("a/x", FILE), Err(Errno::EXIST))));
+    }
+
+    #[test]
+    fn a_mount_may_walk_the_old_name_only_while_it_is_still_renaming() {
         let link = Call::Link("a/x", "a/y");
-        let race = |mount, micros| {
+        let race = |micros| {
             let sees_new = Event { mount: 1, ..event(link, 1..2, Err(Errno::NOENT)) };
-            let sees_old = Event { mount, ..event(link, micros, Err(Errno::EXIST)) };
+            let sees_old = event(link, micros, Err(Errno::EXIST));
             history(vec![event(MOVE, 0..4, Ok(())), sees_new, sees_old], &["a/y"])
         };
-        assert!(is_linearizable(&race(0, 3..6)));
-        assert!(!is_linearizable(&race(1, 3..6)));
-        assert!(!is_linearizable(&race(0, 5..6)));
+        assert!(is_linearizable(&race(3..6)));
+        assert!(!is_linearizable(&race(5..6)));
     }
 }

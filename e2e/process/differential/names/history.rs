@@ -25,6 +25,12 @@ pub struct Event {
     pub outcome: Outcome,
 }
 
+impl Event {
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.start <= other.end && other.start <= self.end
+    }
+}
+
 impl fmt::Display for History {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         writeln!(formatter, "before:")?;

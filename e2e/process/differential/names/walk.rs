@@ -5,7 +5,7 @@
 
 use rustix::io::Errno;
 
-use super::call::{Call, Inode, Kind, Outcome};
+use super::call::{Call, Inode, Kind, Outcome, Rename};
 use super::model::{Entry, ROOT, Tree};
 
 /// How far a call has come.
@@ -40,6 +40,14 @@ impl Walk {
     pub fn is_walking(&self, call: Call) -> bool {
         let lacks_source = matches!(call, Call::Link(..)) && self.source.is_none();
         lacks_source || self.entries.iter().any(|entry| entry.name.contains('/'))
+    }
+
+    /// The name that the call is to make or replace. A kernel looks that one up even if it has it in its cache.
+    pub fn target(&self, call: Call) -> Option<Entry> {
+        match call {
+            Call::Unlink(_) | Call::Rmdir(_) | Call::Rename(_, _, Rename::Exchange) => None,
+            Call::Make(..) | Call::Link(..) | Call::Rename(..) => self.entries.last().copied(),
+        }
     }
 
     /// Takes the call's next step. An error ends the call.
