@@ -75,7 +75,8 @@ fn an_exchange_fails_although_its_kernel_has_both_the_stale_name_and_the_new_one
     let own = |name: &str| cluster.root.join(name);
     fs::create_dir(other.join("held")).unwrap();
     fs::create_dir(other.join("free")).unwrap();
-    for name in ["held/first", "held/job", "shared"] {
+    let others: Vec<_> = (0..50).map(|number| format!("held/{number}")).collect();
+    for name in others.iter().map(String::as_str).chain(["held/job", "shared"]) {
         fs::write(other.join(name), name).unwrap();
         fs::metadata(own(name)).unwrap();
     }
@@ -87,8 +88,10 @@ fn an_exchange_fails_although_its_kernel_has_both_the_stale_name_and_the_new_one
         scope.spawn(|| fs::remove_file(own("held/link")).unwrap());
         wait_until("the unlink to be committed", || !other.join("held/link").exists());
 
-        // Names are evicted one at a time, so the exchange gets the directory between these two.
-        fs::remove_file(other.join("held/first")).unwrap();
+        // Names are evicted one at a time, so the exchange gets the directory before its own name's turn.
+        for name in &others {
+            fs::rename(other.join(name), other.join("free/other")).unwrap();
+        }
         fs::rename(other.join("held/job"), other.join("free/job")).unwrap();
         assert_holds(&own("free/job"), b"held/job");
 
