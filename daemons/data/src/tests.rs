@@ -16,7 +16,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use crate::server::{Help, Output, Request, Server, Settings};
-use crate::{file, store};
+use crate::{file, sidecar, store};
 
 const INODE: InodeNumber = InodeNumber(0xabc0_0000_0000_0007);
 const STRIPES: u64 = 6;
@@ -310,6 +310,20 @@ fn a_rotten_block_is_neither_served_nor_fed_into_parity() {
     group.rot(group.patch(0, 1).0, 0, 2000);
     assert_eq!(group.read(), Err(Refusal::Damaged));
     assert_eq!(group.write(1, b"x"), Err(Refusal::Damaged));
+}
+
+#[test]
+fn stripes_whose_checksums_cannot_be_read_count_as_data() {
+    let mut group = Group::new();
+    group.write(0, b"data").unwrap();
+    let role = group.patch(0, 1).0;
+    let has_data = |group: &mut Group| {
+        let request = MapStripes { inode: INODE.0, first_stripe: 0, lease_generation: group.generation };
+        group.call(role, Operation::MapStripes(request), &[]).unwrap().0.has_data
+    };
+    assert_eq!(has_data(&mut group)[..2], [true, false]);
+    group.disks[role.index()].spoil(&file::name(INODE, 2), sidecar::row_offset(0), true);
+    assert_eq!(has_data(&mut group)[..2], [true, true]);
 }
 
 #[test]

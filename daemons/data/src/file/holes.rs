@@ -37,7 +37,7 @@ impl StoredFile {
             if end <= start {
                 return Ok(with_space);
             }
-            if let Some(index) = self.map_sums(role, start..end)?.iter().position(|has_sum| *has_sum) {
+            if let Some(index) = self.map_sums(role, start..end).iter().position(|has_sum| *has_sum) {
                 return Ok(Some(start + index as u64));
             }
             stripe = end;
@@ -48,7 +48,7 @@ impl StoredFile {
     /// Whether each stripe may have data here.
     pub fn map_stripes(&self, role: Role, stripes: Range<u64>) -> io::Result<Vec<bool>> {
         let rotation = Rotation::of(self.inode);
-        let mut has_data = self.map_sums(role, stripes.clone())?;
+        let mut has_data = self.map_sums(role, stripes.clone());
         // By part, the answer to the last question. It holds for every offset up to itself.
         let mut next_data = [None; 2];
         for (stripe, has_data) in stripes.zip(&mut has_data).filter(|(_, has_sum)| !**has_sum) {
@@ -64,18 +64,24 @@ impl StoredFile {
         Ok(has_data)
     }
 
-    /// Whether each stripe has a checksum here that is not 0.
-    fn map_sums(&self, role: Role, stripes: Range<u64>) -> io::Result<Vec<bool>> {
+    /// Whether each stripe has a checksum here that is not 0. If they cannot be read, any may have one.
+    fn map_sums(&self, role: Role, stripes: Range<u64>) -> Vec<bool> {
         let rotation = Rotation::of(self.inode);
         let start = sidecar::row_offset(stripes.start);
         let length = (sidecar::row_offset(stripes.end + sidecar::ROW_STRIPES) - start) as usize;
-        let mut rows = self.read_raw(SIDECAR, start, length)?;
+        let mut rows = match self.read_raw(SIDECAR, start, length) {
+            Ok(rows) => rows,
+            Err(error) => {
+                tracing::error!(inode = %self.inode, %error, "cannot read from the disk");
+                return stripes.map(|_| true).collect();
+            }
+        };
         rows.resize(length, 0);
         let has_sum = |stripe| {
             let (part, offset) = rotation.segment(role, stripe);
             let index = (sum_offset(part, offset / BLOCK) - start) as usize;
             !is_zero(&rows[index..index + SEGMENT_SUM_BYTES])
         };
-        Ok(stripes.map(has_sum).collect())
+        stripes.map(has_sum).collect()
     }
 }
