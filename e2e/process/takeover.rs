@@ -12,6 +12,7 @@ use rustix::io::Errno;
 use rustix::process::Signal;
 
 use crate::harness::{Cluster, Lasting, Mount, assert_holds, noise, refusal, wait_until};
+use crate::posix::pages::with_first_byte;
 use crate::posix::{errno, open, volume_used_bytes, with_first_byte_stored};
 
 /// Ends the workers, even if they are waiting for a client that will never come.
@@ -129,6 +130,32 @@ fn an_upgrade_under_load_loses_nothing() {
     last.sort_by_key(|round| round % 100);
     let expected: Vec<_> = last.into_iter().flat_map(|round| noise(round.into(), 100_000)).collect();
     assert_holds(&cluster.root.join("large"), &expected);
+}
+
+#[test]
+fn an_upgrade_loses_no_write_to_a_page_that_a_mapping_is_changing() {
+    let cluster = Cluster::start(&[]);
+    let mut lasting = Lasting::new(&cluster);
+    let path = lasting.mount.join("page");
+    let mapped = open(&path);
+    mapped.set_len(4096).unwrap();
+    let write_only = File::options().write(true).open(&path).unwrap();
+    let lost = AtomicU32::new(0);
+    with_first_byte(&mapped, |byte| {
+        let write_and_check = |_: &Path, round: u32| {
+            write_only.write_all_at(&round.to_le_bytes(), 100).unwrap();
+            let mut found = [0; 4];
+            mapped.read_exact_at(&mut found, 100).unwrap();
+            // A panic would end the mount, and so give the other worker SIGBUS.
+            lost.fetch_add((u32::from_le_bytes(found) != round).into(), Ordering::Relaxed);
+        };
+        let store = |_: &Path, round: u32| {
+            byte.store(round as u8, Ordering::SeqCst);
+            thread::yield_now();
+        };
+        lasting.replace_under(&cluster, Signal::TERM, &[&write_and_check, &store]);
+    });
+    assert_eq!(lost.into_inner(), 0);
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use cpfs_proto::mutation::Change;
 use cpfs_proto::request::Operation;
-use cpfs_proto::{Allocate, ByteRange, FileKind, SetAttributes, SetXattr};
+use cpfs_proto::{Allocate, ByteRange, FileKind, SetAttributes, SetXattr, Time};
 
 use crate::layout::LAYOUT_XATTR;
 use crate::write::Turn;
@@ -20,10 +20,20 @@ impl Client {
         self.state.lock().attributes(inode)
     }
 
+    /// Of an inode that the caller holds. One that was made before feature level 2 has none.
+    pub fn birth_time(&self, inode: u64) -> Result<Option<Time>> {
+        Ok(self.state.lock().node(inode)?.inode.birth_time)
+    }
+
     pub async fn set_attributes(self: &Arc<Self>, set: SetAttributes) -> Result<Attributes> {
         if set.size.is_some() || set.mtime.is_some() {
             let shrinks = |size: u64| set.size.is_some_and(|wanted| wanted < size);
-            self.change_content(set.inode, shrinks, Change::SetAttributes(set)).await?;
+            let _turn = self.change_content(set.inode, shrinks, Change::SetAttributes(set)).await?;
+            if let Some(size) = set.size
+                && let Some(watch) = self.state.lock().page_watch(set.inode)
+            {
+                watch.note_truncation(size);
+            }
         } else {
             self.mutate(Change::SetAttributes(set)).await?;
         }
@@ -49,8 +59,11 @@ impl Client {
         let allocate = || self.with_space(|| self.change_content(inode, |_| true, change.clone()));
         let turn = match allocate().await {
             Err(Errno::DQUOT) => {
-                let allocated = self.state.lock().node(inode)?.inode.allocated;
-                self.make_room((range.end - range.start).saturating_sub(allocated)).await?;
+                let record = self.state.lock().node(inode)?.inode.clone();
+                let growth = (range.end - range.start).saturating_sub(record.allocated);
+                self.make_room(growth.saturating_mul(record.charged_copies())).await?;
+                // This has shard 0 tell the file's shard what the other shards have freed.
+                self.usage().await?;
                 allocate().await?
             }
             allocated => allocated?,

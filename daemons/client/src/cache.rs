@@ -34,8 +34,6 @@ pub struct Attributes {
     pub atime: Time,
     pub mtime: Time,
     pub ctime: Time,
-    /// Absent for an inode that was made before feature level 2.
-    pub birth_time: Option<Time>,
     /// For how long a kernel may keep these, unless it is told sooner.
     pub lifetime: Duration,
 }
@@ -128,7 +126,6 @@ impl Node {
             atime,
             mtime,
             ctime,
-            birth_time: self.inode.birth_time,
             lifetime,
         }
     }

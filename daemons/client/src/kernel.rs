@@ -174,7 +174,7 @@ impl Client {
     }
 
     /// After a lock is granted on a file. It may guard any other, so none may keep older pages.
-    pub(crate) async fn evict_for_lock(&self, inode: u64) {
+    pub(crate) async fn evict_for_lock(self: &Arc<Self>, inode: u64) {
         let (own, all) = {
             let mut state = self.state.lock();
             self.evict_suspects(&mut state);
@@ -183,7 +183,7 @@ impl Client {
         // One that takes longer is behind a read of another file, which waits for a dead client.
         timeout(PATIENCE, join_all(all)).await.ok();
         join_all(own).await;
-        timeout(PATIENCE, self.refresh_sizes()).await.ok();
+        self.refresh_sizes().await;
     }
 
     /// A rename holds its directories, so it outlasts any eviction of its names. The kernel then moves

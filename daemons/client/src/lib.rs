@@ -131,6 +131,8 @@ struct State {
     suspects: BTreeSet<u64>,
     /// Files that are open for appending, and whose size the kernel may have wrong.
     doubted_sizes: BTreeSet<u64>,
+    /// Those whose size has been asked for, and is overdue. No lock waits for them.
+    overdue_sizes: BTreeSet<u64>,
     evictions: Evictions,
     /// Files that were lately made, from the oldest, with when.
     newborn: VecDeque<(Instant, u64)>,
@@ -149,6 +151,8 @@ struct State {
     interrupted: Interrupted,
     /// For a successor, which would not know of anything that was put off.
     is_leaving: bool,
+    /// It is about to stop taking calls, and new writes are left for its successor.
+    is_holding_writes: bool,
 }
 
 impl State {
@@ -163,6 +167,7 @@ impl State {
             tokens: Tokens::default(),
             suspects: BTreeSet::new(),
             doubted_sizes: BTreeSet::new(),
+            overdue_sizes: BTreeSet::new(),
             evictions: Evictions::default(),
             newborn: VecDeque::new(),
             writing: BTreeSet::new(),
@@ -177,6 +182,7 @@ impl State {
             inheritance: Inheritance::default(),
             interrupted: Interrupted::default(),
             is_leaving: false,
+            is_holding_writes: false,
         }
     }
 }

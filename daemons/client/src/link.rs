@@ -12,6 +12,9 @@ use tokio::sync::{mpsc, oneshot};
 use crate::succession::current_call;
 use crate::{Errno, Trail};
 
+/// The errors after which a call may send its mutation again. A successor must not take one for the call's outcome.
+pub(crate) const RETRIED_ERRORS: [Errno; 4] = [Errno::AGAIN, Errno::NOBUFS, Errno::NOSPC, Errno::DQUOT];
+
 struct Pending {
     operation: Operation,
     /// The call from the kernel that it is for, or 0.
@@ -101,9 +104,7 @@ impl Link {
 
     pub fn answer(&mut self, reply: Reply, trail: &mut Trail) {
         if let Some(pending) = self.pending.remove(&reply.id) {
-            if pending.call == 0
-                || [Errno::AGAIN, Errno::NOBUFS].map(Errno::raw_os_error).contains(&reply.errno)
-            {
+            if pending.call == 0 || RETRIED_ERRORS.map(Errno::raw_os_error).contains(&reply.errno) {
                 self.recorded.remove(&reply.id);
                 trail.remove::<MutationRow>(reply.id);
             }
@@ -165,4 +166,35 @@ impl Link {
 
 fn change_of(operation: &Operation) -> Option<&Change> {
     if let Operation::Mutation(mutation) = operation { mutation.change.as_ref() } else { None }
+}
+
+#[cfg(test)]
+mod tests {
+    use cpfs_proto::{Create, Mutation};
+
+    use super::*;
+
+    /// How many mutations a successor would find, after a call's create has had this answer.
+    fn recorded_after(errno: Errno) -> usize {
+        let folder = tempfile::tempdir().unwrap();
+        let mut trail = Trail::new(folder.path().join("trail"));
+        let mut link = Link::new(0);
+        let (stream, _sent) = mpsc::unbounded_channel();
+        link.attach(stream, &mut trail);
+
+        let change = Some(Change::Create(Create::default()));
+        let mutation = Some(Mutation { change, ..Mutation::default() });
+        let row = MutationRow { call: 7, mutation, ..MutationRow::default() };
+        link.repeat(1, row, oneshot::channel().0);
+        link.transmit(1, &mut trail);
+        link.answer(Reply { id: 1, errno: errno.raw_os_error(), ..Reply::default() }, &mut trail);
+        trail.all::<MutationRow>().unwrap().len()
+    }
+
+    #[test]
+    fn a_refusal_for_want_of_room_is_not_handed_over_as_a_calls_outcome() {
+        assert_eq!(recorded_after(Errno::EXIST), 1);
+        assert_eq!(recorded_after(Errno::NOSPC), 0);
+        assert_eq!(recorded_after(Errno::DQUOT), 0);
+    }
 }

@@ -27,11 +27,12 @@ pub(crate) struct HeldLocks {
     order: Arc<tokio::sync::Mutex<()>>,
 }
 
-/// A request for a lock that the server has yet to answer.
+/// A request for a lock that the server has yet to answer, or whose grant is being undone.
 struct LockRequest {
     inode: u64,
     owner: u64,
-    /// Its owner is a process, which has closed the file since.
+    handle: HandleId,
+    /// Its owner has closed the file since.
     has_closed: bool,
 }
 
@@ -40,21 +41,40 @@ struct LockRequest {
 pub(crate) struct LockRequests(BTreeMap<u64, LockRequest>);
 
 impl LockRequests {
-    fn begin(&mut self, lock: &Lock) -> u64 {
+    fn begin(&mut self, handle: HandleId, &Lock { inode, owner, .. }: &Lock) -> u64 {
         let number = self.0.last_key_value().map_or(0, |(last, _)| last + 1);
-        self.0.insert(number, LockRequest { inode: lock.inode, owner: lock.owner, has_closed: false });
+        self.0.insert(number, LockRequest { inode, owner, handle, has_closed: false });
         number
     }
 
-    fn note_close(&mut self, inode: u64, owner: u64) {
+    fn note_close(&mut self, is_closed: impl Fn(&LockRequest) -> bool) {
         for request in self.0.values_mut() {
-            request.has_closed |= request.inode == inode && request.owner == owner;
+            request.has_closed |= is_closed(request);
         }
     }
 
-    /// Returns whether its owner has closed the file meanwhile.
-    fn end(&mut self, number: u64) -> bool {
-        self.0.remove(&number).is_some_and(|request| request.has_closed)
+    fn has_closed(&self, number: u64) -> bool {
+        self.0.get(&number).is_some_and(|request| request.has_closed)
+    }
+
+    /// Whether an earlier request with this lock's owner number has lost its owner. The kernel reuses those
+    /// numbers, so undoing that request would release this lock too.
+    fn follows_closed(&self, number: u64, lock: &Lock) -> bool {
+        let mut earlier = self.0.range(..number).map(|(_, request)| request);
+        earlier
+            .any(|request| request.has_closed && request.inode == lock.inode && request.owner == lock.owner)
+    }
+}
+
+/// Takes a request off the list when its call ends.
+struct Listed<'a> {
+    client: &'a Client,
+    number: u64,
+}
+
+impl Drop for Listed<'_> {
+    fn drop(&mut self) {
+        self.client.state.lock().lock_requests.0.remove(&self.number);
     }
 }
 
@@ -141,14 +161,13 @@ impl Client {
         if lock.kind() == LockKind::Unlock {
             return self.unlock(lock, None).await;
         }
-        let request = self.state.lock().lock_requests.begin(&lock);
-        let granted = self.acquire(handle, lock, wait).await;
-        let is_ownerless = {
-            let mut state = self.state.lock();
-            let has_closed = state.lock_requests.end(request);
-            has_closed || !state.handles.contains_key(&handle)
-        };
-        granted?;
+        let number = self.state.lock().lock_requests.begin(handle, &lock);
+        let _listed = Listed { client: self, number };
+        while self.state.lock().lock_requests.follows_closed(number, &lock) {
+            tokio::time::sleep(RELEASE_POLL).await;
+        }
+        self.acquire(handle, lock, wait).await?;
+        let is_ownerless = self.state.lock().lock_requests.has_closed(number);
         if is_ownerless && is_unobserved() {
             // Its caller was killed, and the close that would have released it has gone by.
             return self.unlock(whole_file(lock.inode, lock.owner), Some(handle)).await;
@@ -194,13 +213,17 @@ impl Client {
 
     /// A process that closes any descriptor of a file loses its fcntl locks on it.
     pub async fn unlock_owner(self: &Arc<Self>, inode: u64, owner: u64) -> Result {
-        self.state.lock().lock_requests.note_close(inode, owner);
+        self.state
+            .lock()
+            .lock_requests
+            .note_close(|request| request.inode == inode && request.owner == owner);
         self.unlock(whole_file(inode, owner), None).await
     }
 
     pub(crate) async fn unlock_handle(self: &Arc<Self>, inode: u64, handle: HandleId) -> Result {
         let owners: Vec<_> = {
-            let state = self.state.lock();
+            let mut state = self.state.lock();
+            state.lock_requests.note_close(|request| request.handle == handle);
             let owners =
                 state.nodes.get(&inode).and_then(|node| node.locks.as_ref()).map(|locks| &locks.handles);
             owners

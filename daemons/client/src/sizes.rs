@@ -4,9 +4,17 @@
 //! last saw, and does not ask again. So it is made to ask when a lock is granted, which may guard any file.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::join_all;
+use tokio::time::timeout;
 
 use crate::cache::Node;
 use crate::{Client, State};
+
+/// A size that takes longer to learn is that of a file whose writer has died.
+const SIZE_TIME: Duration = Duration::from_secs(1);
 
 impl Node {
     pub fn is_open_for_append(&self) -> bool {
@@ -30,21 +38,42 @@ impl Client {
         self.state.lock().note_append(inode);
     }
 
-    pub(crate) async fn refresh_sizes(&self) {
+    pub(crate) async fn refresh_sizes(self: &Arc<Self>) {
+        // The kernel asks for one file after another, so it must not be given one that is stuck.
+        let doubted: Vec<_> = {
+            let state = self.state.lock();
+            state.doubted_sizes.difference(&state.overdue_sizes).copied().collect()
+        };
+        join_all(doubted.into_iter().map(|inode| self.learn_size(inode))).await;
         let versions: BTreeMap<_, _> = {
             let state = self.state.lock();
-            let doubted = state.doubted_sizes.iter();
+            let doubted = state.doubted_sizes.difference(&state.overdue_sizes);
             doubted.filter_map(|inode| Some((*inode, state.nodes.get(inode)?.data_version))).collect()
         };
         if versions.is_empty() {
             return;
         }
-        self.kernel.refresh_sizes(versions.keys().copied().collect()).await;
+        if timeout(SIZE_TIME, self.kernel.refresh_sizes(versions.keys().copied().collect())).await.is_err() {
+            return;
+        }
         let mut state = self.state.lock();
         for (inode, version) in versions {
             if state.leased(inode).is_some_and(|node| node.data_version == version) {
                 state.doubted_sizes.remove(&inode);
             }
+        }
+    }
+
+    /// Asks the server for a file's attributes. If it is slow to answer, the file is overdue until it has.
+    async fn learn_size(self: &Arc<Self>, inode: u64) {
+        let client = self.clone();
+        let mut asking = Box::pin(async move {
+            client.refresh(inode).await.ok();
+            client.state.lock().overdue_sizes.remove(&inode);
+        });
+        if timeout(SIZE_TIME, &mut asking).await.is_err() {
+            self.state.lock().overdue_sizes.insert(inode);
+            self.spawn(asking);
         }
     }
 }

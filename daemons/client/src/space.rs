@@ -18,10 +18,20 @@ pub(crate) const LONGEST_WAIT: Duration = Duration::from_secs(15);
 /// A kernel lets a deleted file go this soon after its last close, unless it has another use for it.
 const FORGET_TIME: Duration = Duration::from_millis(500);
 
+tokio::task_local! {
+    static MAY_WAIT: bool;
+}
+
+/// Runs calls to data servers. Unless `may_wait`, their refusal for want of room is final at once.
+pub(crate) async fn waiting_if<Work: Future>(may_wait: bool, work: Work) -> Work::Output {
+    MAY_WAIT.scope(may_wait, work).await
+}
+
 /// What a data server's refusal for want of room waits for.
 pub(crate) fn await_for(client: Weak<Client>) -> AwaitSpace {
     Box::new(move |first_refused| {
-        let client = client.upgrade();
+        let may_wait = MAY_WAIT.try_get().unwrap_or(true);
+        let client = client.upgrade().filter(|_| may_wait);
         async move {
             let Some(client) = client else { return false };
             client.await_space(first_refused).await

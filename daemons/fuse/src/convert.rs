@@ -65,8 +65,8 @@ pub fn attributes(attributes: &Attributes, numbering: Numbering) -> FileAttr {
     }
 }
 
-pub fn statx(file: &Attributes, numbering: Numbering) -> StatxAttr {
-    StatxAttr { btime: file.birth_time.map(Time::into), ..attributes(file, numbering).into() }
+pub fn statx(file: &Attributes, birth_time: Option<Time>, numbering: Numbering) -> StatxAttr {
+    StatxAttr { btime: birth_time.map(Time::into), ..attributes(file, numbering).into() }
 }
 
 /// Every count fits 32 bits, or a 32-bit program would get EOVERFLOW. So a large volume has large blocks.

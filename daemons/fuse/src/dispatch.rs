@@ -5,7 +5,7 @@ use std::task::{Context, Waker};
 use std::time::Instant;
 
 use bytes::Bytes;
-use cpfs_client::{Attributes, Client, Entries, Errno, Found, Lock, Opened, Result, Usage};
+use cpfs_client::{Attributes, Client, Entries, Errno, Found, Lock, Opened, Result, Time, Usage};
 use cpfs_net::monitor::{counters, latencies};
 use fuser::{Generation, INodeNo, ReplyEmpty, ReplyEntry, ReplyXattr, Request, RequestId};
 use prometheus::{HistogramVec, IntCounterVec};
@@ -54,6 +54,7 @@ impl Answer for () {}
 impl Answer for u32 {}
 impl Answer for u64 {}
 impl Answer for Attributes {}
+impl Answer for (Attributes, Option<Time>) {}
 impl Answer for Bytes {}
 impl Answer for Entries {}
 impl Answer for Option<Lock> {}

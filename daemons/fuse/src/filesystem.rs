@@ -166,12 +166,13 @@ impl Filesystem for Adapter {
     ) {
         let call = self.reading("getattr", request, node);
         let numbering = self.numbering;
-        self.run(
-            call,
-            reply,
-            |client| async move { client.attributes(call.inode).await },
-            move |reply, file| reply.statx(&file.lifetime, &convert::statx(&file, numbering)),
-        );
+        let work = |client: Arc<Client>| async move {
+            let file = client.attributes(call.inode).await?;
+            Ok((file, client.birth_time(call.inode)?))
+        };
+        self.run(call, reply, work, move |reply, (file, birth_time)| {
+            reply.statx(&file.lifetime, &convert::statx(&file, birth_time, numbering))
+        });
     }
 
     fn setattr(
@@ -431,7 +432,10 @@ impl Filesystem for Adapter {
     ) {
         let call = self.changing("flush", request, node);
         let work = |client: Arc<Client>| async move {
-            client.flush(handle_id(handle)).await.and(client.unlock_owner(call.inode, owner.0).await)
+            // The unlock takes its place at once. A caller that is killed meanwhile leaves its owner number to another.
+            let unlock = client.unlock_owner(call.inode, owner.0);
+            let (flushed, unlocked) = tokio::join!(client.flush(handle_id(handle)), unlock);
+            flushed.and(unlocked)
         };
         self.run(call, reply, work, done);
     }

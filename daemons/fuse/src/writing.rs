@@ -1,6 +1,7 @@
 //! The parts of writing that the kernel leaves to a FUSE filesystem.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::BytesMut;
 use cpfs_client::{Client, HandleId, Kernel, Opened, Position, Result, Route};
@@ -47,16 +48,17 @@ impl Write {
 }
 
 pub async fn write(client: Arc<Client>, kernel: Arc<FuseKernel>, write: Write) -> Result<u32> {
+    let came_at = Instant::now();
     let route = write.route();
     let Write { inode, handle, offset, bytes, reasons, flags, caller } = write;
     if route == Route::Mapping {
-        let range = client.write_by(route, handle_id(handle), Position::At(offset), bytes).await?;
+        let range = client.write_by(route, came_at, handle_id(handle), Position::At(offset), bytes).await?;
         return Ok((range.end - range.start) as u32);
     }
     let is_privileged = !reasons.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
     privileges::drop_for_write(&client, &kernel, inode, caller, is_privileged).await?;
     let position = if flags.contains(OFlags::APPEND) { Position::End } else { Position::At(offset) };
-    let range = client.write_by(route, handle_id(handle), position, bytes).await?;
+    let range = client.write_by(route, came_at, handle_id(handle), position, bytes).await?;
     if route == Route::Cached && range.start != offset {
         // O_APPEND was set after the open. This call holds a page, so it cannot wait for the eviction.
         drop(kernel.evict_pages(inode, 0..u64::MAX));

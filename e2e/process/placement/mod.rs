@@ -20,6 +20,15 @@ pub fn set(path: &Path, name: &str, value: &str) -> Result<(), Errno> {
     setxattr(path, name, value.as_bytes(), XattrFlags::empty())
 }
 
+/// Makes a folder whose files all go to one group.
+pub fn pinned_folder(parent: &Path, name: &str, group: u64) -> PathBuf {
+    let folder = parent.join(name);
+    fs::create_dir(&folder).unwrap();
+    set(&folder, PLACEMENT, "hash").unwrap();
+    set(&folder, "user.CPFS.ranges", &format!("0-ffffffff={group}")).unwrap();
+    folder
+}
+
 fn copies_of(path: &Path) -> Vec<Vec<u64>> {
     let layout = layout(path);
     let mut copies: Vec<Vec<u64>> = serde_json::from_value(layout["copies"].clone()).unwrap();

@@ -1,15 +1,19 @@
 //! Rebalance and drain.
 
 use std::fs::{self, File};
+use std::io::{Seek, Write};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::process::Command;
 use std::thread;
+use std::time::Duration;
 
 use rustix::io::Errno;
 use serde_json::json;
 
-use super::{PLACEMENT, add_group, copies_of, groups_of, layout, rebalance, servers, set, stored};
+use super::{
+    PLACEMENT, add_group, copies_of, groups_of, layout, pinned_folder, rebalance, servers, set, stored,
+};
 use crate::harness::{
     Cluster, Process, assert_holds, cpfs, noise, refusal, run, succeed, wait_until, write_durably,
 };
@@ -118,6 +122,53 @@ fn a_drain_says_when_the_rest_has_no_room_and_goes_on_when_it_has() {
     drain(&cluster, 0);
     assert_eq!(groups_of(&file), [2]);
     assert_holds(&cluster.mount(&[]).join("file"), &bytes);
+}
+
+#[test]
+fn a_write_does_not_wait_for_room_on_the_group_that_its_file_is_moving_to() {
+    let cluster = Cluster::start(&[]);
+    let path = cluster.root.join("moving");
+    let moving = File::create(&path).unwrap();
+    moving.write_all_at(b"the rest of this stripe is a hole", 0).unwrap();
+    moving.write_all_at(&noise(1, 1 << 20), 128 << 10).unwrap();
+    moving.sync_all().unwrap();
+    let mut churned = File::create(cluster.root.join("churned")).unwrap();
+    add_group(&cluster, &["--capacity", "66Mi"]);
+    let full = pinned_folder(&cluster.root, "full", 1);
+    let mut waiting = File::create(full.join("waiting")).unwrap();
+    // The move stops after its first stripe. A file with two names is left where it is.
+    fs::hard_link(cluster.root.join("churned"), cluster.root.join("twin")).unwrap();
+    set(&cluster.root, PLACEMENT, "hash").unwrap();
+    set(&cluster.root, "user.CPFS.ranges", "0-ffffffff=1").unwrap();
+    cluster.run(&["config", "set", "rebalance-rate", "1"]);
+    let _rebalance = Process::spawn(&mut cluster.cpfs(&["rebalance"]), &cluster.scratch);
+    wait_until("the first stripe to be copied", || !stored(&cluster, 1, &path).concat().is_empty());
+
+    let mut filler = File::create(full.join("filler")).unwrap();
+    let grow = |file: &mut File| file.write_all(&noise(2, 1 << 20)).and_then(|()| file.sync_all());
+    assert!((0..64).any(|_| grow(&mut filler).is_err()));
+    drop(filler);
+
+    let mut churn = || {
+        grow(&mut churned).unwrap();
+        churned.set_len(0).unwrap();
+        churned.rewind().unwrap();
+        thread::sleep(Duration::from_millis(200));
+    };
+    churn();
+    thread::scope(|scope| {
+        // Space is being freed all the time, so this write to the full group waits.
+        let waiter = scope.spawn(|| grow(&mut waiting));
+        churn();
+        let writer = scope.spawn(|| moving.write_all_at(b"more", 64 << 10).and_then(|()| moving.sync_all()));
+        while !writer.is_finished() {
+            churn();
+        }
+        writer.join().unwrap().unwrap();
+        assert!(!waiter.is_finished());
+        fs::remove_file(full.join("filler")).unwrap();
+        waiter.join().unwrap().unwrap();
+    });
 }
 
 #[test]

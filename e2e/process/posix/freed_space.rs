@@ -4,17 +4,21 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::thread;
+use std::time::Duration;
 
 use rustix::fs::{FallocateFlags, Mode, OFlags, fallocate};
 use rustix::io::Errno;
 
-use super::{errno, open};
-use crate::harness::{Cluster, with_own_descriptors};
+use super::{errno, open, volume_used_bytes};
+use crate::harness::{Cluster, succeed, wait_until, with_own_descriptors};
+use crate::placement::pinned_folder;
 use crate::shards::sharded;
 
 /// The quota has room for one such file, and not for two.
 const FILE_BYTES: usize = 3 << 20;
 const QUOTA: &str = "4Mi";
+/// Long enough for a closed file's write lease to end, and for every shard to hear of its size.
+const SETTLE_TIME: Duration = Duration::from_secs(2);
 
 /// Returns the file, still open.
 fn write_file(path: &Path) -> io::Result<File> {
@@ -123,4 +127,61 @@ fn a_call_that_waits_for_space_holds_up_no_write_that_fits() {
         fs::remove_file(other.join("kept")).unwrap();
         assert_eq!(waiter.join().unwrap(), Ok(()));
     });
+}
+
+/// Each file is counted before it is deleted, so the server itself refuses the next `fallocate` at first.
+fn allocate_after_deletes(mount: &Path, copies: u64) {
+    for index in 0..6 {
+        let folder = mount.join(index.to_string());
+        fs::create_dir(&folder).unwrap();
+        let path = folder.join("file");
+        assert_eq!(fallocate(open(&path), FallocateFlags::empty(), 0, FILE_BYTES as u64), Ok(()));
+        drop(write_file(&path).unwrap());
+        thread::sleep(SETTLE_TIME);
+        wait_until("the file to be counted", || volume_used_bytes(mount) == copies * FILE_BYTES as u64);
+        fs::remove_file(path).unwrap();
+    }
+}
+
+#[test]
+fn fallocate_waits_for_room_for_every_copy() {
+    let cluster = Cluster::start(&[]);
+    succeed(cluster.dev("add-group").args(["--pool", "west"]));
+    cluster.run(&["volume", "create", "small", "--quota", "10Mi", "--placement", "balanced=default,west"]);
+    let mount = cluster.mount(&["--volume", "small"]);
+    with_own_descriptors(|| allocate_after_deletes(&mount, 2));
+}
+
+#[test]
+fn fallocate_waits_for_what_another_shard_frees() {
+    let cluster = sharded(&[]);
+    cluster.run(&["volume", "create", "small", "--quota", QUOTA]);
+    let mount = cluster.mount(&["--volume", "small"]);
+    with_own_descriptors(|| allocate_after_deletes(&mount, 1));
+}
+
+#[test]
+fn a_write_gets_the_space_of_very_many_small_files_though_some_are_on_a_group_that_is_down() {
+    // More than the server lists as garbage. Together they leave no room for a large file.
+    const FILES_PER_GROUP: u64 = 300;
+    let cluster = Cluster::start(&["--groups", "3"]);
+    cluster.run(&["volume", "create", "small", "--quota", QUOTA]);
+    let mount = cluster.mount(&["--volume", "small"]);
+    let kept = pinned_folder(&mount, "kept", 0);
+    let deleted = mount.join("deleted");
+    fs::create_dir(&deleted).unwrap();
+    for group in 0..3 {
+        let folder = pinned_folder(&deleted, &group.to_string(), group);
+        for index in 0..FILES_PER_GROUP {
+            fs::write(folder.join(index.to_string()), "data").unwrap();
+        }
+    }
+    thread::sleep(SETTLE_TIME);
+    wait_until("the files to be counted", || volume_used_bytes(&mount) == 3 * FILES_PER_GROUP * 4096);
+    cluster.kill("data-2-0");
+    cluster.kill("data-2-1");
+    cluster.wait_for_status("/groups/2/phase", "Pending");
+
+    fs::remove_dir_all(deleted).unwrap();
+    write_file(&kept.join("large")).unwrap();
 }

@@ -9,12 +9,13 @@ mod freed_space;
 mod holes;
 mod idmapped;
 pub mod inode_numbers;
+mod killed_waiters;
 mod limits;
 mod locks;
 mod many_files;
 mod memory;
 mod offsets;
-mod pages;
+pub mod pages;
 mod permissions;
 mod setgid;
 mod sharing;
@@ -25,7 +26,11 @@ mod stale_names;
 use std::fs::{self, File, OpenOptions};
 use std::io;
 use std::path::Path;
+use std::sync::Arc;
 
+use cpfs_client::{Client, Kernel, Options};
+use cpfs_net::LocalHost;
+use cpfs_net::config::Config;
 use rustix::io::Errno;
 use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 
@@ -35,6 +40,13 @@ use crate::harness::{Cluster, Mount};
 fn two_mounts() -> (Mount, Cluster) {
     let cluster = Cluster::start(&[]);
     (cluster.mount(&[]), cluster)
+}
+
+/// A client with no mount, for a test that plays the kernel's part to choose the order of calls.
+async fn library_client(cluster: &Cluster, kernel: Arc<dyn Kernel>) -> Arc<Client> {
+    let Config { meta, credential, .. } = Config::load(&cluster.dir.join("client.yaml")).unwrap();
+    let options = Options { meta, volume: "default".to_owned(), buffer_bytes: 4 << 20, zone: None };
+    Client::connect(LocalHost::with(credential), options, kernel).await.unwrap()
 }
 
 /// For reading and writing, made if need be.

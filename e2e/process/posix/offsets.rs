@@ -6,6 +6,7 @@ use std::io::{Seek, Write};
 use rustix::fs::{FlockOperation, fcntl_lock, flock};
 
 use super::{open, two_mounts};
+use crate::harness::with_own_descriptors;
 
 const RECORD: &[u8] = b"0123456789";
 
@@ -51,4 +52,20 @@ fn under_a_lock_the_offset_after_an_append_follows_what_other_mounts_did() {
             take_turns(&logs, &lock_files, lock, &name);
         }
     }
+}
+
+#[test]
+fn a_file_whose_other_writer_has_died_does_not_spoil_the_offsets_in_another() {
+    let (other, cluster) = two_mounts();
+    let mut dying = cluster.mount(&[]);
+    with_own_descriptors(|| {
+        let mut options = OpenOptions::new();
+        options.append(true).create(true);
+        let _stuck = options.open(cluster.root.join("stuck")).unwrap();
+        let logs = [&*cluster.root, &*other].map(|mount| options.open(mount.join("log")).unwrap());
+        let mut last_written = options.open(dying.join("stuck")).unwrap();
+        last_written.write_all(RECORD).unwrap();
+        dying.client.kill();
+        take_turns(&logs, &logs, |file, how| flock(file, how), "a log beside a stuck one");
+    });
 }

@@ -4,7 +4,7 @@ use std::fs;
 use std::process::Command;
 
 use crate::harness::{Caller, Cluster, Handler, Process, give_time_to_go_wrong, noise, wait_until};
-use crate::placement::set;
+use crate::placement::pinned_folder;
 
 /// More than the kernel lets a mount have in the background, unless the mount asks for more.
 const READERS: usize = 80;
@@ -12,12 +12,8 @@ const READERS: usize = 80;
 #[test]
 fn reads_that_wait_for_a_pending_group_do_not_hold_up_those_of_another() {
     let cluster = Cluster::start(&["--groups", "2"]);
-    for (group, name) in ["healthy", "stuck"].into_iter().enumerate() {
-        let folder = cluster.root.join(name);
-        fs::create_dir(&folder).unwrap();
-        set(&folder, "user.CPFS.placement", "hash").unwrap();
-        set(&folder, "user.CPFS.ranges", &format!("0-ffffffff={group}")).unwrap();
-    }
+    pinned_folder(&cluster.root, "healthy", 0);
+    pinned_folder(&cluster.root, "stuck", 1);
     let bytes = noise(1, 300_000);
     let original = cluster.scratch.join("original");
     fs::write(&original, &bytes).unwrap();

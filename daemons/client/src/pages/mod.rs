@@ -10,6 +10,8 @@
 //!
 //! A write through the page cache can pass a page by as well, if the page is evicted and fetched again while
 //! the write is on its way. So can punching a hole, whose overlay is zeros.
+//!
+//! A successor gets no overlays, so a client that is leaving first holds writes back until it has none.
 
 mod overlay;
 
@@ -19,7 +21,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use self::overlay::{Overlay, intersection};
 use crate::cache::Node;
@@ -30,6 +32,9 @@ const OPEN_TIME: Duration = Duration::from_secs(1);
 /// An eviction that has taken this long may be waiting for the write's own answer. A write through the page cache
 /// may hold its last page, and O_DIRECT writes may keep the kernel from sending the read that holds one.
 const EVICTION_TIME: Duration = Duration::from_millis(20);
+/// A write that keeps a leaving client waiting for this long is for a group that is down.
+const LEAVING_TIME: Duration = Duration::from_secs(2);
+const LEAVING_POLL: Duration = Duration::from_millis(1);
 /// Past this many, the oldest fetch is forgotten.
 const MOST_FETCHES: usize = 64;
 
@@ -96,6 +101,13 @@ impl PageWatch {
         stale
     }
 
+    /// The file has been cut to this size.
+    pub fn note_truncation(&mut self, size: u64) {
+        for overlay in self.overlays.values_mut() {
+            overlay.leave_out(&(size..u64::MAX));
+        }
+    }
+
     fn add_overlay(&mut self, overlay: Overlay) -> u64 {
         self.last_overlay += 1;
         self.overlays.insert(self.last_overlay, overlay);
@@ -104,6 +116,10 @@ impl PageWatch {
 }
 
 impl Node {
+    fn has_overlays(&self) -> bool {
+        self.writer.as_ref().is_some_and(|writer| !writer.pages.overlays.is_empty())
+    }
+
     /// Whether a mapping may have stored bytes that the kernel has not written back.
     pub fn may_have_dirty_pages(&self) -> bool {
         self.has_pages && self.writer.as_ref().is_some_and(|writer| writer.handles > 0)
@@ -113,6 +129,14 @@ impl Node {
 impl State {
     pub fn page_watch(&mut self, inode: u64) -> Option<&mut PageWatch> {
         Some(&mut self.nodes.get_mut(&inode)?.writer.as_mut()?.pages)
+    }
+
+    /// Whether a write that has just come is left for the successor. While its file has an overlay it cannot be,
+    /// since it may hold the page that is being evicted.
+    pub fn holds_back_write(&self, inode: u64, route: Route) -> bool {
+        self.is_holding_writes
+            && route != Route::Mapping
+            && !self.nodes.get(&inode).is_some_and(|node| node.has_overlays())
     }
 
     /// Steps 1 and 2, at the moment when a write is taken. Returns the number of its overlay, if it needs one.
@@ -166,6 +190,7 @@ impl Client {
         offset: u64,
         length: u32,
     ) -> Result<Bytes> {
+        let mut last_earlier_overlay = 0;
         let inode = {
             let mut state = self.state.lock();
             let inode = state.handle(handle)?.inode;
@@ -175,13 +200,19 @@ impl Client {
             let may_be_evicting = node.is_open_for_append();
             if let Some(watch) = state.page_watch(inode) {
                 watch.note_fetch(offset..offset.saturating_add(length.into()), may_be_evicting);
+                last_earlier_overlay = watch.last_overlay;
             }
             inode
         };
         let pages = self.read_direct(handle, offset, length).await?;
         if let Some(watch) = self.state.lock().page_watch(inode) {
-            for overlay in watch.overlays.values_mut() {
-                overlay.note_fetched(offset, &pages);
+            for (number, overlay) in &mut watch.overlays {
+                if *number <= last_earlier_overlay {
+                    // The pages have that write, or what has replaced it since.
+                    overlay.leave_out(&(offset..offset + pages.len() as u64));
+                } else {
+                    overlay.note_fetched(offset, &pages);
+                }
             }
         }
         Ok(pages)
@@ -205,6 +236,19 @@ impl Client {
             step.await;
         } else if timeout(EVICTION_TIME, &mut step).await.is_err() {
             self.spawn(step);
+        }
+    }
+
+    /// Takes no more writes but those of mappings, and waits for the overlays to go.
+    pub(crate) async fn finish_overlays(&self) {
+        self.state.lock().is_holding_writes = true;
+        let is_finished = || {
+            let state = self.state.lock();
+            state.quota.writes_in_progress == 0 && !state.nodes.values().any(|node| node.has_overlays())
+        };
+        let began = Instant::now();
+        while began.elapsed() < LEAVING_TIME && !is_finished() {
+            sleep(LEAVING_POLL).await;
         }
     }
 

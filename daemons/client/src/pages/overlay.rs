@@ -37,14 +37,16 @@ impl Overlay {
 
     /// If `pages` have the write, a program can see it there and then store over it. That store must stand.
     pub fn note_fetched(&mut self, start: u64, pages: &[u8]) {
-        let Some(shared) = intersection(&self.range, &(start..start + pages.len() as u64)) else { return };
-        let fetched = &pages[indices(&shared, start)];
-        let has_write = match &self.bytes {
-            Some(bytes) => *fetched == bytes[indices(&shared, self.range.start)],
-            None => fetched.iter().all(|byte| *byte == 0),
-        };
-        if has_write {
-            self.leave_out(&shared);
+        let range = start..start + pages.len() as u64;
+        for shared in self.stale.clone().iter().filter_map(|stale| intersection(stale, &range)) {
+            let fetched = &pages[indices(&shared, start)];
+            let has_write = match &self.bytes {
+                Some(bytes) => *fetched == bytes[indices(&shared, self.range.start)],
+                None => fetched.iter().all(|byte| *byte == 0),
+            };
+            if has_write {
+                self.leave_out(&shared);
+            }
         }
     }
 

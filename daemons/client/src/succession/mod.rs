@@ -36,6 +36,7 @@ pub(crate) use self::calls::{Interrupted, current_call};
 pub use self::trail::Trail;
 use crate::cache::Node;
 use crate::handles::Handle;
+use crate::link::RETRIED_ERRORS;
 use crate::session::{ROOT_SHARD, Session, home_of};
 use crate::{Access, Client, Errno, Error, HandleId, Kernel, Options, Result, State};
 
@@ -158,7 +159,7 @@ impl Client {
             (call, kind, outcome)
         });
         for (call, kind, outcome) in join(join_all(outcomes), self.abandon_leases()).await.0 {
-            if !matches!(outcome, Err(Errno::AGAIN | Errno::NOBUFS)) {
+            if !outcome.as_ref().is_err_and(|errno| RETRIED_ERRORS.contains(errno)) {
                 self.state.lock().interrupted.outcomes.entry(call).or_default().push_back((kind, outcome));
             }
         }
@@ -219,6 +220,7 @@ impl Client {
             state.evictions.of_pages()
         };
         join_all(written_back).await;
+        self.finish_overlays().await;
         stop_calls();
         loop {
             self.settle_all().await;

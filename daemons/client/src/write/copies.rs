@@ -16,7 +16,7 @@ use cpfs_proto::{Inode, Outdate, Refusal};
 use futures::future::try_join_all;
 use tokio_util::sync::CancellationToken;
 
-use crate::Client;
+use crate::{Client, space};
 
 /// After the metadata service has refused to outdate a copy.
 const PAUSE: Duration = Duration::from_millis(500);
@@ -77,6 +77,8 @@ impl Client {
         target: &Target,
         work: impl Future<Output = Result<T, DataError>>,
     ) -> Result<Option<(u32, T)>, DataError> {
+        // The write can do without a copy that is still being filled.
+        let work = space::waiting_if(target.copy.is_current(), work);
         let error = tokio::select! {
             biased;
             () = target.outdated.cancelled() => return Ok(None),

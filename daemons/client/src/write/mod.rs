@@ -103,13 +103,14 @@ impl Client {
         position: Position,
         bytes: BytesMut,
     ) -> Result<Range<u64>> {
-        self.write_by(Route::Cached, handle, position, bytes).await
+        self.write_by(Route::Cached, Instant::now(), handle, position, bytes).await
     }
 
-    /// Likewise, for a caller that has a page cache.
+    /// Likewise, for a caller that has a page cache. `came_at` is when the write reached the caller.
     pub async fn write_by(
         self: &Arc<Self>,
         route: Route,
+        came_at: Instant,
         handle: HandleId,
         position: Position,
         bytes: BytesMut,
@@ -117,13 +118,15 @@ impl Client {
         let inode = {
             let mut state = self.state.lock();
             let inode = state.handle(handle)?.inode;
-            state.quota.writes_in_progress += 1;
             if position == Position::End {
                 state.note_append(inode);
             }
-            inode
+            let is_taken = !state.holds_back_write(inode, route);
+            state.quota.writes_in_progress += usize::from(is_taken);
+            is_taken.then_some(inode)
         };
-        let mut write = Write { handle, position, route, came_at: Instant::now(), bytes, overlay: None };
+        let Some(inode) = inode else { return std::future::pending().await };
+        let mut write = Write { handle, position, route, came_at, bytes, overlay: None };
         let written = self.lease_and_write(&mut write).await;
         self.state.lock().quota.writes_in_progress -= 1;
         if let Some(overlay) = write.overlay {

@@ -13,7 +13,7 @@ use crate::store::keys;
 const ORPHANS_PER_VOLUME: usize = 512;
 /// A client that still holds a new orphan after this long has it open.
 const RELEASE_TIME: Duration = Duration::from_secs(2);
-/// Garbage that has not shrunk for this long is on a group that is down, and nobody waits for it.
+/// Garbage that has not shrunk for this long is stuck, and nobody waits for it.
 const STALL_TIME: Duration = Duration::from_secs(10);
 /// How long it may take a full group's servers to hear that all of them have room.
 const NEWS_TIME: Duration = Duration::from_secs(3);
@@ -24,6 +24,14 @@ struct VolumeGarbage {
     /// Each with the time when it was listed.
     orphans: BTreeMap<u64, Instant>,
     last_removed: Option<Instant>,
+    /// The reaper's scans that must end before every orphan that did not fit the list has been seen again.
+    scans_owed: u8,
+}
+
+impl VolumeGarbage {
+    fn has_room(&self) -> bool {
+        self.orphans.len() < ORPHANS_PER_VOLUME
+    }
 }
 
 /// The garbage of this shard, by volume.
@@ -39,7 +47,15 @@ impl Garbage {
         let Some(garbage) = self.volumes.get(&volume) else { return false };
         let is_recent = |time: &Instant| now < *time + STALL_TIME;
         let is_shrinking = !garbage.orphans.is_empty() && garbage.last_removed.iter().any(is_recent);
-        is_shrinking || garbage.orphans.values().any(is_recent)
+        let may_list_more = garbage.scans_owed > 0 && garbage.has_room();
+        is_shrinking || may_list_more || garbage.orphans.values().any(is_recent)
+    }
+
+    /// The reaper has come to the last orphan, and begins again with the first.
+    pub fn note_end_of_scan(&mut self) {
+        for garbage in self.volumes.values_mut() {
+            garbage.scans_owed = garbage.scans_owed.saturating_sub(1);
+        }
     }
 
     /// Each with its volume.
@@ -54,7 +70,7 @@ impl Garbage {
         for garbage in self.volumes.values_mut() {
             garbage.orphans.retain(|orphan, listed| now < *listed + RELEASE_TIME || !is_held(*orphan));
         }
-        self.volumes.retain(|_, garbage| !garbage.orphans.is_empty());
+        self.volumes.retain(|_, garbage| !garbage.orphans.is_empty() || garbage.scans_owed > 0);
     }
 
     /// For an inode that has been given a name, or is gone.
@@ -79,11 +95,17 @@ impl Garbage {
         self.last_freed = Some(now);
     }
 
-    fn wants(&self, volume: u64, orphan: u64) -> bool {
-        let has_room = |garbage: &VolumeGarbage| garbage.orphans.len() < ORPHANS_PER_VOLUME;
-        self.volumes
-            .get(&volume)
-            .is_none_or(|garbage| has_room(garbage) && !garbage.orphans.contains_key(&orphan))
+    /// Whether an orphan can be added to its volume's list. If the list is full, that is remembered.
+    fn offer(&mut self, volume: u64, orphan: u64) -> bool {
+        let Some(garbage) = self.volumes.get_mut(&volume) else { return true };
+        if garbage.orphans.contains_key(&orphan) {
+            return false;
+        }
+        if !garbage.has_room() {
+            // The scan that is under way may have passed it already.
+            garbage.scans_owed = 2;
+        }
+        garbage.has_room()
     }
 }
 
@@ -93,7 +115,7 @@ impl Coordinator {
         let rows = self.store.rows.read();
         for number in inodes {
             let Some(volume) = rows.get(&keys::orphan(number))? else { continue };
-            if !self.garbage.wants(volume, number) {
+            if !self.garbage.offer(volume, number) {
                 continue;
             }
             let Some(inode) = rows.get(&keys::inode(number))? else { continue };
@@ -126,7 +148,23 @@ mod tests {
 
     fn garbage_of(orphans: &[u64], listed: Instant) -> Garbage {
         let orphans = orphans.iter().map(|orphan| (*orphan, listed)).collect();
-        Garbage { volumes: [(1, VolumeGarbage { orphans, last_removed: None })].into(), last_freed: None }
+        let garbage = VolumeGarbage { orphans, ..VolumeGarbage::default() };
+        Garbage { volumes: [(1, garbage)].into(), ..Garbage::default() }
+    }
+
+    #[test]
+    fn what_did_not_fit_the_list_is_waited_for_until_a_whole_scan_has_passed() {
+        let now = Instant::now();
+        let listed: Vec<_> = (1..=ORPHANS_PER_VOLUME as u64).collect();
+        let mut garbage = garbage_of(&listed, now);
+        assert!(!garbage.offer(1, 9999));
+        garbage.note_removed(&listed, now);
+        for _ in 0..2 {
+            garbage.drop_held(|_| false, now);
+            assert!(garbage.is_in(1, now));
+            garbage.note_end_of_scan();
+        }
+        assert!(!garbage.is_in(1, now));
     }
 
     #[test]

@@ -61,6 +61,9 @@ impl Coordinator {
             orphans.into_iter().map(|(key, volume)| (key.number(0), volume)).collect();
         orphans.retain(|number, _| !self.caches.is_held(*number));
         self.note_garbage(orphans.keys().copied())?;
+        if self.reaper.next == 0 {
+            self.garbage.note_end_of_scan();
+        }
         self.garbage.drop_held(|number| self.caches.is_held(number), self.now);
         // A write may be waiting for the garbage, and the scan may take many passes to reach it.
         orphans.extend(self.garbage.orphans());
