@@ -5,9 +5,12 @@
 mod access;
 mod copies;
 mod group;
+mod ids;
 mod inode;
 mod levels;
 mod names;
+mod required;
+mod retry;
 mod shards;
 mod time;
 
@@ -19,3 +22,5 @@ mod generated {
 pub use generated::*;
 pub use inode::{FileKind, PERMISSION_BITS, SETGID, SETUID};
 pub use levels::decode_exactly;
+pub use required::{MissingField, required};
+pub use retry::Retry;

@@ -1,6 +1,10 @@
-//! CRC32C over 4 KiB blocks, and XOR.
+//! CRC32C over 4 KiB blocks.
 
 use std::sync::LazyLock;
+
+// Its released path.
+#[doc(hidden)]
+pub use crate::parity::xor_into;
 
 pub const BLOCK_BYTES: usize = 4096;
 
@@ -24,13 +28,6 @@ pub fn block_sum(block: &[u8]) -> u32 {
             padded[..length].copy_from_slice(block);
             crc32c(&padded) ^ *ZEROS_CRC
         }
-    }
-}
-
-/// XORs `source` into the start of `target`, as far as the shorter goes.
-pub fn xor_into(target: &mut [u8], source: &[u8]) {
-    for (target, source) in target.iter_mut().zip(source) {
-        *target ^= source;
     }
 }
 

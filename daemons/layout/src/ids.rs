@@ -1,8 +1,8 @@
-//! The numbers that name inodes, groups and servers.
+//! The numbers that name inodes, sessions, volumes, groups and servers.
 
 use std::fmt;
 
-/// A 12-bit bucket, an 8-bit shard and a 44-bit counter. It is never reused.
+/// An inode's number: a 12-bit bucket, an 8-bit shard and a 44-bit counter. It is never reused.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct InodeNumber(pub u64);
 
@@ -14,6 +14,11 @@ impl InodeNumber {
     pub fn new(bucket: u32, shard: u8, counter: u64) -> Option<Self> {
         let prefix = u64::from(bucket % Self::BUCKETS) << 8 | u64::from(shard);
         (counter >> Self::COUNTER_BITS == 0).then_some(Self(prefix << Self::COUNTER_BITS | counter))
+    }
+
+    /// Reads a field in which 0 stands for no inode.
+    pub fn nonzero(field: u64) -> Option<Self> {
+        (field != 0).then_some(Self(field))
     }
 
     pub fn bucket(self) -> u32 {
@@ -57,6 +62,59 @@ impl fmt::Debug for InodeNumber {
     }
 }
 
+/// The number of a client's session with one shard. The shard never reuses it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct SessionNumber(pub u64);
+
+impl SessionNumber {
+    /// Reads a field in which 0 stands for no session.
+    pub fn nonzero(field: u64) -> Option<Self> {
+        (field != 0).then_some(Self(field))
+    }
+}
+
+impl fmt::Display for SessionNumber {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(formatter)
+    }
+}
+
+/// A volume's number. Shard 0 gives it out, and never reuses it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct VolumeNumber(pub u64);
+
+impl VolumeNumber {
+    /// Reads a field in which 0 stands for no volume.
+    pub fn nonzero(field: u64) -> Option<Self> {
+        (field != 0).then_some(Self(field))
+    }
+}
+
+impl fmt::Display for VolumeNumber {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(formatter)
+    }
+}
+
+impl From<u64> for InodeNumber {
+    fn from(field: u64) -> Self {
+        Self(field)
+    }
+}
+
+impl From<u64> for SessionNumber {
+    fn from(field: u64) -> Self {
+        Self(field)
+    }
+}
+
+impl From<u64> for VolumeNumber {
+    fn from(field: u64) -> Self {
+        Self(field)
+    }
+}
+
+/// The number of a group of data servers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct GroupId(pub u32);
 

@@ -7,9 +7,10 @@ pub mod levels;
 pub mod limits;
 pub mod locks;
 pub mod names;
+pub mod parity;
 pub mod partitions;
 pub mod placement;
 pub mod spans;
 pub mod stripe;
 
-pub use ids::{GroupId, InodeNumber, Role};
+pub use ids::{GroupId, InodeNumber, Role, SessionNumber, VolumeNumber};
