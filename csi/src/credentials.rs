@@ -50,7 +50,8 @@ async fn renew(
     else {
         return Ok(());
     };
-    let (volume, old) = (VolumeId::parse(&format!("{cluster}/{volume}"))?, old.credential);
+    let volume = VolumeId::parse(&format!("{cluster}/{volume}"))?;
+    let old = old.credential;
     if !known.contains_key(&volume.cluster) {
         known.insert(volume.cluster.clone(), clusters.config(&volume.cluster).await?);
     }

@@ -43,7 +43,8 @@ pub async fn problems(clusters: &Clusters, id: &VolumeId) -> Result<Vec<Problem>
 
 fn of_cluster(status: &ClusterStatus) -> Vec<Problem> {
     let groups = |phase| status.groups.iter().filter(|group| group.phase() == phase).count();
-    let (down, degraded) = (groups(Phase::Pending), groups(Phase::Degraded));
+    let down = groups(Phase::Pending);
+    let degraded = groups(Phase::Degraded);
     if !status.serving || degraded + groups(Phase::Ready) == 0 {
         return vec![inaccessible("NotServing", "the cluster is not serving files; see `cpfs status`")];
     }

@@ -64,7 +64,8 @@ enum Role {
 }
 
 async fn run(arguments: Arguments) -> Result<(), ServeError> {
-    let (shutdown, health) = (daemon::shutdown_on_signal().map_err(ServeError::Signals)?, Health::default());
+    let shutdown = daemon::shutdown_on_signal().map_err(ServeError::Signals)?;
+    let health = Health::default();
     let clusters = async { kube::Client::try_default().await.map(Clusters::new) };
     monitor::serve(arguments.metrics_listen, health.clone())?;
     match arguments.role {

@@ -20,7 +20,8 @@ impl MountOptions {
         let mut options = Self::default();
         for name in entries.iter().flat_map(|entry| entry.split(',')).map(str::trim) {
             if !options.restrict(name.as_bytes()) && !IMPLIED.contains(&name) {
-                let (name, known) = (name.to_owned(), format!("ro, noexec, {}", IMPLIED.join(", ")));
+                let name = name.to_owned();
+                let known = format!("ro, noexec, {}", IMPLIED.join(", "));
                 return Err(Error::UnknownMountOption { name, known });
             }
         }

@@ -104,7 +104,8 @@ mod tests {
 
     #[test]
     fn a_path_cannot_leave_the_kubelets_folder() {
-        let (root, elsewhere) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+        let root = tempfile::tempdir().unwrap();
+        let elsewhere = tempfile::tempdir().unwrap();
         let root = root.path();
         std::os::unix::fs::symlink(elsewhere.path(), root.join("link")).unwrap();
         let outside = [root.to_owned(), root.join("a/../../b"), root.join("link/a"), "relative/a".into()];

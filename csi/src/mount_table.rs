@@ -25,7 +25,8 @@ pub fn at(path: &Path) -> Result<Option<Mount>, Error> {
 
 /// Whether the filesystem that is mounted at a path is also mounted at another.
 pub fn is_bound_elsewhere(path: &Path, device: &str) -> Result<bool, Error> {
-    let (table, own) = (fs::read(TABLE).map_err(Error::system("read", TABLE))?, escape(path));
+    let table = fs::read(TABLE).map_err(Error::system("read", TABLE))?;
+    let own = escape(path);
     Ok(newest_first(&table).any(|(point, mount)| mount.device == device && point != own))
 }
 

@@ -120,7 +120,8 @@ impl NodeService {
     }
 
     async fn health(&self, request: &NodeHealthRequest) -> Result<HealthResponse, Error> {
-        let (id, path) = (VolumeId::parse(&request.volume_id)?, &request.volume_publish_path);
+        let id = VolumeId::parse(&request.volume_id)?;
+        let path = &request.volume_publish_path;
         let is_mounted = self.is_mounted(path);
         let mut problems = match health::problems(&self.clusters, &id).await {
             // The kubelet would take an error to mean that nothing has changed.

@@ -54,7 +54,8 @@ impl Stager {
 
     /// Needs neither the mounter nor the cluster.
     pub async fn unstage(&self, volume: &VolumeId, staging: &MountPoint) -> Result<(), Error> {
-        let (_turn, dir) = (self.take_turn(volume).await, self.mounts.dir_of(volume));
+        let _turn = self.take_turn(volume).await;
+        let dir = self.mounts.dir_of(volume);
         match dir.read::<Order>(ORDER).map_err(unusable(&dir))? {
             Some(order) if order.staging != staging.path() => staging.detach(),
             _ => dismantle(&dir, staging).await,
@@ -140,7 +141,8 @@ impl Stager {
             credentials::issue(&self.clusters.config(&volume.cluster).await?, volume, read_only).await?;
         dismantle(dir, staging).await?;
         staging.prepare()?;
-        let (cluster, volume) = (volume.cluster.to_string(), volume.name.clone());
+        let cluster = volume.cluster.to_string();
+        let volume = volume.name.clone();
         let zone = self.clusters.zone_of(&self.node_name).await;
         let order = Order { cluster, volume, staging: staging.path().to_owned(), zone };
         dir.create().map_err(unusable(dir))?;
@@ -151,7 +153,8 @@ impl Stager {
 
 async fn dismantle(dir: &StateDir, staging: &MountPoint) -> Result<(), Error> {
     dir.erase(ORDER).map_err(unusable(dir))?;
-    let (began, mut signals) = (Instant::now(), SIGNALS.into_iter().peekable());
+    let began = Instant::now();
+    let mut signals = SIGNALS.into_iter().peekable();
     loop {
         // A client that was starting may mount at any moment until it has gone.
         let is_gone = dir.remove().map_err(unusable(dir))?;

@@ -36,7 +36,8 @@ impl Cluster {
 
     /// Likewise, with any build of `cpfs`.
     pub fn start_of(program: &str, scratch: Scratch, flags: &[&str]) -> Self {
-        let (dir, root) = (scratch.join("cluster"), scratch.join("root"));
+        let dir = scratch.join("cluster");
+        let root = scratch.join("root");
         Self { dev_up: dev_up(program, &scratch, flags), dir, root, scratch }
     }
 
@@ -91,7 +92,8 @@ impl Cluster {
     /// Waits, through any outage, for a value at a JSON pointer of the status. Returns that status.
     #[track_caller]
     pub fn wait_for_status(&self, pointer: &str, value: impl Into<Value>) -> Value {
-        let (value, mut status) = (value.into(), Value::Null);
+        let value = value.into();
+        let mut status = Value::Null;
         let reached = poll(|| {
             status = serde_json::from_slice(&run(&mut self.cpfs(&["status", "--json"])).stdout)
                 .unwrap_or_default();

@@ -30,7 +30,8 @@ fn client(program: &str, cluster: &Cluster, dir: &StateDir) -> Command {
 }
 
 fn successor(program: &str, cluster: &Cluster, dir: &StateDir, mount: &Path) -> (Process, PathBuf) {
-    let (cue, mut command) = (cluster.scratch.unique("cue"), Command::new("sh"));
+    let cue = cluster.scratch.unique("cue");
+    let mut command = Command::new("sh");
     command.args(["-c", r#"echo waiting; until [ -e "$0" ]; do sleep 0.02; done; exec "$@""#]).arg(&cue);
     let client = client(program, cluster, dir);
     command.arg(client.get_program()).args(client.get_args()).arg(mount);
@@ -51,7 +52,8 @@ impl Lasting {
 
     /// With any build of `cpfs`.
     pub fn of(program: &str, cluster: &Cluster) -> Self {
-        let (dir, runtime) = (StateDir::new(cluster.scratch.unique("state")), Runtime::new().unwrap());
+        let dir = StateDir::new(cluster.scratch.unique("state"));
+        let runtime = Runtime::new().unwrap();
         dir.create().unwrap();
         let mut mount = Mount::new(&mut client(program, cluster, &dir), &cluster.scratch);
         wait_until_mounted(&mut mount.client);

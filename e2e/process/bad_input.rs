@@ -28,7 +28,8 @@ fn meta(credential: &Path, dir: &Path, peers: &str) -> Command {
 
 #[test]
 fn bad_flags_create_nothing() {
-    let (scratch, (_listener, taken)) = (Scratch::new(), silent_address());
+    let scratch = Scratch::new();
+    let (_listener, taken) = silent_address();
     let keys = Scratch::new();
     make_credentials(&keys, &taken);
     let cases: [(&str, &[&str]); 25] = [
@@ -100,10 +101,12 @@ fn bad_configs_are_named_with_their_fault() {
 
 #[test]
 fn a_directory_with_other_things_in_it_is_left_alone() {
-    let (scratch, (_listener, address)) = (Scratch::new(), silent_address());
+    let scratch = Scratch::new();
+    let (_listener, address) = silent_address();
     let keys = Scratch::new();
     make_credentials(&keys, &address);
-    let (file, credential) = (scratch.join("thesis.tex"), keys.join("server.pem"));
+    let file = scratch.join("thesis.tex");
+    let credential = keys.join("server.pem");
     fs::write(&file, "years of work").unwrap();
     let before = snapshot(&scratch);
     for dir in [&*scratch, &file] {
@@ -128,8 +131,10 @@ fn dev_up_refuses_a_plan_that_it_cannot_read_and_a_mount_over_itself() {
 
 #[test]
 fn a_disk_serves_only_its_own_role_in_its_own_cluster() {
-    let (mut owner, stranger) = (Cluster::start(&[]), Cluster::start(&[]));
-    let (disk, address) = (owner.dir.join("data-0-1"), stranger.address("meta-0-0", "listen"));
+    let mut owner = Cluster::start(&[]);
+    let stranger = Cluster::start(&[]);
+    let disk = owner.dir.join("data-0-1");
+    let address = stranger.address("meta-0-0", "listen");
     let credential = stranger.server_credential();
     refusal(&mut data(&credential, &disk, &address, "1"), &["in use"]);
     owner.dev_up.stop();

@@ -53,7 +53,8 @@ fn synced_files_survive_the_killing_of_every_process() {
 #[test]
 fn deleting_files_gives_their_space_back() {
     let cluster = Cluster::start(&[]);
-    let (path, length) = (cluster.root.join("file"), 4 << 20);
+    let path = cluster.root.join("file");
+    let length = 4 << 20;
     write_durably(&path, &noise(1, length));
     wait_until("the data and its parity to be counted", || {
         cluster.status()["groups"][0]["usedBytes"].as_u64().unwrap() >= length as u64 * 5 / 4

@@ -66,7 +66,8 @@ fn servers_are_alive_at_once_ready_when_they_can_serve_and_stop_on_sigterm() {
 #[test]
 fn a_mount_flushes_an_open_file_and_unmounts_on_sigterm() {
     let cluster = Cluster::start(&[]);
-    let (mount, bytes) = (cluster.mount(&["--buffer", "8Mi"]), noise(1, 200_000));
+    let mount = cluster.mount(&["--buffer", "8Mi"]);
+    let bytes = noise(1, 200_000);
     assert_eq!(mount_type(&mount).as_deref(), Some("fuse.cpfs"));
     let mut file = File::create(mount.join("file")).unwrap();
     file.write_all(&bytes).unwrap();

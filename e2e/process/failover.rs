@@ -16,7 +16,8 @@ fn role_pointer(server: &str) -> String {
 fn work_goes_on_and_takes_effect_once_when_the_active_metadata_server_is_killed() {
     const FILES: usize = 120;
     let cluster = Cluster::start(&["--meta-replicas", "3"]);
-    let (active, done) = (cluster.active_meta(), AtomicUsize::new(0));
+    let active = cluster.active_meta();
+    let done = AtomicUsize::new(0);
     let content = |number: usize| noise(number as u64, 5000);
     let mut held = File::create(cluster.root.join("held")).unwrap();
     held.write_all(b"before ").unwrap();

@@ -71,8 +71,8 @@ fn every_fixture_opens_whole() {
 fn a_directory_or_a_backup_of_a_later_version_is_refused_and_left_alone() {
     for server in ["meta-0-0", "data-0-0"] {
         let scratch = unpack(&fixtures().join("format-1.tar.gz"));
-        let (dir, identity) =
-            (scratch.join("cluster").join(server), scratch.join(format!("cluster/{server}/identity.json")));
+        let dir = scratch.join("cluster").join(server);
+        let identity = scratch.join(format!("cluster/{server}/identity.json"));
         let mut fields: serde_json::Value = serde_json::from_slice(&fs::read(&identity).unwrap()).unwrap();
         fields["version"] = 1000.into();
         fs::write(identity, fields.to_string()).unwrap();

@@ -31,7 +31,8 @@ fn a_new_cluster_is_creating_until_its_first_group_is_created() {
     let port = tokio::net::TcpSocket::new_v4().unwrap();
     port.set_reuseaddr(true).unwrap();
     port.bind("127.0.0.1:0".parse().unwrap()).unwrap();
-    let (address, config) = (port.local_addr().unwrap().to_string(), scratch.join("client.yaml"));
+    let address = port.local_addr().unwrap().to_string();
+    let config = scratch.join("client.yaml");
     make_credentials(&scratch, &address);
     let credential = scratch.join("server.pem");
     let mut command = cpfs(&["meta", "--replica=0", "--peers", &address, "--listen", &address, "--dir"]);

@@ -19,7 +19,8 @@ fn expected_files(cluster: &Cluster, path: &Path, bytes: &[u8]) -> BTreeMap<Path
     let inode = full_inode_number(path);
     let groups = json(cpfs(&["layout"]).arg(path))["copies"][0].as_array().unwrap().clone();
     let local = |group: usize, server: usize, suffix: char| {
-        let (role, name) = ((server + (inode % 5) as usize) % 5, format!("{inode:016x}"));
+        let role = (server + (inode % 5) as usize) % 5;
+        let name = format!("{inode:016x}");
         cluster.dir.join(format!("data-{}-{role}/{}/{name}.{suffix}", groups[group], &name[..3]))
     };
     let mut files = BTreeMap::new();
@@ -29,7 +30,8 @@ fn expected_files(cluster: &Cluster, path: &Path, bytes: &[u8]) -> BTreeMap<Path
         );
     }
     for (number, segment) in bytes.chunks(SEGMENT).enumerate() {
-        let (group, stripe) = (number / 4 % groups.len(), number / 4 / groups.len());
+        let group = number / 4 % groups.len();
+        let stripe = number / 4 / groups.len();
         let within_group = stripe * 4 + number % 4;
         let data = (local(group, within_group, 'd'), within_group / 5 * SEGMENT);
         let parity = (local(group, stripe * 4 + 4, 'c'), stripe / 5 * SEGMENT);
@@ -62,7 +64,8 @@ fn segments_and_parity_lie_where_the_formulas_put_them() {
     let cluster = Cluster::start(&["--groups", "2"]);
     for (seed, span) in ["1", "2"].into_iter().enumerate() {
         setxattr(&cluster.root, "user.CPFS.ndsg", span.as_bytes(), XattrFlags::empty()).unwrap();
-        let (path, bytes) = (cluster.root.join(span), noise(seed as u64, 12 * STRIPE + SEGMENT + 100));
+        let path = cluster.root.join(span);
+        let bytes = noise(seed as u64, 12 * STRIPE + SEGMENT + 100);
         write_durably(&path, &bytes);
         assert_striped(&cluster, &path, &bytes);
     }
@@ -71,7 +74,8 @@ fn segments_and_parity_lie_where_the_formulas_put_them() {
 #[test]
 fn parity_follows_an_overwrite_a_cut_and_a_write_past_a_hole() {
     let cluster = Cluster::start(&[]);
-    let (path, mut bytes) = (cluster.root.join("file"), noise(1, 7 * STRIPE));
+    let path = cluster.root.join("file");
+    let mut bytes = noise(1, 7 * STRIPE);
     write_durably(&path, &bytes);
     let file = File::options().write(true).open(&path).unwrap();
     let patch = |bytes: &mut Vec<u8>, offset: usize, length: usize| {

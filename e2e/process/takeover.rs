@@ -30,7 +30,8 @@ impl Drop for Stopper<'_> {
 impl Lasting {
     /// Each worker does numbered rounds while clients come and go. Returns how many each did.
     fn replace_under(&mut self, cluster: &Cluster, signal: Signal, workers: &[Worker]) -> Vec<u32> {
-        let (stop, root) = (&AtomicBool::new(false), &self.mount.to_path_buf());
+        let stop = &AtomicBool::new(false);
+        let root = &self.mount.to_path_buf();
         let rounds: Vec<_> = workers.iter().map(|_| AtomicU32::new(0)).collect();
         thread::scope(|scope| {
             let _stopper = Stopper(stop, root);
@@ -81,8 +82,10 @@ fn change_names(root: &Path, round: u32) {
 fn open_files_locks_and_orphans_pass_to_each_successor() {
     let cluster = Cluster::start(&["--meta-replicas", "3"]);
     let mut lasting = Lasting::new(&cluster);
-    let (root, bytes) = (lasting.mount.to_path_buf(), noise(1, 8 << 20));
-    let (locked, orphan) = (open(&root.join("locked")), open(&root.join("orphan")));
+    let root = lasting.mount.to_path_buf();
+    let bytes = noise(1, 8 << 20);
+    let locked = open(&root.join("locked"));
+    let orphan = open(&root.join("orphan"));
     symlink("locked", root.join("link")).unwrap();
     fs::remove_file(root.join("orphan")).unwrap();
     flock(&locked, FlockOperation::LockExclusive).unwrap();
@@ -115,7 +118,8 @@ fn open_files_locks_and_orphans_pass_to_each_successor() {
 fn an_upgrade_under_load_loses_nothing() {
     let cluster = Cluster::start(&[]);
     let mut lasting = Lasting::new(&cluster);
-    let (log, large) = (append(lasting.mount.join("log")), open(&lasting.mount.join("large")));
+    let log = append(lasting.mount.join("log"));
+    let large = open(&lasting.mount.join("large"));
     let workers: [Worker; 3] = [
         &|_, round| (&log).write_all(&round.to_le_bytes()).unwrap(),
         &|_, round| {
@@ -237,7 +241,8 @@ fn so_do_creates_and_one_that_is_interrupted_is_made_once() {
 fn bytes_that_die_with_a_client_fail_their_own_file_and_no_other() {
     let cluster = Cluster::start(&[]);
     let mut lasting = Lasting::new(&cluster);
-    let (mut doomed, mut spared) = (open(&lasting.mount.join("doomed")), open(&lasting.mount.join("spared")));
+    let mut doomed = open(&lasting.mount.join("doomed"));
+    let mut spared = open(&lasting.mount.join("spared"));
     for file in [&mut spared, &mut doomed] {
         file.write_all(b"synced").and_then(|()| file.sync_all()).unwrap();
     }
@@ -263,7 +268,8 @@ fn a_successor_that_comes_too_late_fails_the_handles_that_lost_a_lock() {
     let cluster = Cluster::start(&[]);
     let mut lasting = Lasting::new(&cluster);
     refusal(lasting.client(&cluster).arg(&*lasting.mount), &["is its client"]);
-    let (mut locked, mut idle) = (open(&lasting.mount.join("locked")), open(&lasting.mount.join("idle")));
+    let mut locked = open(&lasting.mount.join("locked"));
+    let mut idle = open(&lasting.mount.join("idle"));
     flock(&locked, FlockOperation::LockExclusive).unwrap();
     lasting.end(Signal::KILL);
     flock(open(&cluster.root.join("locked")), FlockOperation::LockExclusive).unwrap();

@@ -34,7 +34,8 @@ impl Arguments {
     pub fn parse(given: impl Iterator<Item = OsString>) -> Result<Self> {
         let text = |word: OsString| word.into_string().map_err(|word| anyhow!("{word:?} is not UTF-8"));
         let mut given = given.map(text).collect::<Result<Vec<_>>>()?.into_iter();
-        let (mut scope, mut words) = (Scope::default(), Vec::new());
+        let mut scope = Scope::default();
+        let mut words = Vec::new();
         while let Some(word) = given.next() {
             let (flag, attached) = split(&word);
             let slot = match flag {

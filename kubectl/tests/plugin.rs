@@ -92,8 +92,8 @@ fn it_never_guesses_the_cluster() {
 
 #[test]
 fn a_user_of_one_namespace_is_served_from_it() {
-    let (desk, forbidden) =
-        (Desk::new(), ("COMPLAINT", "Error from server (Forbidden): at the cluster scope"));
+    let desk = Desk::new();
+    let forbidden = ("COMPLAINT", "Error from server (Forbidden): at the cluster scope");
     assert!(desk.run("status", &[forbidden]).status.success());
     desk.refuses("status", &[forbidden, ("CLUSTERS", "")], 1, "in the context's namespace");
 }
@@ -108,7 +108,8 @@ fn trouble_with_kubectl_is_passed_on() {
 
 #[test]
 fn it_takes_the_soundest_pod_that_runs() {
-    let (desk, mut pods) = (Desk::new(), "crashed,,False,\n".to_owned());
+    let desk = Desk::new();
+    let mut pods = "crashed,,False,\n".to_owned();
     desk.refuses("status", &[("PODS", &pods)], 1, "no metadata pod of cpfs/main is running");
     for (name, state) in [("unready", "False,"), ("leaving", "True,today"), ("sound", "True,")] {
         pods += &format!("{name},today,{state}\n");

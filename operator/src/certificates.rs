@@ -109,7 +109,8 @@ mod tests {
 
     #[tokio::test]
     async fn while_one_ca_takes_over_from_another_those_a_step_apart_can_always_meet() {
-        let (given, start) = (Authority::generate("test").unwrap().to_text(), SystemTime::now());
+        let given = Authority::generate("test").unwrap().to_text();
+        let start = SystemTime::now();
         let mut custody = Custody::first("test", Wanted::Own, start).unwrap();
         let mut issued = vec![custody.credential(None, Identity::Server, LIFETIME, start).unwrap()];
         for minute in 0..60 {

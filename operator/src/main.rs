@@ -46,7 +46,8 @@ enum Failure {
 }
 
 async fn run(arguments: Arguments) -> Result<(), Failure> {
-    let (shutdown, health) = (daemon::shutdown_on_signal()?, Health::default());
+    let shutdown = daemon::shutdown_on_signal()?;
+    let health = Health::default();
     let mut config = kube::Config::infer().await.map_err(kube::Error::InferConfig)?;
     // A refused eviction would be repeated for minutes, long after the reason for it had passed.
     config.default_retry = false;

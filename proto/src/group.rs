@@ -44,7 +44,8 @@ impl FileState {
 
 impl From<Range<u128>> for Span {
     fn from(Range { start, end }: Range<u128>) -> Self {
-        let (start_high, end_high) = ((start >> 64) as u64, (end >> 64) as u64);
+        let start_high = (start >> 64) as u64;
+        let end_high = (end >> 64) as u64;
         Self { start_high, start_low: start as u64, end_high, end_low: end as u64 }
     }
 }

@@ -17,7 +17,8 @@ pub async fn copy(copier: &Copier, original: &Attributes, copy: u64) -> Result {
     let Copier { from, to, progress, .. } = copier;
     let reader = from.open(original.inode, Access { read: true, write: false })?.handle;
     let writer = to.open(copy, Access { read: false, write: true })?.handle;
-    let (is_sparse, mut offset) = (original.allocated < original.size, 0);
+    let is_sparse = original.allocated < original.size;
+    let mut offset = 0;
     while offset < original.size {
         let start = match from.seek_data(reader, offset).await {
             Err(Errno::NXIO) => break,

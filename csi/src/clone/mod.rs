@@ -58,7 +58,8 @@ impl Place {
     where
         Work: Future<Output = Result<T, CloneError>>,
     {
-        let (meta, volume) = (self.config.meta.clone(), self.id.name.clone());
+        let meta = self.config.meta.clone();
+        let volume = self.id.name.clone();
         let options = Options { meta, volume, buffer_bytes: CLIENT_BUFFER_BYTES, zone: None };
         let client =
             Client::connect(LocalHost::with(self.config.credential.clone()), options, Arc::new(NoKernel))
@@ -103,7 +104,8 @@ async fn keep_if_whole(source: &VolumeId, target: &Place, spec: &VolumeSpec) -> 
     target.admin.create_volume(spec.clone()).await?;
     let decide = |client: Arc<Client>| async move {
         // If we stall and lose the lock, another controller may finish the clone and hand it out.
-        let (session, volume) = (client.session(), Target(client));
+        let session = client.session();
+        let volume = Target(client);
         // The lock of a volume that has been handed out is its users'.
         let stage = match volume.stage().await? {
             Stage::Empty | Stage::Partial => volume.lock().await?,
@@ -130,8 +132,8 @@ async fn require_room(source: &Place, target: &Place, spec: &VolumeSpec) -> Resu
         return Err(CloneError::TooSmall { quota_bytes, least_bytes }.into());
     }
     // The caller tries again and again, and must not fill the cluster each time.
-    let (used_bytes, free_bytes) =
-        (original.used_bytes, free_bytes(&target.admin.status().await?, &spec.pools));
+    let used_bytes = original.used_bytes;
+    let free_bytes = free_bytes(&target.admin.status().await?, &spec.pools);
     if used_bytes > free_bytes { Err(CloneError::NoRoom { used_bytes, free_bytes }.into()) } else { Ok(()) }
 }
 

@@ -81,12 +81,15 @@ impl Clones {
     where
         Located: Future<Output = Result<Config, Error>> + Send,
     {
-        let ((end, ending), progress) = (watch::channel(None), Arc::<Progress>::default());
+        let (end, ending) = watch::channel(None);
+        let progress = Arc::<Progress>::default();
         let task = Task { order: order.clone(), progress: progress.clone(), ending };
-        let (Order { source, target, spec }, turns) = (order, self.turns.clone());
+        let Order { source, target, spec } = order;
+        let turns = self.turns.clone();
         let work = async move {
             let _turn = turns.acquire().await;
-            let (from, to) = (locate(source.cluster.clone()), locate(target.cluster.clone()));
+            let from = locate(source.cluster.clone());
+            let to = locate(target.cluster.clone());
             make(Place::new(source, from.await?)?, Place::new(target, to.await?)?, spec, progress).await
         };
         tokio::spawn(async move {

@@ -30,7 +30,8 @@ pub struct Target(pub Arc<Client>);
 
 impl Target {
     pub async fn stage(&self) -> Result<Stage, CloneError> {
-        let (client, root) = (&self.0, self.0.root());
+        let client = &self.0;
+        let root = self.0.root();
         match optional_xattr(client, root, MARK_XATTR).await.map_err(CloneError::Record)? {
             Some(mark) if mark == COPYING => Ok(Stage::Partial),
             Some(source) => Ok(Stage::Whole(source)),

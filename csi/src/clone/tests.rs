@@ -98,7 +98,8 @@ struct Volume(Arc<Client>);
 
 impl Volume {
     async fn make(&self, directory: u64, name: impl AsRef<[u8]>, mode: u32) -> u64 {
-        let (name, target) = (Bytes::copy_from_slice(name.as_ref()), "../nowhere".into());
+        let name = Bytes::copy_from_slice(name.as_ref());
+        let target = "../nowhere".into();
         let create =
             Create { directory, name, mode, uid: 7, gid: 8, device: 0x103, target, ..Default::default() };
         self.0.create(create).await.unwrap().attributes.inode
@@ -118,7 +119,8 @@ impl Volume {
     }
 
     async fn set_xattr(&self, inode: u64, name: &'static [u8], value: Option<&[u8]>) {
-        let (name, value) = (name.into(), value.map(Bytes::copy_from_slice));
+        let name = name.into();
+        let value = value.map(Bytes::copy_from_slice);
         self.0.set_xattr(SetXattr { inode, name, value, ..Default::default() }).await.unwrap();
     }
 
@@ -137,7 +139,9 @@ impl Volume {
 
     /// All that a clone keeps, by path, with each file's first 8 MiB.
     async fn describe(&self) -> BTreeMap<Vec<u8>, (String, Bytes)> {
-        let (client, mut described, mut first_paths) = (&self.0, BTreeMap::new(), HashMap::new());
+        let client = &self.0;
+        let mut described = BTreeMap::new();
+        let mut first_paths = HashMap::new();
         let mut waiting = BTreeMap::from([(Vec::new(), client.root())]);
         while let Some((path, inode)) = waiting.pop_first() {
             let it = client.attributes(inode).await.unwrap();
@@ -147,8 +151,8 @@ impl Volume {
                 xattrs.insert(name.clone(), client.xattr(inode, &name).await.unwrap());
             }
             let facts = (it.mode, it.uid, it.gid, it.links, it.device, it.size, it.atime, it.mtime);
-            let (first, link) =
-                (first_paths.entry(inode).or_insert(path.clone()), client.read_link(inode).await);
+            let first = first_paths.entry(inode).or_insert(path.clone());
+            let link = client.read_link(inode).await;
             let content =
                 if is(&it, FileKind::File) { self.read(inode, 0, 8 * MIB).await } else { Bytes::new() };
             described.insert(path.clone(), (format!("{facts:?} {xattrs:?} {first:?} {link:?}"), content));
@@ -166,7 +170,8 @@ impl Volume {
     }
 
     async fn assert_same_as(&self, other: &Self) {
-        let (own, others) = (self.describe().await, other.describe().await);
+        let own = self.describe().await;
+        let others = other.describe().await;
         assert_eq!(own.keys().collect::<Vec<_>>(), others.keys().collect::<Vec<_>>());
         for ((path, own), other) in own.iter().zip(others.values()) {
             assert_eq!(own.0, other.0, "{}", path.escape_ascii());
@@ -292,7 +297,8 @@ fn holes_take_no_room() {
 fn a_wide_and_deep_tree_is_copied_after_its_call_has_ended_and_through_restarts_of_servers() {
     with_groups(1, async |bench| {
         let source = &bench.source().await;
-        let (root, mut directory) = (source.0.root(), source.0.root());
+        let root = source.0.root();
+        let mut directory = source.0.root();
         futures::future::join_all((0..1500).map(|number| source.make(root, number.to_string(), FILE))).await;
         for _ in 0..100 {
             directory = source.make(directory, "below", DIRECTORY).await;
@@ -300,7 +306,8 @@ fn a_wide_and_deep_tree_is_copied_after_its_call_has_ended_and_through_restarts_
         }
         source.0.settle_all().await;
 
-        let (clones, mut restarts) = (Clones::new(Duration::from_millis(20)), vec![0, 3]);
+        let clones = Clones::new(Duration::from_millis(20));
+        let mut restarts = vec![0, 3];
         let locate = || {
             let config = config_of(bench.servers);
             move |_| ready(Ok(config.clone()))
@@ -385,7 +392,8 @@ fn a_repeated_call_leaves_a_whole_clone_alone() {
 #[test]
 fn an_unfinished_clone_is_made_again_once_its_controller_has_gone() {
     with_groups(1, async |bench| {
-        let (source, half) = (bench.source().await, bench.unfinished().await);
+        let source = bench.source().await;
+        let half = bench.unfinished().await;
         Target(half.0.clone()).begin().await.unwrap();
         half.file(half.0.root(), "file", &[(0, 10)]).await;
 
@@ -401,7 +409,8 @@ fn an_unfinished_clone_is_made_again_once_its_controller_has_gone() {
 #[test]
 fn a_controller_that_was_overtaken_cannot_call_the_clone_whole() {
     with_groups(1, async |bench| {
-        let (source, stale) = (bench.source().await, Target(bench.unfinished().await.0));
+        let source = bench.source().await;
+        let stale = Target(bench.unfinished().await.0);
         assert_eq!(bench.clone(order("v0", "copy")).await, Ok(()));
         assert!(stale.begin().await.is_err() && stale.finish(&id("other")).await.is_err());
         assert_eq!(bench.clone(order("v0", "copy")).await, Ok(()));
@@ -440,11 +449,12 @@ fn a_clone_that_is_refused_or_fails_leaves_no_volume() {
 fn files_may_vanish_during_a_copy_but_the_source_may_not() {
     with_groups(1, async |bench| {
         let source = &bench.source().await;
-        let (root, names) = (source.0.root(), (0..400).map(|number| number.to_string()));
+        let root = source.0.root();
+        let names = (0..400).map(|number| number.to_string());
         futures::future::join_all(names.clone().map(|name| source.make(root, name, DIRECTORY))).await;
         let begin = async || {
-            let (to, progress) =
-                (bench.open(&bench.servers.new_volume(0).await).await, Arc::<Progress>::default());
+            let to = bench.open(&bench.servers.new_volume(0).await).await;
+            let progress = Arc::<Progress>::default();
             let copying = tokio::spawn(tree::copy(bench.open("v0").await.0, to.0.clone(), progress.clone()));
             while matches!(progress.so_far(), CloneError::InProgress { files: 0, .. }) {
                 tokio::task::yield_now().await;

@@ -115,7 +115,8 @@ impl Walk {
         while let Some(mut listing) = path.pop() {
             self.wait_for_fewer_than(JOBS_AT_ONCE).await?;
             let Some(name) = listing.next(&from).await? else {
-                let (Listing { directory, handle, .. }, copier) = (listing, self.copier.clone());
+                let Listing { directory, handle, .. } = listing;
+                let copier = self.copier.clone();
                 from.release(handle).await.map_err(CloneError::copying(&directory.name))?;
                 self.jobs.spawn(async move { directory.leave(&copier).await });
                 continue;
@@ -134,7 +135,8 @@ impl Walk {
         parent: &Arc<Directory>,
         name: Bytes,
     ) -> cpfs_client::Result<Option<Directory>> {
-        let (copier, parent) = (self.copier.clone(), parent.clone());
+        let copier = self.copier.clone();
+        let parent = parent.clone();
         let original = match copier.find(parent.original.inode, name.clone()).await {
             Err(Errno::NOENT) => return Ok(None),
             found => found?,
@@ -143,7 +145,8 @@ impl Walk {
             let copy = copier.create(&original, parent.copy, name.clone()).await?;
             return Ok(Some(Directory { name, original, copy }));
         }
-        let (earlier, mut created) = (self.earlier_copy(original.inode), None);
+        let earlier = self.earlier_copy(original.inode);
+        let mut created = None;
         if earlier.is_none() && original.links > 1 {
             // Its number must be known before the walk meets its next link.
             let copy = *created.insert(copier.create(&original, parent.copy, name.clone()).await?);

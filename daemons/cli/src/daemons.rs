@@ -212,7 +212,8 @@ impl Supervision {
         }
         daemon::init_logging();
         daemon::raise_open_file_limit();
-        let (health, shutdown) = (Health::default(), daemon::shutdown_on_signal()?);
+        let health = Health::default();
+        let shutdown = daemon::shutdown_on_signal()?;
         if let Some(address) = self.metrics_listen {
             let bound = monitor::serve(address, health.clone())?;
             // Port 0 leaves the choice to the kernel, and only the log can say what it chose.

@@ -126,11 +126,13 @@ pub fn repairs(group: &GroupStatus) -> impl Iterator<Item = String> {
         ),
         None => format!("{name} is waiting to be rebuilt, until it and the other four all reach each other"),
         Some(progress) => {
-            let (done, left) = (progress.done_bytes, progress.left_bytes);
+            let done = progress.done_bytes;
+            let left = progress.left_bytes;
             let percent = (u128::from(done) * 100 / (u128::from(done) + u128::from(left)).max(1)).min(99);
             let time =
                 progress.left_seconds.map(|seconds| format!(", about {} left", output::duration(seconds)));
-            let (done, left) = (size::display(done), size::display(left));
+            let done = size::display(done);
+            let left = size::display(left);
             format!("{name} is rebuilding: {percent}%, {done} done, {left} to go{}", time.unwrap_or_default())
         }
     })

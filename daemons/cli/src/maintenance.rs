@@ -58,7 +58,8 @@ pub async fn accept_loss(admin: &Admin, id: u32) -> Result<()> {
 
 /// Shows progress on standard error, and prints the findings.
 async fn follow(mut reports: Streaming<Progress>) -> Result<Outcome> {
-    let (mut progress, mut counts) = (ProgressLine::new(), [0, 0]);
+    let mut progress = ProgressLine::new();
+    let mut counts = [0, 0];
     let interrupted = |reason: &str| anyhow!("it was interrupted: {reason}; run it again");
     loop {
         let report = reports.message().await.map_err(|status| interrupted(status.message()))?;

@@ -75,7 +75,8 @@ impl Command {
 }
 
 async fn plan(admin: &Admin, request: RebalanceRequest) -> Result<RebalanceStatus> {
-    let (mut reports, mut progress) = (admin.plan_rebalance(request).await?, ProgressLine::new());
+    let mut reports = admin.plan_rebalance(request).await?;
+    let mut progress = ProgressLine::new();
     let interrupted = |reason: &str| anyhow!("it was interrupted: {reason}; run it again");
     loop {
         let report = reports.message().await.map_err(|status| interrupted(status.message()))?;

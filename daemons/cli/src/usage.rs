@@ -16,7 +16,8 @@ pub fn is_help(error: &Error) -> bool {
 
 /// The cause, any tips, and the help page of the subcommand that `words` names.
 pub fn one_line(error: &Error, root: &Command, words: impl Iterator<Item = OsString>) -> String {
-    let (mut command, mut path) = (root, vec![root.get_name()]);
+    let mut command = root;
+    let mut path = vec![root.get_name()];
     for word in words {
         if let Some(subcommand) = command.find_subcommand(word) {
             command = subcommand;

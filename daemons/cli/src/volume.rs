@@ -70,8 +70,9 @@ impl Command {
         let admin = config::admin(config)?;
         output::print(&match self {
             Self::Create { name, quota, placement, ndsg, pools } => {
-                let (quota_bytes, placement, ndsg) =
-                    (quota.unwrap_or(0), placement.unwrap_or_default(), ndsg.unwrap_or(0));
+                let quota_bytes = quota.unwrap_or(0);
+                let placement = placement.unwrap_or_default();
+                let ndsg = ndsg.unwrap_or(0);
                 let spec = VolumeSpec { name, quota_bytes, ndsg, root_mode: None, placement, pools };
                 summary(&admin.create_volume(spec).await?)
             }

@@ -14,7 +14,8 @@ use cpfs_net::config::Config;
 use futures::{StreamExt, TryStreamExt, stream};
 
 async fn operate(client: &Arc<Client>, operation: &str, number: u64) -> Result<(), Errno> {
-    let (directory, name) = (client.root(), |prefix| Bytes::from(format!("{prefix}-{number:010}")));
+    let directory = client.root();
+    let name = |prefix| Bytes::from(format!("{prefix}-{number:010}"));
     let create = |prefix, kind| Create {
         directory,
         name: name(prefix),
@@ -28,7 +29,8 @@ async fn operate(client: &Arc<Client>, operation: &str, number: u64) -> Result<(
         "rmdir" => return client.remove(directory, name("folder"), true).await,
         "unlink" => return client.remove(directory, name("moved"), false).await,
         "rename" => {
-            let (from_name, to_name) = (name("file"), name("moved"));
+            let from_name = name("file");
+            let to_name = name("moved");
             return client
                 .rename(Rename {
                     from_directory: directory,

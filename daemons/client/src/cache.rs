@@ -101,7 +101,8 @@ impl Node {
     fn attributes(&self, lease_left: Duration) -> Attributes {
         let Inode { number, mode, uid, gid, links, device, size, allocated, atime, mtime, ctime, .. } =
             self.inode;
-        let (exclusive, mtime_set_at) = (self.inode.exclusive, self.inode.mtime_set_at);
+        let exclusive = self.inode.exclusive;
+        let mtime_set_at = self.inode.mtime_set_at;
         let mut now = Inode { size, allocated, mtime, ctime, exclusive, mtime_set_at, ..Inode::default() };
         if let Some(written) = self.written() {
             now.absorb(&written);
@@ -196,7 +197,8 @@ impl State {
 
     pub fn end_read_lease(&mut self, inode: u64, kernel: &dyn Kernel) {
         if let Some(node) = self.nodes.get_mut(&inode) {
-            (node.is_leased, node.names) = (false, None);
+            node.is_leased = false;
+            node.names = None;
             kernel.forget_attributes(inode);
             self.doubt_data(inode);
         }
@@ -231,7 +233,8 @@ impl State {
     pub fn take_reply(&mut self, shard: u8, mut reply: Reply, kernel: &dyn Kernel) {
         for inode in reply.spares.iter().chain([&reply.handed_out]).filter(|inode| **inode != 0) {
             let node = self.nodes.entry(*inode).or_default();
-            (node.references, node.is_gone) = (node.references + 1, false);
+            node.references = node.references + 1;
+            node.is_gone = false;
         }
         let told = reply.inodes.first().and_then(|fact| fact.inode.as_ref()).map_or(0, |inode| inode.number);
         for InodeFact { inode, leased, token } in &mut reply.inodes {
@@ -280,7 +283,8 @@ impl State {
         if inode.layout_generation() != node.inode.layout_generation() {
             node.stop_reads();
         }
-        (node.inode, node.has_moved) = (inode, false);
+        node.inode = inode;
+        node.has_moved = false;
         match (std::mem::replace(&mut node.is_leased, leased), leased) {
             (_, true) => {}
             (true, false) => self.end_read_lease(number, kernel),

@@ -135,7 +135,8 @@ impl Client {
         }
         (meta.clone().impatient())
             .call(ROUND, |channel| async move {
-                let ((outgoing, stream), began) = (mpsc::unbounded_channel(), Instant::now());
+                let (outgoing, stream) = mpsc::unbounded_channel();
+                let began = Instant::now();
                 for part in in_parts(self.hello(shard)) {
                     outgoing.send(ClientMessage { kind: Some(Said::Hello(part)) }).ok();
                 }
@@ -150,7 +151,8 @@ impl Client {
         let mut state = self.state.lock();
         state.session.hellos += 1;
         let link = state.session.link(shard);
-        let (session, resuming) = (link.id, link.is_resuming);
+        let session = link.id;
+        let resuming = link.is_resuming;
         let held = |inode: u64, node: &Node| {
             let of_part =
                 || node.part(shard).map(|part| part.names.as_ref().map_or(0, |_| part.inode.version));
@@ -183,7 +185,9 @@ impl Client {
     ) -> Status {
         let (duties, in_order) = mpsc::unbounded_channel();
         self.spawn(self.clone().acknowledge(in_order, outgoing.clone()));
-        let (mut keep_alive, mut unanswered, mut lease) = (interval(KEEP_ALIVE_INTERVAL), 0, Duration::ZERO);
+        let mut keep_alive = interval(KEEP_ALIVE_INTERVAL);
+        let mut unanswered = 0;
+        let mut lease = Duration::ZERO;
         keep_alive.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             let message = tokio::select! {

@@ -25,7 +25,8 @@ impl Drop for LockWait {
 
 impl State {
     fn would_deadlock(&self, wanted: &Lock) -> bool {
-        let (mut unread, mut seen) = (vec![wanted], BTreeSet::new());
+        let mut unread = vec![wanted];
+        let mut seen = BTreeSet::new();
         while let Some(lock) = unread.pop() {
             for owner in self.nodes.get(&lock.inode).into_iter().flat_map(|node| node.blockers_of(lock)) {
                 if owner == wanted.owner {

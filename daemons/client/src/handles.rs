@@ -47,7 +47,8 @@ pub(crate) struct Handle {
 
 impl Handle {
     pub fn new(inode: u64, access: Access) -> Self {
-        let (read_ahead, call) = (ReadAhead::default(), current_call());
+        let read_ahead = ReadAhead::default();
+        let call = current_call();
         Self {
             inode,
             access,

@@ -82,7 +82,8 @@ impl Link {
     }
 
     pub fn attach(&mut self, stream: mpsc::UnboundedSender<ClientMessage>, trail: &mut Trail) {
-        (self.stream, self.is_resuming) = (Some(stream), true);
+        self.stream = Some(stream);
+        self.is_resuming = true;
         self.pending.keys().copied().collect::<Vec<_>>().into_iter().for_each(|id| self.transmit(id, trail));
     }
 
@@ -92,7 +93,9 @@ impl Link {
 
     /// The server has ended the session. Whether a mutation that it was sent took effect is unknown.
     pub fn end(&mut self, trail: &mut Trail) {
-        (self.id, self.is_resuming, self.lease_until) = (0, false, None);
+        self.id = 0;
+        self.is_resuming = false;
+        self.lease_until = None;
         self.finish_call(0, trail);
         self.pending
             .retain(|_, pending| !(pending.was_sent && matches!(pending.operation, Operation::Mutation(_))));
@@ -154,7 +157,8 @@ impl Link {
                     )
                 )
             {
-                let (shard, mutation) = (self.shard.into(), Some(mutation.clone()));
+                let shard = self.shard.into();
+                let mutation = Some(mutation.clone());
                 trail.put(id, &MutationRow { shard, session: self.id, call: pending.call, mutation });
                 self.recorded.insert(id, pending.call);
             }

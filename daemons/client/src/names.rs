@@ -30,7 +30,8 @@ impl Names {
     pub fn note(&mut self, old: &Inode, new: &Inode) {
         self.only_page.take_if(|_| new.version != old.version);
         if new.entries == 0 {
-            (self.inodes, self.is_complete) = (HashMap::new(), true);
+            self.inodes = HashMap::new();
+            self.is_complete = true;
         }
     }
 }
@@ -58,7 +59,8 @@ impl State {
         self.shedding.names += 1;
         let Some(names) = self.names(shard, *directory) else { return };
         if names.inodes.len() >= most {
-            (names.inodes, names.is_complete) = (HashMap::new(), false);
+            names.inodes = HashMap::new();
+            names.is_complete = false;
         }
         if *inode == 0 && names.is_complete {
             names.inodes.remove(&name[..]);

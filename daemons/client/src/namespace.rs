@@ -129,7 +129,9 @@ impl Client {
     }
 
     async fn commit_create(&self, create: Create, spares: Option<(Template, u32)>) -> Result<Found> {
-        let (directory, name, (template, count)) = (create.directory, create.name.clone(), spares.unzip());
+        let directory = create.directory;
+        let name = create.name.clone();
+        let (template, count) = spares.unzip();
         let change = Change::Create(Create { spares: count.unwrap_or(0), ..create });
         let reply = self.with_space(|| self.mutate(change.clone())).await?;
         self.state.lock().keep_spares(template, &reply.spares);

@@ -148,7 +148,8 @@ impl Client {
             state.leased(inode).filter(|node| node.inode.writers.is_empty() && node.lease().is_none())?;
             let view =
                 state.view(inode, None).ok()?.filter(|view| (1..=SMALL_FILE_BYTES).contains(&view.size))?;
-            let (client, version) = (self.clone(), view.version?);
+            let client = self.clone();
+            let version = view.version?;
             room_bytes = room_bytes.checked_sub(view.size)?;
             let task = tokio::spawn(async move { client.fetch(&view, 0..view.size).await });
             Some((

@@ -43,7 +43,8 @@ impl Quota {
     }
 
     pub fn forfeit(&mut self) {
-        (self.reserved_bytes, self.told_bytes) = (0, 0);
+        self.reserved_bytes = 0;
+        self.told_bytes = 0;
     }
 }
 
@@ -95,8 +96,8 @@ impl Client {
             return Err(Errno::IO);
         };
         let quota = &mut self.state.lock().quota;
-        (quota.reserved_bytes, quota.told_bytes) =
-            (granted.saturating_sub(quota.settled_bytes - settled_bytes), granted);
+        quota.reserved_bytes = granted.saturating_sub(quota.settled_bytes - settled_bytes);
+        quota.told_bytes = granted;
         Ok(())
     }
 

@@ -103,7 +103,8 @@ impl Client {
         range: Range<u64>,
     ) -> std::result::Result<Bytes, DataError> {
         let ask = |copy| {
-            let (source, range) = (view.source(copy), range.clone());
+            let source = view.source(copy);
+            let range = range.clone();
             async move { fetch(&self.links, &source, range).await }
         };
         self.links.ask_nearest(&view.copies, self.options.zone.as_deref(), ask).await
@@ -129,7 +130,8 @@ impl Client {
     ) -> Result<std::result::Result<Bytes, DataError>> {
         let inode = view.inode;
         let range = wanted.start.min(view.size)..wanted.end.min(view.size);
-        let (mut parts, mut reached) = (Vec::new(), range.start);
+        let mut parts = Vec::new();
+        let mut reached = range.start;
         let whole = (!range.is_empty()).then(|| self.prefetched(view)).flatten();
         let fetches = match whole {
             Some(bytes) => vec![(0..view.size, bytes)],
@@ -205,7 +207,9 @@ impl Client {
             && let Ok(permit) = self.read_ahead.clone().try_acquire_owned()
         {
             let range = next..view.size.min((next / CHUNK_BYTES + 1) * CHUNK_BYTES);
-            let (client, view, fetched) = (self.clone(), view.clone(), range.clone());
+            let client = self.clone();
+            let view = view.clone();
+            let fetched = range.clone();
             let task =
                 AbortOnDropHandle::new(tokio::spawn(async move { client.fetch(&view, fetched).await }));
             next = range.end;

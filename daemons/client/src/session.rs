@@ -63,7 +63,8 @@ impl Session {
     }
 
     pub fn attach(&mut self, shard: u8, stream: mpsc::UnboundedSender<ClientMessage>) {
-        let (is_closing, (link, trail)) = (self.is_closing, self.link_and_trail(shard));
+        let is_closing = self.is_closing;
+        let (link, trail) = self.link_and_trail(shard);
         link.attach(stream, trail);
         if is_closing {
             link.send(Kind::Goodbye(true));
@@ -102,10 +103,12 @@ impl Session {
 
     /// The request is on its way when this returns, so calls reach a server in the order made.
     pub fn call(&mut self, shard: u8, operation: Operation) -> impl Future<Output = Result<Reply>> + use<> {
-        let ((caller, reply), is_dead) = (oneshot::channel(), self.is_dead);
+        let (caller, reply) = oneshot::channel();
+        let is_dead = self.is_dead;
         if !is_dead {
             self.last_request += 1;
-            let (id, (link, trail)) = (self.last_request, self.link_and_trail(shard));
+            let id = self.last_request;
+            let (link, trail) = self.link_and_trail(shard);
             link.call(id, operation, caller, trail);
         }
         outcome(reply, if is_dead { Errno::STALE } else { Errno::IO })

@@ -104,16 +104,17 @@ impl Callers {
 
     pub fn attach(&mut self, Connection { reader, mut writer, identity, is_excess, .. }: Connection) {
         self.last_number += 1;
-        let (connection, inputs) = (self.last_number, self.inputs.0.clone());
-        let ((replies, outgoing), allowance) =
-            (mpsc::unbounded_channel(), self.allowances.for_connection(identity));
+        let connection = self.last_number;
+        let inputs = self.inputs.0.clone();
+        let (replies, outgoing) = mpsc::unbounded_channel();
+        let allowance = self.allowances.for_connection(identity);
         let is_server = identity == Identity::Server;
         let (header_bytes, patience) =
             if is_server { (FRAME_BYTES, Duration::MAX) } else { (CLIENT_HEADER_BYTES, CLIENT_PATIENCE) };
         let task = tokio::spawn(async move {
             let receive = async {
-                let (mut frames, places) =
-                    (Frames::new(reader, header_bytes), Arc::new(Semaphore::new(REQUESTS_PER_CONNECTION)));
+                let mut frames = Frames::new(reader, header_bytes);
+                let places = Arc::new(Semaphore::new(REQUESTS_PER_CONNECTION));
                 while let Ok(place) = places.clone().acquire_owned().await
                     && let Some((request, payload_bytes)) = frames.header().await?
                 {
@@ -155,11 +156,13 @@ impl Callers {
         };
         // A frame that was queued when its connection was replaced must not be carried out.
         let caller = self.connections.get(&connection)?;
-        let (identity, root) = (caller.identity, caller.greeting.as_ref().map(|greeting| greeting.root));
+        let identity = caller.identity;
+        let root = caller.greeting.as_ref().map(|greeting| greeting.root);
         self.last_number += 1;
-        let (ticket, operation) =
-            (self.last_number, request.operation.as_ref().map_or("unknown", metrics::operation_name));
-        let (id, since) = (request.id, Instant::now());
+        let ticket = self.last_number;
+        let operation = request.operation.as_ref().map_or("unknown", metrics::operation_name);
+        let id = request.id;
+        let since = Instant::now();
         self.unanswered.insert(ticket, Unanswered { connection, id, operation, since, permit, errand: None });
         metrics::BYTES.with_label_values(&["in"]).inc_by(payload.len() as u64);
         Some(Arrival { ticket, connection, identity, root, request, payload })

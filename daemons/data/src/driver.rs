@@ -60,8 +60,11 @@ impl Driver {
         seat: (GroupId, Role),
         liaison: Liaison,
     ) -> Self {
-        let (shared, callers, epoch_began) = (Arc::new(Shared::new(server)), Callers::new(), Instant::now());
-        let (running, syncs) = (JoinSet::new(), JoinSet::new());
+        let shared = Arc::new(Shared::new(server));
+        let callers = Callers::new();
+        let epoch_began = Instant::now();
+        let running = JoinSet::new();
+        let syncs = JoinSet::new();
         Self { shared, host, disk, seat, liaison, callers, errands: None, running, syncs, epoch_began }
     }
 
@@ -73,7 +76,9 @@ impl Driver {
     }
 
     async fn serve(&mut self, mut listener: Listener) -> Result<(), Stopped> {
-        let (mut batch, mut reports, mut untidy) = (Vec::new(), interval(REPORT_INTERVAL), true);
+        let mut batch = Vec::new();
+        let mut reports = interval(REPORT_INTERVAL);
+        let mut untidy = true;
         reports.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             let mut must_report = false;
@@ -136,15 +141,18 @@ impl Driver {
         if self.errands.as_ref().is_some_and(|errands| errands.roster.epoch == roster.epoch) {
             return Ok(());
         }
-        (self.running, self.epoch_began) = (JoinSet::new(), Instant::now());
+        self.running = JoinSet::new();
+        self.epoch_began = Instant::now();
         self.callers.refuse_all("the group's epoch has changed");
-        let ((group, role), shared) = (self.seat, self.shared.clone());
+        let (group, role) = self.seat;
+        let shared = self.shared.clone();
         let is_back =
             roster.absence.is_some_and(|absence| absence.is_back && absence.role == u32::from(role));
         let errands = self.errands.insert(Arc::new(Errands { shared, lanes, group, role, roster })).clone();
         if is_back {
-            let (host, disk, standing) =
-                (self.host.clone(), self.disk.clone(), self.liaison.standing.clone());
+            let host = self.host.clone();
+            let disk = self.disk.clone();
+            let standing = self.liaison.standing.clone();
             self.running.spawn(Rebuilder { errands, host, disk, standing }.run());
         }
         Ok(())
@@ -194,7 +202,8 @@ impl Driver {
     }
 
     fn check_greeting(&self, greeting: &Greeting) -> Result<(), Refused> {
-        let ((group, role), standing) = (self.seat, self.liaison.standing.borrow());
+        let (group, role) = self.seat;
+        let standing = self.liaison.standing.borrow();
         if let Some(standing) = standing.as_ref()
             && standing.reply.cluster == greeting.cluster
             && (greeting.group, greeting.role) == (group.0, role.into())
@@ -229,8 +238,8 @@ impl Driver {
 
     /// A lease counts only once the epoch that came with it has been adopted.
     fn check_standing(&self, epoch: u64) -> Result<(), Refused> {
-        let (own, standing) =
-            (self.errands.as_ref().map(|errands| errands.roster.epoch), self.liaison.standing.borrow());
+        let own = self.errands.as_ref().map(|errands| errands.roster.epoch);
+        let standing = self.liaison.standing.borrow();
         let leased =
             standing.as_ref().filter(|it| it.until > Instant::now()).and_then(|it| it.reply.roster.as_ref());
         if own < Some(epoch) {
@@ -254,7 +263,9 @@ impl Driver {
                     self.spawn(|errands| async move { errands.repair(inode, runs).await.map(drop) });
                 }
                 Output::Sync { job, inodes } => {
-                    let (host, disk, shared) = (self.host.clone(), self.disk.clone(), self.shared.clone());
+                    let host = self.host.clone();
+                    let disk = self.disk.clone();
+                    let shared = self.shared.clone();
                     let sync = async move { host.blocking(move || store::sync(&disk, &inodes)).await };
                     self.syncs.spawn(
                         sync.map(move |synced| {

@@ -65,7 +65,8 @@ impl Errands {
 
     /// Makes a request again and again, until it needs nothing more.
     pub async fn see_through(&self, request: Request, mut need: Need) -> Result<(), Stopped> {
-        let (mut tries, mut repaired_blocks) = (0, 0);
+        let mut tries = 0;
+        let mut repaired_blocks = 0;
         loop {
             let mut sum = None;
             match need {
@@ -159,8 +160,8 @@ impl Errands {
             after_sequence,
         });
         loop {
-            let ((reply, payload), mut sum) =
-                (self.ask(Lane::Reconstructions, parity, request.clone()).await, Sum::new(runs));
+            let (reply, payload) = self.ask(Lane::Reconstructions, parity, request.clone()).await;
+            let mut sum = Sum::new(runs);
             match reply.blocks.and_then(|blocks| sum.add_answer(&blocks, &payload)) {
                 Some(()) => return Ok((sum, watch)),
                 None => complain(parity, "its answer is malformed").await,
@@ -176,7 +177,8 @@ impl Errands {
         left_out: Role,
     ) -> Result<(Sum, Arc<Mutex<Watch>>), Stopped> {
         let siblings: Vec<_> = Role::all().filter(|role| ![self.role, left_out].contains(role)).collect();
-        let (listed, caller_role) = (runs.iter().cloned().map(Into::into).collect(), self.role.into());
+        let listed = runs.iter().cloned().map(Into::into).collect();
+        let caller_role = self.role.into();
         let peek = Operation::Peek(Peek { inode: inode.0, runs: listed, caller_role });
         'again: loop {
             let watch = Watch { keys: keys_of(inode, runs), changes: Some(Vec::new()), ..Watch::default() };

@@ -143,7 +143,8 @@ impl StoredFile {
 
     pub fn clear_bands(&mut self, role: Role, bands: Range<u64>) -> io::Result<()> {
         // Rows of checksums that lie wholly inside go in one piece, and the bands either side by segment.
-        let (rotation, row_bands) = (Rotation::of(self.inode), sidecar::ROW_STRIPES * STRIPE_BANDS);
+        let rotation = Rotation::of(self.inode);
+        let row_bands = sidecar::ROW_STRIPES * STRIPE_BANDS;
         let inner_start = bands.start.next_multiple_of(row_bands).min(bands.end);
         let inner_end = (bands.end / row_bands * row_bands).max(inner_start);
         let stripes = inner_start / STRIPE_BANDS..inner_end / STRIPE_BANDS;

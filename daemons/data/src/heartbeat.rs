@@ -52,7 +52,9 @@ pub struct Heartbeat<'a> {
 impl Heartbeat<'_> {
     /// Returns only if this disk must not serve.
     pub async fn run(&mut self) -> Error {
-        let (mut complaint, mut heard, mut probing) = (None, None, None::<(Arc<Probes>, _)>);
+        let mut complaint = None;
+        let mut heard = None;
+        let mut probing = None::<(Arc<Probes>, _)>;
         loop {
             let unreachable = probing.as_ref().map(|(probes, _)| probes.unreachable()).unwrap_or_default();
             match self.send(HeartbeatRequest { unreachable, ..self.request() }).await {
@@ -62,7 +64,8 @@ impl Heartbeat<'_> {
                     if let Err(error) = self.accept(reply, sent) {
                         return error;
                     }
-                    (complaint, heard) = (None, Some(sent));
+                    complaint = None;
+                    heard = Some(sent);
                 }
                 Err(status) if status.code() == Code::FailedPrecondition => {
                     return Error::Refused(self.options.dir.clone(), status.message().to_owned());
@@ -71,10 +74,8 @@ impl Heartbeat<'_> {
                 Err(status) => tracing::warn!("waiting to register: {}", status.message()),
             }
             self.health.set_ready(heard.is_some_and(|heard| heard.elapsed() < READY_FOR));
-            let (earliest, pause) = (
-                Instant::now() + LEAST_INTERVAL,
-                if complaint.is_some() { RETRY_INTERVAL } else { INTERVAL },
-            );
+            let earliest = Instant::now() + LEAST_INTERVAL;
+            let pause = if complaint.is_some() { RETRY_INTERVAL } else { INTERVAL };
             if timeout(pause, self.nudge.notified()).await.is_ok() {
                 sleep_until(earliest).await;
             }
@@ -92,7 +93,8 @@ impl Heartbeat<'_> {
 
     async fn send(&self, request: HeartbeatRequest) -> Result<(HeartbeatReply, Instant), Status> {
         let call = |channel| {
-            let (request, sent) = (request.clone(), Instant::now());
+            let request = request.clone();
+            let sent = Instant::now();
             async move { Ok((RegistryClient::new(channel).heartbeat(request).await?.into_inner(), sent)) }
         };
         self.meta.call(Duration::ZERO, call).await
@@ -100,12 +102,15 @@ impl Heartbeat<'_> {
 
     fn start_probes(&self, cluster: &str) -> (Arc<Probes>, AbortOnDropHandle<()>) {
         let probes = Arc::new(Probes::new(DataLinks::new(self.host.clone(), cluster.to_owned())));
-        let (own, group, role) = (probes.clone(), GroupId(self.options.group), self.role);
+        let own = probes.clone();
+        let group = GroupId(self.options.group);
+        let role = self.role;
         (probes, AbortOnDropHandle::new(tokio::spawn(async move { own.run(group, role).await })))
     }
 
     fn request(&self) -> HeartbeatRequest {
-        let (identity, condition) = (&self.directory.identity, self.condition.borrow().clone());
+        let identity = &self.directory.identity;
+        let condition = self.condition.borrow().clone();
         metrics::SPACE.with_label_values(&["used"]).set(condition.used_bytes as i64);
         metrics::SPACE.with_label_values(&["free"]).set(condition.free_bytes as i64);
         let own_address = || (!self.bound.ip().is_unspecified()).then(|| self.bound.to_string());
@@ -132,7 +137,8 @@ impl Heartbeat<'_> {
     fn accept(&mut self, mut reply: HeartbeatReply, sent: Instant) -> Result<(), Error> {
         let identity = &mut self.directory.identity;
         if identity.cluster.is_empty() {
-            (identity.cluster, identity.group_uuid) = (reply.cluster.clone(), reply.group_uuid.clone());
+            identity.cluster = reply.cluster.clone();
+            identity.group_uuid = reply.group_uuid.clone();
             self.directory.save()?;
             tracing::info!(cluster = reply.cluster, "joined the cluster");
         }

@@ -56,7 +56,8 @@ impl Journal {
         mut other: impl FnMut(Kind),
     ) -> io::Result<Self> {
         let (log, records) = Log::open(disk, FOLDER)?;
-        let (mut entries, mut commits) = (Vec::new(), 0);
+        let mut entries = Vec::new();
+        let mut commits = 0;
         for record in records {
             let batch: JournalBatch = decode_exactly(record).map_err(unreadable)?;
             commits = batch.number;
@@ -108,7 +109,8 @@ impl Journal {
         range: Range<u64>,
         blocks: &mut Blocks,
     ) -> io::Result<()> {
-        let (found, staged) = (store.file(inode)?.examine(part, range.clone()), self.staged.get(&inode));
+        let found = store.file(inode)?.examine(part, range.clone());
+        let staged = self.staged.get(&inode);
         let mut stored = found.bytes.chunks(BLOCK_BYTES);
         for index in range {
             let mut block = stored.next().unwrap_or_default().to_vec();
@@ -243,9 +245,12 @@ fn runs(inode: u64, blocks: &Blocks) -> Vec<Kind> {
     });
     runs.map(|run| {
         let mut known: Vec<_> = run.iter().filter_map(|(_, block)| block.as_deref()).collect();
-        let (((part, index), _), count, is_lost) = (run[0], run.len() as u32, known.is_empty());
+        let ((part, index), _) = run[0];
+        let count = run.len() as u32;
+        let is_lost = known.is_empty();
         while known.pop_if(|block| is_zero(block)).is_some() {}
-        let (parity, content) = (*part == Part::Parity, known.concat().into());
+        let parity = *part == Part::Parity;
+        let content = known.concat().into();
         Kind::Block(JournalBlock { inode, parity, index: *index, content, count, is_lost })
     })
     .collect()

@@ -51,7 +51,8 @@ impl Ledger {
             Kind::Ledger(JournalLedger { roster, missed, owed, collected }) => {
                 let missed =
                     missed.into_iter().map(|it| (it.since, it.spans.into_iter().collect())).collect();
-                let (roster, owed) = (roster.unwrap_or_default(), owed.into_iter().collect());
+                let roster = roster.unwrap_or_default();
+                let owed = owed.into_iter().collect();
                 *self = Self { roster, missed, owed, collected, ..Self::new(self.role) };
             }
             other => self.streams.replay(other),
@@ -63,15 +64,18 @@ impl Ledger {
         let listed = |set: &SpanSet| set.spans().map(Into::into).collect();
         let missed =
             self.missed.iter().map(|(since, set)| JournalAbsence { since: *since, spans: listed(set) });
-        let (roster, owed) = (Some(self.roster.clone()), listed(&self.owed));
+        let roster = Some(self.roster.clone());
+        let owed = listed(&self.owed);
         let ledger = JournalLedger { roster, missed: missed.collect(), owed, collected: self.collected };
         [vec![Kind::Ledger(ledger)], self.streams.carried()].concat()
     }
 
     /// Moves to a later roster. Any number may have been skipped.
     pub fn adopt(&mut self, roster: Roster) {
-        let (old, own) = (std::mem::replace(&mut self.roster, roster), u32::from(self.role));
-        let (absence, lost) = (self.roster.absence, self.roster.lost.clone());
+        let old = std::mem::replace(&mut self.roster, roster);
+        let own = u32::from(self.role);
+        let absence = self.roster.absence;
+        let lost = self.roster.lost.clone();
         // Its last absence is over, or another could not have begun.
         if absence.map(|it| it.role) != old.absence.map(|it| it.role) {
             self.missed.clear();

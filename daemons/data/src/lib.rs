@@ -108,8 +108,8 @@ pub async fn run_in(
     let meta = MetaEndpoints::new(&host, &options.meta)?.impatient();
     options.advertise.as_deref().map(|address| cpfs_net::channel(&host, address)).transpose()?;
     let (listener, bound) = host.listen(options.listen)?;
-    let (seat, disk_uuid) =
-        (Seat::Data { group: options.group, role: options.role }, uuid::Uuid::new_v4().to_string());
+    let seat = Seat::Data { group: options.group, role: options.role };
+    let disk_uuid = uuid::Uuid::new_v4().to_string();
     let directory = match disk {
         Some(disk) => Directory::on(disk, &options.dir, seat, disk_uuid)?,
         None => Directory::claim(&options.dir, seat, disk_uuid)?,
@@ -123,11 +123,13 @@ pub async fn run_in(
     if !directory.identity.cluster.is_empty() && !Log::exists(&*disk, journal::FOLDER).map_err(failed)? {
         return Err(failed(io::Error::other("its journal is missing")));
     }
-    let (boot, capacity_bytes) = (rand::random(), options.capacity_bytes);
+    let boot = rand::random();
+    let capacity_bytes = options.capacity_bytes;
     let server = Server::open(disk.clone(), Settings { role, boot, capacity_bytes, journal_segment_bytes })
         .map_err(failed)?;
     let (reporter, condition) = watch::channel(server.condition().map_err(failed)?);
-    let ((standing, follower), nudge) = (watch::channel(None), Arc::new(Notify::new()));
+    let (standing, follower) = watch::channel(None);
+    let nudge = Arc::new(Notify::new());
     metrics::start();
     tracing::info!(%seat, address = %bound, "data server started");
 
@@ -135,8 +137,8 @@ pub async fn run_in(
     let stop = shutdown.child_token();
     let _stop_if_dropped = stop.clone().drop_guard();
     let liaison = Liaison { standing: follower, condition: reporter, nudge: nudge.clone() };
-    let (driver, driver_stop) =
-        (Driver::new(server, host.clone(), disk, (GroupId(options.group), role), liaison), stop.clone());
+    let driver = Driver::new(server, host.clone(), disk, (GroupId(options.group), role), liaison);
+    let driver_stop = stop.clone();
     let driver = host.run_apart(Box::pin(async move {
         let _stop_heartbeats = driver_stop.clone().drop_guard();
         driver.run(listener, driver_stop).await

@@ -41,7 +41,8 @@ impl Probes {
     }
 
     async fn probe(&self, group: GroupId, role: Role) {
-        let (mut failures, mut failing_since) = (0u32, Instant::now());
+        let mut failures = 0u32;
+        let mut failing_since = Instant::now();
         loop {
             if failures == 0 {
                 failing_since = Instant::now();

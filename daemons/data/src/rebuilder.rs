@@ -41,7 +41,8 @@ struct Throttle {
 
 impl Rebuilder {
     pub async fn run(self) -> Result<(), Stopped> {
-        let (errands, shared) = (&self.errands, &self.errands.shared);
+        let errands = &self.errands;
+        let shared = &self.errands.shared;
         let collected = shared.with(|server| Ok(server.ledger.collected))?;
         let notes = errands.ask_siblings(Operation::Collect(collected)).await;
         shared.step(|server| server.take_notes(&notes))?;
@@ -49,7 +50,8 @@ impl Rebuilder {
             return Ok(());
         }
         tracing::info!("rebuilding what this server lacks");
-        let (began, is_fetched) = (Instant::now(), CancellationToken::new());
+        let began = Instant::now();
+        let is_fetched = CancellationToken::new();
         let fetch = async {
             self.make_room().await?;
             self.fetch_all().await.map(|()| is_fetched.cancel())
@@ -68,7 +70,8 @@ impl Rebuilder {
 
     /// If what is missing may not fit, first gets rid of all that was deleted meanwhile.
     async fn make_room(&self) -> Result<(), Stopped> {
-        let (shared, mut next) = (&self.errands.shared, 0);
+        let shared = &self.errands.shared;
+        let mut next = 0;
         let condition = shared.with(|server| server.condition())?;
         if condition.rebuild.is_some_and(|progress| progress.left_bytes < condition.free_bytes) {
             return Ok(());
@@ -85,7 +88,8 @@ impl Rebuilder {
     }
 
     async fn fetch_all(&self) -> Result<(), Stopped> {
-        let (errands, shared) = (&*self.errands, &self.errands.shared);
+        let errands = &*self.errands;
+        let shared = &self.errands.shared;
         let mut throttle =
             Throttle { paid_bytes: shared.with(|server| Ok(server.rebuilt_bytes()))?, at: Instant::now() };
         loop {
@@ -94,7 +98,8 @@ impl Rebuilder {
             if keys.is_empty() {
                 return Ok(());
             }
-            let (written, mut fetches) = (errands.survey(keys).await?.0, FuturesUnordered::new());
+            let written = errands.survey(keys).await?.0;
+            let mut fetches = FuturesUnordered::new();
             let mut segments = written.spans().flat_map(segments_of).peekable();
             while let Some((inode, first)) = segments.next() {
                 let rest =
@@ -129,8 +134,8 @@ impl Rebuilder {
     }
 
     async fn sync(&self) -> Result<(), Stopped> {
-        let ((keys, inodes), disk) =
-            (self.errands.shared.with(|server| Ok(server.take_unsynced()))?, self.disk.clone());
+        let (keys, inodes) = self.errands.shared.with(|server| Ok(server.take_unsynced()))?;
+        let disk = self.disk.clone();
         let synced = self.host.blocking(move || store::sync(&disk, &inodes)).await;
         self.errands
             .shared

@@ -66,8 +66,8 @@ pub fn decode_header(header: &[u8]) -> Option<FileState> {
     let mut fields = body.strip_prefix(MAGIC).filter(|_| sum == crc32c(body).to_le_bytes())?;
     let [fenced_below, newest_generation, end, end_generation] = [(); 4].map(|()| fields.get_u64_le());
     let mtime = Time { seconds: fields.get_i64_le(), nanoseconds: fields.get_u32_le() };
-    let (mtime, generation) =
-        ((fields.get_u8() != 0).then_some(mtime), fields.get_uint_le(SHARE_GENERATION_BYTES));
+    let mtime = (fields.get_u8() != 0).then_some(mtime);
+    let generation = fields.get_uint_le(SHARE_GENERATION_BYTES);
     let [width, position] = [(); 2].map(|()| fields.get_u16_le().into());
     let share = (generation > 0).then_some(Share { generation, width, position });
     Some(FileState { fenced_below, newest_generation, end, end_generation, mtime, share })

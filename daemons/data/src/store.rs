@@ -44,7 +44,8 @@ impl Store {
             u32::from_str_radix(name, 16).ok().filter(|bucket| file::folder(*bucket) == *name)
         };
         let buckets: BTreeSet<_> = disk.list("")?.iter().filter_map(bucket).collect();
-        let (open, uncounted) = (BTreeMap::new(), buckets.clone());
+        let open = BTreeMap::new();
+        let uncounted = buckets.clone();
         Ok(Self { disk, capacity_bytes, open, uses: 0, used_bytes: 0, uncounted, buckets, listing: None })
     }
 
@@ -70,7 +71,8 @@ impl Store {
     ) -> io::Result<()> {
         let file = self.open(inode)?;
         let before = file.counted_bytes.take().map_or_else(|| file.allocated_bytes(), Ok)?;
-        let (changed, after) = (change(file), file.allocated_bytes()?);
+        let changed = change(file);
+        let after = file.allocated_bytes()?;
         file.counted_bytes = Some(after);
         self.account(inode, before, after);
         self.buckets.insert(inode.bucket());

@@ -116,7 +116,8 @@ impl Sum {
         };
         let payload: Vec<_> = self.runs.into_iter().map(trimmed).collect();
         let lengths = payload.iter().map(|bytes| bytes.len() as u32).collect();
-        let (damaged, newest_generation) = (self.damaged.into_iter().collect(), self.newest_generation);
+        let damaged = self.damaged.into_iter().collect();
+        let newest_generation = self.newest_generation;
         let blocks = Some(Blocks { lengths, damaged, sequence, newest_generation });
         (DataReply { blocks, ..DataReply::default() }, payload)
     }

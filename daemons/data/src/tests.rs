@@ -55,8 +55,8 @@ impl Group {
             |role| Settings { role, boot: 0, capacity_bytes: None, journal_segment_bytes: 1 << 20 };
         let servers =
             Role::all().zip(&disks).map(|(role, disk)| Server::open(disk.clone(), settings(role)).unwrap());
-        let (servers, queue) =
-            (servers.collect(), Role::all().map(|role| (role, Event::GroupFull(false))).collect());
+        let servers = servers.collect();
+        let queue = Role::all().map(|role| (role, Event::GroupFull(false))).collect();
         let (sent_up_to, replies) = Default::default();
         let mut group = Self { disks, servers, queue, sent_up_to, replies, last_ticket: 0, generation };
         group.run(usize::MAX);
@@ -73,8 +73,8 @@ impl Group {
     fn run(&mut self, steps: usize) {
         for _ in 0..steps {
             let Some((role, event)) = self.queue.pop_front() else { return };
-            let (server, help) =
-                (&mut self.servers[role.index()], Help { is_last_try: true, ..Help::default() });
+            let server = &mut self.servers[role.index()];
+            let help = Help { is_last_try: true, ..Help::default() };
             match event {
                 Event::Request(request) => assert!(server.request(&request, help).unwrap().is_none()),
                 Event::Delivered { role, sequence } => server.delivered(role, sequence),
@@ -170,7 +170,9 @@ impl Group {
             let pieces: Vec<_> = map().pieces(stripe * STRIPE_BYTES..(stripe + 1) * STRIPE_BYTES).collect();
             for (piece, segment) in pieces.into_iter().zip(bytes.chunks(SEGMENT_BYTES as usize)) {
                 xor_into(&mut parity, segment);
-                let (stamp, data_offset, data_length) = (self.stamp(), piece.offset, segment.len() as u32);
+                let stamp = self.stamp();
+                let data_offset = piece.offset;
+                let data_length = segment.len() as u32;
                 let write = WriteFresh { stamp, data_offset, data_length, parity_offset: 0 };
                 self.call(piece.role, Operation::WriteFresh(write), segment).unwrap();
             }
@@ -183,7 +185,8 @@ impl Group {
 
     fn drop_stripes(&mut self, first_stripe: u64, end_stripe: Option<u64>) {
         self.generation += 1;
-        let (inode, lease_generation) = (INODE.0, self.generation);
+        let inode = INODE.0;
+        let lease_generation = self.generation;
         self.call_all(Operation::DropStripes(DropStripes {
             inode,
             lease_generation,
@@ -239,14 +242,16 @@ fn noise(random: &mut StdRng, length: usize) -> Vec<u8> {
 fn a_power_cut_keeps_answered_writes_and_leaves_others_whole_or_absent_with_right_parity() {
     for seed in 0..12 {
         let mut random = StdRng::seed_from_u64(seed);
-        let (mut group, mut expected) = (Group::new(), noise(&mut random, FILE));
+        let mut group = Group::new();
+        let mut expected = noise(&mut random, FILE);
         group.write_fresh_and_sync(&expected);
         for _ in 0..4 {
             let mut writes = Vec::new();
             for segment in (0..STRIPES * 4).filter(|segment| segment % 3 != seed % 3) {
                 let start = random.random_range(0..SEGMENT_BYTES);
                 let length = random.random_range(1..=SEGMENT_BYTES - start) as usize;
-                let (offset, bytes) = (segment * SEGMENT_BYTES + start, noise(&mut random, length));
+                let offset = segment * SEGMENT_BYTES + start;
+                let bytes = noise(&mut random, length);
                 let (role, patch) = group.patch(offset, length);
                 writes.push((group.submit(role, patch, &bytes), offset as usize, bytes));
             }
@@ -267,7 +272,8 @@ fn a_power_cut_keeps_answered_writes_and_leaves_others_whole_or_absent_with_righ
 #[test]
 fn replay_does_not_put_old_blocks_over_fresh_stripes() {
     let mut random = StdRng::seed_from_u64(0);
-    let (mut group, fresh) = (Group::new(), noise(&mut random, FILE));
+    let mut group = Group::new();
+    let fresh = noise(&mut random, FILE);
     group.write(5, b"before the truncation").unwrap();
     group.drop_stripes(0, None);
     group.write_fresh_and_sync(&fresh);
@@ -280,7 +286,8 @@ fn dropping_any_run_of_stripes_zeroes_just_those() {
     for (first, end) in
         [(0, Some(1)), (1, Some(4)), (0, Some(5)), (4, Some(6)), (2, None), (5, None), (3, Some(3))]
     {
-        let (mut group, mut expected) = (Group::new(), content.clone());
+        let mut group = Group::new();
+        let mut expected = content.clone();
         group.write_fresh_and_sync(&content);
         group.drop_stripes(first, end);
         expected[(first * STRIPE_BYTES) as usize..(end.unwrap_or(STRIPES) * STRIPE_BYTES) as usize].fill(0);
@@ -291,7 +298,8 @@ fn dropping_any_run_of_stripes_zeroes_just_those() {
 #[test]
 fn checkpoints_bound_the_journal_and_lose_nothing() {
     let mut random = StdRng::seed_from_u64(0);
-    let (mut group, mut expected) = (Group::new(), vec![0; FILE]);
+    let mut group = Group::new();
+    let mut expected = vec![0; FILE];
     group.write(STRIPE_BYTES, b"only in the first segment of the log").unwrap();
     expected[STRIPE_BYTES as usize..][..36].copy_from_slice(b"only in the first segment of the log");
     for round in 0..=200 {
@@ -328,7 +336,8 @@ fn stripes_whose_checksums_cannot_be_read_count_as_data() {
 
 #[test]
 fn rotten_parity_is_not_given_a_right_checksum() {
-    let (mut group, (_, role, _)) = (Group::new(), map().parity(0));
+    let mut group = Group::new();
+    let (_, role, _) = map().parity(0);
     group.write(0, b"data").unwrap();
     group.rot(role, 1, 2000);
     group.write(0, b"more").unwrap();
@@ -357,8 +366,10 @@ fn a_full_group_takes_overwrites_but_no_growth() {
 
 #[test]
 fn requests_with_wild_numbers_are_refused() {
-    let (mut group, role) = (Group::new(), Role::new(0).unwrap());
-    let (inode, stamp) = (INODE.0, group.stamp());
+    let mut group = Group::new();
+    let role = Role::new(0).unwrap();
+    let inode = INODE.0;
+    let stamp = group.stamp();
     let patch = |offset, length| {
         Operation::Patch(Patch {
             stamp,

@@ -36,16 +36,20 @@ impl Log {
     /// Opens the log, or begins one, and returns its records from the oldest.
     pub fn open(disk: Arc<dyn Disk>, folder: &'static str) -> io::Result<(Self, Vec<Bytes>)> {
         let found = segments(&*disk, folder)?;
-        let (oldest, newest) = (found.first().copied().unwrap_or(1), found.last().copied().unwrap_or(1));
+        let oldest = found.first().copied().unwrap_or(1);
+        let newest = found.last().copied().unwrap_or(1);
         let damaged = |segment: u64, what: String| {
             io::Error::new(io::ErrorKind::InvalidData, format!("{} {what}", segment_name(folder, segment)))
         };
-        let (mut records, mut end, mut last_frame) = (Vec::new(), 0, Bytes::new());
+        let mut records = Vec::new();
+        let mut end = 0;
+        let mut last_frame = Bytes::new();
         for (segment, expected) in found.into_iter().zip(oldest..) {
             let file = disk.open(&segment_name(folder, segment))?.filter(|_| segment == expected);
             let file = file.ok_or_else(|| damaged(expected, "is missing".to_owned()))?;
             let bytes = Bytes::from(file.read(0, file.length()? as usize)?);
-            (end, last_frame) = (0, Bytes::new());
+            end = 0;
+            last_frame = Bytes::new();
             while let Some(record) = record_at(&bytes, segment, end) {
                 last_frame = bytes.slice(end..end + HEADER_BYTES + record.len());
                 end += HEADER_BYTES + record.len();
@@ -64,7 +68,8 @@ impl Log {
         }
         // The last record may be readable and yet not durable. If its sync failed, the kernel has
         // forgotten that it needs writing, so it is written again.
-        let (file, end) = (disk.create(&segment_name(folder, newest))?, end as u64);
+        let file = disk.create(&segment_name(folder, newest))?;
+        let end = end as u64;
         file.write(end - last_frame.len() as u64, &last_frame)?;
         file.clear(end..u64::MAX)?;
         file.sync()?;
@@ -94,7 +99,8 @@ impl Log {
     pub fn rotate(&mut self, first_record: &[u8]) -> io::Result<u64> {
         self.newest += 1;
         self.file = self.disk.create(&segment_name(self.folder, self.newest))?;
-        (self.end, self.zeroed_end) = (0, 0);
+        self.end = 0;
+        self.zeroed_end = 0;
         self.append(first_record)?;
         self.disk.sync_folder(self.folder)?;
         Ok(self.newest)

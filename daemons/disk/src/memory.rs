@@ -133,7 +133,8 @@ impl MemoryDisk {
             content.write_back(|| random.random_bool(odds));
             content.current = content.durable.clone();
         }
-        (*current, *durable) = (survivors.clone(), survivors);
+        *current = survivors.clone();
+        *durable = survivors;
         drop(state);
         disk
     }
@@ -166,7 +167,8 @@ impl MemoryDisk {
     /// Ends every fault but a halt.
     pub fn heal(&self) {
         let mut state = self.0.lock();
-        (state.fault, state.is_full) = (None, false);
+        state.fault = None;
+        state.is_full = false;
         state.files.values_mut().for_each(|content| content.flaws.clear());
     }
 }
@@ -275,7 +277,8 @@ impl MemoryFile {
 
 impl DiskFile for MemoryFile {
     fn read(&self, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        let (content, offset) = (self.content()?, offset as usize);
+        let content = self.content()?;
+        let offset = offset as usize;
         let rest = content.current.get(offset..).unwrap_or_default();
         let mut bytes = rest[..length.min(rest.len())].to_vec();
         for (flaw, is_unreadable) in content.flaws.range(offset..offset + bytes.len()) {

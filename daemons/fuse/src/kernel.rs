@@ -134,7 +134,8 @@ impl Connection {
     }
 
     fn work_through(&self) {
-        let (next, mut last) = (|last| self.work.lock().next(last), None);
+        let next = |last| self.work.lock().next(last);
+        let mut last = None;
         while let Some((inode, (victim, done))) = next(last) {
             report(match victim {
                 Victim::Name(name) => self.notifier.inval_entry(self.node(inode), OsStr::from_bytes(&name)),

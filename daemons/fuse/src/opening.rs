@@ -53,7 +53,8 @@ async fn take_over(
     caller: Caller,
     inode: u64,
 ) -> Result<Attributes> {
-    let (file, access) = (client.attributes(inode).await?, convert::access(flags));
+    let file = client.attributes(inode).await?;
+    let access = convert::access(flags);
     let granted = match create.uid {
         0 => 0o7,
         uid if uid == file.uid => file.mode >> 6,

@@ -69,7 +69,8 @@ pub struct Serving {
 
 impl Serving {
     pub fn begin(mut session: Session<Adapter>, options: &Options, health: &Health) -> Result<Self, Error> {
-        let (path, unmounter) = (options.path.clone(), session.unmount_callable());
+        let path = options.path.clone();
+        let unmounter = session.unmount_callable();
         // A plain thread, since a runtime would wait at exit for a mount that is still in use.
         let (ended, end) = oneshot::channel();
         std::thread::Builder::new()
@@ -89,7 +90,8 @@ impl Serving {
     }
 
     pub async fn unmount(self) -> Result<(), Error> {
-        let (target, mut unmounter) = (self.path.clone(), self.unmounter);
+        let target = self.path.clone();
+        let mut unmounter = self.unmounter;
         let unmounted = tokio::task::spawn_blocking(move || {
             unmounter.unmount().or_else(|_| mount_point::detach(&target))
         });

@@ -38,7 +38,8 @@ impl Keeper {
         let Process { id, started } = Process::this()?;
         let socket = dir.path().join(format!("{id}-{started}.sock"));
         if_present(fs::remove_file(&socket))?;
-        let (listener, device) = (UnixListener::bind(&socket)?, Arc::new(device));
+        let listener = UnixListener::bind(&socket)?;
+        let device = Arc::new(device);
         let giving = tokio::spawn(give(listener, serde_json::to_vec(&connection)?, device.clone()));
         Ok(Self { dir: dir.clone(), connection, device, socket, _giving: AbortOnDropHandle::new(giving) })
     }
@@ -72,8 +73,8 @@ async fn give(listener: UnixListener, label: Vec<u8>, device: Arc<OwnedFd>) {
             sleep(ACCEPT_PAUSE).await;
             continue;
         };
-        let (devices, mut room) =
-            ([device.as_fd()], [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
+        let devices = [device.as_fd()];
+        let mut room = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
         let mut extra = SendAncillaryBuffer::new(&mut room);
         extra.push(SendAncillaryMessage::ScmRights(&devices));
         // Whoever asked has then gone, or will ask again.
@@ -84,7 +85,8 @@ async fn give(listener: UnixListener, label: Vec<u8>, device: Arc<OwnedFd>) {
 /// The directory's live connection, from any keeper. An error means that one may yet have it.
 pub async fn fetch(dir: &StateDir) -> io::Result<Option<(Connection, OwnedFd)>> {
     let Some(connection) = dir.connection()?.filter(Connection::can_be_taken_over) else { return Ok(None) };
-    let (mut asked, mut outcome) = (JoinSet::new(), Ok(None));
+    let mut asked = JoinSet::new();
+    let mut outcome = Ok(None);
     for entry in fs::read_dir(dir.path())? {
         let socket = entry?.path();
         match keeper_of(&socket) {
@@ -113,7 +115,8 @@ fn keeper_of(socket: &Path) -> Option<Process> {
 async fn ask(socket: PathBuf) -> io::Result<(Connection, OwnedFd)> {
     let stream = UnixStream::connect(socket).await?;
     let receive = || {
-        let (mut label, mut room) = ([0; 1024], [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
+        let mut label = [0; 1024];
+        let mut room = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
         let mut extra = RecvAncillaryBuffer::new(&mut room);
         let received =
             recvmsg(&stream, &mut [IoSliceMut::new(&mut label)], &mut extra, RecvFlags::CMSG_CLOEXEC)?;

@@ -53,9 +53,11 @@ impl Trial {
     /// Returns the percentage of files that moved.
     fn rebalance(&mut self) -> Result<f64, NoPlace> {
         self.fix_layouts();
-        let (before, mut moved) = (self.site.clone(), 0);
+        let before = self.site.clone();
+        let mut moved = 0;
         for (file, copies) in (0..).zip(&mut self.files) {
-            let (rules, name) = (&self.directories[(file % DIRECTORIES) as usize], file.to_string());
+            let rules = &self.directories[(file % DIRECTORIES) as usize];
+            let name = file.to_string();
             let placed =
                 Placed { inode: InodeNumber(file), stem: name.as_bytes(), copies, bytes: FILE_BYTES };
             let wanted = rules.replan(&before, &self.site, placed)?.copies;
@@ -86,17 +88,19 @@ fn main() -> Result<(), NoPlace> {
                 width: 1,
                 ranges: None,
             };
-            let (directories, random) =
-                ((0..DIRECTORIES).map(rules).collect(), StdRng::seed_from_u64(groups));
+            let directories = (0..DIRECTORIES).map(rules).collect();
+            let random = StdRng::seed_from_u64(groups);
             let mut trial = Trial { site: Site::default(), directories, files: Vec::new(), random };
             let units = || (0..groups).map(|group| 1 + group % 4);
             let total_units: u64 = units().sum();
             let unit_bytes = ((FILES * FILE_BYTES / total_units) as f64 / FULLNESS) as u64;
             units().for_each(|units| trial.add_group(units * unit_bytes));
             trial.write_files()?;
-            let (name, before) = (policy.to_string().replace("=pool:1", ""), trial.spread());
+            let name = policy.to_string().replace("=pool:1", "");
+            let before = trial.spread();
             trial.add_group(2 * unit_bytes);
-            let (share, moved) = (200.0 / (total_units + 2) as f64, trial.rebalance()?);
+            let share = 200.0 / (total_units + 2) as f64;
+            let moved = trial.rebalance()?;
             println!("| `{name}` | {groups} | {before} | {share:.1}% | {moved:.1}% | {} |", trial.spread());
         }
     }

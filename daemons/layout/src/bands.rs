@@ -93,7 +93,8 @@ mod tests {
     proptest! {
         #[test]
         fn blocks_and_bands_correspond(inode: u64, role in 0..5u32, start in 0..FILE_BANDS - 40, count in 1..40u64) {
-            let (rotation, role) = (Rotation::of(InodeNumber(inode)), Role::new(role).unwrap());
+            let rotation = Rotation::of(InodeNumber(inode));
+            let role = Role::new(role).unwrap();
             for run in by_segment(start..start + count) {
                 let (part, blocks) = rotation.blocks(role, &run);
                 prop_assert_eq!(rotation.bands(role, part, blocks).collect::<Vec<_>>(), [run]);
@@ -102,7 +103,8 @@ mod tests {
 
         #[test]
         fn a_span_gives_back_its_inode_and_bands(inode: u64, start in 0..FILE_BANDS, end in 0..=FILE_BANDS) {
-            let (inode, bands) = (InodeNumber(inode), start..end.max(start));
+            let inode = InodeNumber(inode);
+            let bands = start..end.max(start);
             let keys = span(inode, bands.clone());
             prop_assert_eq!((inode_of(keys.start), bands_in(inode, &keys)), (inode, bands));
             prop_assert!(header(inode).end <= keys.start && keys.end <= whole(inode).end);

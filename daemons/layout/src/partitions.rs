@@ -100,7 +100,8 @@ impl PartitionMap {
 
     /// In the order of their numbers.
     pub fn all(&self) -> Vec<Partition> {
-        let (mut all, mut next) = (vec![self.get(0)], 0);
+        let mut all = vec![self.get(0)];
+        let mut next = 0;
         while let Some(partition) = all.get(next).copied() {
             all.extend(partition.children().map(|child| self.get(child.index)));
             next += 1;
@@ -149,7 +150,8 @@ mod tests {
 
     #[test]
     fn among_1024_partitions_a_cold_lookup_takes_at_most_10_redirects_and_a_warm_one_none() {
-        let (mut truth, mut warm) = (PartitionMap::default(), PartitionMap::default());
+        let mut truth = PartitionMap::default();
+        let mut warm = PartitionMap::default();
         (0..10).flat_map(|depth| 0..1 << depth).for_each(|index| split(&mut truth, index));
         let hashes: Vec<_> = truth.all().iter().map(|partition| *partition.hashes().end()).collect();
         let cold = hashes.iter().map(|hash| walk(&truth, &mut PartitionMap::default(), *hash).len() - 1);
@@ -160,10 +162,12 @@ mod tests {
 
     #[test]
     fn however_a_directory_splits_each_hash_has_one_partition_that_a_stale_map_finds() {
-        let (mut truth, mut stale, mut random) =
-            (PartitionMap::default(), PartitionMap::default(), StdRng::seed_from_u64(1));
+        let mut truth = PartitionMap::default();
+        let mut stale = PartitionMap::default();
+        let mut random = StdRng::seed_from_u64(1);
         for _ in 0..200 {
-            let (index, hash) = (truth.route(random.random()), random.random());
+            let index = truth.route(random.random());
+            let hash = random.random();
             split(&mut truth, index);
             let owners: Vec<_> = truth.all().iter().filter(|it| it.has(hash)).map(|it| it.index).collect();
             assert_eq!(owners, [*walk(&truth, &mut stale, hash).last().unwrap()]);

@@ -40,7 +40,8 @@ impl SpanSet {
         }
         while let Some((&low, &high)) = self.0.range(..=end).next_back().filter(|(_, high)| **high >= start) {
             self.0.remove(&low);
-            (start, end) = (start.min(low), end.max(high));
+            start = start.min(low);
+            end = end.max(high);
         }
         self.0.insert(start, end);
     }
@@ -93,7 +94,8 @@ mod tests {
     proptest! {
         #[test]
         fn it_agrees_with_a_set_of_keys(steps in vec((any::<bool>(), 0..60u128, 0..60u128), 0..40)) {
-            let (mut set, mut model) = (SpanSet::default(), BTreeSet::new());
+            let mut set = SpanSet::default();
+            let mut model = BTreeSet::new();
             for (adds, start, end) in steps {
                 let expected: Vec<_> = (start..end).filter(|key| model.contains(key)).collect();
                 prop_assert_eq!(set.contains(start..end), expected.len() == (start..end).count());

@@ -49,7 +49,8 @@ impl Rotation {
 
     /// The stripe that a local offset on a server belongs to.
     pub fn stripe_at(self, role: Role, part: Part, offset: u64) -> u64 {
-        let (row, role) = (offset / SEGMENT_BYTES, role.index() as u64);
+        let row = offset / SEGMENT_BYTES;
+        let role = role.index() as u64;
         match part {
             Part::Data => (row * SERVERS + (role + SERVERS - self.0) % SERVERS) / DATA_SEGMENTS,
             Part::Parity => row * SERVERS + (self.0 + DATA_SEGMENTS + SERVERS - role) % SERVERS,
@@ -225,7 +226,8 @@ mod tests {
             inode: u64, groups in 1..4u32, start in 0..1u64 << 40, length in 0..4u64 << 20,
         ) {
             let map = StripeMap::new(InodeNumber(inode), (0..groups).map(GroupId).collect()).unwrap();
-            let (mut ends, mut position) = (std::collections::BTreeMap::new(), start);
+            let mut ends = std::collections::BTreeMap::new();
+            let mut position = start;
             for piece in map.pieces(start..start + length) {
                 prop_assert_eq!(piece.file_offset, position);
                 position += piece.length;

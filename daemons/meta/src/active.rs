@@ -69,8 +69,8 @@ impl Active {
     pub async fn lead(self: &Arc<Self>, raft: &Raft) -> io::Result<()> {
         let Some(level) = self.founding_level(raft).await? else { return Ok(()) };
         // Once this is applied, so is everything that earlier leaders and coordinators proposed.
-        let (group_uuid, cluster) =
-            (uuid::Uuid::new_v4().to_string(), self.peers.cluster.get().cloned().unwrap_or_default());
+        let group_uuid = uuid::Uuid::new_v4().to_string();
+        let cluster = self.peers.cluster.get().cloned().unwrap_or_default();
         let token_key = rand::random::<[u8; 32]>().to_vec().into();
         let found = Found {
             hash_key_low: rand::random(),
@@ -83,8 +83,8 @@ impl Active {
         if found.cluster.is_empty() || write(raft, Kind::Found(found)).await.is_err() {
             return Ok(());
         }
-        let (serving, cluster) =
-            (self.peers.serving.load(Ordering::Relaxed), self.store.rows.read().cluster()?.uuid);
+        let serving = self.peers.serving.load(Ordering::Relaxed);
+        let cluster = self.store.rows.read().cluster()?.uuid;
         let duty = Duty::new(self.clone(), cluster.clone());
         {
             // No command may be applied unheard between reading the store and this.

@@ -46,7 +46,8 @@ pub enum Error {
 
 /// Every shard's rows, one shard after another.
 pub(crate) async fn chunks(duty: &Duty) -> Result<impl Stream<Item = Result<Bytes, Status>> + use<>, Status> {
-    let ((token, shards), mut parts) = (capture_all(duty).await?, Vec::new());
+    let (token, shards) = capture_all(duty).await?;
+    let mut parts = Vec::new();
     // After the captures, so that none of them can be of a later level.
     let level = duty.active.store.rows.read().level()?;
     for shard in 0..shards {
@@ -99,7 +100,8 @@ pub(crate) fn write_shard(file: &dyn DiskFile, rows: &Rows, own_uuid: &str) -> i
 /// Hands over each chunk but the last, and returns that.
 fn read(path: &Path, mut take: impl FnMut(&BackupChunk) -> Result<(), Error>) -> Result<BackupChunk, Error> {
     let failed = |error| Error::Backup(path.to_owned(), error);
-    let (mut file, mut position) = (BufReader::new(File::open(path).map_err(failed)?), 0);
+    let mut file = BufReader::new(File::open(path).map_err(failed)?);
+    let mut position = 0;
     loop {
         let chunk = read_chunk(&mut file, position).map_err(failed)?;
         if !chunk.cluster.is_empty() {
@@ -112,7 +114,8 @@ fn read(path: &Path, mut take: impl FnMut(&BackupChunk) -> Result<(), Error>) ->
 
 fn read_chunk(file: &mut impl Read, position: u32) -> io::Result<BackupChunk> {
     let refuse = |reason: &str| Err(io::Error::other(reason));
-    let (mut header, mut body) = (Vec::new(), Vec::new());
+    let mut header = Vec::new();
+    let mut body = Vec::new();
     file.take(12).read_to_end(&mut header)?;
     let ([[magic @ .., version], length, sum], []) = header.as_chunks::<4>() else {
         return refuse("it is cut short; use another");

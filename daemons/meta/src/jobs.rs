@@ -71,16 +71,19 @@ pub fn sound_end(inode: &Inode, states: impl Iterator<Item = FileState>) -> u64 
 ///    The other copies may differ where it was writing, and are outdated.
 /// 3. Clear all that lies past it, which may be fresh stripes that reached only some servers.
 async fn recover(links: &DataLinks, inode: &Inode) -> Result<Recovered, JobError> {
-    let (copies, lease_generation) = (current_copies(inode)?, inode.lease_generation);
+    let copies = current_copies(inode)?;
+    let lease_generation = inode.lease_generation;
     let fence = |copy: &CopyMap| {
-        let (index, map) = (copy.index, copy.map.clone());
+        let index = copy.index;
+        let map = copy.map.clone();
         let fence =
             Fence { inode: map.inode().0, lease_generation: lease_generation + 1, ..Fence::default() };
         async move { Ok((index, ask_groups(links, map.groups(), Operation::Fence(fence)).await?)) }
     };
     let (copy, fenced) = links.ask_nearest(&copies, None, fence).await?;
     let states = || fenced.iter().flat_map(Answers::replies).filter_map(|reply| reply.state);
-    let (end, mtime) = (sound_end(inode, states()), states().filter_map(|state| state.mtime).max());
+    let end = sound_end(inode, states());
+    let mtime = states().filter_map(|state| state.mtime).max();
     tracing::info!(inode = %InodeNumber(inode.number), end, "recovered a file from a lost writer");
     let written = Some(Written { end, mtime, allocated: inode.allocated });
     Ok(Recovered { inode: inode.number, lease_generation, written, copy })
@@ -94,7 +97,8 @@ async fn clear(links: &DataLinks, inode: &Inode) -> Result<Cleared, JobError> {
         .cloned()
         .map(|copy| async move { (clear_copy(links, inode, &copy).await, copy) })
         .collect();
-    let (mut allocated, mut outdated) = (None, Vec::new());
+    let mut allocated = None;
+    let mut outdated = Vec::new();
     loop {
         let can_end = || allocated.is_some() && left.iter().all(|copy| links.is_down(copy.map.groups()));
         let next = tokio::select! {
@@ -111,15 +115,18 @@ async fn clear(links: &DataLinks, inode: &Inode) -> Result<Cleared, JobError> {
         }
     }
     outdated.extend(left.iter().map(|copy| copy.index));
-    let (lease_generation, allocated) = (inode.lease_generation, allocated.unwrap_or(0));
+    let lease_generation = inode.lease_generation;
+    let allocated = allocated.unwrap_or(0);
     Ok(Cleared { inode: inode.number, lease_generation, allocated, outdated })
 }
 
 /// Parts of stripes are zeroed through the journal, which keeps their parity. Whole ones are dropped.
 async fn clear_copy(links: &DataLinks, inode: &Inode, copy: &CopyMap) -> Result<u64, DataError> {
-    let (map, range, lease_generation) =
-        (&copy.map, inode.clearing.unwrap_or_default(), inode.lease_generation);
-    let (first_stripe, end_stripe) = (range.start.div_ceil(STRIPE_BYTES), range.end / STRIPE_BYTES);
+    let map = &copy.map;
+    let range = inode.clearing.unwrap_or_default();
+    let lease_generation = inode.lease_generation;
+    let first_stripe = range.start.div_ceil(STRIPE_BYTES);
+    let end_stripe = range.end / STRIPE_BYTES;
     let head = range.start..range.end.min(first_stripe * STRIPE_BYTES);
     let is_truncation = range.end == u64::MAX;
     let tail = if is_truncation { 0..0 } else { head.end.max(end_stripe * STRIPE_BYTES)..range.end };
@@ -128,8 +135,8 @@ async fn clear_copy(links: &DataLinks, inode: &Inode, copy: &CopyMap) -> Result<
     let pieces = pieces.map(|piece| (piece, Vec::new())).collect();
     patches::patch(links, stamp, pieces, true).await?;
 
-    let (end_stripe, file_size) =
-        ((!is_truncation).then_some(end_stripe), is_truncation.then_some(inode.written_end));
+    let end_stripe = (!is_truncation).then_some(end_stripe);
+    let file_size = is_truncation.then_some(inode.written_end);
     let dropped = drop_stripes(links, map, lease_generation, (first_stripe, end_stripe), file_size).await?;
     let allocated =
         dropped.iter().flat_map(Answers::replies).flat_map(|reply| reply.allocated.iter().copied());

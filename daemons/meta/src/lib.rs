@@ -124,7 +124,8 @@ pub async fn run_in(
     shutdown: CancellationToken,
 ) -> Result<(), Error> {
     let Environment { host, disk, snapshot_commands, watcher } = environment;
-    let (replica, count) = (options.replica, options.peers.len());
+    let replica = options.replica;
+    let count = options.peers.len();
     if ![1, 3, 5].contains(&count) {
         return Err(Error::PeerCount(count));
     }
@@ -134,8 +135,8 @@ pub async fn run_in(
     let channels =
         options.peers.iter().map(|address| cpfs_net::channel(&host, address)).collect::<Result<_, _>>()?;
     let (listener, bound) = host.listen(options.listen)?;
-    let (seat, disk_uuid) =
-        (Seat::Meta { shard: options.shard.into(), replica }, uuid::Uuid::new_v4().to_string());
+    let seat = Seat::Meta { shard: options.shard.into(), replica };
+    let disk_uuid = uuid::Uuid::new_v4().to_string();
     let directory = match disk {
         Some(disk) => Directory::on(disk, &options.dir, seat, disk_uuid)?,
         None => Directory::claim(&options.dir, seat, disk_uuid)?,
@@ -194,7 +195,8 @@ async fn serve(
     active: Arc<Active>,
     stop: CancellationToken,
 ) {
-    let (root, services) = ((active.store.shard == 0).then(|| Services(active.clone())), Services(active));
+    let root = (active.store.shard == 0).then(|| Services(active.clone()));
+    let services = Services(active);
     let connections = listener.map(Ok::<_, Infallible>);
     let server = tonic::transport::Server::builder()
         .initial_stream_window_size(4 << 20)

@@ -78,7 +78,8 @@ impl Page {
         self.phase("cpfs_cluster_phase", &[], status.phase());
         self.add("cpfs_feature_level", "The cluster's feature level.", &[], status.feature_level.into());
         for server in &status.meta {
-            let (labels, up) = ([("server", &*server.name)], server.role() != MetaRole::Down);
+            let labels = [("server", &*server.name)];
+            let up = server.role() != MetaRole::Down;
             self.add("cpfs_cluster_meta_server_up", "1 if it is active or a standby.", &labels, up.into());
         }
         self.add("cpfs_files_behind", "Files that lack a current copy.", &[], status.files_behind);

@@ -56,13 +56,16 @@ impl Scheme {
 
     /// With the ranges that the directory has, or would get with its first file.
     pub fn directive(&self, rows: &Rows, site: &Site, directory: &Inode) -> io::Result<Directive> {
-        let (number, pools) = (InodeNumber(directory.number), rows.pools_of(directory.volume)?);
+        let number = InodeNumber(directory.number);
+        let pools = rows.pools_of(directory.volume)?;
         let policy =
             directory.xattr(PLACEMENT_XATTR).and_then(|it| Policy::parse(it, &[]).ok()).unwrap_or_default();
-        let (width, record) =
-            (placement::group_count(directory.xattr(NDSG_XATTR)), rows.get(&keys::directory(number.0))?);
-        let (site, mut settings) = (site.within(&pools), format!("{} {policy} {width}", self.lineage));
-        let (mut ranges, mut is_hand_set) = (None, false);
+        let width = placement::group_count(directory.xattr(NDSG_XATTR));
+        let record = rows.get(&keys::directory(number.0))?;
+        let site = site.within(&pools);
+        let mut settings = format!("{} {policy} {width}", self.lineage);
+        let mut ranges = None;
+        let mut is_hand_set = false;
         if policy == Policy::Hash {
             let hand_set = directory.xattr(RANGES_XATTR).and_then(|value| Ranges::parse(value).ok());
             settings.extend(hand_set.iter().map(Ranges::to_string).chain([self.text.clone()]));
@@ -70,8 +73,8 @@ impl Scheme {
             let stored = || from_record(record.as_ref()?.ranges.as_ref()?);
             ranges = hand_set.or_else(stored).or_else(|| site.lay_out(number, self.spread, None));
         }
-        let (rules, commit_hash) =
-            (Rules { directory: number, policy, width, ranges }, site.commit_hash(settings.as_bytes()));
+        let rules = Rules { directory: number, policy, width, ranges };
+        let commit_hash = site.commit_hash(settings.as_bytes());
         Ok(Directive { rules, pools, commit_hash, record, is_hand_set })
     }
 

@@ -77,8 +77,8 @@ impl Config {
             Some(_) => Err(refuse(key, format!("`{key}` is not text; put it in quotes"))),
         };
         let lacking = "it has no `credential`; get a whole config from `cpfs volume credential` or `cpfs authority admin`";
-        let (volume, pem) =
-            (words("volume")?, words("credential")?.ok_or(BadConfig::Whole(lacking.to_owned()))?);
+        let volume = words("volume")?;
+        let pem = words("credential")?.ok_or(BadConfig::Whole(lacking.to_owned()))?;
         let credential = Credential::parse(&pem)
             .map_err(|cause| BadConfig::Credential(line_of(text, "credential"), cause))?;
         Ok(Self { meta, volume, credential })

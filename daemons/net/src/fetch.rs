@@ -60,7 +60,8 @@ pub async fn next_data(
     source: &Source<'_>,
     offset: u64,
 ) -> Result<Option<u64>, DataError> {
-    let (&Source { map, lease_generation, written_end }, mut stripes) = (source, Vec::new());
+    let &Source { map, lease_generation, written_end } = source;
+    let mut stripes = Vec::new();
     for (position, group) in map.groups().iter().enumerate() {
         let first_stripe = map.stripes_before(position, offset / STRIPE_BYTES);
         let request = ReadSums { inode: map.inode().0, first_stripe, stripes: 0, lease_generation };
@@ -130,7 +131,8 @@ fn shares<'a>(source: &Source, pieces: &'a [Piece], absent: Option<Role>) -> Sha
 }
 
 fn plan(source: &Source, shares: Shares) -> Vec<Call> {
-    let (inode, lease_generation) = (source.map.inode().0, source.lease_generation);
+    let inode = source.map.inode().0;
+    let lease_generation = source.lease_generation;
     let call = |((role, stands_in), pieces): ((Role, bool), Vec<&Piece>)| {
         let operation = if stands_in {
             let runs = pieces.iter().map(|piece| BandRun::from(bands(source, piece))).collect();

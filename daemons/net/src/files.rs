@@ -68,7 +68,8 @@ pub fn stored_as(inode: u64, copy: &LayoutCopy) -> InodeNumber {
 
 /// Refuses any layout that this version would not have written, rather than misread the file.
 pub fn copy_maps(inode: &Inode) -> Result<Vec<CopyMap>, UnknownLayout> {
-    let (layout, known) = (inode.layout.as_ref().ok_or(UnknownLayout)?, new_layout(&[]));
+    let layout = inode.layout.as_ref().ok_or(UnknownLayout)?;
+    let known = new_layout(&[]);
     let geometry = |it: &Layout| (it.version, it.segment_bytes, it.data_segments, it.parity_segments);
     if geometry(layout) != geometry(&known) || !layout.copies.iter().any(LayoutCopy::is_current) {
         return Err(UnknownLayout);

@@ -93,8 +93,9 @@ impl<Reader: AsyncRead + Unpin> Frames<Reader> {
         let Some(mut prefix) = prefix.strip_prefix(MAGIC) else {
             return Err(invalid("the peer does not speak the CPFS data protocol".to_owned()));
         };
-        let (version, header, payload) =
-            (prefix.get_u8(), prefix.get_u32_le() as usize, prefix.get_u32_le() as usize);
+        let version = prefix.get_u8();
+        let header = prefix.get_u32_le() as usize;
+        let payload = prefix.get_u32_le() as usize;
         if version != VERSION {
             return Err(invalid(format!(
                 "the peer speaks version {version} of the data protocol, not {VERSION}"

@@ -52,10 +52,11 @@ pub async fn write<Slices: Iterator<Item = Bytes>>(
     let mut groups = BTreeMap::<GroupId, [Share; Role::COUNT]>::new();
     for start in range.step_by(STRIPE_BYTES as usize) {
         let (group, role, offset) = map.parity(start / STRIPE_BYTES);
-        let (shares, mut parity) =
-            (groups.entry(group).or_default(), Vec::with_capacity(SEGMENT_BYTES as usize));
+        let shares = groups.entry(group).or_default();
+        let mut parity = Vec::with_capacity(SEGMENT_BYTES as usize);
         for piece in map.pieces(start..start + STRIPE_BYTES) {
-            let (share, mut within) = (&mut shares[piece.role.index()], 0);
+            let share = &mut shares[piece.role.index()];
+            let mut within = 0;
             share.data_offset.get_or_insert(piece.offset);
             for slice in slices(piece.file_offset..piece.file_offset + piece.length) {
                 match piece.file_offset == start {

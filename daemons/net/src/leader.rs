@@ -116,9 +116,11 @@ impl MetaEndpoints {
     where
         Call: Future<Output = Result<T, Status>>,
     {
-        let (started, mut attempt_timeout) = (Instant::now(), self.first_timeout);
+        let started = Instant::now();
+        let mut attempt_timeout = self.first_timeout;
         loop {
-            let (first, mut failures) = (self.active.load(Ordering::Relaxed), Vec::new());
+            let first = self.active.load(Ordering::Relaxed);
+            let mut failures = Vec::new();
             for index in (first..self.servers.len()).chain(0..first) {
                 let (address, channel) = &self.servers[index];
                 match timeout(attempt_timeout, call(channel.clone())).await {

@@ -36,8 +36,8 @@ impl Drop for Link {
 
 impl Link {
     pub(crate) async fn open(connection: Connection, greeting: Greeting) -> io::Result<Self> {
-        let (Connection { reader, mut writer, .. }, (frames, outgoing)) =
-            (connection, mpsc::unbounded_channel());
+        let Connection { reader, mut writer, .. } = connection;
+        let (frames, outgoing) = mpsc::unbounded_channel();
         let calls = Arc::<Mutex<Calls>>::default();
         let own_calls = calls.clone();
         let task = tokio::spawn(async move {

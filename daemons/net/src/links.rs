@@ -125,7 +125,8 @@ impl DataLinks {
             self.turned.notify_waiters();
         }
         if news.epoch > group.epoch {
-            (group.epoch, group.absent) = (news.epoch, news.absent.and_then(Role::new));
+            group.epoch = news.epoch;
+            group.absent = news.absent.and_then(Role::new);
             std::mem::take(&mut group.epoch_over).cancel();
             // Its connection may be stuck, with requests in it that must never land.
             if let Some(role) = group.absent {
@@ -268,7 +269,8 @@ impl DataLinks {
             let link = match slot.as_ref().filter(|link| !link.is_closed()) {
                 Some(link) => link.clone(),
                 None => {
-                    let (cluster, caller) = (self.cluster.clone(), self.caller);
+                    let cluster = self.cluster.clone();
+                    let caller = self.caller;
                     let number = self.connections.fetch_add(1, Ordering::Relaxed);
                     let root = self.volume.as_ref().map_or(0, |(root, _)| *root);
                     let levels = Some(self.host.levels());

@@ -109,12 +109,15 @@ async fn take_connections(
     keyring: Arc<Keyring>,
     connections: mpsc::UnboundedSender<Connection>,
 ) {
-    let (mut crowd, admission) = (Crowd::of_at_most(HANDSHAKES), Arc::<Admission>::default());
+    let mut crowd = Crowd::of_at_most(HANDSHAKES);
+    let admission = Arc::<Admission>::default();
     let complained = Arc::new(Mutex::new(None::<Instant>));
     loop {
         let stream = socket::accept(&listener).await;
-        let (own, admission, connections, complained) =
-            (keyring.current(), admission.clone(), connections.clone(), complained.clone());
+        let own = keyring.current();
+        let admission = admission.clone();
+        let connections = connections.clone();
+        let complained = complained.clone();
         let handshake = async move {
             let from = stream.peer_addr().ok();
             match tls::accept(stream, &own, &admission).await {
@@ -135,14 +138,16 @@ async fn take_connections(
 
 impl Host for LocalHost {
     fn connect(&self, address: &str) -> BoxFuture<'static, io::Result<Connection>> {
-        let (address, keyring) = (address.to_owned(), self.0.clone());
+        let address = address.to_owned();
+        let keyring = self.0.clone();
         async move { tls::connect(socket::connect(&address).await?, &keyring.current()).await }.boxed()
     }
 
     fn listen(&self, address: SocketAddr) -> Result<(Listener, SocketAddr), ListenError> {
         let (listener, bound) = socket::listen(address)?;
         let listener = listener.into_std().map_err(|cause| ListenError { address, cause })?;
-        let (keyring, (sender, mut connections)) = (self.0.clone(), mpsc::unbounded_channel());
+        let keyring = self.0.clone();
+        let (sender, mut connections) = mpsc::unbounded_channel();
         // It joins the runtime that first polls it, and so do its connections.
         let taking = stream::once(async {
             take_connections(TcpListener::from_std(listener).ok()?, keyring, sender).map(|()| None).await

@@ -44,7 +44,8 @@ pub fn serve(address: SocketAddr, health: Health) -> Result<SocketAddr, ListenEr
     tokio::spawn(async move {
         let mut crowd = Crowd::of_at_most(CONNECTIONS);
         loop {
-            let (stream, health) = (socket::accept(&listener).await, health.clone());
+            let stream = socket::accept(&listener).await;
+            let health = health.clone();
             let service = service_fn(move |request| {
                 std::future::ready(Ok::<_, Infallible>(respond(request.uri().path(), &health)))
             });

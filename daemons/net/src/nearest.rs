@@ -28,7 +28,8 @@ impl DataLinks {
         // Among equals, different files are read from different copies.
         order.rotate_left(copies.first().map_or(0, |first| first.map.inode().0 as usize % copies.len()));
         order.sort_by_cached_key(|copy| self.distance(copy.map.groups(), zone));
-        let (mut untried, mut asking) = (order.into_iter(), FuturesUnordered::new());
+        let mut untried = order.into_iter();
+        let mut asking = FuturesUnordered::new();
         loop {
             asking.extend(untried.next().map(&ask));
             match timeout(PATIENCE, asking.next()).await {

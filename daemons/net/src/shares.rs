@@ -22,7 +22,8 @@ pub async fn mark_share(
     generation: u64,
     extent: Extent,
 ) -> Result<(), DataError> {
-    let (inode, groups) = (copy.map.inode().0, copy.map.groups());
+    let inode = copy.map.inode().0;
+    let groups = copy.map.groups();
     let (width, end) = match extent {
         Extent::Partial => (0, None),
         Extent::Whole { end } => (groups.len() as u32, end),

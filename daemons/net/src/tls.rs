@@ -28,13 +28,14 @@ pub(crate) async fn connect(stream: TcpStream, own: &Credential) -> io::Result<C
     if own.claims.expires < SystemTime::now() {
         return Err(io::Error::other("our own credential has expired; get a new one"));
     }
-    let (address, name) =
-        (stream.peer_addr().ok(), ServerName::try_from(SERVER_NAME).map_err(io::Error::other)?);
+    let address = stream.peer_addr().ok();
+    let name = ServerName::try_from(SERVER_NAME).map_err(io::Error::other)?;
     let handshake =
         TlsConnector::from(own.as_caller.clone()).connect(name, BufReader::with_capacity(READ_BYTES, stream));
     let mut stream = timeout(HANDSHAKE_TIMEOUT, handshake).await?.map_err(explained)?;
     stream.get_mut().1.set_buffer_limit(Some(WRITE_BYTES));
-    let (identity, (reader, writer)) = (peer_of(stream.get_ref().1, own)?.identity, tokio::io::split(stream));
+    let identity = peer_of(stream.get_ref().1, own)?.identity;
+    let (reader, writer) = tokio::io::split(stream);
     if identity != Identity::Server {
         return Err(io::Error::other("its certificate is not a server's"));
     }
@@ -57,8 +58,8 @@ pub(crate) async fn accept(
         TlsAcceptor::from(own.as_server.clone()).accept(BufReader::with_capacity(READ_BYTES, stream));
     let mut stream = timeout(HANDSHAKE_TIMEOUT, handshake).await?.map_err(explained)?;
     stream.get_mut().1.set_buffer_limit(Some(WRITE_BYTES));
-    let (Claims { identity, expires, .. }, (reader, writer)) =
-        (peer_of(stream.get_ref().1, own)?, tokio::io::split(stream));
+    let Claims { identity, expires, .. } = peer_of(stream.get_ref().1, own)?;
+    let (reader, writer) = tokio::io::split(stream);
     let seat = if let Identity::Client { root, .. } = identity { Some(admission.seat(root)) } else { None };
     let is_excess = matches!(seat, Some(None));
     let lifetime = if is_excess {

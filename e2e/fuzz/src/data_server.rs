@@ -43,7 +43,8 @@ fn serve(disk: Arc<dyn Disk>, requests: Vec<Request>) {
 }
 
 fn requests_in(bytes: &[u8]) -> Vec<Request> {
-    let (mut frames, mut requests) = (Frames::new(bytes, FRAME_BYTES), Vec::new());
+    let mut frames = Frames::new(bytes, FRAME_BYTES);
+    let mut requests = Vec::new();
     while let Ok(Some((DataRequest { id, operation, .. }, payload))) =
         frames.next().now_or_never().expect("no wait")
     {
@@ -65,7 +66,8 @@ pub fn frames(bytes: &[u8]) -> bool {
 }
 
 pub fn frame_examples() -> Vec<Vec<u8>> {
-    let (inode, lease_generation) = (INODE, 1);
+    let inode = INODE;
+    let lease_generation = 1;
     let stamp = Some(WriteStamp { inode, lease_generation, end: 100, ..WriteStamp::default() });
     let patch = |zero| {
         Operation::Patch(Patch {

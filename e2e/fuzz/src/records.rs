@@ -36,8 +36,8 @@ pub fn layout(bytes: &[u8]) -> bool {
 pub fn layout_examples() -> Vec<Vec<u8>> {
     let plain = new_layout(&[vec![GroupId(0)]]);
     let mut moving = new_layout(&[vec![GroupId(2), GroupId(0)], vec![GroupId(1)]]);
-    (moving.copies[1].missing, moving.copies[1].is_alternate) =
-        (Some(ByteRange { start: 5, end: 1 << 30 }), true);
+    moving.copies[1].missing = Some(ByteRange { start: 5, end: 1 << 30 });
+    moving.copies[1].is_alternate = true;
     let file = |layout| Inode {
         number: 77,
         size: 1 << 20,

@@ -31,7 +31,8 @@ fn mutate(bytes: &mut Vec<u8>, random: &mut StdRng) {
 #[test]
 fn every_decoder_accepts_or_refuses_whatever_it_is_given() {
     for target in TARGETS {
-        let (examples, mut random) = ((target.examples)(), StdRng::seed_from_u64(1));
+        let examples = (target.examples)();
+        let mut random = StdRng::seed_from_u64(1);
         assert!(examples.iter().all(|example| (target.run)(example)), "{}", target.name);
         let is_accepted = |_: &u32| {
             let mut bytes = examples.choose(&mut random).unwrap().clone();

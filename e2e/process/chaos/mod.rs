@@ -112,7 +112,8 @@ impl Servers<'_> {
     }
 
     fn set(&mut self, node: usize, sibling: usize, fault: Fault, is_on: bool) {
-        let (own, process) = (address(node), &mut self.processes[node]);
+        let own = address(node);
+        let process = &mut self.processes[node];
         match fault {
             Fault::Kill | Fault::Wipe if is_on => process.kill(),
             Fault::Kill => self.processes[node] = self.start(node),
@@ -136,8 +137,8 @@ impl Servers<'_> {
         let sets = [(0, REPLICAS)].into_iter().chain((0..groups).map(|group| (REPLICAS + 5 * group, 5)));
         let mut strikes = Vec::new();
         for (index, (first, count)) in sets.enumerate() {
-            let (victim, fault) =
-                (dice.below(count), FAULTS[short_or_long(number + 3 * index, dice.below(7)) % 7]);
+            let victim = dice.below(count);
+            let fault = FAULTS[short_or_long(number + 3 * index, dice.below(7)) % 7];
             strikes.push((first + victim, first + (victim + 1 + dice.below(count - 1)) % count, fault));
         }
         for is_on in [true, false] {
@@ -175,7 +176,8 @@ impl Drop for Ending<'_> {
 fn programs_see_no_error_and_no_wrong_byte() {
     let (groups, rounds) = short_or_long((1, 4), (3, 26));
     let seed = std::env::var("CPFS_SEED").map_or(1, |seed| seed.parse().unwrap());
-    let (scratch, client_node) = (Scratch::new(), REPLICAS + 5 * groups);
+    let scratch = Scratch::new();
+    let client_node = REPLICAS + 5 * groups;
     let network = Network::new(client_node + 1, &scratch);
     make_credentials(&scratch, &meta());
     let mut servers = Servers { processes: Vec::new(), network: &network, scratch: &scratch, client_node };
@@ -186,16 +188,19 @@ fn programs_see_no_error_and_no_wrong_byte() {
     servers.wait_until_ready();
     succeed(&mut servers.cpfs(&["volume", "create", "default"]));
     let mounts = [(); 2].map(|()| Mount::new(&mut servers.cpfs(&["mount"]), &scratch));
-    let (paths, is_over) = ([&*mounts[0], &*mounts[1]], AtomicBool::new(false));
+    let paths = [&*mounts[0], &*mounts[1]];
+    let is_over = AtomicBool::new(false);
     setxattr(paths[0], "user.CPFS.ndsg", groups.min(2).to_string().as_bytes(), XattrFlags::empty()).unwrap();
     fs::write(paths[0].join("counter"), [0; 8]).unwrap();
 
     let (faults, operations, [(one, slow), (other, slower)]) = thread::scope(|scope| {
-        let (is_over, scratch) = (&is_over, &scratch);
+        let is_over = &is_over;
+        let scratch = &scratch;
         let fsx = scope.spawn(move || workload::fsx_until(is_over, paths[0], scratch));
         let workers =
             [1, 2].map(|worker| scope.spawn(move || workload::take_turns_until(is_over, paths, worker)));
-        let (ending, mut dice) = (Ending(is_over), Dice::new(seed << 8));
+        let ending = Ending(is_over);
+        let mut dice = Dice::new(seed << 8);
         let is_at_work = |_: &usize| !fsx.is_finished() && workers.iter().all(|worker| !worker.is_finished());
         let faults: usize =
             (0..rounds).take_while(is_at_work).map(|number| servers.round(number, groups, &mut dice)).sum();

@@ -49,11 +49,13 @@ pub fn address(node: usize) -> String {
 
 impl Network {
     pub fn new(count: usize, scratch: &Scratch) -> Self {
-        let (router, nodes) =
-            (Namespace::new(scratch), (0..count).map(|_| Namespace::new(scratch)).collect::<Vec<_>>());
+        let router = Namespace::new(scratch);
+        let nodes = (0..count).map(|_| Namespace::new(scratch)).collect::<Vec<_>>();
         router.shell("echo 1 >/proc/sys/net/ipv4/ip_forward");
         for (index, node) in nodes.iter().enumerate() {
-            let (link, pid, gateway) = (format!("node{index}"), &node.pid, format!("10.0.{index}.1"));
+            let link = format!("node{index}");
+            let pid = &node.pid;
+            let gateway = format!("10.0.{index}.1");
             router.shell(&format!(
                 "ip link add {link} type veth peer name eth0 netns {pid}; ip addr add {gateway}/24 dev {link}; ip link set {link} up"
             ));

@@ -23,12 +23,17 @@ pub fn fsx_until(is_over: &AtomicBool, mount: &Path, scratch: &Scratch) -> u64 {
 /// Changes a file through one mount and reads it through the other, and counts its turns under a
 /// lock that all workers share. Returns its turns, and the longest that one took.
 pub fn take_turns_until(is_over: &AtomicBool, mounts: [&Path; 2], worker: u64) -> (u64, Duration) {
-    let (mut dice, mut bytes, mut turns, mut longest) = (Dice::new(worker), Vec::new(), 0, Duration::ZERO);
+    let mut dice = Dice::new(worker);
+    let mut bytes = Vec::new();
+    let mut turns = 0;
+    let mut longest = Duration::ZERO;
     let name = |turn: u64| format!("worker-{worker}-{turn}");
     File::create_new(mounts[0].join(name(0))).unwrap();
     while turns == 0 || !is_over.load(Ordering::Relaxed) {
-        let (side, began) = (dice.below(2), Instant::now());
-        let (here, there) = (mounts[side], mounts[1 - side]);
+        let side = dice.below(2);
+        let began = Instant::now();
+        let here = mounts[side];
+        let there = mounts[1 - side];
         let file = File::options().write(true).open(here.join(name(turns))).unwrap();
         let offset = dice.below(bytes.len() + 10_000).min(FILE_BYTES);
         if dice.below(5) == 0 {
@@ -45,8 +50,8 @@ pub fn take_turns_until(is_over: &AtomicBool, mounts: [&Path; 2], worker: u64) -
         turns += 1;
         assert_holds(&there.join(name(turns)), &bytes);
 
-        let (counter, mut count) =
-            (File::options().read(true).write(true).open(there.join("counter")).unwrap(), [0; 8]);
+        let counter = File::options().read(true).write(true).open(there.join("counter")).unwrap();
+        let mut count = [0; 8];
         flock(&counter, FlockOperation::LockExclusive).unwrap();
         counter.read_exact_at(&mut count, 0).unwrap();
         counter.write_all_at(&(u64::from_le_bytes(count) + 1).to_le_bytes(), 0).unwrap();

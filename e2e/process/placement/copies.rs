@@ -112,7 +112,9 @@ fn with_a_group_down_files_go_on_and_a_copy_that_missed_writes_is_not_served_unt
     let cluster = two_zones();
     let [changed, kept, cut, made, deleted] =
         ["changed", "kept", "cut", "made", "deleted"].map(|name| cluster.root.join(name));
-    let (old, new, western) = (noise(1, 3 << 20), noise(2, 3 << 20), cluster.mount(&["--zone", "west"]));
+    let old = noise(1, 3 << 20);
+    let new = noise(2, 3 << 20);
+    let western = cluster.mount(&["--zone", "west"]);
     for path in [&changed, &kept, &cut, &deleted] {
         write_durably(path, &old);
         assert_holds(&western.join(path.file_name().unwrap()), &old);
@@ -167,7 +169,8 @@ fn fsx_runs_clean_on_two_copies_while_a_group_is_killed_and_brought_back() {
 #[test]
 fn a_group_that_loses_its_disks_or_is_gone_for_good_costs_no_file() {
     let cluster = two_zones();
-    let (file, bytes) = (cluster.root.join("file"), noise(1, 1 << 20));
+    let file = cluster.root.join("file");
+    let bytes = noise(1, 1 << 20);
     write_durably(&file, &bytes);
     assert_holds(&cluster.mount(&[]).join("file"), &bytes);
     kill_group(&cluster, 1);
@@ -194,7 +197,8 @@ fn a_group_that_loses_its_disks_or_is_gone_for_good_costs_no_file() {
 #[test]
 fn a_loss_does_not_give_up_a_copy_for_one_that_is_down() {
     let cluster = two_zones();
-    let (file, bytes) = (cluster.root.join("file"), noise(1, 1 << 20));
+    let file = cluster.root.join("file");
+    let bytes = noise(1, 1 << 20);
     write_durably(&file, &bytes);
     assert_holds(&cluster.mount(&[]).join("file"), &bytes);
     kill_group(&cluster, 1);
@@ -211,7 +215,8 @@ fn a_loss_does_not_give_up_a_copy_for_one_that_is_down() {
 #[test]
 fn a_scrub_makes_a_copy_that_is_past_repair_again_and_reads_meanwhile_use_the_other() {
     let cluster = two_zones();
-    let (file, bytes) = (cluster.root.join("file"), noise(1, 1 << 20));
+    let file = cluster.root.join("file");
+    let bytes = noise(1, 1 << 20);
     write_durably(&file, &bytes);
     assert_holds(&cluster.mount(&[]).join("file"), &bytes);
     for path in local_files(&cluster, 1, &file).into_iter().step_by(2) {

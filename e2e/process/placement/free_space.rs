@@ -15,7 +15,8 @@ use crate::harness::{
 #[test]
 fn ndsg_sets_how_many_groups_new_files_span() {
     let cluster = Cluster::start(&["--groups", "3"]);
-    let (second, bytes) = (cluster.mount(&[]), noise(1, 1 << 20));
+    let second = cluster.mount(&[]);
+    let bytes = noise(1, 1 << 20);
     for (value, span) in [("1", 1), ("2", 2), ("3", 3), ("99", 3), ("many", 1)] {
         let folder = cluster.root.join(value);
         fs::create_dir(&folder).unwrap();

@@ -37,7 +37,8 @@ fn fsx_runs_clean_on_a_file_that_moves_to_and_fro() {
     let mut cluster = Cluster::start(&["--groups", "2"]);
     // Each move then takes several slices.
     cluster.run(&["config", "set", "rebalance-rate", "1Mi"]);
-    let (file, mut moves) = (cluster.root.join("file"), 0);
+    let file = cluster.root.join("file");
+    let mut moves = 0;
     thread::scope(|scope| {
         let running = scope.spawn(|| fsx::run(&file, &cluster.scratch, short_or_long(1500, 50_000), 7));
         wait_until("fsx to begin", || file.exists());
@@ -59,7 +60,8 @@ fn fsx_runs_clean_on_a_file_that_moves_to_and_fro() {
 #[test]
 fn a_drain_takes_every_kind_of_file_and_changes_nothing_that_programs_see() {
     let cluster = Cluster::start(&["--groups", "2"]);
-    let (root, bytes) = (&cluster.root, noise(1, 700_001));
+    let root = &cluster.root;
+    let bytes = noise(1, 700_001);
     set(root, "user.CPFS.ndsg", "2").unwrap();
     for policy in ["free-space", "hash", "balanced=default"] {
         fs::create_dir(root.join(policy)).unwrap();
@@ -112,7 +114,8 @@ fn a_dev_cluster_stops_and_starts_without_a_group_that_was_removed() {
 #[test]
 fn a_drain_says_when_the_rest_has_no_room_and_goes_on_when_it_has() {
     let cluster = Cluster::start(&[]);
-    let (file, bytes) = (cluster.root.join("file"), noise(1, 6 << 20));
+    let file = cluster.root.join("file");
+    let bytes = noise(1, 6 << 20);
     write_durably(&file, &bytes);
     // A server keeps 64 MiB for itself.
     add_group(&cluster, &["--capacity", "65Mi"]);
@@ -202,8 +205,10 @@ fn a_rebalance_keeps_to_its_rate_outlives_every_server_and_gives_a_new_group_its
 #[test]
 fn a_restore_finds_the_files_that_moved_and_the_copies_that_fell_behind_after_the_backup() {
     let mut cluster = Cluster::start(&["--groups", "2"]);
-    let (root, backup, old, new) =
-        (cluster.root.clone(), cluster.scratch.join("backup"), noise(1, 500_000), noise(2, 600_000));
+    let root = cluster.root.clone();
+    let backup = cluster.scratch.join("backup");
+    let old = noise(1, 500_000);
+    let new = noise(2, 600_000);
     for (name, attribute, value) in
         [("wide", "user.CPFS.ndsg", "2"), ("twice", PLACEMENT, "balanced=default:2")]
     {
@@ -235,7 +240,8 @@ fn a_restore_finds_the_files_that_moved_and_the_copies_that_fell_behind_after_th
 #[test]
 fn after_a_restore_a_file_that_moved_to_a_group_that_lost_two_disks_gives_errors_and_never_zeros() {
     let mut cluster = Cluster::start(&[]);
-    let (root, backup) = (cluster.root.clone(), cluster.scratch.join("backup"));
+    let root = cluster.root.clone();
+    let backup = cluster.scratch.join("backup");
     write_durably(&root.join("file"), &noise(1, 1 << 20));
     add_group(&cluster, &[]);
     succeed(cluster.cpfs(&["backup"]).arg(&backup));

@@ -49,7 +49,8 @@ fn every_kind_of_change_is_seen_at_once_through_warm_caches() {
 #[test]
 fn a_warm_stat_and_a_second_read_ask_no_server() {
     let (other, cluster) = two_mounts();
-    let (path, bytes) = (other.join("folder/file"), noise(1, 1 << 20));
+    let path = other.join("folder/file");
+    let bytes = noise(1, 1 << 20);
     fs::create_dir(cluster.root.join("folder")).unwrap();
     fs::write(cluster.root.join("folder/file"), &bytes).unwrap();
     let look = || {
@@ -85,11 +86,13 @@ fn a_warm_stat_and_a_second_read_ask_no_server() {
 #[test]
 fn a_file_that_is_already_open_follows_a_writer_that_never_closes() {
     let (other, cluster) = two_mounts();
-    let (mut writer, reader) = (open(&cluster.root.join("log")), File::open(other.join("log")).unwrap());
+    let mut writer = open(&cluster.root.join("log"));
+    let reader = File::open(other.join("log")).unwrap();
     for round in 1..=30u8 {
         writer.write_all(&[round; 1000]).unwrap();
         writer.write_all_at(&[round], 0).unwrap();
-        let (size, own) = (u64::from(round) * 1000, writer.metadata().unwrap());
+        let size = u64::from(round) * 1000;
+        let own = writer.metadata().unwrap();
         let seen = reader.metadata().unwrap();
         assert_eq!((seen.len(), seen.modified().unwrap()), (size, own.modified().unwrap()));
         wait_until("the reader to see the bytes", || {

@@ -13,8 +13,9 @@ use crate::harness::{assert_holds, noise, wait_until};
 #[test]
 fn a_dead_clients_locks_and_orphans_are_freed_and_what_it_synced_is_kept() {
     let (mut victim, cluster) = two_mounts();
-    let (bytes, mut file, mut orphan) =
-        (noise(1, 3_000_000), open(&victim.join("file")), open(&victim.join("orphan")));
+    let bytes = noise(1, 3_000_000);
+    let mut file = open(&victim.join("file"));
+    let mut orphan = open(&victim.join("orphan"));
     orphan.write_all(&noise(2, 8 << 20)).unwrap();
     orphan.sync_all().unwrap();
     fs::remove_file(victim.join("orphan")).unwrap();
@@ -35,7 +36,8 @@ fn a_dead_clients_locks_and_orphans_are_freed_and_what_it_synced_is_kept() {
 fn a_client_that_outstays_its_lease_fails_the_handles_that_lost_something_and_recovers() {
     let (mut sleeper, cluster) = two_mounts();
     fs::write(cluster.root.join("read"), "before").unwrap();
-    let (mut locked, idle) = (open(&sleeper.join("locked")), open(&sleeper.join("idle")));
+    let mut locked = open(&sleeper.join("locked"));
+    let idle = open(&sleeper.join("idle"));
     assert_holds(&sleeper.join("read"), b"before");
     flock(&locked, FlockOperation::LockExclusive).unwrap();
     sleeper.client.signal(Signal::STOP);

@@ -20,12 +20,14 @@ use crate::harness::{assert_holds, noise, succeed};
 #[test]
 fn a_sparse_file_past_a_tebibyte_takes_only_the_space_of_its_data() {
     let (other, cluster) = two_mounts();
-    let (file, far) = (open(&cluster.root.join("sparse")), (5 << 40) + 12_345);
+    let file = open(&cluster.root.join("sparse"));
+    let far = (5 << 40) + 12_345;
     file.write_all_at(b"near", 0).unwrap();
     file.write_all_at(b"far", far).unwrap();
     assert!((8..=64).contains(&file.metadata().unwrap().blocks()));
 
-    let (file, mut bytes) = (File::open(other.join("sparse")).unwrap(), [9; 6]);
+    let file = File::open(other.join("sparse")).unwrap();
+    let mut bytes = [9; 6];
     file.read_exact_at(&mut bytes, far - 3).unwrap();
     assert_eq!(&bytes, b"\0\0\0far");
     assert_eq!(file.metadata().unwrap().len(), far + 3);
@@ -39,7 +41,8 @@ fn a_sparse_file_past_a_tebibyte_takes_only_the_space_of_its_data() {
 #[test]
 fn fallocate_grows_punches_and_zeroes() {
     let (other, cluster) = two_mounts();
-    let (mut file, mut bytes) = (open(&cluster.root.join("file")), noise(1, 1 << 20));
+    let mut file = open(&cluster.root.join("file"));
+    let mut bytes = noise(1, 1 << 20);
     file.write_all(&bytes).unwrap();
     fallocate(&file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, 1000, 600_000).unwrap();
     bytes[1000..601_000].fill(0);
@@ -59,7 +62,8 @@ fn fallocate_grows_punches_and_zeroes() {
 #[test]
 fn renameat2_refuses_to_replace_and_exchanges() {
     let (other, cluster) = two_mounts();
-    let (file, folder) = (cluster.root.join("a"), cluster.root.join("parent/b"));
+    let file = cluster.root.join("a");
+    let folder = cluster.root.join("parent/b");
     fs::write(&file, "file").unwrap();
     fs::create_dir_all(&folder).unwrap();
     assert_eq!(renameat_with(CWD, &file, CWD, &folder, RenameFlags::NOREPLACE), Err(Errno::EXIST));
@@ -75,8 +79,10 @@ fn copy_file_range_copies_between_offsets() {
     let (other, cluster) = two_mounts();
     let bytes = noise(1, 700_000);
     fs::write(other.join("from"), &bytes).unwrap();
-    let (from, to) = (open(&cluster.root.join("from")), open(&cluster.root.join("to")));
-    let (mut read_at, mut written_at) = (100, 5);
+    let from = open(&cluster.root.join("from"));
+    let to = open(&cluster.root.join("to"));
+    let mut read_at = 100;
+    let mut written_at = 5;
     while copy_file_range(&from, Some(&mut read_at), &to, Some(&mut written_at), 1 << 20).unwrap() > 0 {}
     assert_holds(&other.join("to"), &[&[0; 5], &bytes[100..]].concat());
 }
@@ -84,7 +90,8 @@ fn copy_file_range_copies_between_offsets() {
 #[test]
 fn direct_and_synchronous_writes_and_shared_mappings_reach_other_mounts() {
     let (other, cluster) = two_mounts();
-    let (source, bytes) = (cluster.scratch.join("source"), noise(1, 1 << 20));
+    let source = cluster.scratch.join("source");
+    let bytes = noise(1, 1 << 20);
     fs::write(&source, &bytes).unwrap();
     for flag in ["direct", "sync", "dsync"] {
         let dd = |from: &std::path::Path, to: &std::path::Path, flag: String| {

@@ -12,13 +12,15 @@ use super::{errno, open, two_mounts};
 #[test]
 fn names_targets_and_sizes_stop_at_their_limits() {
     let (other, cluster) = two_mounts();
-    let (name, target) = ("n".repeat(limits::NAME_BYTES), "t".repeat(limits::SYMLINK_BYTES));
+    let name = "n".repeat(limits::NAME_BYTES);
+    let target = "t".repeat(limits::SYMLINK_BYTES);
     symlink(&target, cluster.root.join(&name)).unwrap();
     assert_eq!(fs::read_link(other.join(&name)).unwrap().as_os_str(), &*target);
     assert_eq!(errno(fs::write(cluster.root.join(name + "n"), "")), Errno::NAMETOOLONG);
     assert_eq!(errno(symlink(target + "t", cluster.root.join("link"))), Errno::NAMETOOLONG);
 
-    let (file, mut last) = (open(&cluster.root.join("huge")), [0]);
+    let file = open(&cluster.root.join("huge"));
+    let mut last = [0];
     assert_eq!(file.write_at(b"ab", limits::FILE_BYTES - 1).unwrap(), 1);
     assert_eq!(errno(file.write_at(b"b", limits::FILE_BYTES)), Errno::FBIG);
     assert_eq!(errno(file.set_len(limits::FILE_BYTES + 1)), Errno::FBIG);
@@ -29,7 +31,9 @@ fn names_targets_and_sizes_stop_at_their_limits() {
 #[test]
 fn extended_attributes_stop_at_their_limits() {
     let (other, cluster) = two_mounts();
-    let (path, seen, mut buffer) = (&*cluster.root, &*other, vec![0; limits::XATTR_VALUE_BYTES + 1]);
+    let path = &*cluster.root;
+    let seen = &*other;
+    let mut buffer = vec![0; limits::XATTR_VALUE_BYTES + 1];
     let set = |name: &str, length: usize, flags| setxattr(path, name, &vec![7; length], flags);
     assert_eq!(set("user.a", 1, XattrFlags::REPLACE), Err(Errno::NODATA));
     set("user.a", limits::XATTR_VALUE_BYTES, XattrFlags::CREATE).unwrap();

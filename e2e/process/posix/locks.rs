@@ -89,7 +89,8 @@ fn locks_of_both_kinds_conflict_across_mounts_and_go_with_their_file() {
     use FlockOperation::*;
     let (other, cluster) = two_mounts();
     for lock in [|file: &fs::File, how| flock(file, how), |file: &fs::File, how| fcntl_lock(file, how)] {
-        let (one, two) = (open(&cluster.root.join("file")), open(&other.join("file")));
+        let one = open(&cluster.root.join("file"));
+        let two = open(&other.join("file"));
         lock(&one, LockShared).unwrap();
         lock(&two, NonBlockingLockShared).unwrap();
         assert_eq!(lock(&two, NonBlockingLockExclusive), Err(Errno::AGAIN));
@@ -108,8 +109,9 @@ fn a_counter_under_a_lock_loses_no_increment() {
     thread::scope(|scope| {
         for mount in [&*cluster.root, &*other, &*cluster.root, &*other] {
             scope.spawn(move || {
-                let (lock, counter, mut bytes) =
-                    (open(&mount.join("lock")), open(&mount.join("counter")), [0; 4]);
+                let lock = open(&mount.join("lock"));
+                let counter = open(&mount.join("counter"));
+                let mut bytes = [0; 4];
                 for _ in 0..60 {
                     flock(&lock, FlockOperation::LockExclusive).unwrap();
                     counter.read_exact_at(&mut bytes, 0).unwrap();
@@ -125,7 +127,8 @@ fn a_counter_under_a_lock_loses_no_increment() {
 #[test]
 fn a_waiter_can_be_interrupted_or_killed_or_given_the_lock() {
     let (other, cluster) = two_mounts();
-    let (holder, path) = (open(&cluster.root.join("file")), other.join("file"));
+    let holder = open(&cluster.root.join("file"));
+    let path = other.join("file");
     flock(&holder, FlockOperation::LockExclusive).unwrap();
 
     // Its timeout is a signal with a handler, which must make the call return EINTR.
@@ -145,7 +148,8 @@ fn a_waiter_can_be_interrupted_or_killed_or_given_the_lock() {
 #[test]
 fn a_lock_outlives_the_metadata_server() {
     let (other, cluster) = two_mounts();
-    let (holder, rival) = (open(&cluster.root.join("file")), open(&other.join("file")));
+    let holder = open(&cluster.root.join("file"));
+    let rival = open(&other.join("file"));
     flock(&holder, FlockOperation::LockExclusive).unwrap();
     cluster.kill("meta-0-0");
     cluster.start_server("meta-0-0");
@@ -157,7 +161,8 @@ fn a_lock_outlives_the_metadata_server() {
 #[test]
 fn a_lock_that_is_taken_again_at_once_is_not_undone_by_the_close_before_it() {
     let (other, cluster) = two_mounts();
-    let (path, rival) = (cluster.root.join("file"), open(&other.join("file")));
+    let path = cluster.root.join("file");
+    let rival = open(&other.join("file"));
     let writer = open(&path);
     let take = || {
         Some(fs::File::open(&path).unwrap()).filter(|file| flock(file, FlockOperation::LockExclusive).is_ok())

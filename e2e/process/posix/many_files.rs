@@ -87,8 +87,10 @@ fn each_of_a_run_of_creates_is_seen_at_once_through_warm_caches() {
     let (other, cluster) = two_mounts();
     // Another mount's look ends the run, so each has a mount of its own.
     for (round, count) in (0..5).zip(12..) {
-        let (maker, folder) = (cluster.mount(&[]), other.join(round.to_string()));
-        let (own, last) = (maker.join(round.to_string()), (count - 1).to_string());
+        let maker = cluster.mount(&[]);
+        let folder = other.join(round.to_string());
+        let own = maker.join(round.to_string());
+        let last = (count - 1).to_string();
         fs::create_dir(&own).unwrap();
         assert_eq!((errno(fs::metadata(folder.join(&last))), names(&folder).len()), (Errno::NOENT, 0));
         (0..count).for_each(|number| fs::write(own.join(number.to_string()), noise(number, 5000)).unwrap());

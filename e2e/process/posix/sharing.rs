@@ -12,7 +12,8 @@ use crate::harness::{assert_holds, noise};
 use crate::programs::parity::stop_and_assert_parity;
 
 fn on_each(mounts: &[&Path], work: impl Fn(usize, &Path) + Sync) {
-    let (start, work) = (&Barrier::new(mounts.len()), &work);
+    let start = &Barrier::new(mounts.len());
+    let work = &work;
     thread::scope(|scope| {
         for (index, mount) in mounts.iter().enumerate() {
             scope.spawn(move || {
@@ -49,10 +50,12 @@ fn appends_from_three_mounts_never_overlap() {
 fn a_reader_on_the_appenders_own_mount_never_sees_zeros() {
     let (_other, cluster) = two_mounts();
     let path = cluster.root.join("log");
-    let (mut log, reader) = (OpenOptions::new().append(true).create(true).open(&path).unwrap(), open(&path));
+    let mut log = OpenOptions::new().append(true).create(true).open(&path).unwrap();
+    let reader = open(&path);
     thread::scope(|scope| {
         let writer = scope.spawn(move || (0..1000).for_each(|_| log.write_all(&[7; 100]).unwrap()));
-        let (mut offset, mut buffer) = (0, [0; 4096]);
+        let mut offset = 0;
+        let mut buffer = [0; 4096];
         while offset < 100_000 && !(writer.is_finished() && reader.metadata().unwrap().len() <= offset) {
             let length = reader.read_at(&mut buffer, offset).unwrap();
             assert!(buffer[..length].iter().all(|byte| *byte == 7), "at {offset}");

@@ -16,7 +16,8 @@ const MIB: usize = 1 << 20;
 
 /// Writes and syncs a mebibyte at a time, up to a bound. Returns how many went in, and the error.
 fn fill(path: &Path, most: usize) -> (usize, io::Result<()>) {
-    let (mut file, mut synced) = (File::create(path).unwrap(), 0);
+    let mut file = File::create(path).unwrap();
+    let mut synced = 0;
     let result = (0..most).try_for_each(|index| {
         file.write_all(&noise(index as u64, MIB))?;
         file.sync_all().map(|()| synced += 1)
@@ -26,7 +27,8 @@ fn fill(path: &Path, most: usize) -> (usize, io::Result<()>) {
 
 #[track_caller]
 fn assert_filled(path: &Path, count: usize) {
-    let (file, mut found) = (File::open(path).unwrap(), vec![0; MIB]);
+    let file = File::open(path).unwrap();
+    let mut found = vec![0; MIB];
     for index in 0..count {
         file.read_exact_at(&mut found, (index * MIB) as u64).unwrap();
         assert!(found == noise(index as u64, MIB), "mebibyte {index}");
@@ -89,7 +91,8 @@ fn a_full_cluster_refuses_writes_damages_nothing_and_lets_files_be_deleted() {
     capped["groups"][0]["capacityBytes"] = (72 * MIB).into();
     fs::write(&plan, capped.to_string()).unwrap();
     cluster.start_again(&[]);
-    let (mount, kept) = (cluster.mount(&[]), noise(99, 3 * MIB));
+    let mount = cluster.mount(&[]);
+    let kept = noise(99, 3 * MIB);
     write_durably(&mount.join("kept"), &kept);
     let (count, result) = fill(&mount.join("filler"), 64);
     assert_eq!(errno(result), Errno::NOSPC);

@@ -61,7 +61,9 @@ fn two_mounts_that_write_alternate_blocks_of_one_file_at_once_both_win() {
     let mounts = [&cluster.root, &*other];
     std::fs::File::create(cluster.root.join("shared")).unwrap().set_len((2 * blocks + 1) * BLOCK).unwrap();
     let options = |writer: usize| {
-        let (offset, size, own) = (writer as u64 * BLOCK, 2 * blocks * BLOCK, blocks * BLOCK);
+        let offset = writer as u64 * BLOCK;
+        let size = 2 * blocks * BLOCK;
+        let own = blocks * BLOCK;
         format!("--rw=write:{BLOCK} --bs={BLOCK} --offset={offset} --size={size} --io_size={own}")
     };
 

@@ -42,7 +42,8 @@ fn a_clone_is_changed_collected_and_checked_from_either_mount() {
     assert_eq!(git(&views[1], &["status", "--porcelain"]), "");
 
     for edition in 1..=editions {
-        let (here, there) = (&views[edition % 2], &views[1 - edition % 2]);
+        let here = &views[edition % 2];
+        let there = &views[1 - edition % 2];
         commit_edition(&origin, files, edition);
         commit_edition(here, files, edition);
         assert_eq!(git(there, &["status", "--porcelain"]), "");

@@ -62,7 +62,8 @@ pub fn check_parity(dir: &Path, inodes: impl IntoIterator<Item = u64>) -> Findin
             };
             let share = Share { inode, data: open('d'), parity: open('c') };
             for number in share.stored_stripes() {
-                let (segments, stripe) = (share.segments(number), Stripe { inode, group, number });
+                let segments = share.segments(number);
+                let stripe = Stripe { inode, group, number };
                 if !cancel_out(&segments) {
                     findings.wrong.push(stripe);
                 } else if segments.iter().flatten().any(|byte| *byte != 0) {
@@ -150,7 +151,8 @@ impl LocalFile {
 }
 
 fn flip(path: &Path, offset: u64) {
-    let (file, mut byte) = (File::options().read(true).write(true).open(path).unwrap(), [0]);
+    let file = File::options().read(true).write(true).open(path).unwrap();
+    let mut byte = [0];
     // Past the end of the file, the byte is a zero.
     let _length = file.read_at(&mut byte, offset).unwrap();
     file.write_all_at(&[!byte[0]], offset).unwrap();

@@ -37,7 +37,8 @@ const NO_REMOUNT: &str = "Remounts (allow_remount) are not allowed in the config
 /// A PATH on which `mount` goes straight to the kernel, for the cases that remount read-only.
 /// Otherwise it hands a FUSE mount to `mount.fuse`, which cannot remount.
 fn path_with_direct_mount(scratch: &Scratch) -> String {
-    let (folder, real) = (scratch.join("bin"), PathBuf::from(tool("mount").get_program()));
+    let folder = scratch.join("bin");
+    let real = PathBuf::from(tool("mount").get_program());
     let script = format!("#!/bin/sh\nexec '{}' --internal-only \"$@\"\n", real.display());
     fs::create_dir(&folder).unwrap();
     fs::write(folder.join("mount"), script).unwrap();

@@ -78,7 +78,8 @@ fn a_server_that_crashes_under_pgbench_recovers_every_commit_on_the_other_mount(
     let (scale, each) = short_or_long(("--scale=1", 50), ("--scale=10", 5000));
     let mut cluster = Cluster::start(&[]);
     let other = cluster.mount(&[]);
-    let (here, there) = (cluster.root.join("data"), other.join("data"));
+    let here = cluster.root.join("data");
+    let there = other.join("data");
     let postgres = Postgres { sockets: cluster.scratch.join("sockets") };
     make_folder_for_nobody(&postgres.sockets);
     make_folder_for_nobody(&here);

@@ -59,8 +59,9 @@ fn a_tree_copied_to_one_mount_leaves_nothing_for_a_pass_over_the_other() {
     let files = short_or_long(150, 8000);
     let cluster = Cluster::start(&[]);
     let other = cluster.mount(&[]);
-    let (source, here, there) =
-        (cluster.scratch.join("source"), cluster.root.join("copy"), other.join("copy"));
+    let source = cluster.scratch.join("source");
+    let here = cluster.root.join("copy");
+    let there = other.join("copy");
     write_files(&source, 0..files, 0);
     add_oddities(&source);
     adorn(&source, files, 0);

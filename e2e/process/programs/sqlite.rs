@@ -50,7 +50,8 @@ fn two_writers_at_once_lose_nothing_and_the_database_survives_a_vacuum() {
         });
     }
 
-    let (each, all) = (rounds * transactions, 2 * rounds * transactions);
+    let each = rounds * transactions;
+    let all = 2 * rounds * transactions;
     let census = "PRAGMA integrity_check;
                   SELECT count(*), max(turn), sum(writer) FROM turns WHERE digest = sha3(payload);";
     for mount in mounts {

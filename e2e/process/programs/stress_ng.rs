@@ -54,7 +54,8 @@ fn stress(mount: &Path, scratch: &Scratch, name: &str, operations: u64, options:
 
 /// fpunch sleeps until its timeout however soon the work is done, so it is given as little as will do.
 fn punch(mount: &Path, scratch: &Scratch) {
-    let (operations, mut timeouts) = (short_or_long(1, 20), (0..5).map(|round| 10 * 3_u32.pow(round)));
+    let operations = short_or_long(1, 20);
+    let mut timeouts = (0..5).map(|round| 10 * 3_u32.pow(round));
     assert!(timeouts.any(|seconds| {
         attempt(mount, scratch, "fpunch", operations, &[&format!("--timeout={seconds}s")]) >= Some(operations)
     }));

@@ -61,7 +61,8 @@ fn a_scrub_repairs_parity_that_is_rotten_or_out_of_date_and_names_what_it_cannot
     );
 
     let other = cluster.mount(&[]);
-    let (damaged, mut block) = (File::open(other.join("folder/lost")).unwrap(), [0; 4096]);
+    let damaged = File::open(other.join("folder/lost")).unwrap();
+    let mut block = [0; 4096];
     assert_eq!(Errno::from_io_error(&damaged.read_exact_at(&mut block, 4096).unwrap_err()), Some(Errno::IO));
     damaged.read_exact_at(&mut block, 2 * SEGMENT as u64).unwrap();
     assert!(block == bytes[2 * SEGMENT..][..4096]);

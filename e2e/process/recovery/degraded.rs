@@ -23,7 +23,9 @@ fn rebuilt_blocks(cluster: &Cluster, server: &str) -> u64 {
 #[test]
 fn everything_works_without_a_server_which_then_fetches_only_what_it_missed() {
     let mut cluster = Cluster::start(&[]);
-    let (path, mut bytes, still) = (cluster.root.join("file"), noise(1, 9 * STRIPE + 77), noise(2, 20 << 20));
+    let path = cluster.root.join("file");
+    let mut bytes = noise(1, 9 * STRIPE + 77);
+    let still = noise(2, 20 << 20);
     write_durably(&path, &bytes);
     write_durably(&cluster.root.join("still"), &still);
     for (round, role) in [1, 3].into_iter().enumerate() {
@@ -33,7 +35,8 @@ fn everything_works_without_a_server_which_then_fetches_only_what_it_missed() {
         } else {
             cluster.freeze(&server(role))
         }
-        let (file, patch) = (File::options().write(true).open(&path).unwrap(), noise(role, 2 * STRIPE));
+        let file = File::options().write(true).open(&path).unwrap();
+        let patch = noise(role, 2 * STRIPE);
         file.write_all_at(&patch, 1000).unwrap();
         bytes[1000..][..patch.len()].copy_from_slice(&patch);
         bytes.truncate(5 * STRIPE + 5000);
@@ -106,7 +109,8 @@ fn an_empty_disk_is_rebuilt_at_the_set_rate_shows_its_progress_and_resumes_after
 #[test]
 fn a_stale_server_is_no_substitute_so_calls_wait_and_can_be_killed_while_other_groups_go_on() {
     let cluster = Cluster::start(&[]);
-    let (path, bytes) = (cluster.root.join("file"), noise(2, 8 * STRIPE));
+    let path = cluster.root.join("file");
+    let bytes = noise(2, 8 * STRIPE);
     write_durably(&path, &noise(1, 8 * STRIPE));
     write_durably(&cluster.root.join("second"), &bytes);
     succeed(&mut cluster.dev("add-group"));
@@ -117,7 +121,8 @@ fn a_stale_server_is_no_substitute_so_calls_wait_and_can_be_killed_while_other_g
     cluster.start_server("data-0-0");
     assert_eq!(cluster.wait_for_status("/groups/0/servers/0/up", true)["groups"][0]["phase"], "Pending");
 
-    let (other, copy) = (cluster.mount(&[]), cluster.scratch.join("copy"));
+    let other = cluster.mount(&[]);
+    let copy = cluster.scratch.join("copy");
     let mut patient = Process::spawn(Command::new("cp").arg(other.join("file")).arg(&copy), &cluster.scratch);
     let source = cluster.scratch.join("source");
     fs::write(&source, &bytes).unwrap();
@@ -130,7 +135,8 @@ fn a_stale_server_is_no_substitute_so_calls_wait_and_can_be_killed_while_other_g
     ] {
         let script = format!("echo $$; exec dd bs=1M {flags}");
         let mut doomed = Process::spawn(Command::new("sh").args(["-c", &script]), &cluster.scratch);
-        let (mut asleep, mut last) = (0, String::new());
+        let mut asleep = 0;
+        let mut last = String::new();
         doomed.wait_for("a call that waits", |doomed| {
             let call = fs::read_to_string(format!("/proc/{}/syscall", doomed.output().trim())).ok()?;
             asleep = if call == last && !call.starts_with("running") { asleep + 1 } else { 0 };
@@ -153,7 +159,8 @@ fn a_stale_server_is_no_substitute_so_calls_wait_and_can_be_killed_while_other_g
 #[test]
 fn an_old_copy_of_a_disk_and_a_disk_that_was_replaced_are_refused() {
     let cluster = Cluster::start(&[]);
-    let (disk, copy) = (cluster.dir.join("data-0-2"), cluster.scratch.join("copy"));
+    let disk = cluster.dir.join("data-0-2");
+    let copy = cluster.scratch.join("copy");
     write_durably(&cluster.root.join("first"), &noise(1, STRIPE));
     cluster.kill("data-0-2");
     succeed(Command::new("cp").arg("-a").args([&disk, &copy]));

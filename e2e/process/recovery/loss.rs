@@ -26,8 +26,8 @@ fn settle(cluster: &Cluster, names: impl Iterator<Item = String>) {
 #[test]
 fn with_two_disks_gone_one_command_names_the_damaged_files_and_brings_back_the_rest() {
     let mut cluster = Cluster::start(&[]);
-    let (small, mut damaged) =
-        (|| (0..10).map(|number| number.to_string()), BTreeSet::from(["large".to_owned()]));
+    let small = || (0..10).map(|number| number.to_string());
+    let mut damaged = BTreeSet::from(["large".to_owned()]);
     write_durably(&cluster.root.join("large"), &noise(99, 10 * STRIPE));
     for (seed, name) in (0..).zip(small()) {
         write_durably(&cluster.root.join(&name), &noise(seed, 3000));

@@ -38,7 +38,8 @@ fn one_replica_grows_to_three_and_then_each_is_wiped_in_turn() {
 #[test]
 fn a_planned_stop_hands_over_with_open_files_and_locks() {
     let cluster = Cluster::start(&["--meta-replicas", "3"]);
-    let (active, other) = (cluster.active_meta(), cluster.mount(&[]));
+    let active = cluster.active_meta();
+    let other = cluster.mount(&[]);
     let mut file = File::create(cluster.root.join("file")).unwrap();
     flock(&file, FlockOperation::LockExclusive).unwrap();
     file.write_all(b"before ").unwrap();
@@ -92,12 +93,14 @@ fn fsck_finds_data_without_a_file_and_a_file_without_data() {
 #[test]
 fn a_restore_brings_back_the_names_of_the_backup_with_the_contents_of_today() {
     let mut cluster = Cluster::start(&["--meta-replicas", "3"]);
-    let (root, backup, bytes) =
-        (cluster.root.clone(), cluster.scratch.join("backup"), noise(1, 3 * STRIPE + 9));
+    let root = cluster.root.clone();
+    let backup = cluster.scratch.join("backup");
+    let bytes = noise(1, 3 * STRIPE + 9);
     ["kept", "grown", "shrunk", "deleted"]
         .into_iter()
         .for_each(|name| write_durably(&root.join(name), &bytes));
-    let (deleted, other) = (Place::of(&root.join("deleted")), cluster.mount(&[]));
+    let deleted = Place::of(&root.join("deleted"));
+    let other = cluster.mount(&[]);
     ["kept", "grown", "shrunk", "deleted"]
         .into_iter()
         .for_each(|name| assert_holds(&other.join(name), &bytes));
@@ -124,7 +127,8 @@ fn a_restore_brings_back_the_names_of_the_backup_with_the_contents_of_today() {
     };
     refusal(&mut restore(&backup), &["holds metadata already"]);
     (0..3).for_each(|replica| fs::remove_dir_all(cluster.dir.join(format!("meta-0-{replica}"))).unwrap());
-    let (whole, broken) = (fs::read(&backup).unwrap(), cluster.scratch.join("broken"));
+    let whole = fs::read(&backup).unwrap();
+    let broken = cluster.scratch.join("broken");
     for content in [&whole[..whole.len() - 1], &whole[..whole.len() - 50], b"no backup at all", b""] {
         fs::write(&broken, content).unwrap();
         refusal(&mut restore(&broken), &["cannot use the backup"]);

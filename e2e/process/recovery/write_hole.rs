@@ -10,10 +10,14 @@ use crate::programs::parity::stop_and_assert_parity;
 #[test]
 fn the_neighbours_of_a_write_that_never_reached_parity_are_intact() {
     let mut cluster = Cluster::start(&[]);
-    let (path, old, new) = (cluster.root.join("file"), noise(1, STRIPE), noise(2, 5000));
+    let path = cluster.root.join("file");
+    let old = noise(1, STRIPE);
+    let new = noise(2, 5000);
     write_durably(&path, &old);
-    let (place, source) = (Place::of(&path), cluster.scratch.join("source"));
-    let (data, parity) = (place.local(&cluster, 0, 'd'), place.local(&cluster, 4, 'c'));
+    let place = Place::of(&path);
+    let source = cluster.scratch.join("source");
+    let data = place.local(&cluster, 0, 'd');
+    let parity = place.local(&cluster, 4, 'c');
     let old_parity = fs::read(&parity).unwrap();
     fs::write(&source, &new).unwrap();
 

@@ -81,8 +81,8 @@ fn a_caller_with_no_certificate_is_refused() {
     for (server, plain) in
         [("meta-0-0", &b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"[..]), ("data-0-0", b"CPF\x01\0\0\0\0\0\0\0\0")]
     {
-        let (mut stream, mut answer) =
-            (TcpStream::connect(cluster.address(server, "listen")).unwrap(), Vec::new());
+        let mut stream = TcpStream::connect(cluster.address(server, "listen")).unwrap();
+        let mut answer = Vec::new();
         stream.write_all(plain).unwrap();
         stream.read_to_end(&mut answer).ok();
         assert!(answer.len() <= 7, "{server} said more than an alert: {answer:?}");
@@ -96,7 +96,8 @@ fn a_certificate_from_another_ca_is_refused() {
     let realm = own.lines().next().unwrap().rsplit(' ').next().unwrap();
     let credential = administrator(&Authority::generate(realm).unwrap().to_text(), SystemTime::now());
     assert_refused(&cluster, Some(&credential), "from another CA");
-    let (path, meta) = (cluster.scratch.join("stranger.yaml"), vec![cluster.address("meta-0-0", "listen")]);
+    let path = cluster.scratch.join("stranger.yaml");
+    let meta = vec![cluster.address("meta-0-0", "listen")];
     fs::write(&path, Config { meta, volume: None, credential }.to_yaml()).unwrap();
     refusal(cpfs(&["status", "--config"]).arg(path), &["from another CA"]);
 }
@@ -132,7 +133,8 @@ fn certificates_rotate_under_a_workload_that_checks_its_data() {
     let cluster =
         Cluster::start(&["--meta-replicas", "3", "--meta-shards", "2", "--certificate-lifetime", "15s"]);
     let path = credential(&cluster, "default", &["--lifetime", "15s"]);
-    let (other, first) = (mount(&cluster, &path), administrator_of(&cluster));
+    let other = mount(&cluster, &path);
+    let first = administrator_of(&cluster);
     let held = fs::File::create(other.join("held")).unwrap();
     held.lock().unwrap();
     let renewals = || {
@@ -143,7 +145,8 @@ fn certificates_rotate_under_a_workload_that_checks_its_data() {
     };
     // By the eighth, the first five have expired and their connections with them.
     for round in (0..).take_while(|_| renewals() < 8) {
-        let (bytes, name) = (noise(round, 300_000), format!("{round}/file"));
+        let bytes = noise(round, 300_000);
+        let name = format!("{round}/file");
         fs::create_dir(cluster.root.join(round.to_string())).unwrap();
         write_durably(&cluster.root.join(&name), &bytes);
         assert_holds(&other.join(&name), &bytes);

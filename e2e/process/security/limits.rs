@@ -124,7 +124,8 @@ fn a_client_that_reads_no_replies_holds_up_nobody_for_good_and_fills_no_server()
     let (_session, links) = runtime.block_on(async {
         let mut session = Session::open(&tenant, "default").await.unwrap();
         session.call(Operation::Hold(session.id.root)).await;
-        let ((inode, token), mut links) = (session.find("large").await, Vec::new());
+        let (inode, token) = session.find("large").await;
+        let mut links = Vec::new();
         // The replies to each would take 64 MiB, and the listings 1 GiB.
         for _ in 0..6 {
             links.push(session.data_link(&tenant, session.id.root, inode).await);
@@ -204,10 +205,8 @@ fn requests_past_the_limit_in_flight_are_refused_at_once() {
     let cluster = Cluster::start(&[]);
     let tenant = config(&cluster, "default", &[]);
     block_on(async {
-        let (mut asker, mut deaf) = (
-            Session::open(&tenant, "default").await.unwrap(),
-            Session::open(&tenant, "default").await.unwrap(),
-        );
+        let mut asker = Session::open(&tenant, "default").await.unwrap();
+        let mut deaf = Session::open(&tenant, "default").await.unwrap();
         let root = asker.id.root;
         deaf.call(Operation::Hold(root)).await;
         // Each waits for the other session to acknowledge the end of its lease, which it never does.

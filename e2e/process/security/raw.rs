@@ -89,9 +89,11 @@ impl Session {
 
     /// To the server that has a file's first bytes, greeted as a client of the volume with this root.
     pub async fn data_link(&self, config: &Config, root: u64, inode: u64) -> DataLink {
-        let (role, host) = ((inode % 5) as u32, LocalHost::with(config.credential.clone()));
+        let role = (inode % 5) as u32;
+        let host = LocalHost::with(config.credential.clone());
         let connection = host.connect(&self.group.addresses[role as usize]).await.unwrap();
-        let (mut link, caller) = (DataLink { connection, epoch: self.group.epoch }, rand::random());
+        let mut link = DataLink { connection, epoch: self.group.epoch };
+        let caller = rand::random();
         let greeting = Greeting {
             cluster: self.id.cluster.clone(),
             group: 0,

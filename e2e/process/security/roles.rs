@@ -49,7 +49,8 @@ fn writes(inode: u64) -> [Data; 4] {
 }
 
 fn changes(root: u64, inode: u64) -> Vec<Change> {
-    let (name, other) = (Bytes::from("file"), Bytes::from("other"));
+    let name = Bytes::from("file");
+    let other = Bytes::from("other");
     vec![
         Change::Create(Create {
             directory: root,
@@ -158,9 +159,10 @@ fn the_metadata_server_refuses_another_volumes_inodes_and_sessions() {
     let cluster = Cluster::start(&[]);
     let [mine, theirs] = ["mine", "theirs"].map(|volume| tenant(&cluster, volume));
     block_on(async {
-        let (mut own, mut other) =
-            (Session::open(&mine, "mine").await.unwrap(), Session::open(&theirs, "theirs").await.unwrap());
-        let (root, (inode, _)) = (other.id.root, other.find("file").await);
+        let mut own = Session::open(&mine, "mine").await.unwrap();
+        let mut other = Session::open(&theirs, "theirs").await.unwrap();
+        let root = other.id.root;
+        let (inode, _) = other.find("file").await;
         let lock = Lock { inode, last: 9, kind: LockKind::Exclusive.into(), ..Lock::default() };
         let [from_name, to_name] = ["file", "stolen"].map(Bytes::from);
         let rename = |from_directory, to_directory| {
@@ -212,9 +214,10 @@ fn a_data_server_refuses_another_volumes_inodes_even_with_their_tokens() {
     let cluster = Cluster::start(&[]);
     let [mine, theirs] = ["mine", "theirs"].map(|volume| tenant(&cluster, volume));
     block_on(async {
-        let (mut own, mut other) =
-            (Session::open(&mine, "mine").await.unwrap(), Session::open(&theirs, "theirs").await.unwrap());
-        let ((_, own_token), (inode, token)) = (own.find("file").await, other.find("file").await);
+        let mut own = Session::open(&mine, "mine").await.unwrap();
+        let mut other = Session::open(&theirs, "theirs").await.unwrap();
+        let (_, own_token) = own.find("file").await;
+        let (inode, token) = other.find("file").await;
         let mut rightful = other.data_link(&theirs, other.id.root, inode).await;
         assert_eq!(rightful.call(read(inode, 6), std::slice::from_ref(&token), b"").await.1, "theirs");
         let reads = [
@@ -256,8 +259,10 @@ fn an_altered_token_is_refused() {
 #[test]
 fn a_read_only_credential_writes_at_neither_kind_of_server() {
     let cluster = Cluster::start(&[]);
-    let (writer, path) = (tenant(&cluster, "mine"), credential(&cluster, "mine", &["--read-only"]));
-    let (reader, mount) = (Config::load(&path).unwrap(), mount(&cluster, &path));
+    let writer = tenant(&cluster, "mine");
+    let path = credential(&cluster, "mine", &["--read-only"]);
+    let reader = Config::load(&path).unwrap();
+    let mount = mount(&cluster, &path);
     assert_holds(&mount.join("file"), b"mine");
     assert_eq!(errno(fs::write(mount.join("file"), "changed")), Errno::ROFS);
     mount.stop();

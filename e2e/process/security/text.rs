@@ -53,8 +53,8 @@ fn setuid_bits_and_device_nodes_do_nothing_unless_the_mount_allows_them() {
 #[test]
 fn a_config_that_a_windows_editor_saved_works_and_a_misspelt_key_is_named() {
     let cluster = Cluster::start(&[]);
-    let (path, text) =
-        (cluster.scratch.join("saved.yaml"), fs::read_to_string(cluster.dir.join("client.yaml")).unwrap());
+    let path = cluster.scratch.join("saved.yaml");
+    let text = fs::read_to_string(cluster.dir.join("client.yaml")).unwrap();
     let saved = format!("\u{feff}# production\n{text}").replace('\n', "\r\n");
     fs::write(&path, saved.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>()).unwrap();
     succeed(cpfs(&["status", "--config"]).arg(&path));

@@ -118,7 +118,8 @@ fn a_rebalance_and_a_drain_move_the_files_of_every_shard() {
 #[test]
 fn one_backup_restores_every_shard() {
     let mut cluster = sharded(&[]);
-    let (files, backup) = (scatter(&cluster.root, 30, 5000), cluster.scratch.join("backup"));
+    let files = scatter(&cluster.root, 30, 5000);
+    let backup = cluster.scratch.join("backup");
     wait_for_partitions(&cluster.root, 4);
     succeed(cluster.cpfs(&["backup"]).arg(&backup));
     fs::create_dir(cluster.root.join("later")).unwrap();
@@ -144,7 +145,8 @@ fn one_backup_restores_every_shard() {
 fn a_shard_that_has_lost_its_disk_is_refused_and_mkdir_does_without_it() {
     let cluster = sharded(&[]);
     let files = scatter(&cluster.root, 6, 5000);
-    let (disk, saved) = (cluster.dir.join("meta-3-0"), cluster.scratch.join("saved"));
+    let disk = cluster.dir.join("meta-3-0");
+    let saved = cluster.scratch.join("saved");
     cluster.kill("meta-3-0");
     fs::rename(&disk, &saved).unwrap();
     cluster.start_server("meta-3-0");

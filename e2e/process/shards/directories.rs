@@ -19,9 +19,11 @@ const PARTITIONS: &str = "user.CPFS.partitions";
 #[test]
 fn a_listing_during_splits_creates_and_failovers_has_each_lasting_name_once() {
     let cluster = Cluster::start(&["--meta-shards", "4", "--meta-replicas", "3"]);
-    let (other, folder) = (cluster.mount(&[]), cluster.root.join("folder"));
+    let other = cluster.mount(&[]);
+    let folder = cluster.root.join("folder");
     fs::create_dir(&folder).unwrap();
-    let (lasting, is_over) = (make_files(&folder, "lasting", 2500), AtomicBool::new(false));
+    let lasting = make_files(&folder, "lasting", 2500);
+    let is_over = AtomicBool::new(false);
     let check = |mut listed: Vec<String>| {
         listed.sort();
         assert!(listed.is_sorted_by(|one, next| one < next), "a name is listed twice");
@@ -68,7 +70,8 @@ fn a_listing_during_splits_creates_and_failovers_has_each_lasting_name_once() {
 fn a_split_directory_is_one_directory_to_every_mount() {
     let cluster = sharded(&[]);
     let other = cluster.mount(&[]);
-    let (here, there) = (cluster.root.join("folder"), other.join("folder"));
+    let here = cluster.root.join("folder");
+    let there = other.join("folder");
     fs::create_dir(&here).unwrap();
     assert_eq!(set(&here, PARTITIONS, "3"), Err(Errno::INVAL));
     set(&here, PARTITIONS, "4").unwrap();
@@ -147,7 +150,8 @@ fn two_mounts_cannot_move_directories_into_each_other() {
     let cluster = sharded(&[]);
     let other = cluster.mount(&[]);
     for round in 0..20 {
-        let (here, there) = (cluster.root.join(round.to_string()), other.join(round.to_string()));
+        let here = cluster.root.join(round.to_string());
+        let there = other.join(round.to_string());
         ["a", "b"].iter().for_each(|name| fs::create_dir_all(here.join(name)).unwrap());
         names(&there);
         let moves = thread::scope(|scope| {
@@ -178,7 +182,8 @@ fn a_create_in_a_split_directory_is_one_command_on_one_shard() {
     wait_until("100 creates to take 100 commands", || {
         let before = count("cpfs_meta_commands_total ");
         for name in nodes.by_ref().take(100) {
-            let (path, kind) = (cluster.root.join(name.to_string()), rustix::fs::FileType::RegularFile);
+            let path = cluster.root.join(name.to_string());
+            let kind = rustix::fs::FileType::RegularFile;
             rustix::fs::mknodat(rustix::fs::CWD, path, kind, 0o644.into(), 0).unwrap();
         }
         count("cpfs_meta_commands_total ") - before == 100

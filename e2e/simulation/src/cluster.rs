@@ -50,7 +50,8 @@ impl Cluster {
     pub async fn start() -> Self {
         let shape = one_of(&[Shape::Still, Shape::Still, Shape::Mirrored, Shape::Mixed]);
         let groups = one_of(if shape == Shape::Still { &[1, 1, 1, 2] } else { &[2, 3, 3, 3] });
-        let (network, replicas) = (Network::default(), one_of(&[1, 3]));
+        let network = Network::default();
+        let replicas = one_of(&[1, 3]);
         let shards = one_of(&[1, 1, 2, 4]);
         tracing::info!(?shape, groups, replicas, shards, "the cluster");
         let meta = (0..shards as u32)
@@ -153,7 +154,8 @@ impl Cluster {
 
 /// The last report of a long task, with all its findings and notes.
 pub async fn outcome(task: Result<Streaming<Progress>, AdminError>) -> Progress {
-    let (mut reports, mut findings) = (task.expect("a task"), Vec::new());
+    let mut reports = task.expect("a task");
+    let mut findings = Vec::new();
     let mut notes = Vec::new();
     loop {
         let mut report = reports.message().await.expect("a report").expect("a last report");

@@ -113,7 +113,8 @@ impl Faults<'_> {
     }
 
     async fn lose(&mut self, index: usize) {
-        let (machine, manner) = (&mut self.cluster.machines[index], below(8));
+        let machine = &mut self.cluster.machines[index];
+        let manner = below(8);
         let name = [
             "killed",
             "stopped",
@@ -184,7 +185,8 @@ impl Faults<'_> {
     }
 
     async fn lose_a_group(&mut self) {
-        let (group, loses_power) = (below(self.cluster.groups), one_in(2));
+        let group = below(self.cluster.groups);
+        let loses_power = one_in(2);
         self.aim().await;
         tracing::info!(loses_power, "FAULT: group {group} is cut off");
         for role in 0..5 {
@@ -232,7 +234,8 @@ impl Faults<'_> {
     }
 
     fn part_siblings(&mut self) {
-        let (group, one) = (below(self.cluster.groups), below(5));
+        let group = below(self.cluster.groups);
+        let one = below(5);
         let [from, to] =
             [one, (one + 1 + below(4)) % 5].map(|role| self.cluster.data_machine(group, role).node);
         tracing::info!("FAULT: nothing passes from node {from} to node {to}");
@@ -284,7 +287,8 @@ impl Faults<'_> {
         self.cluster.wait_until_ready().await;
         // A scrub does not look at a copy that is being filled.
         let _calm = self.administrator.calm().await;
-        let (group, role) = (below(self.cluster.groups), below(5));
+        let group = below(self.cluster.groups);
+        let role = below(5);
         let Machine { disk, seat, .. } = self.cluster.data_machine(group, role);
         let list = |folder: &str| disk.list(folder).expect("a listing");
         let buckets = list("").into_iter().filter(|folder| folder.len() == 3);

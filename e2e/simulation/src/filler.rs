@@ -24,8 +24,10 @@ pub async fn fill(mounts: &Mounts) -> Vec<Filled> {
     let mut all = Vec::new();
     while !mounts.is_over.get() {
         pause(0..4000).await;
-        let (mut filled, began) = (Filled::new(all.len()), Instant::now());
-        let (maker, watcher) = (mounts.any().await, mounts.any().await);
+        let mut filled = Filled::new(all.len());
+        let began = Instant::now();
+        let maker = mounts.any().await;
+        let watcher = mounts.any().await;
         let made = filled.make(mounts, &maker, Some(&watcher)).await;
         match async { mounts.call(&maker, maker.client.sync_names(made?)).await }.await {
             Ok(()) => filled.is_certain = true,
@@ -43,8 +45,8 @@ pub async fn fill(mounts: &Mounts) -> Vec<Filled> {
 
 /// With the servers left in peace, a client dies just after its last close.
 pub async fn fill_and_die(cluster: &Cluster, round: usize) -> Filled {
-    let (mount, mut filled) =
-        (Mount::connect(&cluster.network, CHECKER_NODE, POOLS[0]).await, Filled::new(round));
+    let mount = Mount::connect(&cluster.network, CHECKER_NODE, POOLS[0]).await;
+    let mut filled = Filled::new(round);
     filled.make(&Mounts::default(), &mount, None).await.expect("a run of files");
     mount.dead.cancel();
     mount.client.abandon();
@@ -52,7 +54,8 @@ pub async fn fill_and_die(cluster: &Cluster, round: usize) -> Filled {
 }
 
 pub async fn check_filled(cluster: &Cluster, all: &[Filled]) {
-    let (mount, mounts) = (Mount::connect(&cluster.network, CHECKER_NODE, POOLS[0]).await, Mounts::default());
+    let mount = Mount::connect(&cluster.network, CHECKER_NODE, POOLS[0]).await;
+    let mounts = Mounts::default();
     for Filled { name: top, closed, is_certain } in all.iter().filter(|filled| !filled.closed.is_empty()) {
         for (name, bytes) in closed {
             match read(&mounts, &mount, top, name).await {
@@ -66,7 +69,8 @@ pub async fn check_filled(cluster: &Cluster, all: &[Filled]) {
 }
 
 async fn read(mounts: &Mounts, mount: &Mount, top: &Bytes, name: &Bytes) -> Result<Bytes, Errno> {
-    let (client, visit) = (&mount.client, Visit::new(mount, mounts));
+    let client = &mount.client;
+    let visit = Visit::new(mount, mounts);
     let directory = visit.hold(client.lookup(client.root(), top.clone())).await?.inode;
     let inode = visit.hold(client.lookup(directory, name.clone())).await?.inode;
     let handle = client.open(inode, Access { read: true, write: false })?.handle;
@@ -81,13 +85,14 @@ impl Filled {
 
     /// Returns the directory.
     async fn make(&mut self, mounts: &Mounts, maker: &Mount, watcher: Option<&Mount>) -> Result<u64, Errno> {
-        let (client, visit) = (&maker.client, Visit::new(maker, mounts));
+        let client = &maker.client;
+        let visit = Visit::new(maker, mounts);
         let top = Create { mode: FileKind::Directory as u32, name: self.name.clone(), ..Create::default() };
         let directory = mounts.call(maker, client.create(Create { directory: client.root(), ..top })).await?;
         let directory = directory.attributes.inode;
         for number in 0..6 + below(14) {
-            let (name, bytes) =
-                (Bytes::from(number.to_string()), next_random().to_le_bytes().repeat(below(700)));
+            let name = Bytes::from(number.to_string());
+            let bytes = next_random().to_le_bytes().repeat(below(700));
             // As a kernel does.
             match visit.hold(client.lookup(directory, name.clone())).await {
                 Err(Errno::NOENT) => {}

@@ -61,8 +61,9 @@ impl Machine {
         self.is_old &= self.stored_level() < levels::NEWEST;
         let is_old = self.is_old;
         tracing::info!(is_old, "starting {}", self.seat);
-        let (disk, shutdown, dir) =
-            (self.disk.clone(), CancellationToken::new(), self.seat.to_string().into());
+        let disk = self.disk.clone();
+        let shutdown = CancellationToken::new();
+        let dir = self.seat.to_string().into();
         let own_disk = Some(disk.clone() as Arc<dyn Disk>);
         let host = Arc::new(SimulatedHost {
             network: self.network.clone(),
@@ -71,7 +72,8 @@ impl Machine {
             identity: Identity::Server,
             is_old,
         });
-        let (listen, health) = (address(self.node), Health::default());
+        let listen = address(self.node);
+        let health = Health::default();
         let run = match self.seat {
             Seat::Meta { shard, replica } => {
                 let disk = self.disk.clone();
@@ -122,8 +124,8 @@ impl Machine {
             }
         };
         let span = tracing::error_span!("server", name = %self.seat);
-        (self.process, self.may_fail) =
-            (Some((AbortOnDropHandle::new(tokio::spawn(run.instrument(span))), shutdown)), false);
+        self.process = Some((AbortOnDropHandle::new(tokio::spawn(run.instrument(span))), shutdown));
+        self.may_fail = false;
     }
 
     /// The version in its `identity.json`, or the first if it has none yet.

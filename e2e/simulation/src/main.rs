@@ -80,7 +80,9 @@ fn run_one(seed: u64) -> io::Result<ExitCode> {
 }
 
 fn run_many(arguments: &Arguments) -> io::Result<ExitCode> {
-    let (program, next, failures) = (std::env::current_exe()?, AtomicU64::new(0), AtomicU64::new(0));
+    let program = std::env::current_exe()?;
+    let next = AtomicU64::new(0);
+    let failures = AtomicU64::new(0);
     let lines = Mutex::new(String::new());
     let work = || {
         while failures.load(Ordering::Relaxed) < arguments.failures {
@@ -97,7 +99,8 @@ fn run_many(arguments: &Arguments) -> io::Result<ExitCode> {
                 eprintln!("seed {seed} ran differently the second time, so a failure could not be replayed");
             } else if !output.status.success() {
                 failures.fetch_add(1, Ordering::Relaxed);
-                let (status, complaint) = (output.status, String::from_utf8_lossy(&output.stderr));
+                let status = output.status;
+                let complaint = String::from_utf8_lossy(&output.stderr);
                 eprintln!("{complaint}({status}) To replay it: e2e/simulation/run --seed {seed}\n");
             }
         }
@@ -110,7 +113,8 @@ fn run_many(arguments: &Arguments) -> io::Result<ExitCode> {
             .into_iter()
             .try_for_each(|thread| thread.join().unwrap_or_else(|_| Err(io::Error::other("a panic"))))
     })?;
-    let (ran, failures) = (next.into_inner().min(arguments.seeds), failures.into_inner());
+    let ran = next.into_inner().min(arguments.seeds);
+    let failures = failures.into_inner();
     println!("{ran} seeds ran, and {failures} failed");
     let lines = lines.into_inner().expect("no panic");
     let steps = tripwire::STEPS.into_iter().chain([tripwire::RAISE_LEVEL]);

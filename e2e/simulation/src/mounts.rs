@@ -44,7 +44,8 @@ impl Mount {
                 identity: Identity::Administrator,
                 is_old,
             };
-            let (meta, buffer_bytes) = (meta_addresses(0, MOST_REPLICAS), one_of(&[1 << 20, 8 << 20]));
+            let meta = meta_addresses(0, MOST_REPLICAS);
+            let buffer_bytes = one_of(&[1 << 20, 8 << 20]);
             match Client::connect(
                 Arc::new(host),
                 Options { meta, volume: VOLUME.to_owned(), buffer_bytes, zone: Some(zone.to_owned()) },

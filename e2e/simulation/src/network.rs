@@ -84,7 +84,8 @@ impl Network {
         else {
             return Some(Err(ErrorKind::ConnectionRefused.into()));
         };
-        let (there, back) = (Arc::<Mutex<Pipe>>::default(), Arc::<Mutex<Pipe>>::default());
+        let there = Arc::<Mutex<Pipe>>::default();
+        let back = Arc::<Mutex<Pipe>>::default();
         let mut state = self.0.lock();
         state.pipes.retain(|(.., pipe)| pipe.strong_count() > 0);
         state.pipes.extend([(from, to, Arc::downgrade(&there)), (to, from, Arc::downgrade(&back))]);
@@ -178,7 +179,8 @@ impl AsyncRead for Reader {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let Self(Half { network, own, peer, life, pipe }, timer) = self.get_mut();
-        let (mut pipe, inward) = (pipe.lock(), network.blocked_since(*peer, *own));
+        let mut pipe = pipe.lock();
+        let inward = network.blocked_since(*peer, *own);
         let timeout = inward.or(network.blocked_since(*own, *peer)).map(|since| since + SILENCE_TIMEOUT);
         loop {
             let now = Instant::now();
@@ -224,12 +226,13 @@ impl AsyncWrite for Writer {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let Half { network, own, peer, life, pipe } = &self.0;
-        let (mut pipe, bytes) =
-            (pipe.lock(), slices.iter().map(|slice| &**slice).collect::<Vec<_>>().concat());
+        let mut pipe = pipe.lock();
+        let bytes = slices.iter().map(|slice| &**slice).collect::<Vec<_>>().concat();
         if !life() || pipe.is_closed || (pipe.is_reset && network.blocked_since(*peer, *own).is_none()) {
             return Poll::Ready(Err(ErrorKind::BrokenPipe.into()));
         }
-        let (length, due) = (bytes.len(), Instant::now() + network.delay(*own, *peer));
+        let length = bytes.len();
+        let due = Instant::now() + network.delay(*own, *peer);
         pipe.change(|pipe| pipe.chunks.extend((length > 0).then(|| (due, bytes.into()))));
         Poll::Ready(Ok(length))
     }

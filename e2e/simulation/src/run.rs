@@ -27,12 +27,13 @@ pub async fn run() -> String {
 }
 
 async fn work_and_check() -> String {
-    let (mut cluster, mounts, shared) = (Cluster::start().await, Mounts::default(), RefCell::default());
-    let (administrator, shape) = (Administrator::of(&cluster), cluster.shape);
-    let (network, workers) = (
-        cluster.network.clone(),
-        (0..WORKERS).map(|number| Worker { number, mounts: &mounts, shared: &shared, shape }),
-    );
+    let mut cluster = Cluster::start().await;
+    let mounts = Mounts::default();
+    let shared = RefCell::default();
+    let administrator = Administrator::of(&cluster);
+    let shape = cluster.shape;
+    let network = cluster.network.clone();
+    let workers = (0..WORKERS).map(|number| Worker { number, mounts: &mounts, shared: &shared, shape });
     mounts.are_old.set(cluster.is_old && one_in(2));
     if !cluster.is_old {
         cluster.admin.set_setting("compare-interval", one_of(&["1d", "3s"])).await.expect("a setting");
@@ -96,7 +97,8 @@ async fn work_and_check() -> String {
         check_filled(&cluster, &filled).await;
     }
     cluster.machines.iter_mut().for_each(Machine::require_no_surprise);
-    let (calls, elapsed) = (mounts.calls.get(), system::elapsed());
+    let calls = mounts.calls.get();
+    let elapsed = system::elapsed();
     format!(
         "{calls} calls and {} files in {elapsed:?}, halting at {:?}, ending at {:016x}",
         files.len(),

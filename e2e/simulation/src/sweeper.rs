@@ -17,11 +17,13 @@ pub const PREFIX: &str = "sweep-";
 
 /// Returns the directories that must stay empty.
 pub async fn sweep(mounts: &Mounts) -> Vec<Bytes> {
-    let (mut emptied, mut round) = (Vec::new(), 0);
+    let mut emptied = Vec::new();
+    let mut round = 0;
     while !mounts.is_over.get() {
         pause(0..2000).await;
         round += 1;
-        let (name, began) = (Bytes::from(format!("{PREFIX}{round}")), Instant::now());
+        let name = Bytes::from(format!("{PREFIX}{round}"));
+        let began = Instant::now();
         let sweep = Sweep { mounts, name: name.clone(), pair: [mounts.any().await, mounts.any().await] };
         match sweep.run().await {
             Ok(()) => emptied.push(name),
@@ -35,7 +37,8 @@ pub async fn sweep(mounts: &Mounts) -> Vec<Bytes> {
 }
 
 pub async fn check_emptied(cluster: &Cluster, emptied: &[Bytes]) {
-    let (mount, mounts) = (Mount::connect(&cluster.network, CHECKER_NODE, POOLS[0]).await, Mounts::default());
+    let mount = Mount::connect(&cluster.network, CHECKER_NODE, POOLS[0]).await;
+    let mounts = Mounts::default();
     for name in emptied {
         let found = mount.client.lookup(mount.client.root(), name.clone()).await.expect("a directory");
         let left = Visit::new(&mount, &mounts).list(found.attributes.inode).await.expect("a listing");
@@ -53,13 +56,16 @@ struct Sweep<'a> {
 
 impl Sweep<'_> {
     async fn run(&self) -> Result<(), Errno> {
-        let ([changer, watcher], mounts) = (&self.pair, self.mounts);
-        let (changing, watching) = (Visit::new(changer, mounts), Visit::new(watcher, mounts));
+        let [changer, watcher] = &self.pair;
+        let mounts = self.mounts;
+        let changing = Visit::new(changer, mounts);
+        let watching = Visit::new(watcher, mounts);
         let directory =
             changing.create(changer.client.root(), self.name.clone(), FileKind::Directory).await?;
         let mut files = Vec::new();
         for letter in (b'a'..).take(5 + below(6)) {
-            let (name, mode) = (Bytes::from(vec![letter]), FileKind::File as u32);
+            let name = Bytes::from(vec![letter]);
+            let mode = FileKind::File as u32;
             let create = Create { directory, name: name.clone(), mode, ..Create::default() };
             let inode = changing.hold(changer.client.create(create)).await?.inode;
             files.push((name, inode, self.rewrite(inode).await?));
@@ -91,7 +97,8 @@ impl Sweep<'_> {
     }
 
     async fn rewrite(&self, inode: u64) -> Result<Vec<u8>, Errno> {
-        let (mount, bytes) = (&self.pair[0], next_random().to_le_bytes().repeat(600));
+        let mount = &self.pair[0];
+        let bytes = next_random().to_le_bytes().repeat(600);
         let handle = mount.client.open(inode, Access { read: false, write: true })?.handle;
         let write = async {
             mount.client.write(handle, Position::At(0), bytes[..].into()).await?;

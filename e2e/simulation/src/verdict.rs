@@ -26,10 +26,13 @@ pub async fn check_files(
     shared: &[SharedFile],
     zone: &str,
 ) -> Vec<(u64, u32)> {
-    let (mount, mounts) = (Mount::connect(&cluster.network, CHECKER_NODE, zone).await, Mounts::default());
-    let (client, visit) = (&mount.client, Visit::new(&mount, &mounts));
+    let mount = Mount::connect(&cluster.network, CHECKER_NODE, zone).await;
+    let mounts = Mounts::default();
+    let client = &mount.client;
+    let visit = Visit::new(&mount, &mounts);
     let list = async |directory| visit.list(directory).await.expect("a listing");
-    let (top, mut seen) = (list(client.root()).await, Vec::new());
+    let top = list(client.root()).await;
+    let mut seen = Vec::new();
     let find = async |directory, name: Bytes| {
         client.lookup(directory, name).await.expect("a name that was listed").attributes
     };
@@ -51,7 +54,8 @@ pub async fn check_files(
     assert!(top.iter().all(is_known), "the root has {top:?}");
     for folder in folders.iter().filter(|folder| folder.exists) {
         let directory = find(client.root(), folder.name.clone().into()).await.inode;
-        let (listed, mut errors) = (list(directory).await, Vec::new());
+        let listed = list(directory).await;
+        let mut errors = Vec::new();
         let mut found = Vec::new();
         for name in &listed {
             let attributes = find(directory, name.clone()).await;
@@ -97,7 +101,8 @@ pub async fn make_commons(cluster: &Cluster) {
 }
 
 pub async fn check_trees(cluster: &Cluster, trees: &[Tree]) {
-    let (mount, mounts) = (Mount::connect(&cluster.network, CHECKER_NODE, POOLS[0]).await, Mounts::default());
+    let mount = Mount::connect(&cluster.network, CHECKER_NODE, POOLS[0]).await;
+    let mounts = Mounts::default();
     let visit = Visit::new(&mount, &mounts);
     for tree in trees {
         visit.check(tree).await.expect("a tree");

@@ -57,7 +57,8 @@ impl Worker<'_> {
                 Folder { name: format!("{}-{}", self.number, folders.len()), ..Folder::default() };
             while !self.mounts.is_over.get() {
                 pause(0..if one_in(2) { 20 } else { 2000 }).await;
-                let (mount, began) = (self.mounts.any().await, Instant::now());
+                let mount = self.mounts.any().await;
+                let began = Instant::now();
                 if folder.exists && one_in(4) {
                     self.work_on_shared(&mount, began).await;
                 } else if let Err(errno) = self.work_in(&mount, &mut folder).await {
@@ -76,7 +77,8 @@ impl Worker<'_> {
     }
 
     async fn work_in(&self, mount: &Mount, folder: &mut Folder) -> Result<(), Errno> {
-        let (client, name) = (&mount.client, Bytes::from(folder.name.clone()));
+        let client = &mount.client;
+        let name = Bytes::from(folder.name.clone());
         if !folder.exists {
             let create = Create {
                 directory: client.root(),
@@ -107,11 +109,13 @@ impl Worker<'_> {
     }
 
     async fn work_on_name(&self, mount: &Mount, folder: &mut Folder, directory: u64) -> Result<(), Errno> {
-        let (client, [name, other]) = (&mount.client, [(); 2].map(|()| below(NAMES) as u8));
+        let client = &mount.client;
+        let [name, other] = [(); 2].map(|()| below(NAMES) as u8);
         let (file, found) = match folder.names.get(&name).copied() {
             Some(file) => (file, self.mounts.call(mount, client.lookup(directory, letter(name))).await?),
             None => {
-                let (file, mode) = (folder.files.len(), FileKind::File as u32);
+                let file = folder.files.len();
+                let mode = FileKind::File as u32;
                 folder.files.push(Content::zeros(0));
                 folder.attempted.insert(folder.names.clone()).insert(name, file);
                 self.mounts.activity.notify_waiters();
@@ -120,7 +124,8 @@ impl Worker<'_> {
             }
         };
         folder.names = folder.attempted.take().unwrap_or(folder.names.clone());
-        let (inode, mut names) = (found.attributes.inode, folder.names.clone());
+        let inode = found.attributes.inode;
+        let mut names = folder.names.clone();
         tracing::debug!(node = mount.node, "{}/{name} is inode {inode:016x}", folder.name);
         let worked = async {
             let choice = below(12);
@@ -134,7 +139,8 @@ impl Worker<'_> {
             names.extend((choice < 2).then_some((other, file)));
             folder.attempted = Some(names.clone());
             self.mounts.activity.notify_waiters();
-            let (from_name, to_name) = (letter(name), letter(other));
+            let from_name = letter(name);
+            let to_name = letter(other);
             let change = async {
                 match choice {
                     _ if is_link => {
@@ -185,7 +191,8 @@ impl Worker<'_> {
     }
 
     async fn make_shared(&self, mount: &Mount) -> Result<(), Errno> {
-        let (client, name) = (&mount.client, format!("shared-{:x}", next_random()));
+        let client = &mount.client;
+        let name = format!("shared-{:x}", next_random());
         let create = Create {
             directory: client.root(),
             name: name.clone().into(),
@@ -202,7 +209,8 @@ impl Worker<'_> {
     }
 
     async fn visit_shared(&self, mount: &Mount, index: usize) -> Result<(), Errno> {
-        let (client, name) = (&mount.client, self.shared.borrow()[index].name.clone());
+        let client = &mount.client;
+        let name = self.shared.borrow()[index].name.clone();
         let inode =
             self.mounts.call(mount, client.lookup(client.root(), name.into())).await?.attributes.inode;
         let mut part = self.shared.borrow()[index].parts[self.number].clone();
@@ -272,8 +280,9 @@ impl Worker<'_> {
         content: &mut Content,
         base: Option<usize>,
     ) -> Result<(), Errno> {
-        let (client, size, choice) =
-            (&mount.client, content.now.len(), below(if base.is_some() { 16 } else { 20 }));
+        let client = &mount.client;
+        let size = content.now.len();
+        let choice = below(if base.is_some() { 16 } else { 20 });
         let most = if base.is_some() { PART_BYTES } else { FILE_BYTES };
         let start = if base.is_none() && one_in(3) { size } else { offset(size + 50_000) }.min(most - 1);
         let length = among(1..one_of(&[100, 9000, 70_000, 420_000])).min((most - start) as u64) as usize;

@@ -52,7 +52,8 @@ pub fn shard_list(cluster: &CpfsCluster) -> ShardList {
 
 /// In replica order. The resolver's search path completes them, whatever the cluster's domain.
 fn first_addresses(cluster: &CpfsCluster, shard: u32, count: i32) -> Vec<String> {
-    let (service, namespace) = (service_name(cluster), cluster.namespace().unwrap_or_default());
+    let service = service_name(cluster);
+    let namespace = cluster.namespace().unwrap_or_default();
     (0..usize::try_from(count).unwrap_or(0))
         .map(|replica| format!("{}-{replica}.{service}.{namespace}.svc:{PORT}", shard_name(cluster, shard)))
         .collect()
@@ -68,8 +69,8 @@ pub fn stateful_set(cluster: &CpfsCluster, shard: u32, image: &Image) -> Statefu
     let mut arguments =
         vec![format!("--shard={shard}"), format!("--replica={ORDINAL}"), format!("--peers={peers}")];
     arguments.extend((shard == 0).then(|| format!("--authority={AUTHORITY_FOLDER}/{AUTHORITY_KEY}")));
-    let (mut container, mut volumes) =
-        (servers::container("meta", PORT, image, arguments), vec![servers::credential(cluster)]);
+    let mut container = servers::container("meta", PORT, image, arguments);
+    let mut volumes = vec![servers::credential(cluster)];
     if shard == 0 {
         volumes.push(secrets::volume("authority", secrets::authority_name(cluster), AUTHORITY_KEY));
         volumes.push(secrets::volume("config", admin_secret(&cluster.name_any()), ADMIN_CONFIG_KEY));

@@ -39,7 +39,8 @@ pub struct Servers<'a> {
 impl Servers<'_> {
     pub fn stateful_set(self) -> StatefulSet {
         let labels = self.metadata.labels.clone().unwrap_or_default();
-        let (settings, mut container) = (self.pod, self.container);
+        let settings = self.pod;
+        let mut container = self.container;
         container.resources = settings.resources.or(container.resources);
         let pod = PodSpec {
             containers: vec![container],

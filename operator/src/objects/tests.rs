@@ -33,7 +33,8 @@ fn pod(set: StatefulSet) -> PodSpec {
 fn addresses_name_the_pods_under_their_service_and_no_cluster_domain() {
     let cluster = cluster("main");
     let set = meta::stateful_set(&cluster, 0, &image());
-    let (pods, service) = (set.name_any(), meta::service(&cluster).name_any());
+    let pods = set.name_any();
+    let service = meta::service(&cluster).name_any();
     assert_eq!(set.spec.unwrap().service_name, Some(service.clone()));
     let expected = [0, 1, 2].map(|replica| format!("{pods}-{replica}.{service}.storage.svc:7400"));
     assert_eq!(meta::addresses(&cluster), expected);
@@ -100,7 +101,8 @@ fn pod_settings_add_to_the_operators_own() {
 
 #[test]
 fn growing_to_three_metadata_servers_changes_no_list_that_a_client_has() {
-    let (mut lone, grown) = (cluster("main"), cluster("main"));
+    let mut lone = cluster("main");
+    let grown = cluster("main");
     lone.spec.meta.replicas = 1;
     assert_eq!(meta::addresses(&lone), meta::addresses(&grown));
     let arguments = pod(meta::stateful_set(&lone, 0, &image())).containers.remove(0).args.unwrap();
@@ -109,7 +111,8 @@ fn growing_to_three_metadata_servers_changes_no_list_that_a_client_has() {
 
 #[test]
 fn doubling_the_shards_changes_nothing_in_those_that_there_were() {
-    let (before, mut after) = (cluster("main"), cluster("main"));
+    let before = cluster("main");
+    let mut after = cluster("main");
     after.spec.meta.shards = 2;
     assert_eq!(meta::stateful_set(&before, 0, &image()), meta::stateful_set(&after, 0, &image()));
     assert_eq!(meta::addresses(&before), meta::addresses(&after));

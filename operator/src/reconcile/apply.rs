@@ -48,7 +48,9 @@ pub fn is_ours(live: &impl Resource) -> bool {
 pub async fn apply<K: Namespaced>(client: &Client, mut wanted: K) -> Result<(), Error> {
     let hash = SipHasher13::new().hash(&serde_json::to_vec(&wanted)?);
     wanted.annotations_mut().insert(HASH_ANNOTATION.to_owned(), format!("{hash:016x}"));
-    let (api, kind, name) = (api_beside::<K>(client, &wanted), K::kind(&()), wanted.name_any());
+    let api = api_beside::<K>(client, &wanted);
+    let kind = K::kind(&());
+    let name = wanted.name_any();
     if let Some(live) = api.get_opt(&name).await? {
         if !is_ours(&live) {
             return Err(Error::Foreign { kind: kind.into_owned(), name });

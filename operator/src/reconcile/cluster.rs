@@ -33,12 +33,14 @@ pub async fn reconcile(cluster: Arc<CpfsCluster>, context: Arc<Context>) -> Resu
     if cluster.metadata.deletion_timestamp.is_some() {
         return Ok(Action::await_change());
     }
-    let (client, spec) = (&context.client, &cluster.spec.meta);
+    let client = &context.client;
+    let spec = &cluster.spec.meta;
     let issued = credentials::keep(&context, &cluster).await;
     let pods = servers::pods(client, &*cluster, meta::labels(&cluster)).await?;
     let admin = credentials::admin(client, &cluster).await;
     let report = async { admin.clone()?.status().await }.await;
-    let (mut updated, mut spread) = (Vec::new(), Vec::new());
+    let mut updated = Vec::new();
+    let mut spread = Vec::new();
     let mut applied = apply(client, meta::service(&cluster)).await;
     for shard in meta::shards(&cluster) {
         let set = meta::stateful_set(&cluster, shard, &context.image);

@@ -66,15 +66,19 @@ async fn wanted(client: &Client, cluster: &CpfsCluster, realm: &str) -> Result<W
 
 /// A CA Secret that cannot be used is reported, and the certificates go on being renewed by the last good one.
 pub async fn keep(context: &Context, cluster: &CpfsCluster) -> Result<(), Error> {
-    let (client, now, name) = (&context.client, SystemTime::now(), secrets::authority_name(cluster));
+    let client = &context.client;
+    let now = SystemTime::now();
+    let name = secrets::authority_name(cluster);
     let realm = format!("{}.{}", cluster.name_any(), cluster.namespace().unwrap_or_default());
-    let (stored, wanted) =
-        (Stored::read(client, cluster, &name).await?, wanted(client, cluster, &realm).await);
+    let stored = Stored::read(client, cluster, &name).await?;
+    let wanted = wanted(client, cluster, &realm).await;
     let [authority, next] = [AUTHORITY_KEY, NEXT_KEY]
         .map(|key| stored.text(key).map(|text| Authority::parse(&text).map_err(unusable(&name))).transpose());
     let seconds: u32 = stored.text(SINCE_KEY).and_then(|text| text.parse().ok()).unwrap_or(0);
-    let (next, since) = (next?, UNIX_EPOCH + Duration::from_secs(seconds.into()));
-    let (servers, administrators) = (secrets::server_name(cluster), admin_secret(&cluster.name_any()));
+    let next = next?;
+    let since = UNIX_EPOCH + Duration::from_secs(seconds.into());
+    let servers = secrets::server_name(cluster);
+    let administrators = admin_secret(&cluster.name_any());
     let server = Stored::read(client, cluster, &servers)
         .await?
         .text(SERVER_KEY)

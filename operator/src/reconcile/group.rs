@@ -111,9 +111,11 @@ async fn keep_running(
     report: Result<&GroupStatus, &Unreported>,
 ) -> Result<Action, Error> {
     let (verdict, mut after) = status::group::assess(group, report);
-    let (mut findings, mut applied) = (Vec::new(), Ok(()));
+    let mut findings = Vec::new();
+    let mut applied = Ok(());
     if let (Some(cluster), Some(id)) = (cluster, after.id) {
-        let (client, set) = (&context.client, data::stateful_set(group, id, cluster, &context.image));
+        let client = &context.client;
+        let set = data::stateful_set(group, id, cluster, &context.image);
         let objects = async {
             apply(client, data::service(group)).await?;
             findings.push(servers::keep(client, &set, pods, Redundancy::of_group(report.ok())).await?);

@@ -111,7 +111,8 @@ async fn drive<T>(
 }
 
 fn retry<K: Resource<DynamicType = ()>>(resource: Arc<K>, error: &Error, _: Arc<Context>) -> Action {
-    let (kind, name) = (K::kind(&()), resource.name_any());
+    let kind = K::kind(&());
+    let name = resource.name_any();
     // The cache was behind, and the newer version is on its way.
     let is_stale = matches!(error, Error::Kubernetes(kube::Error::Api(status)) if status.is_conflict());
     if !is_stale {

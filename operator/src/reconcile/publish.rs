@@ -48,7 +48,8 @@ pub async fn status<K: Namespaced, Status: PartialEq + Serialize>(
 
 async fn announce<K: Namespaced>(context: &Context, resource: &K, transition: Transition) {
     let Transition { is_warning, reason, mut message } = transition;
-    let (kind, name) = (K::kind(&()), resource.name_any());
+    let kind = K::kind(&());
+    let name = resource.name_any();
     tracing::info!(%kind, namespace = resource.namespace(), name, reason, "{message}");
     message.truncate(message.floor_char_boundary(NOTE_BYTES));
     let event = Event {

@@ -68,7 +68,8 @@ pub async fn keep(
 
 /// A claim template cannot change, so for larger claims the set is made again around its running pods.
 async fn apply_set(client: &Client, wanted: &StatefulSet) -> Result<Option<StatefulSet>, Error> {
-    let (api, name) = (api_beside::<StatefulSet>(client, wanted), wanted.name_any());
+    let api = api_beside::<StatefulSet>(client, wanted);
+    let name = wanted.name_any();
     match api.get_opt(&name).await?.filter(is_ours) {
         Some(live) if live.metadata.deletion_timestamp.is_some() => Ok(None),
         Some(live) if quantity::is_less(claim_size(&live), claim_size(wanted)) => {
@@ -89,7 +90,8 @@ async fn apply_set(client: &Client, wanted: &StatefulSet) -> Result<Option<State
 
 /// It fails if the claims' class allows no expansion.
 pub async fn grow_claims(client: &Client, set: &StatefulSet) -> Result<(), Error> {
-    let (api, size) = (api_beside::<PersistentVolumeClaim>(client, set), claim_size(set));
+    let api = api_beside::<PersistentVolumeClaim>(client, set);
+    let size = claim_size(set);
     for claim in api.list(&labelled(set.labels().clone())).await? {
         let is_bound = claim.status.as_ref().is_some_and(|status| status.phase.as_deref() == Some("Bound"));
         if is_bound && size_of(&claim).is_some_and(|own| quantity::is_less(own, size)) {
@@ -101,8 +103,9 @@ pub async fn grow_claims(client: &Client, set: &StatefulSet) -> Result<(), Error
 }
 
 async fn replace(client: &Client, pod: &Pod, step: Step) -> Result<(), Error> {
-    let (api, name, options) =
-        (api_beside::<Pod>(client, pod), pod.name_any(), only(pod, DeleteParams::default()));
+    let api = api_beside::<Pod>(client, pod);
+    let name = pod.name_any();
+    let options = only(pod, DeleteParams::default());
     let replaced = match step {
         Step::Delete(_) => api.delete(&name, &options).await.map(drop),
         Step::Evict(_) => api

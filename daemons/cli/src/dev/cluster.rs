@@ -260,10 +260,8 @@ impl Cluster {
             }
         };
         flags.extend(self.addresses(member).listen.map(|address| format!("--listen={address}")));
-        let (name, issuer) = (
-            member.to_string(),
-            matches!(member, Member::Meta { shard: 0, .. }).then_some(("--authority", AUTHORITY)),
-        );
+        let name = member.to_string();
+        let issuer = matches!(member, Member::Meta { shard: 0, .. }).then_some(("--authority", AUTHORITY));
         let paths = [("--dir", &*name), ("--credential", SERVER_CREDENTIAL)].into_iter().chain(issuer);
         let paths = paths.flat_map(|(flag, name)| [flag.into(), self.folder.path.join(name).into()]);
         [command.into()].into_iter().chain(paths).chain(flags.into_iter().map(OsString::from)).collect()
@@ -284,7 +282,8 @@ impl Cluster {
 
     /// Watches them together, since one that exits may be what the others are waiting for.
     async fn await_probes(&mut self, members: &[Member], path: &str) -> Result<()> {
-        let (deadline, mut waiting) = (Instant::now() + START_TIMEOUT, members.to_vec());
+        let deadline = Instant::now() + START_TIMEOUT;
+        let mut waiting = members.to_vec();
         while !waiting.is_empty() {
             sleep(POLL).await;
             for child in self.among(members) {
@@ -307,7 +306,8 @@ impl Cluster {
     }
 
     async fn await_status(&self, holds: impl Fn(&ClusterStatus) -> bool) -> Result<ClusterStatus> {
-        let (admin, deadline) = (self.admin()?, Instant::now() + START_TIMEOUT);
+        let admin = self.admin()?;
+        let deadline = Instant::now() + START_TIMEOUT;
         loop {
             let status = admin.status().await?;
             if holds(&status) {

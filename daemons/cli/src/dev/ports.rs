@@ -56,7 +56,8 @@ mod tests {
 
     #[test]
     fn a_port_that_is_held_and_not_listened_on_goes_to_nobody_else() {
-        let (mut one, mut other) = (Ports::default(), Ports::default());
+        let mut one = Ports::default();
+        let mut other = Ports::default();
         let held = one.hold(&[None]).unwrap()[0];
         assert_ne!(one.hold(&[Some(held)]).unwrap(), [held]);
         assert_ne!(other.hold(&[Some(held)]).unwrap(), [held]);

@@ -47,7 +47,8 @@ impl Command {
         let folder = Folder::lock(&self.dir).await?;
         let plan = self.reconcile(folder.load_plan()?)?;
         let mount_point = self.mount.as_deref().map(|path| prepare_mount_point(path, &folder)).transpose()?;
-        let (listener, config) = (Listener::bind(&folder)?, folder.path.join(CONFIG));
+        let listener = Listener::bind(&folder)?;
+        let config = folder.path.join(CONFIG);
         let mut cluster = Cluster::new(folder, plan, mount_point, self.certificate_lifetime);
         let life = async {
             cluster.start(self.groups.unwrap_or(1).into()).await?;
@@ -64,8 +65,10 @@ impl Command {
     /// The plan to run: the stored one, if the flags agree with it.
     fn reconcile(&self, stored: Option<Plan>) -> Result<Plan> {
         let mut plan = stored.unwrap_or_else(|| Plan::new(self.meta_replicas.unwrap_or(1)));
-        let (dir, replicas, shards, groups) =
-            (&self.dir, plan.meta_replicas, plan.meta_shards, plan.groups.len());
+        let dir = &self.dir;
+        let replicas = plan.meta_replicas;
+        let shards = plan.meta_shards;
+        let groups = plan.groups.len();
         ensure!(
             self.meta_replicas.is_none_or(|wanted| wanted >= replicas),
             "{dir:?} already has --meta-replicas {replicas}; leave the flag out, or choose another directory"
@@ -74,8 +77,8 @@ impl Command {
             self.meta_shards.is_none_or(|wanted| wanted >= shards),
             "{dir:?} already has --meta-shards {shards}; leave the flag out, or choose another directory"
         );
-        (plan.meta_replicas, plan.meta_shards) =
-            (self.meta_replicas.unwrap_or(replicas), self.meta_shards.unwrap_or(shards));
+        plan.meta_replicas = self.meta_replicas.unwrap_or(replicas);
+        plan.meta_shards = self.meta_shards.unwrap_or(shards);
         ensure!(
             self.groups.is_none_or(|wanted| usize::from(wanted) >= groups),
             "{dir:?} already holds {groups} groups; leave out --groups, or choose another directory"

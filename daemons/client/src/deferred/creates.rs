@@ -44,7 +44,8 @@ pub(super) struct Making {
 
 impl Making {
     pub fn end_run(&mut self) {
-        (self.here, self.before) = (0, 0);
+        self.here = 0;
+        self.before = 0;
     }
 
     pub fn end_run_if_paused(&mut self) {
@@ -62,7 +63,8 @@ impl Making {
         if std::mem::replace(&mut self.directory, directory) != directory {
             self.before = std::mem::take(&mut self.here);
         }
-        (self.here, self.is_in_use) = (self.here.saturating_add(1), true);
+        self.here = self.here.saturating_add(1);
+        self.is_in_use = true;
     }
 
     fn is_run(&self) -> bool {
@@ -78,8 +80,11 @@ impl Making {
 
 /// Changes a spare's record as the server will.
 pub(super) fn name(spare: &mut Inode, time: Time) {
-    (spare.links, spare.anonymous_of) = (1, 0);
-    (spare.atime, spare.mtime, spare.ctime) = (Some(time), Some(time), Some(time));
+    spare.links = 1;
+    spare.anonymous_of = 0;
+    spare.atime = Some(time);
+    spare.mtime = Some(time);
+    spare.ctime = Some(time);
     spare.birth_time = spare.birth_time.and(Some(time));
 }
 
@@ -151,7 +156,8 @@ impl Client {
             if let Some(found) = self.defer_create(state, create) {
                 return found.map(Plan::Deferred);
             }
-            let (count, template) = (state.deferred.making.expected(), state.template(create));
+            let count = state.deferred.making.expected();
+            let template = state.template(create);
             // Those that it has may only have met another call.
             let has_spares =
                 state.deferred.making.spares.as_ref().is_some_and(|(_, spares)| !spares.is_empty());
@@ -176,7 +182,8 @@ impl Client {
             state.drop_spares();
             return None;
         };
-        let (now, entry) = (Time::now(), Entry { directory: *directory, name: own_name.clone(), inode });
+        let now = Time::now();
+        let entry = Entry { directory: *directory, name: own_name.clone(), inode };
         state.nodes.entry(inode).and_modify(|node| name(&mut node.inode, now));
         state.deferred.unlinking.end_run();
         let reply = state.call(Operation::Entrust(Creation { entry: Some(entry.clone()), time: Some(now) }));

@@ -95,7 +95,8 @@ impl Deferred {
     pub fn overlay(&self, inode: &mut Inode) {
         let Some(first) = self.pending.first() else { return };
         if first.entry.directory == inode.number {
-            (inode.mtime, inode.ctime) = (self.time, self.time);
+            inode.mtime = self.time;
+            inode.ctime = self.time;
             // It must not be taken for empty.
             inode.entries = inode.entries.max(first.made.is_some().into());
         } else if inode.anonymous_of != 0
@@ -187,7 +188,8 @@ impl State {
 
     /// Gives up a claim that is ending, if nothing is left to commit.
     fn unclaim_if_done(&mut self) {
-        let (is_done, link) = (self.deferred.is_empty(), self.session.link(ROOT_SHARD));
+        let is_done = self.deferred.is_empty();
+        let link = self.session.link(ROOT_SHARD);
         // With no stream it is kept, since a Hello that names it may be on its way.
         self.deferred
             .claim
@@ -198,7 +200,8 @@ impl State {
 impl Client {
     fn defer(&self, state: &mut State, pending: Pending, now: Time) {
         let Pending { entry, made, .. } = &pending;
-        let (directory, session) = (entry.directory, state.session.id_for(entry.directory));
+        let directory = entry.directory;
+        let session = state.session.id_for(entry.directory);
         let row = DeferredRow { session, call: current_call(), entry: Some(entry.clone()), made: *made };
         state.session.trail.put(entry.inode, &row);
         state.record_deferred(entry.inode);

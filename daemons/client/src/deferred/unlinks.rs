@@ -39,8 +39,10 @@ impl Client {
         let Some(inode) = state.find(directory, name) else { return false };
         let is_last_name = |inode: &Inode| inode.links == 1 && !inode.is(FileKind::Directory);
         let Some(file) = state.leased(inode).filter(|node| is_last_name(&node.inode)) else { return false };
-        let (now, entry) = (Time::now(), Entry { directory, name: name.clone(), inode });
-        (file.inode.links, file.inode.ctime) = (0, Some(now));
+        let now = Time::now();
+        let entry = Entry { directory, name: name.clone(), inode };
+        file.inode.links = 0;
+        file.inode.ctime = Some(now);
         self.defer(&mut state, Pending { entry, made: None, entrusting: None }, now);
         true
     }

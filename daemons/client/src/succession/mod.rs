@@ -65,7 +65,8 @@ impl State {
     fn inherit(&mut self, inode: u64, references: u64) -> &mut Node {
         self.short_numbers.insert(inode);
         let node = self.nodes.entry(inode).or_default();
-        (node.inode.number, node.has_pages) = (inode, true);
+        node.inode.number = inode;
+        node.has_pages = true;
         node.references = node.references.saturating_add(references);
         node
     }
@@ -138,7 +139,8 @@ impl Client {
         let mut state = State::new(Session::new(trail, first_number), &id);
         for (shard, row) in state.session.trail.all::<SessionRow>()? {
             let link = state.session.link(shard as u8);
-            (link.id, link.is_resuming) = (row.id.unwrap_or_default().session, true);
+            link.id = row.id.unwrap_or_default().session;
+            link.is_resuming = true;
         }
         state.last_handle = first_number;
         state.inherit_files()?;

@@ -18,7 +18,8 @@ impl Client {
     }
 
     pub(crate) fn record_session(&self, state: &mut State, shard: u8) {
-        let (session, (hash_key_low, hash_key_high)) = (state.session.link(shard).id, state.hash_key);
+        let session = state.session.link(shard).id;
+        let (hash_key_low, hash_key_high) = state.hash_key;
         let id = SessionId {
             session,
             cluster: self.cluster.clone(),
@@ -69,8 +70,8 @@ impl State {
             return;
         }
         let node = self.nodes.get(&inode);
-        let (lease, writer) =
-            (node.and_then(|node| node.lease()), node.and_then(|node| node.writer.as_ref()));
+        let lease = node.and_then(|node| node.lease());
+        let writer = node.and_then(|node| node.writer.as_ref());
         let row = WriterRow {
             has_lease: lease.is_some()
                 || self.inheritance.has_lease(inode)

@@ -65,7 +65,8 @@ impl Trail {
     }
 
     pub fn load(path: PathBuf) -> io::Result<Self> {
-        let (content, mut trail) = (fs::read(&path)?, Self::new(path));
+        let content = fs::read(&path)?;
+        let mut trail = Self::new(path);
         let unknown = || io::Error::other("the trail is incomplete, or of a later version");
         let mut rest = content.strip_prefix(HEADER).ok_or_else(unknown)?;
         // The last record may have been cut short, and then nothing was done on the strength of it.
@@ -93,7 +94,8 @@ impl Trail {
 
     pub(crate) fn put<R: Row>(&mut self, key: u64, row: &R) {
         if self.is_kept() {
-            let (key, row) = ((R::TABLE, key), row.encode_to_vec());
+            let key = (R::TABLE, key);
+            let row = row.encode_to_vec();
             if self.rows.get(&key) != Some(&row) {
                 let record = record(key, Some(&row));
                 self.rows.insert(key, row);
@@ -123,7 +125,8 @@ impl Trail {
             tracing::error!(%error, path = ?self.path, "cannot write the trail; the mount would end with this process");
             // One that is behind would hide a loss from the successor.
             self.path.as_ref().map(fs::remove_file);
-            (self.file, self.has_failed) = (None, true);
+            self.file = None;
+            self.has_failed = true;
         }
     }
 
@@ -135,7 +138,8 @@ impl Trail {
         let mut file = File::create(&draft)?;
         file.write_all(&content)?;
         fs::rename(draft, path)?;
-        (self.file, self.room_bytes) = (Some(file), content.len() + SLACK_BYTES);
+        self.file = Some(file);
+        self.room_bytes = content.len() + SLACK_BYTES;
         Ok(())
     }
 }

@@ -104,7 +104,8 @@ mod tests {
     proptest! {
         #[test]
         fn the_last_write_to_each_byte_wins(writes in vec((0..200u64, vec(any::<u8>(), 1..50)), 1..20), cut in 0..250u64) {
-            let (mut extents, mut model) = (Extents::default(), BTreeMap::new());
+            let mut extents = Extents::default();
+            let mut model = BTreeMap::new();
             for (offset, bytes) in writes {
                 extents.insert(offset, bytes[..].into());
                 model.extend((offset..).zip(bytes));

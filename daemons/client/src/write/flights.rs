@@ -143,7 +143,9 @@ impl Client {
     /// Sends off the buffered bytes before an offset. Whole stripes past all that was ever sent go fresh.
     pub(super) fn launch(self: &Arc<Self>, state: &mut State, inode: u64, before: u64) {
         let Some(lease) = state.lease(inode) else { return };
-        let (weight_bytes, mut sent_bytes, mut short) = (lease.dirty.weight_bytes, 0, Cargo::new());
+        let weight_bytes = lease.dirty.weight_bytes;
+        let mut sent_bytes = 0;
+        let mut short = Cargo::new();
         for run in lease.dirty.take_before(before).into_iter().map(Arc::new) {
             let Range { mut start, end } = run.range;
             sent_bytes += end - start;
@@ -184,7 +186,9 @@ impl Client {
         let (range, bytes) =
             (first.start..last.end, cargo.iter().map(|(_, range)| range.end - range.start).sum());
         let parts: Vec<_> = cargo.iter().map(|(_, range)| range.clone()).collect();
-        let (client, targets, earlier) = (self.clone(), lease.targets.clone(), self.hurry_all(lease, &parts));
+        let client = self.clone();
+        let targets = lease.targets.clone();
+        let earlier = self.hurry_all(lease, &parts);
         let flights = &mut lease.flights;
         flights.unsynced.extend(is_fresh.then_some(range.start));
         (flights.end, flights.last) = (flights.end.max(range.end), flights.last + 1);
@@ -195,10 +199,14 @@ impl Client {
             end: flights.sound_end(),
             mtime: if lease.exclusive { lease.written.mtime } else { Some(Time::now()) },
         };
-        let (number, lost, sent) = (flights.last, lease.lost.clone(), CancellationToken::new());
-        let (own_range, own_sent) = (range.clone(), sent.clone());
+        let number = flights.last;
+        let lost = lease.lost.clone();
+        let sent = CancellationToken::new();
+        let own_range = range.clone();
+        let own_sent = sent.clone();
         let task = tokio::spawn(async move {
-            let (range, _sent) = (own_range, own_sent.clone().drop_guard());
+            let range = own_range;
+            let _sent = own_sent.clone().drop_guard();
             join_all(earlier).await;
             let is_usable = client.state.lock().lease(stamp.inode).is_some_and(|lease| lease.is_usable());
             let send = async {
@@ -263,7 +271,8 @@ impl Client {
         run: &Run,
         range: &Range<u64>,
     ) -> Result<Vec<Receipts>, DataError> {
-        let (stamp, mut taken) = (WriteStamp { inode: copy.map.inode().0, ..stamp }, Vec::new());
+        let stamp = WriteStamp { inode: copy.map.inode().0, ..stamp };
+        let mut taken = Vec::new();
         for range in copy.held(range.clone()) {
             taken.push(fresh::write(&self.links, &copy.map, stamp, range, |range| run.slices(range)).await?);
         }

@@ -206,7 +206,8 @@ impl Client {
                 && !writer.is_settling
                 && let Some(lease) = writer.lease.as_mut().filter(|lease| lease.is_exclusive())
             {
-                (writer.owes_mapped_writes, lease.hides_mapped_writes) = (true, true);
+                writer.owes_mapped_writes = true;
+                lease.hides_mapped_writes = true;
                 return state.record_writer(inode);
             }
             self.evict_pages(&mut state, inode)
@@ -293,7 +294,8 @@ impl Client {
         let range = start..start + bytes.len() as u64;
         // The lease can fail at any moment, and the caller then starts again.
         let Some(lease) = node.lease().filter(|lease| lease.is_usable()) else { return Ok(Err(0)) };
-        let (growth_bytes, is_exclusive) = (lease.growth(&range), lease.is_exclusive());
+        let growth_bytes = lease.growth(&range);
+        let is_exclusive = lease.is_exclusive();
         let charged_bytes = growth_bytes * node.inode.charged_copies();
         if range.is_empty() {
             return Ok(Ok((range, true)));
@@ -310,7 +312,8 @@ impl Client {
         let lease = state.lease(inode).ok_or(Errno::IO)?;
         lease.growth_bytes += charged_bytes;
         lease.written.allocated += growth_bytes;
-        (lease.last_write, lease.last_written) = (range.clone(), Instant::now());
+        lease.last_write = range.clone();
+        lease.last_written = Instant::now();
         if lease.dirty.is_empty() {
             lease.dirty_since = lease.last_written;
         }
@@ -351,7 +354,8 @@ impl State {
     fn note_written(&mut self, inode: u64, range: &Range<u64>) {
         self.nodes.entry(inode).and_modify(|node| node.data_version += 1);
         if let Some(lease) = self.lease(inode) {
-            (lease.written.end, lease.written.mtime) = (lease.written.end.max(range.end), Some(Time::now()));
+            lease.written.end = lease.written.end.max(range.end);
+            lease.written.mtime = Some(Time::now());
         }
     }
 }

@@ -66,7 +66,9 @@ impl Client {
     }
 
     pub(crate) fn tend_leases(self: &Arc<Self>, state: &mut State) {
-        let (mut ripe, mut closed, mut is_batch_due) = (Vec::new(), Vec::new(), false);
+        let mut ripe = Vec::new();
+        let mut closed = Vec::new();
+        let mut is_batch_due = false;
         for inode in state.writing.clone() {
             let Some(writer) = state.nodes.get(&inode).and_then(|node| node.writer.as_ref()) else {
                 continue;
@@ -109,7 +111,8 @@ impl Client {
 
     async fn settle_batch(self: Arc<Self>, inodes: Vec<u64>) {
         // Waiting for one turn while holding others could close a circle with another client.
-        let (mut turns, mut busy) = (Vec::new(), Vec::new());
+        let mut turns = Vec::new();
+        let mut busy = Vec::new();
         for inode in inodes {
             match self.try_take_turn(inode) {
                 Some(turn) => turns.push(turn),
@@ -172,7 +175,8 @@ impl Client {
 
     /// The space under each of some drained files. Each group is asked once, about all of them.
     async fn allocations(&self, turns: &[&Turn]) -> BTreeMap<u64, u64> {
-        let (mut files, mut by_group) = (Vec::new(), BTreeMap::<GroupId, Vec<u64>>::new());
+        let mut files = Vec::new();
+        let mut by_group = BTreeMap::<GroupId, Vec<u64>>::new();
         for Turn { inode, .. } in turns {
             let mut state = self.state.lock();
             let lease = state.lease(*inode).filter(|lease| lease.is_usable() && lease.written.end > 0);
@@ -185,7 +189,8 @@ impl Client {
         let asking: BTreeMap<_, _> = by_group.into_iter().map(ask).collect();
         let count = |copy: &CopyMap| {
             let answers: Vec<_> = copy.map.groups().iter().filter_map(|it| asking.get(it).cloned()).collect();
-            let (name, is_current) = (copy.map.inode().0, copy.is_current());
+            let name = copy.map.inode().0;
+            let is_current = copy.is_current();
             join_all(answers).map(move |answers| {
                 let bytes =
                     answers.iter().filter_map(|it| it.get(&name).copied()).fold(0, u64::saturating_add);

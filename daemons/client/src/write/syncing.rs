@@ -85,7 +85,9 @@ impl Client {
             return;
         }
         *is_under_way = true;
-        let (inode, lease_generation, mtime) = (lease.targets.inode, lease.generation, lease.written.mtime);
+        let inode = lease.targets.inode;
+        let lease_generation = lease.generation;
+        let mtime = lease.written.mtime;
         let stamp = WriteStamp { inode, lease_generation, exclusive: true, end: 0, mtime };
         let round = self.clone().sync_round(lease.targets.clone(), stamp, std::mem::take(waiters));
         self.spawn(lease.lost.clone().run_until_cancelled_owned(round).map(drop));

@@ -46,8 +46,9 @@ struct User {
 
 pub fn check(servers: &Servers, clients: usize, ndsg: u32, steps: &[Step]) -> Verdict {
     servers.runtime.block_on(async {
-        let (volume, mut reference, mut users) =
-            (servers.new_volume(ndsg).await, Reference::new(), Vec::new());
+        let volume = servers.new_volume(ndsg).await;
+        let mut reference = Reference::new();
+        let mut users = Vec::new();
         for number in 0..clients {
             users.push(User::connect(servers, &volume, number).await);
         }
@@ -126,8 +127,8 @@ impl User {
             }
             SetXattr(path, value) => {
                 let set = async {
-                    let (inode, value) =
-                        (self.resolve(path).await?.inode, value.map(|value| vec![value].into()));
+                    let inode = self.resolve(path).await?.inode;
+                    let value = value.map(|value| vec![value].into());
                     self.client
                         .set_xattr(cpfs_client::SetXattr {
                             inode,
@@ -163,13 +164,15 @@ impl User {
         operation: &Operation,
         salt: usize,
     ) -> Verdict {
-        let (client, open) = (self.client.clone(), self.open[index]);
-        let (file, owner) = (&mut reference.files[open.file], self.number << 32 | open.handle.0);
+        let client = self.client.clone();
+        let open = self.open[index];
+        let file = &mut reference.files[open.file];
+        let owner = self.number << 32 | open.handle.0;
         match *operation {
             Operation::Write { offset, length, .. } => {
                 let pattern: Vec<_> = (0..251).map(|index| (index * 7 + salt) as u8 | 1).collect();
-                let (bytes, start) =
-                    (&pattern.repeat(length / 251 + 1)[..length], offset.unwrap_or(file.bytes.len() as u64));
+                let bytes = &pattern.repeat(length / 251 + 1)[..length];
+                let start = offset.unwrap_or(file.bytes.len() as u64);
                 file.write(start as usize, bytes);
                 let written =
                     client.write(open.handle, offset.map_or(Position::End, Position::At), bytes.into()).await;
@@ -247,7 +250,9 @@ impl User {
     }
 
     async fn create(&mut self, path: &[u8], kind: FileKind) -> Result<Attributes> {
-        let (directory, mode, target) = (self.parent(path).await?, kind as u32 | 0o755, "target".into());
+        let directory = self.parent(path).await?;
+        let mode = kind as u32 | 0o755;
+        let target = "target".into();
         let found = self
             .client
             .create(Create { directory, name: name(path), mode, target, write: true, ..Create::default() })
@@ -256,13 +261,15 @@ impl User {
     }
 
     async fn link(&mut self, from: &[u8], to: &[u8]) -> Result {
-        let (inode, directory) = (self.resolve(from).await?.inode, self.parent(to).await?);
+        let inode = self.resolve(from).await?.inode;
+        let directory = self.parent(to).await?;
         let found = self.client.link(inode, directory, name(to)).await;
         self.keep(found).map(drop)
     }
 
     async fn rename(&mut self, from: &[u8], to: &[u8], mode: RenameMode) -> Result {
-        let (from_directory, to_directory) = (self.parent(from).await?, self.parent(to).await?);
+        let from_directory = self.parent(from).await?;
+        let to_directory = self.parent(to).await?;
         self.client
             .rename(Rename {
                 from_directory,
@@ -275,7 +282,8 @@ impl User {
     }
 
     async fn inspect(&mut self, reference: &Reference, path: &[u8]) -> Verdict {
-        let (found, expected) = (self.resolve(path).await, reference.resolve(path));
+        let found = self.resolve(path).await;
+        let expected = reference.resolve(path);
         same("the result", found.map(drop), expected.map(drop))?;
         let (Ok(Attributes { inode, .. }), Ok(file)) = (found, expected) else { return Ok(()) };
         self.compare_attributes(reference, inode, file).await?;
@@ -289,7 +297,8 @@ impl User {
     }
 
     async fn compare_attributes(&self, reference: &Reference, inode: u64, index: usize) -> Verdict {
-        let (found, file) = (must(self.client.attributes(inode).await)?, &reference.files[index]);
+        let found = must(self.client.attributes(inode).await)?;
+        let file = &reference.files[index];
         same("the mode", found.mode, file.kind as u32 | file.permissions)?;
         same("the link count", found.links as usize, reference.links(index))?;
         if file.kind == FileKind::File {
@@ -304,7 +313,8 @@ impl User {
         // A directory that has split comes a partition at a time.
         let mut listed = Vec::<ListedEntry>::new();
         loop {
-            let (after, count) = (listed.last().map_or(0, |last| last.cookie), listed.len());
+            let after = listed.last().map_or(0, |last| last.cookie);
+            let count = listed.len();
             listed.extend(must(self.client.list(handle, after).await)?.entries().cloned());
             if listed.len() == count {
                 break;
@@ -324,7 +334,8 @@ impl User {
 
     /// In pieces, so that reading ahead comes into play.
     async fn compare_bytes(&self, reference: &Reference, open: Open, offset: u64, length: u32) -> Verdict {
-        let (bytes, mut found) = (&reference.files[open.file].bytes, Vec::new());
+        let bytes = &reference.files[open.file].bytes;
+        let mut found = Vec::new();
         let expected =
             &bytes[bytes.len().min(offset as usize)..bytes.len().min(offset as usize + length as usize)];
         loop {
@@ -344,7 +355,8 @@ impl User {
         let mut paths = vec![Path::new()];
         while let Some(path) = paths.pop() {
             self.inspect(reference, &path).await?;
-            let (file, inode) = (must(reference.resolve(&path))?, must(self.resolve(&path).await)?.inode);
+            let file = must(reference.resolve(&path))?;
+            let inode = must(self.resolve(&path).await)?.inode;
             paths.extend(reference.files[file].entries.keys().map(|letter| [&path[..], &[*letter]].concat()));
             if reference.files[file].kind == FileKind::File {
                 let handle = must(self.client.open(inode, Access { read: true, write: false }))?.handle;

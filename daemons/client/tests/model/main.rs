@@ -85,7 +85,8 @@ fn the_start_of_stripes_that_are_still_being_sent_can_be_rewritten() {
 
 #[test]
 fn a_run_of_unlinks_is_seen_at_once_by_whatever_either_client_does_next() {
-    let (servers, file) = (Servers::start(1), |letter| vec![0, letter]);
+    let servers = Servers::start(1);
+    let file = |letter| vec![0, letter];
     let sequels = [
         Operation::Inspect(vec![0]),
         Operation::Inspect(file(5)),

@@ -58,7 +58,8 @@ impl Reference {
     }
 
     pub fn link(&mut self, from: &[u8], to: &[u8]) -> Result {
-        let (file, place) = (self.resolve(from)?, self.vacant(to)?);
+        let file = self.resolve(from)?;
+        let place = self.vacant(to)?;
         if self.is_directory(file) {
             return Err(Errno::PERM);
         }
@@ -73,8 +74,10 @@ impl Reference {
     }
 
     pub fn rename(&mut self, from: &[u8], to: &[u8], mode: RenameMode) -> Result {
-        let (source, destination) = (self.place(from)?, self.place(to)?);
-        let (moved, target) = (self.at(source).ok_or(Errno::NOENT)?, self.at(destination));
+        let source = self.place(from)?;
+        let destination = self.place(to)?;
+        let moved = self.at(source).ok_or(Errno::NOENT)?;
+        let target = self.at(destination);
         match (mode, target) {
             (RenameMode::NoReplace, Some(_)) => return Err(Errno::EXIST),
             (RenameMode::Exchange, None) => return Err(Errno::NOENT),

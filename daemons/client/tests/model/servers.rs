@@ -100,10 +100,13 @@ impl Servers {
         let mut running = self.running.borrow_mut();
         let index = index % running.len();
         running[index] = None;
-        let (dir, meta, stop) =
-            (self.folder.path().join(index.to_string()), self.meta.clone(), CancellationToken::new());
-        let (shutdown, health) = (stop.clone(), Health::default());
-        let (shards, host) = (self.shards.clone(), LocalHost::with(self.server.clone()));
+        let dir = self.folder.path().join(index.to_string());
+        let meta = self.meta.clone();
+        let stop = CancellationToken::new();
+        let shutdown = stop.clone();
+        let health = Health::default();
+        let shards = self.shards.clone();
+        let host = LocalHost::with(self.server.clone());
         let serve = move || match (index as u32).checked_sub(shards.len() as u32) {
             None => {
                 let options = cpfs_meta::Options {
@@ -119,7 +122,9 @@ impl Servers {
                     .expect("the metadata server");
             }
             Some(seat) => {
-                let (listen, group, role) = (([127, 0, 0, 1], 0).into(), seat / 5, seat % 5);
+                let listen = ([127, 0, 0, 1], 0).into();
+                let group = seat / 5;
+                let role = seat % 5;
                 let options = cpfs_data::Options {
                     dir,
                     listen,

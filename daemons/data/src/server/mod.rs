@@ -131,7 +131,8 @@ pub struct Server {
 impl Server {
     pub fn open(disk: Arc<dyn Disk>, settings: Settings) -> io::Result<Self> {
         let Settings { role, boot, capacity_bytes, journal_segment_bytes } = settings;
-        let (mut store, mut ledger) = (Store::new(disk.clone(), capacity_bytes)?, Ledger::new(role));
+        let mut store = Store::new(disk.clone(), capacity_bytes)?;
+        let mut ledger = Ledger::new(role);
         let journal =
             Journal::open(disk.clone(), &mut store, journal_segment_bytes, |entry| ledger.replay(entry))?;
         store.count_some()?;
@@ -160,7 +161,8 @@ impl Server {
 
     /// True of the disk only after `finish_batch`.
     pub fn condition(&self) -> io::Result<ServerCondition> {
-        let (Space { used_bytes, free_bytes }, roster) = (self.store.space()?, &self.ledger.roster);
+        let Space { used_bytes, free_bytes } = self.store.space()?;
+        let roster = &self.ledger.roster;
         let is_back =
             roster.is_stale(self.role.into()) && roster.absent().is_none() && roster.lost.is_empty();
         let is_rebuilding = is_back && !self.ledger.must_collect();

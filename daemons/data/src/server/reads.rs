@@ -21,19 +21,22 @@ use crate::sum::Sum;
 
 impl Server {
     pub(super) fn read(&mut self, read: &Read, help: &Help) -> Served<Answer> {
-        let (inode, blocks) = (InodeNumber(read.inode), blocks_of(read.offset, read.length.into())?);
+        let inode = InodeNumber(read.inode);
+        let blocks = blocks_of(read.offset, read.length.into())?;
         self.admit(inode, read.lease_generation, true, help)?;
         self.require_rebuilt(inode, Rotation::of(inode).bands(self.role, Part::Data, blocks.clone()))?;
         let found = self.store.file(inode)?.examine(Part::Data, blocks);
         self.require_sound(inode, Part::Data, &found.bad, help)?;
-        let (bytes, skipped) = (Bytes::from(found.bytes), (read.offset % BLOCK) as usize);
+        let bytes = Bytes::from(found.bytes);
+        let skipped = (read.offset % BLOCK) as usize;
         let wanted = skipped.min(bytes.len())..(skipped + read.length as usize).min(bytes.len());
         Ok(Answer::Now((DataReply::default(), vec![bytes.slice(wanted)])))
     }
 
     /// Checks this server's segment of each stripe, repairs what it can, and returns the checksums.
     pub(super) fn read_sums(&mut self, request: &ReadSums, help: &Help) -> Served<Answer> {
-        let (inode, count) = (InodeNumber(request.inode), u64::from(request.stripes));
+        let inode = InodeNumber(request.inode);
+        let count = u64::from(request.stripes);
         let is_sane =
             request.first_stripe <= FILE_BANDS / STRIPE_BANDS && count * STRIPE_BANDS <= REQUEST_BLOCKS;
         require(is_sane, "too many stripes")?;
@@ -41,7 +44,8 @@ impl Server {
         let segments = || bands::by_segment(bands::of_stripes(stripes.clone()));
         self.admit(inode, request.lease_generation, true, help)?;
         self.require_rebuilt(inode, segments())?;
-        let (mut sums, mut damaged) = (Sums::default(), Vec::new());
+        let mut sums = Sums::default();
+        let mut damaged = Vec::new();
         for run in segments() {
             let (part, blocks) = Rotation::of(inode).blocks(self.role, &run);
             let found = self.store.file(inode)?.examine(part, blocks);
@@ -70,7 +74,8 @@ impl Server {
 
     pub(super) fn peek(&mut self, peek: &Peek) -> Served<Answer> {
         let caller = Role::new(peek.caller_role).ok_or(Refused::Invalid("no such role"))?;
-        let (inode, mut marks) = (InodeNumber(peek.inode), Marks::default());
+        let inode = InodeNumber(peek.inode);
+        let mut marks = Marks::default();
         let mut sum = Sum::new(&runs_from(inode, &peek.runs, caller)?);
         self.add_own_blocks(inode, &mut sum)?;
         marks[caller.index()] = self.ledger.streams.marks_of(inode)[caller.index()];
@@ -79,7 +84,8 @@ impl Server {
 
     pub(super) fn reconstruct(&mut self, request: &Reconstruct, help: Help) -> Served<Answer> {
         let role = Role::new(request.role).filter(|role| *role != self.role);
-        let (inode, role) = (InodeNumber(request.inode), role.ok_or(Refused::Invalid("no such sibling"))?);
+        let inode = InodeNumber(request.inode);
+        let role = role.ok_or(Refused::Invalid("no such sibling"))?;
         let runs = runs_from(inode, &request.runs, self.role)?;
         require(self.absent().is_none_or(|absent| absent == role), "another server is absent")?;
         if self.ledger.streams.applied(role) < request.after_sequence {

@@ -59,7 +59,8 @@ impl Rebuild {
 impl Server {
     /// Nothing that the journal says of owed bands may be replayed over their rebuilt content.
     pub(super) fn begin_rebuild(&mut self) -> io::Result<()> {
-        (self.rebuild.missing, self.rebuild.unsynced) = (self.ledger.owed.clone(), Default::default());
+        self.rebuild.missing = self.ledger.owed.clone();
+        self.rebuild.unsynced = Default::default();
         self.empty_journal()
     }
 
@@ -89,7 +90,8 @@ impl Server {
         self.commit()?;
         let mut inventory = Inventory { covered: Some(bands::EVERYTHING.into()), ..Inventory::default() };
         for span in keys.within(bands::EVERYTHING) {
-            let (mut next, last) = (span.start, bands::inode_of(span.end - 1));
+            let mut next = span.start;
+            let last = bands::inode_of(span.end - 1);
             while next < span.end
                 && let Some(inode) = self.store.next_file(bands::inode_of(next)..=last)?
             {
@@ -127,7 +129,8 @@ impl Server {
         let written = surveys.iter().flat_map(|survey| &survey.spans).map(|span| Span::from(*span));
         written.chain(watch.touched_by_deltas.spans()).for_each(|span| empty.remove(span));
 
-        let (states, role) = (merged_states(surveys), self.role);
+        let states = merged_states(surveys);
+        let role = self.role;
         for (inode, state) in states.iter().filter(|(inode, _)| scope.overlaps(bands::header(**inode))) {
             self.store
                 .change(*inode, |file| file.set_state(&file.state()?.unwrap_or_default().merged(*state)))?;
@@ -153,7 +156,9 @@ impl Server {
         if !self.store.reserve_holds(bytes as u64)? {
             return Err(io::Error::other("it has no room for its share of the group's files"));
         }
-        let (role, missing, mut lost) = (self.role, &self.rebuild.missing, 0);
+        let role = self.role;
+        let missing = &self.rebuild.missing;
+        let mut lost = 0;
         self.store.change(inode, |file| {
             for (run, bytes) in &sum.runs {
                 for part in

@@ -50,7 +50,8 @@ impl Server {
 
     /// If every block matches its checksum and yet they disagree, it is the data that readers have seen.
     pub(super) fn check_parity(&mut self, request: &CheckParity, help: Help) -> Served<Answer> {
-        let (inode, first) = (InodeNumber(request.inode), request.stripe.saturating_mul(STRIPE_BANDS));
+        let inode = InodeNumber(request.inode);
+        let first = request.stripe.saturating_mul(STRIPE_BANDS);
         let runs = runs_from(inode, &[BandRun { first, count: STRIPE_BANDS as u32 }], self.role)?;
         require(self.absent().is_none(), "a server is absent")?;
         self.admit(inode, request.lease_generation, true, &help)?;
@@ -59,7 +60,8 @@ impl Server {
         if sum.newest_generation > request.lease_generation {
             return Err(Refused::Fenced(inode).into());
         }
-        let (own, mut stored) = (Rotation::of(inode).blocks(self.role, &runs[0]).1, Blocks::new());
+        let own = Rotation::of(inode).blocks(self.role, &runs[0]).1;
+        let mut stored = Blocks::new();
         self.journal.load(&mut self.store, inode, Part::Parity, own, &mut stored)?;
         let wrong = stored.into_iter().zip(first..).filter_map(|((place, stored), band)| {
             sum.block(0, band)
@@ -87,13 +89,16 @@ impl Server {
     pub(super) fn forfeit(&mut self, files: &[ForfeitedFile]) -> Served<Answer> {
         require(files.iter().all(|file| file.bytes <= FILE_BYTES), "a file is too long")?;
         self.empty_journal()?;
-        let (role, mut changed) = (self.role, BTreeSet::new());
+        let role = self.role;
+        let mut changed = BTreeSet::new();
         for forfeited in files {
-            let (inode, generation) = (InodeNumber(forfeited.inode), forfeited.lease_generation);
+            let inode = InodeNumber(forfeited.inode);
+            let generation = forfeited.lease_generation;
             if forfeited.unless_current && !self.ledger.owed.overlaps(bands::whole(inode)) {
                 continue;
             }
-            let (rotation, stripe) = (Rotation::of(inode), forfeited.bytes / STRIPE_BYTES);
+            let rotation = Rotation::of(inode);
+            let stripe = forfeited.bytes / STRIPE_BYTES;
             // Parity is as long as the stripe's first segment.
             let index = (0..DATA_SEGMENTS).find(|index| rotation.data(stripe, *index).0 == role).unwrap_or(0);
             let in_last =

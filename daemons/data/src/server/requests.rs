@@ -57,7 +57,8 @@ impl Server {
 
     /// Every writer ends with this, so all four survivors know of each file that an absentee lags on.
     fn sync(&mut self, sync: &SyncFiles) -> Served<Answer> {
-        let (inodes, mut reply) = (sync.inodes.iter().copied().map(InodeNumber), DataReply::default());
+        let inodes = sync.inodes.iter().copied().map(InodeNumber);
+        let mut reply = DataReply::default();
         for inode in inodes.clone() {
             reply.allocated.push(self.allocated(inode)?);
             self.note_missed(bands::header(inode));
@@ -72,7 +73,8 @@ impl Server {
     /// A stale server cannot say what its data takes. Each block of it has parity on a sibling, so
     /// their parity stands in for it.
     fn allocated(&mut self, inode: InodeNumber) -> io::Result<u64> {
-        let (bytes, roster) = (|part| self.store.part_bytes(inode, part), &self.ledger.roster);
+        let bytes = |part| self.store.part_bytes(inode, part);
+        let roster = &self.ledger.roster;
         match roster.absence {
             None => bytes(Part::Data),
             Some(_) if roster.is_stale(self.role.into()) => Ok(0),
@@ -81,7 +83,8 @@ impl Server {
     }
 
     fn fence(&mut self, fence: &Fence, help: &Help) -> Served<Answer> {
-        let (inode, fenced_below) = (InodeNumber(fence.inode), fence.lease_generation);
+        let inode = InodeNumber(fence.inode);
+        let fenced_below = fence.lease_generation;
         // A new copy begins with this, and must not share a commit with the removal of the last.
         if fenced_below >= self.tombstones.least_generation(inode) && self.tombstones.remove(inode) {
             self.commit()?;
@@ -105,12 +108,15 @@ impl Server {
     /// 3. Journal that the inode's earlier entries are superseded, and answer. From now on fresh
     ///    stripes may fill the hole, and no replay will overwrite them.
     fn drop_stripes(&mut self, request: &DropStripes, help: &Help) -> Served<Answer> {
-        let (inode, fenced_below, role) = (InodeNumber(request.inode), request.lease_generation, self.role);
+        let inode = InodeNumber(request.inode);
+        let fenced_below = request.lease_generation;
+        let role = self.role;
         let first = request.first_stripe.min(STRIPES);
         let dropped = bands::of_stripes(first..request.end_stripe.unwrap_or(STRIPES).clamp(first, STRIPES));
         let mut state = FileState { fenced_below, ..self.admit(inode, fenced_below, true, help)? };
         if let Some(end) = request.file_size {
-            (state.end_generation, state.end) = (fenced_below, end);
+            state.end_generation = fenced_below;
+            state.end = end;
         }
         let span = bands::span(inode, dropped.clone());
         [bands::header(inode), span.clone()].into_iter().for_each(|span| self.note_missed(span));

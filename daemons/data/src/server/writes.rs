@@ -46,7 +46,8 @@ impl Server {
         let (data, parity) =
             payload.split_at_checked(write.data_length as usize).ok_or(Refused::Invalid("short data"))?;
         let parts = [(Part::Data, write.data_offset, data), (Part::Parity, write.parity_offset, parity)];
-        let (inode, mut runs) = (InodeNumber(stamp.inode), Vec::new());
+        let inode = InodeNumber(stamp.inode);
+        let mut runs = Vec::new();
         for (part, offset, bytes) in parts.into_iter().filter(|(.., bytes)| !bytes.is_empty()) {
             require(
                 (offset | bytes.len() as u64).is_multiple_of(SEGMENT_BYTES),
@@ -81,15 +82,18 @@ impl Server {
     pub(super) fn patch(&mut self, patch: &Patch, payload: &[u8], help: Help) -> Served<Answer> {
         let stamp = patch.stamp.ok_or(Refused::Invalid("no stamp"))?;
         let owner = if patch.for_absentee { self.absent() } else { Some(self.role) };
-        let (inode, owner) = (InodeNumber(stamp.inode), owner.ok_or(Refused::Invalid("nobody is absent"))?);
-        let (rotation, edits) = (Rotation::of(inode), edits_of(patch, payload, inode, owner)?);
+        let inode = InodeNumber(stamp.inode);
+        let owner = owner.ok_or(Refused::Invalid("nobody is absent"))?;
+        let rotation = Rotation::of(inode);
+        let edits = edits_of(patch, payload, inode, owner)?;
         let runs = || edits.iter().map(|edit| edit.bands.clone());
         let has_parity = |run: Range<u64>| rotation.parity_role(run.start) == self.role;
         require(!patch.for_absentee || runs().all(has_parity), "another server has the parity")?;
         let state = stamped(self.admit(inode, stamp.lease_generation, stamp.exclusive, &help)?, &stamp);
         self.require_rebuilt(inode, runs())?;
 
-        let (part, mut blocks) = (if patch.for_absentee { Part::Parity } else { Part::Data }, Blocks::new());
+        let part = if patch.for_absentee { Part::Parity } else { Part::Data };
+        let mut blocks = Blocks::new();
         for run in runs() {
             self.journal.load(
                 &mut self.store,
@@ -102,7 +106,8 @@ impl Server {
         if !help.is_last_try {
             self.require_sound(inode, part, &unknown(&blocks), &help)?;
         }
-        let (holes_before, mut deltas) = (holes(&blocks), BTreeMap::<Role, Vec<DeltaPiece>>::new());
+        let holes_before = holes(&blocks);
+        let mut deltas = BTreeMap::<Role, Vec<DeltaPiece>>::new();
         let changed: Vec<_> = runs().map(|run| bands::span(inode, run)).collect();
         match help.sum {
             None if patch.for_absentee => return Err(Need::Sum(inode, runs().collect(), owner).into()),
@@ -123,7 +128,8 @@ impl Server {
 
         self.journal.stage(inode, blocks, state);
         self.note_missed(bands::header(inode));
-        let (absent, mut marks) = (self.absent(), Marks::default());
+        let absent = self.absent();
+        let mut marks = Marks::default();
         for span in changed {
             let parity = rotation.parity_role(bands::bands_in(inode, &span).start);
             if patch.for_absentee || Some(parity) == absent {
@@ -146,10 +152,13 @@ impl Server {
         edits: Vec<Edit>,
         blocks: &mut Blocks,
     ) -> BTreeMap<Role, Vec<DeltaPiece>> {
-        let (rotation, mut deltas) = (Rotation::of(inode), BTreeMap::<_, Vec<_>>::new());
+        let rotation = Rotation::of(inode);
+        let mut deltas = BTreeMap::<_, Vec<_>>::new();
         for Edit { within, bands, mut bytes } in edits {
-            let (role, own) = (rotation.parity_role(bands.start), rotation.blocks(self.role, &bands).1);
-            let (pieces, parity) = (deltas.entry(role).or_default(), rotation.blocks(role, &bands).1);
+            let role = rotation.parity_role(bands.start);
+            let own = rotation.blocks(self.role, &bands).1;
+            let pieces = deltas.entry(role).or_default();
+            let parity = rotation.blocks(role, &bands).1;
             let offset = parity.start * BLOCK + within as u64;
             for ((index, parity), (within, change)) in own.zip(parity).zip(by_block(within, &mut bytes)) {
                 match blocks.entry((Part::Data, index)).or_default() {
@@ -207,19 +216,23 @@ impl Server {
     /// draws on the reserve of space.
     fn apply_delta(&mut self, source: Role, delta: &Delta) -> Served {
         let stamp = delta.stamp.ok_or(Refused::Invalid("no stamp"))?;
-        let (inode, mut blocks, mut changes) = (InodeNumber(stamp.inode), Blocks::new(), Vec::new());
+        let inode = InodeNumber(stamp.inode);
+        let mut blocks = Blocks::new();
+        let mut changes = Vec::new();
         if stamp.lease_generation < self.tombstones.least_generation(inode) {
             return Ok(());
         }
         for piece in &delta.pieces {
             let range = blocks_of(piece.offset, piece.change.len() as u64)?;
             self.journal.load(&mut self.store, inode, Part::Parity, range.clone(), &mut blocks)?;
-            let (mut rest, mut within) = (piece.change.clone(), (piece.offset % BLOCK) as usize);
+            let mut rest = piece.change.clone();
+            let mut within = (piece.offset % BLOCK) as usize;
             for (index, band) in
                 range.clone().zip(Rotation::of(inode).bands(self.role, Part::Parity, range).flatten())
             {
                 let bytes: Bytes = rest.split_to(rest.len().min(BLOCK_BYTES - within));
-                let (within, is_change) = (std::mem::take(&mut within), piece.is_lost || !is_zero(&bytes));
+                let within = std::mem::take(&mut within);
+                let is_change = piece.is_lost || !is_zero(&bytes);
                 let bytes = (!piece.is_lost).then_some(bytes);
                 changes.extend(
                     is_change
@@ -270,9 +283,11 @@ fn edits_of(
 ) -> Result<Vec<Edit>, Refused> {
     let total: u64 = patch.pieces.iter().map(|piece| u64::from(piece.length)).sum();
     require(payload.len() as u64 == if patch.zero { 0 } else { total }, "wrong length")?;
-    let (mut edits, mut count) = (Vec::new(), 0);
+    let mut edits = Vec::new();
+    let mut count = 0;
     for piece in &patch.pieces {
-        let (blocks, length) = (blocks_of(piece.offset, piece.length.into())?, piece.length as usize);
+        let blocks = blocks_of(piece.offset, piece.length.into())?;
+        let length = piece.length as usize;
         require(piece.offset % SEGMENT_BYTES + length as u64 <= SEGMENT_BYTES, "a piece crosses a segment")?;
         count += blocks.end - blocks.start;
         require(count <= REQUEST_BLOCKS, "too many blocks")?;

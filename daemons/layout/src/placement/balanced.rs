@@ -33,7 +33,8 @@ impl Ballot {
     /// The groups, from the one at the message's HMAC modulo their number.
     pub(super) fn order(&self, message: &[u8]) -> Vec<GroupId> {
         let mac = Hmac::<Sha256>::new_from_slice(&self.key).expect("HMAC takes a key of any length");
-        let (digest, mut groups) = (mac.chain_update(message).finalize().into_bytes(), self.groups.clone());
+        let digest = mac.chain_update(message).finalize().into_bytes();
+        let mut groups = self.groups.clone();
         let count = groups.len().max(1);
         groups.rotate_left(digest.iter().fold(0, |rest, byte| (rest * 256 + usize::from(*byte)) % count));
         groups

@@ -47,7 +47,8 @@ mod tests {
     #[track_caller]
     fn assert_odds(free: &[u64], count: usize, expected: &[f64]) {
         const DRAWS: usize = 100_000;
-        let (mut random, mut hits) = (StdRng::seed_from_u64(1), vec![0; free.len()]);
+        let mut random = StdRng::seed_from_u64(1);
+        let mut hits = vec![0; free.len()];
         for _ in 0..DRAWS {
             let chosen = by_free_space(&groups(free), count, &mut random);
             assert_eq!(chosen.len(), expected.iter().sum::<f64>().round() as usize);

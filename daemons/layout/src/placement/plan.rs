@@ -111,7 +111,8 @@ impl Rules {
     /// Groups that are retiring or down are used only to make up the number. A copy on one that is down
     /// is filled in when it returns.
     fn usable_ballot(&self, site: &Site, pool: &str, ideal: &Ballot) -> Result<Ballot, NoPlace> {
-        let (copies, in_pool) = (ideal.copies, || site.0.iter().filter(|member| member.pool == pool));
+        let copies = ideal.copies;
+        let in_pool = || site.0.iter().filter(|member| member.pool == pool);
         let mut members: Vec<_> = in_pool().filter(|member| reluctance(member).is_some()).collect();
         members.sort_by_key(|member| reluctance(member));
         members.truncate(members.iter().filter(|it| it.is_up() && !it.is_retiring).count().max(copies));
@@ -121,8 +122,8 @@ impl Rules {
             return Err(NoPlace::NoRoomIn(pool.to_owned()));
         }
         members.sort_by_key(|member| &member.uuid);
-        let (groups, width) =
-            (members.iter().map(|it| it.id).collect(), self.width.min(members.len() / copies));
+        let groups = members.iter().map(|it| it.id).collect();
+        let width = self.width.min(members.len() / copies);
         Ok(Ballot { key: ideal.key.clone(), groups, copies, width })
     }
 }

@@ -57,7 +57,8 @@ impl Policy {
             "hash" => return Ok(Self::Hash),
             other => other.strip_prefix("balanced=").ok_or(BadPolicy::Unknown)?,
         };
-        let (mut pools, mut spare) = (Vec::<(String, usize)>::new(), limits::COPIES);
+        let mut pools = Vec::<(String, usize)>::new();
+        let mut spare = limits::COPIES;
         for item in list.split(',') {
             let (pool, copies) = item.split_once(':').unwrap_or((item, "1"));
             let pool = pool.to_owned();

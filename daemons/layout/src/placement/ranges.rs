@@ -53,7 +53,8 @@ impl Ranges {
         let range = |item: &str| {
             let ((first, last), group) =
                 item.split_once('=').and_then(|(a, b)| Some((a.split_once('-')?, b)))?;
-            let (first, last) = (hash(first)?, hash(last)?);
+            let first = hash(first)?;
+            let last = hash(last)?;
             let follows = std::mem::replace(&mut next, last.checked_add(1)) == Some(first);
             (follows && first <= last).then_some((last, GroupId(group.parse().ok()?)))
         };
@@ -172,7 +173,8 @@ mod tests {
 
     #[test]
     fn shares_can_be_equal_and_over_a_few_groups_that_differ_by_directory() {
-        let (spread, mut used) = (Spread { is_equal: true, most_groups: 2 }, [0; 4]);
+        let spread = Spread { is_equal: true, most_groups: 2 };
+        let mut used = [0; 4];
         for directory in 0..400 {
             let ranges: Vec<_> = lay_out(directory, &[1, 2, 30, 4], spread, None).iter().collect();
             assert_eq!((ranges.len(), ranges[0].1), (2, 0x7fff_ffff));
@@ -203,7 +205,8 @@ mod tests {
             directory: u64,
             sizes in vec(1..1u64 << 50, 2..40),
         ) {
-            let (fewer, last) = (&sizes[..sizes.len() - 1], sizes.len() as u32 - 1);
+            let fewer = &sizes[..sizes.len() - 1];
+            let last = sizes.len() as u32 - 1;
             let old = lay_out(directory, fewer, Spread::default(), None);
             let grown = lay_out(directory, &sizes, Spread::default(), Some(&old));
             let shrunk = lay_out(directory, fewer, Spread::default(), Some(&grown));

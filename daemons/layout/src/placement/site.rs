@@ -100,7 +100,8 @@ impl Site {
     pub fn refresh(&mut self, mut later: Self) {
         for member in later.0.iter_mut().filter(|member| member.free_bytes > 0) {
             if let Some(counted) = self.get(member.id).filter(|counted| counted.is_up()) {
-                (member.used_bytes, member.free_bytes) = (counted.used_bytes, counted.free_bytes);
+                member.used_bytes = counted.used_bytes;
+                member.free_bytes = counted.free_bytes;
             }
         }
         *self = later;

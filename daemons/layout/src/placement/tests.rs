@@ -20,7 +20,8 @@ fn site(groups: &[(&str, u64)]) -> Site {
 }
 
 fn rules(policy: &str, width: usize, site: &Site) -> Rules {
-    let (directory, policy) = (InodeNumber(5), Policy::parse(policy.as_bytes(), &[]).unwrap());
+    let directory = InodeNumber(5);
+    let policy = Policy::parse(policy.as_bytes(), &[]).unwrap();
     Rules { directory, policy, width, ranges: site.lay_out(directory, Spread::default(), None) }
 }
 
@@ -50,7 +51,8 @@ fn a_rebalance_leaves_a_new_file_where_it_is() {
     for policy in ["free-space", "hash", "balanced=a:2,b"] {
         for (width, file) in (1..4).flat_map(|width| (0..100u64).map(move |file| (width, file))) {
             let rules = rules(policy, width, &site);
-            let (copies, stem) = (draw(&rules, &site, file).unwrap(), file.to_le_bytes());
+            let copies = draw(&rules, &site, file).unwrap();
+            let stem = file.to_le_bytes();
             let mut groups = copies.concat();
             groups.sort();
             assert!(groups.is_sorted_by(|one, next| one < next), "{copies:?} share a group");
@@ -78,7 +80,8 @@ fn groups_without_room_are_passed_over_and_too_few_is_an_error() {
 #[test]
 fn a_group_that_is_down_gets_a_copy_only_to_make_up_the_number() {
     let mut site = site(&[("a", 0), ("a", 0), ("b", 1000)]);
-    (site.0[1].health, site.0[2].health) = (Health::Down, Health::Down);
+    site.0[1].health = Health::Down;
+    site.0[2].health = Health::Down;
     for file in 0..20 {
         assert_eq!(numbers(draw(&rules("balanced=a,b", 1, &site), &site, file).unwrap()), [[0], [2]]);
     }

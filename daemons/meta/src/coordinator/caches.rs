@@ -115,7 +115,9 @@ impl Coordinator {
         hello: &Hello,
     ) -> io::Result<(Vec<u64>, Vec<u64>)> {
         self.caches.forget_all(session);
-        let (rows, mut changed, mut gone) = (self.store.rows.read(), Vec::new(), Vec::new());
+        let rows = self.store.rows.read();
+        let mut changed = Vec::new();
+        let mut gone = Vec::new();
         for held in &hello.inodes {
             // An orphan that no live session held may have lost its data already.
             let exists = |inode: &Inode| inode.volume == volume && (inode.links > 0 || hello.resuming);
@@ -163,7 +165,8 @@ impl Coordinator {
     /// Invalidates what a command changed, and answers the session and request that asked for it.
     pub(super) fn announce(&mut self, outcome: &Outcome, origin: Option<(u64, u64)>) {
         let is_other = |holder: &&mut Holder| origin.is_none_or(|(session, _)| session != holder.session);
-        let (mut messages, mut concerned) = (BTreeMap::<u64, Invalidate>::new(), BTreeSet::new());
+        let mut messages = BTreeMap::<u64, Invalidate>::new();
+        let mut concerned = BTreeSet::new();
         for inode in &outcome.changed {
             for holder in self.caches.holders.get_mut(inode).into_iter().flatten().filter(is_other) {
                 // One with no lease may still be acting on an earlier invalidation.
@@ -249,7 +252,8 @@ impl Coordinator {
 
     /// Read afresh, since a lease must be on what is true as the reply leaves.
     fn describe(&mut self, session: u64, outcome: &Outcome) -> Result<Reply> {
-        let (store, mut reply) = (self.store.clone(), Reply { errno: outcome.errno, ..Reply::default() });
+        let store = self.store.clone();
+        let mut reply = Reply { errno: outcome.errno, ..Reply::default() };
         reply.answer = (outcome.elsewhere != 0).then_some(Answer::Elsewhere(outcome.elsewhere));
         let rows = store.rows.read();
         for entry in &outcome.names {

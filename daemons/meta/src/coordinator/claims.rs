@@ -84,7 +84,8 @@ impl Coordinator {
     }
 
     pub(super) fn entrust(&mut self, call: &Call, creation: &Creation) -> Result<Next> {
-        let (entry, rows) = (creation.entry.as_ref().ok_or(Errno::INVAL)?, self.store.rows.read());
+        let entry = creation.entry.as_ref().ok_or(Errno::INVAL)?;
+        let rows = self.store.rows.read();
         require(self.claims.is_granted(call.session, entry.directory), Errno::NOLCK)?;
         rows.entry_key(entry.directory, &entry.name)?;
         let session = self.sessions.get_mut(&call.session).filter(|it| !it.ending).ok_or(Errno::NOTCONN)?;

@@ -24,7 +24,8 @@ pub(super) fn diverted(reach: Reach) -> Option<Next> {
         Reach::Here | Reach::Across => None,
         Reach::Busy => Some(Next::Park),
         Reach::Redirect(redirect) => {
-            let (errno, answer) = (Errno::AGAIN.raw_os_error(), Some(Answer::Redirect(redirect)));
+            let errno = Errno::AGAIN.raw_os_error();
+            let answer = Some(Answer::Redirect(redirect));
             Some(Next::Reply(Reply { errno, answer, ..Reply::default() }))
         }
     }
@@ -34,7 +35,8 @@ impl Coordinator {
     /// `None` if the mutation is this shard's alone.
     pub(super) fn cross(&mut self, call: &Call, mutation: &Mutation) -> Result<Option<Next>> {
         let change = mutation.change.as_ref().ok_or(Errno::NOSYS)?;
-        let (reach, own) = (self.store.rows.read().reach_of(call.volume, change)?, self.store.shard.into());
+        let reach = self.store.rows.read().reach_of(call.volume, change)?;
+        let own = self.store.shard.into();
         let mut home = own;
         if let Change::Create(create) = change
             && FileKind::of_mode(create.mode) == Some(FileKind::Directory)

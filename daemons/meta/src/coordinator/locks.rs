@@ -35,8 +35,10 @@ impl Locks {
 
     /// `most` is how many the session may have.
     fn try_set(&mut self, session: u64, lock: &Lock, most: usize) -> Result {
-        let (wanted, table) = (range_lock(session, lock), self.tables.entry(lock.inode).or_default());
-        let (before, is_unlock) = (table.locks().len(), lock.kind() == LockKind::Unlock);
+        let wanted = range_lock(session, lock);
+        let table = self.tables.entry(lock.inode).or_default();
+        let before = table.locks().len();
+        let is_unlock = lock.kind() == LockKind::Unlock;
         let splits = |held: &RangeLock<Owner>| {
             held.owner == wanted.owner && held.first < lock.first && lock.last < held.last
         };

@@ -139,12 +139,13 @@ impl Coordinator {
         let gates = Gates::on(volatile.iter().map(|(key, ())| key.number(0)));
         let token_key = TokenKey::new(&rows.cluster()?.token_key);
         let registry = Registry::new(cluster, store.shard == 0, rows.cluster()?, now);
-        let (unended, splits) =
-            (rows.scan(keys::transactions(), usize::MAX)?, rows.scan(keys::splits(), usize::MAX)?);
+        let unended = rows.scan(keys::transactions(), usize::MAX)?;
+        let splits = rows.scan(keys::splits(), usize::MAX)?;
         let required_level = rows.level()?;
         drop(rows);
         let (parked, questions, caches, locks, reaper, outputs) = Default::default();
-        let (last_id, (siblings, transactions, splitting)) = (0, Default::default());
+        let last_id = 0;
+        let (siblings, transactions, splitting) = Default::default();
         let mut coordinator = Self {
             store,
             random,

@@ -76,7 +76,8 @@ impl Coordinator {
 
     /// A policy that gives each file one right place would not hear of a name that is given later.
     pub(super) fn place_spares(&mut self, call: &Call, create: &Create) -> Result<Vec<Drawn>> {
-        let (count, mut spares) = (create.spares.min(SPARE_FILES), Vec::new());
+        let count = create.spares.min(SPARE_FILES);
+        let mut spares = Vec::new();
         let room = Limit::INODES.of(&self.registry.record).saturating_sub(self.caches.held.of(call.session));
         let can_have = count > 0
             && create.write
@@ -117,8 +118,9 @@ impl Coordinator {
         directory: u64,
         name: &[u8],
     ) -> Result<(Directive, std::result::Result<Draw, NoPlace>)> {
-        let (rows, site, scheme) =
-            (self.store.rows.read(), self.registry.site(self.now), &self.registry.scheme);
+        let rows = self.store.rows.read();
+        let site = self.registry.site(self.now);
+        let scheme = &self.registry.scheme;
         let directive = scheme.directive(&rows, &site, &rows.inode_in(call.volume, directory)?)?;
         let stem = if directive.rules.ranges.is_some() { scheme.patterns.stem(name) } else { name };
         let draw = directive.rules.draw(&site.within(&directive.pools), stem, &mut self.random);

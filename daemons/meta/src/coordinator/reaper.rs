@@ -108,7 +108,8 @@ mod tests {
 
     #[test]
     fn reaping_gives_way_to_a_run_of_unlinks_for_a_second_at_most() {
-        let (mut reaper, start) = (Reaper::default(), Instant::now());
+        let mut reaper = Reaper::default();
+        let start = Instant::now();
         let mut tick = |number: u32, has_seen_run| {
             reaper.has_seen_run = has_seen_run;
             reaper.gives_way(start + number * TICK)

@@ -91,7 +91,9 @@ impl Registry {
                 _ => Health::Down,
             };
             let GroupView { size_bytes, used_bytes, free_bytes, .. } = *view;
-            let (uuid, pool, is_retiring) = (record.uuid.clone(), record.pool.clone(), record.retiring);
+            let uuid = record.uuid.clone();
+            let pool = record.pool.clone();
+            let is_retiring = record.retiring;
             Some(Member {
                 id: GroupId(id),
                 uuid,
@@ -138,11 +140,14 @@ impl Registry {
             group.update(record);
             self.groups.insert(group.record.id, group);
         }
-        (self.scheme, self.record) = (Arc::new(Scheme::of(&record)), record);
+        self.scheme = Arc::new(Scheme::of(&record));
+        self.record = record;
     }
 
     fn group_of(&mut self, beat: &HeartbeatRequest) -> Result<&mut Group, Status> {
-        let (id, other, own) = (beat.group, &beat.cluster, &self.cluster);
+        let id = beat.group;
+        let other = &beat.cluster;
+        let own = &self.cluster;
         if !other.is_empty() && other != own {
             let reason = format!("it belongs to cluster {other}, not {own}; name that cluster's servers");
             return Err(Status::failed_precondition(reason));
@@ -163,14 +168,17 @@ impl Coordinator {
     pub fn heartbeat(&mut self, heartbeat: HeartbeatRequest) -> Result<HeartbeatReply, Status> {
         self.last_heard = self.now;
         let role = Role::new(heartbeat.role).ok_or_else(|| Status::invalid_argument("roles are 0 to 4"))?;
-        let (cluster, rate) = (self.registry.cluster.clone(), self.registry.record.rebuild_bytes_per_second);
+        let cluster = self.registry.cluster.clone();
+        let rate = self.registry.record.rebuild_bytes_per_second;
         Levels::stated(heartbeat.levels).require(self.required_level).map_err(Status::failed_precondition)?;
         let roll = self.roll_unless(heartbeat.roll_stamp)?;
         let group = self.registry.group_of(&heartbeat)?;
         let old_route = group.route();
         let (roster, lease) = group.hear(role, heartbeat, self.now)?.unzip();
         self.outputs.extend(group.decide(self.now).map(|set| Output::Propose(Kind::SetRoster(set))));
-        let (route, group_uuid, group_full) = (group.route(), group.record.uuid.clone(), group.room() == 0);
+        let route = group.route();
+        let group_uuid = group.record.uuid.clone();
+        let group_full = group.room() == 0;
         if route != old_route && group.is_created() {
             self.publish(vec![route.clone()]);
         }
@@ -209,7 +217,8 @@ impl Coordinator {
 
     pub fn status(&self, mut meta: Vec<MetaStatus>) -> Result<ClusterStatus, Status> {
         self.require_settled()?;
-        let (Registry { cluster, record, groups, .. }, now) = (&self.registry, self.now);
+        let Registry { cluster, record, groups, .. } = &self.registry;
+        let now = self.now;
         let (others, mut shard_problems) = self.sibling_status();
         let disagreements = self.disagreements();
         meta.extend(others);
@@ -262,7 +271,8 @@ impl Coordinator {
     }
 
     fn status_of(&self, group: &Group) -> io::Result<GroupStatus> {
-        let (rows, id) = (self.store.rows.read(), group.record.id);
+        let rows = self.store.rows.read();
+        let id = group.record.id;
         let files =
             rows.group_files(id)? + self.reports().filter_map(|it| it.group_files.get(&id)).sum::<u64>();
         let silent = self.unheard_shard().filter(|_| group.record.retiring);

@@ -113,7 +113,8 @@ impl Coordinator {
 
     fn lookup(&mut self, call: &Call, entry: &Entry) -> Result<Next> {
         self.require_room_to_hold(call.session)?;
-        let (store, mut reply) = (self.store.clone(), Reply::default());
+        let store = self.store.clone();
+        let mut reply = Reply::default();
         let rows = store.rows.read();
         let directory = rows.directory_in(call.volume, entry.directory)?;
         if (directory.depth > 0 || directory.is_in_transaction())
@@ -141,7 +142,8 @@ impl Coordinator {
 
     fn hand_over(&mut self, call: &Call, number: u64) -> Result<Next> {
         self.require_room_to_hold(call.session)?;
-        let (inode, mut reply) = (self.store.rows.read().inode_in(call.volume, number)?, Reply::default());
+        let inode = self.store.rows.read().inode_in(call.volume, number)?;
+        let mut reply = Reply::default();
         if inode.is_locked {
             return Ok(Next::Park);
         }
@@ -216,7 +218,9 @@ impl Coordinator {
 
     /// Draws whatever the mutation needs that is random.
     pub(super) fn propose(&mut self, call: &Call, mutation: Mutation) -> Result<Next> {
-        let (mut drawn, mut bucket, mut spares) = (None, 0, Vec::new());
+        let mut drawn = None;
+        let mut bucket = 0;
+        let mut spares = Vec::new();
         if let Some(Change::Create(create)) = &mutation.change {
             bucket = self.random.random_range(0..InodeNumber::BUCKETS);
             if FileKind::of_mode(create.mode) == Some(FileKind::File) {

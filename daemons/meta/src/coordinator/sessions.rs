@@ -129,7 +129,8 @@ impl Coordinator {
         }
         self.require_serving()?;
         self.require_client_level(hello.levels)?;
-        let (id, now) = (hello.session, self.now);
+        let id = hello.session;
+        let now = self.now;
         let session = self.sessions.get_mut(&id).filter(|session| !session.ending);
         // To a caller, a session that it could not have opened does not exist.
         let session = session.filter(|session| {
@@ -144,12 +145,16 @@ impl Coordinator {
             ));
         }
         session.repeats = session.in_progress.ids().map(|request| (request, None)).collect();
-        (session.heard, session.attached, session.sequence, session.hello) = (now, true, 0, hello.number);
+        session.heard = now;
+        session.attached = true;
+        session.sequence = 0;
+        session.hello = hello.number;
         session.levels = Some(Levels::stated(hello.levels));
         session.address = address;
         session.reserved_bytes = if session.is_read_only { 0 } else { hello.reserved_bytes };
         let claim = if session.is_read_only { 0 } else { hello.claim };
-        let (volume, missed) = (session.volume, session.unacknowledged.clone());
+        let volume = session.volume;
+        let missed = session.unacknowledged.clone();
 
         let (changed, gone) = self.restore_holdings(id, volume, &hello)?;
         self.restore_locks(id, &hello.locks);

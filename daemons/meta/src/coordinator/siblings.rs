@@ -82,9 +82,10 @@ impl Coordinator {
     }
 
     pub fn news_for(&self, shard: u32) -> io::Result<News> {
-        let (rows, last) =
-            (self.store.rows.read(), self.siblings.reports.get(&shard).map(|last| &last.report));
-        let (cluster, volumes) = (rows.cluster()?, rows.scan(keys::volumes(), usize::MAX)?);
+        let rows = self.store.rows.read();
+        let last = self.siblings.reports.get(&shard).map(|last| &last.report);
+        let cluster = rows.cluster()?;
+        let volumes = rows.scan(keys::volumes(), usize::MAX)?;
         let volumes: Vec<_> = volumes.into_iter().map(|(_, record)| record).collect();
         let used_elsewhere = |record: &VolumeRecord| {
             let own = last.and_then(|last| last.volumes.get(&record.id)).map_or(0, |it| it.used_bytes);
@@ -130,7 +131,8 @@ impl Coordinator {
             self.outputs.push(Output::Serving);
         }
         (self.siblings.news, self.siblings.news_heard) = (news, Some(self.now));
-        let (mut report, rows) = (ShardReport::default(), self.store.rows.read());
+        let mut report = ShardReport::default();
+        let rows = self.store.rows.read();
         let cluster = rows.cluster()?;
         for (_, VolumeRecord { id, used_bytes, inodes, .. }) in rows.scan(keys::volumes(), usize::MAX)? {
             let has_garbage = self.garbage.is_in(id, self.now);
@@ -154,7 +156,8 @@ impl Coordinator {
 
     /// The servers of the other shards, and what is wrong with those that are silent.
     pub(super) fn sibling_status(&self) -> (Vec<MetaStatus>, Vec<String>) {
-        let (mut servers, mut problems) = (Vec::new(), Vec::new());
+        let mut servers = Vec::new();
+        let mut problems = Vec::new();
         for (shard, record) in (1..).zip(&self.registry.record.shards) {
             let report = self.siblings.reports.get(&shard).filter(|_| !self.is_silent(shard));
             let roles = report.map_or_else(

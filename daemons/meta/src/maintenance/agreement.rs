@@ -38,7 +38,9 @@ struct Check {
 }
 
 pub async fn check_data(duty: Duty, mut tracker: Tracker, repair: bool) -> Result<(), Status> {
-    let (rows, mut groups, mut is_complete) = (duty.rows(), Vec::new(), true);
+    let rows = duty.rows();
+    let mut groups = Vec::new();
+    let mut is_complete = true;
     let cluster = rows.cluster()?;
     for group in cluster.groups.iter().filter(|group| !group.disks.is_empty()) {
         if duty.phase(group.id)? <= Phase::Pending {
@@ -53,7 +55,8 @@ pub async fn check_data(duty: Duty, mut tracker: Tracker, repair: bool) -> Resul
     }
     // Since the backup, any file may have moved to a group that cannot be asked.
     let repair = repair && (is_complete || !cluster.restored);
-    let (check, mut next) = (Check { duty, rows, groups, cluster, repair }, Some(0));
+    let check = Check { duty, rows, groups, cluster, repair };
+    let mut next = Some(0);
     while let Some(first) = next {
         let (holdings, last) = check.survey(first).await?;
         check.compare(first..=last, &holdings, &mut tracker).await?;
@@ -70,7 +73,8 @@ impl Check {
         let survey = Survey { spans: vec![(bands::whole(InodeNumber(first)).start..EVERYTHING.end).into()] };
         let surveys: Vec<_> =
             self.groups.iter().map(|group| self.survey_group(*group, survey.clone())).collect();
-        let (mut holdings, mut end) = (Holdings::new(), EVERYTHING.end);
+        let mut holdings = Holdings::new();
+        let mut end = EVERYTHING.end;
         for (group, inventories) in self.groups.iter().zip(try_join_all(surveys).await?) {
             for inventory in inventories {
                 end = end.min(inventory.covered.map_or(end, |covered| Span::from(covered).end));
@@ -146,7 +150,8 @@ impl Check {
             .spans()
             .map(Into::into)
             .collect();
-        let (survey, mut held) = (Survey { spans }, Held::new());
+        let survey = Survey { spans };
+        let mut held = Held::new();
         let surveys: Vec<_> =
             self.groups.iter().map(|group| self.survey_group(*group, survey.clone())).collect();
         for (group, inventories) in self.groups.iter().zip(try_join_all(surveys).await?) {
@@ -166,7 +171,8 @@ impl Check {
         let is_unchanged =
             |inode: &Inode| inode.links > 0 && inode.lease_generation == before.lease_generation;
         let Some(inode) = self.duty.inode(before.number)?.filter(is_unchanged) else { return Ok(None) };
-        let (number, generation) = (inode.number, inode.lease_generation);
+        let number = inode.number;
+        let generation = inode.lease_generation;
         match judge(&inode, &held, &self.cluster) {
             Verdict::Agrees => Ok(None),
             Verdict::Follow(copy, state) => {
@@ -202,8 +208,8 @@ impl Check {
             current_copies(inode).map_err(|unknown| Status::failed_precondition(unknown.to_string()))?;
         for CopyMap { map, .. } in &copies {
             for (position, group) in map.groups().iter().enumerate() {
-                let (lease_generation, bytes) =
-                    (inode.lease_generation, map.bytes_before(position, inode.written_end));
+                let lease_generation = inode.lease_generation;
+                let bytes = map.bytes_before(position, inode.written_end);
                 let files = vec![ForfeitedFile {
                     inode: map.inode().0,
                     lease_generation,
@@ -246,7 +252,8 @@ impl Check {
     /// Data that belongs to no file. A number that had not been given out is a new file's.
     async fn strays(&self, holdings: &Holdings) -> Result<Vec<Finding>, Status> {
         let counter = self.rows.get(&keys::counter(Counter::Inode))?.unwrap_or(0);
-        let (mut strays, mut findings) = (BTreeMap::<_, Vec<_>>::new(), Vec::new());
+        let mut strays = BTreeMap::<_, Vec<_>>::new();
+        let mut findings = Vec::new();
         let old = holdings
             .iter()
             .filter(|(number, _)| self.cluster.restored || InodeNumber(**number).counter() <= counter);

@@ -17,7 +17,8 @@ struct Shape {
 }
 
 pub fn check(facts: &[CrossFact]) -> Vec<Finding> {
-    let (mut balances, mut shapes) = (BTreeMap::<_, i64>::new(), BTreeMap::<u64, Shape>::new());
+    let mut balances = BTreeMap::<_, i64>::new();
+    let mut shapes = BTreeMap::<u64, Shape>::new();
     for CrossFact { inode, kind, parent, fact } in facts.iter().copied() {
         match fact {
             Some(Fact::IsNamed(_)) => *balances.entry((inode, kind, parent)).or_default() -= 1,
@@ -43,13 +44,15 @@ pub fn check(facts: &[CrossFact]) -> Vec<Finding> {
         .collect();
     let mut rooted = BTreeSet::from([0]);
     for (number, shape) in &shapes {
-        let (mut map, mut partitions) = (PartitionMap::default(), shape.partitions.clone());
+        let mut map = PartitionMap::default();
+        let mut partitions = shape.partitions.clone();
         partitions.iter().for_each(|partition| _ = map.learn(*partition));
         partitions.sort_by_key(|partition| partition.index);
         findings.extend(
             (map.all() != partitions).then(|| finding(*number, "has partitions that do not fit together")),
         );
-        let (mut way, mut next) = (BTreeSet::new(), Some(*number));
+        let mut way = BTreeSet::new();
+        let mut next = Some(*number);
         while let Some(number) = next.filter(|number| !rooted.contains(number) && way.insert(*number)) {
             next = shapes.get(&number).map(|shape| shape.parent);
         }

@@ -24,8 +24,11 @@ pub async fn check(mut reporter: Reporter, repair: bool) -> Result<Reporter, Sta
     let repair = repair && !is_disputed;
 
     reporter.begin("checking the namespace").await?;
-    let (duty, mut checks, mut facts) = (reporter.duty.clone(), Vec::new(), Vec::new());
-    let (is_restored, (token, shards)) = (duty.rows().cluster()?.restored, capture_all(&duty).await?);
+    let duty = reporter.duty.clone();
+    let mut checks = Vec::new();
+    let mut facts = Vec::new();
+    let is_restored = duty.rows().cluster()?.restored;
+    let (token, shards) = capture_all(&duty).await?;
     for shard in 0..shards {
         checks.push(duty.run_on(shard, Task::CheckNamespace(token)).await?);
     }

@@ -25,7 +25,8 @@ struct Candidate {
 }
 
 pub fn judge(inode: &Inode, held: &Held, cluster: &ClusterRecord) -> Verdict {
-    let (generation, mut candidates) = (inode.lease_generation, Vec::new());
+    let generation = inode.lease_generation;
+    let mut candidates = Vec::new();
     let current = || inode.copies().iter().filter(|copy| copy.is_current());
     for copy in current() {
         let state = merged(held, copy).or((inode.written_end == 0).then(FileState::default));
@@ -129,7 +130,8 @@ mod tests {
 
     #[test]
     fn a_file_that_has_moved_is_found_in_stripe_order_if_all_of_it_is_there() {
-        let (first, second) = ((2, 7, Some((6, 2, 0))), (1, 7, Some((6, 2, 1))));
+        let first = (2, 7, Some((6, 2, 0)));
+        let second = (1, 7, Some((6, 2, 1)));
         assert_eq!(followed(&[0], &[first, second]), Ok(vec![2, 1]));
         assert_eq!(followed(&[0], &[(0, 3, None), first, second]), Ok(vec![2, 1]));
         assert_eq!(followed(&[0], &[first]), Err("NoData".to_owned()));

@@ -30,7 +30,9 @@ use crate::state::LOST_WRITER;
 const POLL: Duration = Duration::from_millis(100);
 
 pub async fn accept_loss(mut reporter: Reporter, id: u32, set: SetRoster) -> Result<Reporter, Status> {
-    let (duty, group, roster) = (reporter.duty.clone(), GroupId(id), set.roster.clone().unwrap_or_default());
+    let duty = reporter.duty.clone();
+    let group = GroupId(id);
+    let roster = set.roster.clone().unwrap_or_default();
     duty.active.propose(Kind::SetRoster(set.clone())).await?;
     // All five must have seen this roster before the next.
     duty.links.ask_all(group, Operation::Forfeit(Forfeit::default())).await.map_err(refused)?;
@@ -50,15 +52,18 @@ pub async fn accept_loss(mut reporter: Reporter, id: u32, set: SetRoster) -> Res
 
 /// Step 2, for this shard's files.
 pub async fn forfeit_here(duty: Duty, mut tracker: Tracker, id: u32) -> Result<(), Status> {
-    let (rows, group) = (duty.rows(), GroupId(id));
-    let (cluster, over) = (rows.cluster()?, || Status::aborted("the group is no longer accepting a loss"));
+    let rows = duty.rows();
+    let group = GroupId(id);
+    let cluster = rows.cluster()?;
+    let over = || Status::aborted("the group is no longer accepting a loss");
     let roster =
         cluster.groups.iter().find(|it| it.id == id && !it.lost.is_empty()).ok_or_else(over)?.roster();
     let is_restored = cluster.restored;
     let mut next = Some(0);
     while let Some(from) = next {
         let (inodes, mut files);
-        ((inodes, next), files) = (page(&rows, from)?, Vec::new());
+        (inodes, next) = page(&rows, from)?;
+        files = Vec::new();
         for inode in inodes.iter().filter(|inode| inode.groups().any(|own| own == id)) {
             let is_here = |copy: &CopyMap| copy.map.groups().contains(&group);
             let copies =
@@ -105,7 +110,8 @@ async fn forfeit(
 async fn forfeit_arrivals(duty: &Duty, group: GroupId, roster: &Roster) -> Result<(), Status> {
     let mut rest = bands::EVERYTHING;
     while !rest.is_empty() {
-        let (inventories, mut files) = (survey(duty, group, roster, &mut rest).await?, Vec::new());
+        let inventories = survey(duty, group, roster, &mut rest).await?;
+        let mut files = Vec::new();
         let listed = inventories.iter().flat_map(|inventory| &inventory.files);
         let filled = listed
             .filter(|file| file.state.is_some_and(|state| state.share.is_some()))
@@ -114,8 +120,8 @@ async fn forfeit_arrivals(duty: &Duty, group: GroupId, roster: &Roster) -> Resul
             let (state, stripes) = reach(duty, InodeNumber(inode), group, roster).await?;
             let width = state.share.map_or(1, |share| share.width.max(1));
             let claimed = state.end.min(FILE_BYTES).div_ceil(STRIPE_BYTES * u64::from(width));
-            let (lease_generation, bytes) =
-                (state.newest_generation, ((claimed.max(stripes) + 1) * STRIPE_BYTES).min(FILE_BYTES));
+            let lease_generation = state.newest_generation;
+            let bytes = ((claimed.max(stripes) + 1) * STRIPE_BYTES).min(FILE_BYTES);
             files.push(ForfeitedFile { inode, lease_generation, bytes, unless_current: true });
         }
         forfeit(duty, group, roster, files).await?;
@@ -156,8 +162,8 @@ async fn forfeited(
             .map_or(0, |position| map.bytes_before(position, end))
     };
     let is_lost = inode.writers.contains(&LOST_WRITER);
-    let (lease_generation, mut bytes) =
-        (inode.lease_generation + u64::from(is_lost), share(inode.written_end));
+    let lease_generation = inode.lease_generation + u64::from(is_lost);
+    let mut bytes = share(inode.written_end);
     let mut is_changing = !inode.writers.is_empty() || inode.clearing.is_some();
     if is_changing || is_restored {
         let (state, stripes) = reach(duty, map.inode(), group, roster).await?;
@@ -178,7 +184,9 @@ async fn reach(
     group: GroupId,
     roster: &Roster,
 ) -> Result<(FileState, u64), Status> {
-    let (mut state, mut stripes, mut rest) = (FileState::default(), 0, bands::whole(inode));
+    let mut state = FileState::default();
+    let mut stripes = 0;
+    let mut rest = bands::whole(inode);
     while !rest.is_empty() {
         for inventory in survey(duty, group, roster, &mut rest).await? {
             state = inventory.files.iter().filter_map(|file| file.state).fold(state, FileState::merged);

@@ -21,16 +21,18 @@ struct Counts {
 
 /// Returns what is wrong, and what must be checked against the other shards.
 pub fn check(rows: &Rows) -> io::Result<(Vec<Finding>, Vec<CrossFact>)> {
-    let (mut findings, mut facts) = (Vec::new(), Vec::new());
+    let mut findings = Vec::new();
+    let mut facts = Vec::new();
     let volumes: BTreeMap<_, _> =
         rows.scan(keys::volumes(), usize::MAX)?.into_iter().map(|(_, it)| (it.id, it)).collect();
-    let (counts, mut totals) =
-        (check_entries(rows, &volumes, &mut findings, &mut facts)?, BTreeMap::<u64, (u64, u64)>::new());
+    let counts = check_entries(rows, &volumes, &mut findings, &mut facts)?;
+    let mut totals = BTreeMap::<u64, (u64, u64)>::new();
     rows.each(keys::inodes(0), |_, inode| {
         // A deleted volume is taken apart without keeping its counts.
         let Some(volume) = volumes.get(&inode.volume) else { return Ok(()) };
-        let (number, total, is_local) =
-            (inode.number, totals.entry(inode.volume).or_default(), rows.is_local(inode.number));
+        let number = inode.number;
+        let total = totals.entry(inode.volume).or_default();
+        let is_local = rows.is_local(inode.number);
         *total = (total.0 + u64::from(is_local), total.1 + inode.allocated * inode.charged_copies());
         let mut require =
             |holds: bool, problem: &str| findings.extend((!holds).then(|| finding(number, problem)));
@@ -88,7 +90,8 @@ fn check_entries(
 ) -> io::Result<BTreeMap<u64, Counts>> {
     let mut counts = BTreeMap::<u64, Counts>::new();
     rows.each(keys::all_entries(), |key, entry| {
-        let (number, is_directory) = (key.number(0), entry.is(FileKind::Directory));
+        let number = key.number(0);
+        let is_directory = entry.is(FileKind::Directory);
         let directory = rows.get(&keys::inode(number))?.filter(|it| it.is(FileKind::Directory));
         let is_left_out = match &directory {
             None => rows.get(&keys::construction(number))?.is_some(),
@@ -100,7 +103,8 @@ fn check_entries(
         if is_left_out {
             return Ok(());
         }
-        let (volume, parent) = (directory.map(|it| it.volume), if is_directory { number } else { 0 });
+        let volume = directory.map(|it| it.volume);
+        let parent = if is_directory { number } else { 0 };
         let mut fits = volume.is_some() && rows.find(number, &key.name()).ok() == Some(entry.inode);
         if rows.is_local(entry.inode) {
             let inode = rows.get(&keys::inode(entry.inode))?;
@@ -137,8 +141,8 @@ mod tests {
     #[test]
     fn a_dangling_name_and_a_wrong_count_are_found() {
         let store = Store::open(Arc::new(cpfs_disk::MemoryDisk::default()), 0).unwrap();
-        let (mut rows, spec) =
-            (store.rows.write(), Some(VolumeSpec { name: "v".into(), ..VolumeSpec::default() }));
+        let mut rows = store.rows.write();
+        let spec = Some(VolumeSpec { name: "v".into(), ..VolumeSpec::default() });
         for kind in [
             Kind::Found(Found::default()),
             Kind::CreateVolume(CreateVolume { spec, ..CreateVolume::default() }),
@@ -148,8 +152,8 @@ mod tests {
         assert_eq!(check(&rows).unwrap().0, []);
         let key = rows.entry_key(rows.volume_named("v").unwrap().root, b"ghost").unwrap();
         rows.put(key, &EntryRecord { inode: 99, kind: FileKind::File as u32 });
-        let (names, volumes) =
-            (paths::names(&rows, &[99].into()).unwrap(), vec![rows.volume_named("v").unwrap()]);
+        let names = paths::names(&rows, &[99].into()).unwrap();
+        let volumes = vec![rows.volume_named("v").unwrap()];
         let found = paths::locate(names, volumes, check(&rows).unwrap().0);
         let found: Vec<_> = found.iter().map(|it| (&it.path[..], &*it.problem)).collect();
         assert_eq!(

@@ -13,7 +13,8 @@ use crate::shards::Emitter;
 use crate::store::{Rows, keys};
 
 pub async fn send_names(duty: &Duty, inodes: Vec<u64>, emitter: Emitter) -> Result<(), Status> {
-    let (rows, wanted) = (duty.rows(), inodes.into_iter().collect());
+    let rows = duty.rows();
+    let wanted = inodes.into_iter().collect();
     let names = duty.active.peers.host.blocking(move || names(&rows, &wanted)).await?;
     emitter.emit_all(names, |names| TaskEvent { names, ..TaskEvent::default() }).await;
     Ok(())

@@ -69,7 +69,8 @@ impl Duty {
     where
         Work: Future<Output = Result<Reporter, Status>> + Send + 'static,
     {
-        let ((sender, reports), over) = (mpsc::channel(4), self.over.clone());
+        let (sender, reports) = mpsc::channel(4);
+        let over = self.over.clone();
         let task = task(Reporter {
             duty: self,
             sender: sender.clone(),
@@ -137,8 +138,8 @@ impl Reporter {
 
     /// Sends the findings with their paths, and returns the last message.
     async fn finish(mut self) -> Result<Progress, Status> {
-        let (inodes, mut names) =
-            (self.findings.iter().map(|it| it.inode).collect::<BTreeSet<_>>(), Vec::new());
+        let inodes = self.findings.iter().map(|it| it.inode).collect::<BTreeSet<_>>();
+        let mut names = Vec::new();
         for shard in (0..self.duty.shard_count()?).filter(|_| !inodes.is_empty()) {
             let mut events = self
                 .duty

@@ -29,7 +29,8 @@ pub async fn scrub_on_schedule(duty: Duty) {
 
 /// Works until it has noted its place once.
 async fn scrub_if_due(duty: &Arc<Duty>) -> Result<(), Status> {
-    let (cluster, now) = (duty.active.store.rows.read().cluster()?, Time::now().seconds);
+    let cluster = duty.active.store.rows.read().cluster()?;
+    let now = Time::now().seconds;
     if cluster.uuid.is_empty() {
         return Ok(());
     }
@@ -55,7 +56,8 @@ async fn scrub_if_due(duty: &Arc<Duty>) -> Result<(), Status> {
     'pages: loop {
         let (inodes, next) = page(&duty.active.store.rows.read(), record.next_inode)?;
         for inode in inodes {
-            let (number, groups) = (inode.number, inode.groups().collect::<Vec<_>>());
+            let number = inode.number;
+            let groups = inode.groups().collect::<Vec<_>>();
             let mut findings = scrub_file(duty.clone(), inode, None, REST).await?.findings;
             findings.retain(|finding| !finding.repaired);
             // It is taken up again when its groups are back.
@@ -76,7 +78,8 @@ async fn scrub_if_due(duty: &Arc<Duty>) -> Result<(), Status> {
             }
         }
         if next.is_none() {
-            let (finished, problems) = (Time::now().seconds, record.problems);
+            let finished = Time::now().seconds;
+            let problems = record.problems;
             tracing::info!(problems, "the scheduled scrub has finished");
             record = ScrubRecord {
                 counted_from: finished,

@@ -57,7 +57,8 @@ pub(super) async fn scrub_groups(mut reporter: Reporter, group: Option<u32>) -> 
 }
 
 pub async fn scrub_here(duty: Duty, mut tracker: Tracker, only: Option<u32>) -> Result<(), Status> {
-    let (duty, mut next) = (Arc::new(duty), Some(0));
+    let duty = Arc::new(duty);
+    let mut next = Some(0);
     while let Some(from) = next {
         let inodes;
         (inodes, next) = page(&duty.active.store.rows.read(), from)?;
@@ -81,7 +82,9 @@ pub(super) async fn scrub_file(
     only: Option<u32>,
     rest: u32,
 ) -> Result<Tally, Status> {
-    let (mut tally, number, mut flawed) = (Tally::default(), inode.number, Vec::new());
+    let mut tally = Tally::default();
+    let number = inode.number;
+    let mut flawed = Vec::new();
     let copies = match current_copies(&inode) {
         Ok(copies) => copies,
         Err(_) if inode.layout.is_none() => return Ok(tally),
@@ -129,7 +132,8 @@ async fn scrub_share(
     let group = map.groups()[position].0;
     let has_copy =
         |inode: &Inode| current_copies(inode).is_ok_and(|copies| copies.iter().any(|it| it.map == *map));
-    let (mut next, mut progressed) = (Some(0), Instant::now());
+    let mut next = Some(0);
+    let mut progressed = Instant::now();
     while let Some(stripe) = next {
         let Some(inode) = duty.inode(number)?.filter(|it| it.links > 0 && has_copy(it)) else { break };
         let began = Instant::now();
@@ -146,7 +150,8 @@ async fn scrub_share(
                 if rest > 0 {
                     sleep(began.elapsed() * rest).await;
                 }
-                (next, progressed) = (after, Instant::now());
+                next = after;
+                progressed = Instant::now();
                 continue;
             }
             Step::Busy if progressed.elapsed() < BUSY_PATIENCE => {
@@ -172,7 +177,9 @@ async fn step(
     if inode.clearing.is_some() || inode.writers.contains(&LOST_WRITER) {
         return Ok(Step::Busy);
     }
-    let (links, group, lease_generation) = (&duty.links, map.groups()[position], inode.lease_generation);
+    let links = &duty.links;
+    let group = map.groups()[position];
+    let lease_generation = inode.lease_generation;
     let end = map
         .stripes_before(position, checked_end(duty, inode, map.inode(), group).await?.div_ceil(STRIPE_BYTES));
     let stripes = end.saturating_sub(first_stripe).min(STRIPES_PER_STEP);

@@ -42,7 +42,8 @@ impl CatchUp {
         while let Some(from) = next {
             let page = mover.duty.active.store.rows.read().scan(keys::all_behind(from), FILES_PER_PAGE)?;
             next = page.get(FILES_PER_PAGE - 1).map(|(last, _)| last.number(0) + 1);
-            let (began, mut ready) = (Instant::now(), Vec::new());
+            let began = Instant::now();
+            let mut ready = Vec::new();
             for number in page.iter().map(|(key, _)| key.number(0)) {
                 let inode =
                     mover.duty.inode(number)?.filter(|it| matches!(mover.next_target(it, &[]), Ok(Some(_))));

@@ -32,7 +32,8 @@ pub async fn run(mover: &Mover) {
 
 /// One batch for each group. Returns the size of the largest.
 async fn pass(mover: &Mover) -> Result<usize, Setback> {
-    let (mut batches, mut next) = (Vec::new(), 0);
+    let mut batches = Vec::new();
+    let mut next = 0;
     loop {
         let rows = mover.duty.active.store.rows.read().scan(keys::discards_from(next), COPIES_PER_BATCH)?;
         let Some(group) = rows.first().map(|(key, _)| key.number(0)) else { break };
@@ -48,7 +49,8 @@ async fn pass(mover: &Mover) -> Result<usize, Setback> {
 }
 
 async fn discard(mover: &Mover, group: u32, mut batch: Batch) -> Result<usize, Setback> {
-    let (active, id) = (&mover.duty.active, GroupId(group));
+    let active = &mover.duty.active;
+    let id = GroupId(group);
     let member = mover.site().await?.0.get(id).cloned();
     if member.as_ref().is_some_and(|member| !member.is_up()) {
         return Ok(0);
@@ -60,7 +62,8 @@ async fn discard(mover: &Mover, group: u32, mut batch: Batch) -> Result<usize, S
         inode,
         lease_generation: record.lease_generation,
     };
-    let (count, copies) = (batch.len(), batch.into_iter().map(copy).collect::<Vec<_>>());
+    let count = batch.len();
+    let copies = batch.into_iter().map(copy).collect::<Vec<_>>();
     if count == 0 {
         return Ok(0);
     }

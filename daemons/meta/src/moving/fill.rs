@@ -118,8 +118,10 @@ impl Claim {
 
     /// Returns once every copy that stays is current. A move goes at the rebalance's rate.
     pub async fn fill(&self, is_move: bool) -> Result<(), Setback> {
-        let (mover, mut failures) = (&self.mover, 0);
-        let (mut failed, mut outcome) = (Vec::new(), Ok(()));
+        let mover = &self.mover;
+        let mut failures = 0;
+        let mut failed = Vec::new();
+        let mut outcome = Ok(());
         loop {
             let inode = self.record()?;
             let Some(target) = mover.next_target(&inode, &failed)? else { return outcome };
@@ -129,7 +131,8 @@ impl Claim {
             let bytes = (most.min(LONGEST_SLICE_BYTES) >> failures).max(1).next_multiple_of(STRIPE_BYTES);
             let pace = if is_move { &mover.duty.load.moves } else { &mover.duty.load.catch_ups };
             pace.admit(bytes.min(inode.allocated), || mover.rate(is_move)).await;
-            let (hold, began) = (self.hold().await?, Instant::now());
+            let hold = self.hold().await?;
+            let began = Instant::now();
             let filled = timeout(SLICE_PATIENCE, self.fill_slice(&target.map, bytes))
                 .await
                 .unwrap_or(Err(Setback::Stalled));
@@ -156,7 +159,8 @@ impl Claim {
     }
 
     async fn fill_slice(&self, map: &StripeMap, bytes: u64) -> Result<(), Setback> {
-        let (mover, links) = (&self.mover, &*self.mover.duty.links);
+        let mover = &self.mover;
+        let links = &*self.mover.duty.links;
         let lease_generation = mover.commit(Kind::BeginFill(self.inode)).await?;
         let inode = Some(self.record()?)
             .filter(|it| it.lease_generation == lease_generation)
@@ -167,7 +171,8 @@ impl Claim {
         let slice = Slice { links, inode: &inode, sources: &sources, target: &target, bytes };
         let missing =
             links.unless_down(target.map.groups(), slice.copy()).await.ok_or(Setback::Overtaken)??;
-        let (layout_generation, copy) = (inode.layout_generation(), target.index);
+        let layout_generation = inode.layout_generation();
+        let copy = target.index;
         mover
             .commit(Kind::Filled(Filled {
                 inode: self.inode,

@@ -21,7 +21,8 @@ impl Pace {
     }
 
     fn try_admit(&self, bytes: u64, rate: u64) -> Option<Duration> {
-        let (mut debt, now) = (self.0.lock(), Instant::now());
+        let mut debt = self.0.lock();
+        let now = Instant::now();
         let owed = debt
             .filter(|_| rate > 0)
             .map_or(0.0, |(owed, since)| owed - (now - since).as_secs_f64() * rate as f64);

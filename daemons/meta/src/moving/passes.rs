@@ -44,7 +44,8 @@ pub async fn run(mover: &Arc<Mover>) {
 }
 
 fn due(mover: &Mover) -> Result<Option<Pass>, Setback> {
-    let (active, rows) = (&mover.duty.active, || mover.duty.active.store.rows.read());
+    let active = &mover.duty.active;
+    let rows = || mover.duty.active.store.rows.read();
     let rebalance = rows().get(&keys::rebalance())?;
     if let Some(status) = rebalance.filter(RebalanceStatus::is_running) {
         return Ok(Some(Pass::Rebalance(status.request.unwrap_or_default())));
@@ -152,7 +153,8 @@ fn add(before: RebalanceStatus, more: RebalanceStatus) -> RebalanceStatus {
 }
 
 pub async fn walk_here(duty: Duty, task: WalkTask, emitter: Emitter) -> Result<(), Status> {
-    let (mover, (status, progress)) = (Mover::new(duty), watch::channel(RebalanceStatus::default()));
+    let mover = Mover::new(duty);
+    let (status, progress) = watch::channel(RebalanceStatus::default());
     let event = || TaskEvent { walked: Some(progress.borrow().clone()), ..TaskEvent::default() };
     let work = async {
         let mut walk = Walk::new(mover.clone(), task.goal(), task.is_dry, status).await?;
@@ -189,7 +191,8 @@ async fn await_discards(mover: &Mover) -> Result<(), Setback> {
 }
 
 async fn drain(mover: &Arc<Mover>, round: u64) -> Result<(), Setback> {
-    let (began, task) = (Instant::now(), WalkTask { goal: Goal::Drain.into(), is_dry: false });
+    let began = Instant::now();
+    let task = WalkTask { goal: Goal::Drain.into(), is_dry: false };
     let problems = walk_all(&mover.duty, task, watch::Sender::default()).await?;
     let pause = if problems.is_empty() { NOTE_INTERVAL } else { RETRY_PAUSE.max(began.elapsed()) };
     mover.duty.active.with(|coordinator| coordinator.report_drains(round, problems))?;
@@ -199,7 +202,9 @@ async fn drain(mover: &Arc<Mover>, round: u64) -> Result<(), Setback> {
 
 /// It stops if its caller goes, or if this server stops being the active one.
 pub fn dry_run(duty: Duty, request: RebalanceRequest) -> BoxStream<'static, Result<RebalanceStatus, Status>> {
-    let (over, goal, (sender, reports)) = (duty.over.clone(), goal_of(&request), mpsc::channel(1));
+    let over = duty.over.clone();
+    let goal = goal_of(&request);
+    let (sender, reports) = mpsc::channel(1);
     let (status, progress) = watch::channel(RebalanceStatus { request: Some(request), ..Default::default() });
     let now = move || progress.borrow().clone();
     tokio::spawn(over.run_until_cancelled_owned(async move {

@@ -67,7 +67,8 @@ async fn relocate_own(mover: Arc<Mover>, inode: u64, wanted: Copies) -> Result<(
         let mut current: Vec<_> = inode.copies().iter().filter(|copy| copy.is_current()).collect();
         current.sort_by_key(|copy| !copy.is_leaving);
         // One that was behind still counts, or the file would have fewer copies and nobody be told.
-        let (count, mut former) = (before.len(), Copies::new());
+        let count = before.len();
+        let mut former = Copies::new();
         for groups in current.into_iter().map(groups_of).chain(before).chain(wanted) {
             if former.len() < count && !former.iter().flatten().any(|id| groups.contains(id)) {
                 former.push(groups);

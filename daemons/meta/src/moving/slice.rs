@@ -40,15 +40,17 @@ pub struct Slice<'a> {
 impl Slice<'_> {
     /// Returns what the target still lacks.
     pub async fn copy(&self) -> Result<Option<ByteRange>, Setback> {
-        let (file_end, is_first) =
-            (self.inode.written_end.next_multiple_of(STRIPE_BYTES), !self.target.is_written());
+        let file_end = self.inode.written_end.next_multiple_of(STRIPE_BYTES);
+        let is_first = !self.target.is_written();
         let missing = if is_first {
             ByteRange { start: 0, end: file_end }
         } else {
             self.target.missing.unwrap_or_default()
         };
-        let (start, data_end) = (self.skip_hole(missing.start).await?, missing.end.min(file_end));
-        let (stop, is_last) = (data_end.min(start + self.bytes), start + self.bytes >= data_end);
+        let start = self.skip_hole(missing.start).await?;
+        let data_end = missing.end.min(file_end);
+        let stop = data_end.min(start + self.bytes);
+        let is_last = start + self.bytes >= data_end;
         let generation = self.inode.lease_generation;
         let end = if is_last { missing.end } else { stop };
 
@@ -99,10 +101,12 @@ impl Slice<'_> {
     /// Stripes with no block of zeros go fresh. Of the others, the blocks that have data are journalled.
     async fn copy_chunk(&self, range: Range<u64>) -> Result<Vec<Receipts>, DataError> {
         let ask = |copy| {
-            let (source, range) = (self.source(copy), range.clone());
+            let source = self.source(copy);
+            let range = range.clone();
             async move { fetch(self.links, &source, range).await }
         };
-        let (bytes, map) = (self.links.ask_nearest(self.sources, None, ask).await?, &self.target.map);
+        let bytes = self.links.ask_nearest(self.sources, None, ask).await?;
+        let map = &self.target.map;
         let slice = |part: Range<u64>| {
             bytes.slice((part.start - range.start) as usize..(part.end - range.start) as usize)
         };
@@ -113,7 +117,8 @@ impl Slice<'_> {
             end: 0,
             mtime: None,
         };
-        let (mut taken, mut pieces) = (Vec::new(), Vec::new());
+        let mut taken = Vec::new();
+        let mut pieces = Vec::new();
         for run in data_runs(&bytes, range.start) {
             let whole_start = run.start.next_multiple_of(STRIPE_BYTES).min(run.end);
             let whole = whole_start..(run.end / STRIPE_BYTES * STRIPE_BYTES).max(whole_start);

@@ -60,7 +60,8 @@ impl Walk {
         is_dry: bool,
         status: watch::Sender<RebalanceStatus>,
     ) -> Result<Self, Setback> {
-        let ((site, scheme), (moves, hindered, linked, problems)) = (mover.site().await?, Default::default());
+        let (site, scheme) = mover.site().await?;
+        let (moves, hindered, linked, problems) = Default::default();
         Ok(Self {
             mover,
             goal,
@@ -113,8 +114,8 @@ impl Walk {
                 let inode = rows.get(&keys::inode(key.number(0)))?.unwrap_or_default();
                 let bytes = footprint(inode.allocated);
                 for copy in inode.copies().iter().filter(|_| inode.is_moving()) {
-                    let (groups, ByteRange { start, end }) =
-                        ([groups_of(copy)], copy.missing.unwrap_or_default());
+                    let groups = [groups_of(copy)];
+                    let ByteRange { start, end } = copy.missing.unwrap_or_default();
                     match copy.is_leaving {
                         true => self.site.count_move(&groups, &[], bytes),
                         false => self.site.count_move(&[], &groups, bytes.min(end - start)),
@@ -128,7 +129,8 @@ impl Walk {
     /// The next directories, and the number to go on from if there may be more.
     async fn page(&mut self, from: u64) -> Result<(Vec<Directive>, Option<u64>), Setback> {
         self.refresh().await?;
-        let (rows, mut directives) = (self.mover.duty.active.store.rows.read(), Vec::new());
+        let rows = self.mover.duty.active.store.rows.read();
+        let mut directives = Vec::new();
         let page = rows.scan(keys::directories(from), DIRECTORIES_PER_PAGE)?;
         for (key, _) in &page {
             if let Some(directory) = rows.get(&keys::inode(key.number(0)))?
@@ -209,14 +211,15 @@ impl Walk {
 
     /// Files that are open and have no name.
     async fn move_orphans(&mut self) -> Result<(), Setback> {
-        let (active, mut next) = (self.mover.duty.active.clone(), Some(0));
+        let active = self.mover.duty.active.clone();
+        let mut next = Some(0);
         while let Some(from) = next {
             self.refresh().await?;
             let page = active.store.rows.read().scan(keys::orphans(from), FILES_PER_PAGE)?;
             next = page.get(FILES_PER_PAGE - 1).map(|(last, _)| last.number(0) + 1);
             for (number, volume) in page.into_iter().map(|(key, volume)| (key.number(0), volume)) {
-                let (is_held, pools) =
-                    (active.with(|it| it.is_held(number))?, active.store.rows.read().pools_of(volume)?);
+                let is_held = active.with(|it| it.is_held(number))?;
+                let pools = active.store.rows.read().pools_of(volume)?;
                 if let Some(inode) =
                     self.mover.duty.inode(number)?.filter(|inode| is_held && inode.layout.is_some())
                 {
@@ -247,7 +250,8 @@ impl Walk {
         let inode = if inode.writers.is_empty() { inode } else { self.mover.settled(inode).await };
         let name =
             name.filter(|(it, _)| is_free || it.rules.policy.copies() as u64 >= inode.charged_copies());
-        let (held, plan) = (staying(&inode), self.plan(&inode, pools, name));
+        let held = staying(&inode);
+        let plan = self.plan(&inode, pools, name);
         self.hindered.extend((!plan.as_ref().is_ok_and(|plan| plan.is_final)).then_some(directory));
         let wanted = match plan {
             Ok(plan) if is_same(&plan.copies, &held) && !inode.is_behind() => return,
@@ -257,7 +261,8 @@ impl Walk {
         self.site.count_move(&held, &wanted, footprint(inode.allocated));
         let new_copies = wanted.iter().filter(|copy| !current(&inode).contains(copy)).count() as u64;
         let is_moving = !is_same(&held, &wanted) || inode.is_moving();
-        let (number, bytes) = (inode.number, is_moving.then_some(new_copies * inode.allocated));
+        let number = inode.number;
+        let bytes = is_moving.then_some(new_copies * inode.allocated);
         let file = Move { inode, directory, bytes };
         if self.is_dry {
             return self.count(file, Ok(()));
@@ -273,7 +278,8 @@ impl Walk {
         pools: &[String],
         name: Option<(&Directive, &Bytes)>,
     ) -> Result<Plan, Setback> {
-        let (site, bytes) = (self.site.within(pools), footprint(inode.allocated));
+        let site = self.site.within(pools);
+        let bytes = footprint(inode.allocated);
         // A copy that is behind on a group with no room would stay behind.
         let is_full = |id: &u32| site.get(GroupId(*id)).is_some_and(|it| it.is_up() && it.free_bytes == 0);
         let counts = |copy: &&LayoutCopy| {

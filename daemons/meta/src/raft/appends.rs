@@ -30,8 +30,8 @@ impl Appends {
         first: Request<AppendRequest>,
         level: u32,
     ) -> Result<(Self, AppendReply), Status> {
-        let ((requests, queue), (headers, extensions, first)) =
-            (mpsc::unbounded_channel(), first.into_parts());
+        let (requests, queue) = mpsc::unbounded_channel();
+        let (headers, extensions, first) = first.into_parts();
         requests.send(first).ok();
         let request = Request::from_parts(headers, extensions, UnboundedReceiverStream::new(queue));
         Self { requests, replies: client.append(request).await?.into_inner(), level }.reply().await

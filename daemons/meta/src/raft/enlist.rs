@@ -48,10 +48,12 @@ pub async fn grant(
     peers: Arc<Peers>,
     EnlistRequest { node, replicas, levels }: EnlistRequest,
 ) -> Result<(), Status> {
-    let (metrics, count) = (raft.metrics().borrow_watched().clone(), peers.addresses.len());
+    let metrics = raft.metrics().borrow_watched().clone();
+    let count = peers.addresses.len();
     let later = |reason: &str| Status::unavailable(reason);
     Levels::stated(levels).require(peers.level()?).map_err(|reason| later(&reason))?;
-    let (membership, matched) = (metrics.membership_config.membership(), metrics.replication.as_ref());
+    let membership = metrics.membership_config.membership();
+    let matched = metrics.replication.as_ref();
     let matched = matched.ok_or_else(|| later("it is not the leader"))?;
     if replicas as usize != count
         || replica_of(node) >= count

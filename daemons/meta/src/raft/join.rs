@@ -72,7 +72,8 @@ async fn describe_others(peers: &Peers) -> Result<Vec<ReplicaDescription>, Error
 
 /// Waits for a replica, however late it or its DNS record appears.
 async fn describe(peers: &Peers, replica: usize) -> Result<ReplicaDescription, Error> {
-    let (address, mut failures) = (&peers.addresses[replica], 0u32);
+    let address = &peers.addresses[replica];
+    let mut failures = 0u32;
     let description = loop {
         match peers.describe(replica).await {
             // It is about to be restarted with the peers that it is to have.

@@ -144,13 +144,15 @@ impl RaftLog {
         record: RaftLogRecord,
         done: impl FnOnce(io::Result<()>) + Send + 'static,
     ) -> io::Result<()> {
-        let (mut contents, is_whole) = (self.contents.lock(), record.purged.is_some());
+        let mut contents = self.contents.lock();
+        let is_whole = record.purged.is_some();
         let level = level_raised_in(&record.entries);
         let mut encoded = record.encode_length_delimited_to_vec();
         contents.apply(record);
         if is_whole {
-            let (vote, purged, entries) =
-                (contents.vote, contents.purged, contents.entries.values().cloned().collect());
+            let vote = contents.vote;
+            let purged = contents.purged;
+            let entries = contents.entries.values().cloned().collect();
             encoded = RaftLogRecord { vote, truncate_from: Some(0), purged, entries }
                 .encode_length_delimited_to_vec();
         }
@@ -228,7 +230,8 @@ impl RaftLogReader<Types> for RaftLog {
     }
 
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
-        let (contents, mut bytes) = (self.contents.lock(), 0);
+        let contents = self.contents.lock();
+        let mut bytes = 0;
         let entries = contents.entries.range(start..end.max(start)).map_while(|(_, entry)| {
             let fits = bytes < BYTES_PER_APPEND;
             bytes += entry.encoded_len();
@@ -344,7 +347,8 @@ mod tests {
 
     #[tokio::test]
     async fn what_was_acknowledged_survives_a_power_cut() {
-        let (disk, vote) = (Arc::new(MemoryDisk::default()), Vote::new(3, 1));
+        let disk = Arc::new(MemoryDisk::default());
+        let vote = Vote::new(3, 1);
         let mut log = open(disk.clone());
         log.save_vote(&vote).await.unwrap();
         log.blocking_append((0..10).map(entry)).await.unwrap();

@@ -89,7 +89,8 @@ impl RaftStateMachine<Types> for Machine {
     }
 
     async fn install_snapshot(&mut self, progress: &Progress, snapshot: Rows) -> io::Result<()> {
-        let (store, progress) = (self.store.clone(), progress.encode());
+        let store = self.store.clone();
+        let progress = progress.encode();
         self.host.blocking(move || store.install(&progress, &snapshot)).await
     }
 

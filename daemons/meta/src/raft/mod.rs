@@ -115,7 +115,8 @@ mod tests {
 
     impl StoreBuilder<Types, RaftLog, Machine, ()> for Builder {
         async fn build(&self) -> Result<((), RaftLog, Machine), StorageError<Types>> {
-            let (disk, host) = (Arc::new(MemoryDisk::default()), test_host());
+            let disk = Arc::new(MemoryDisk::default());
+            let host = test_host();
             let directory = test_directory(disk.clone());
             let store = Arc::new(Store::open(disk, 0).unwrap());
             Ok(((), RaftLog::open(directory, host.clone()).unwrap(), Machine::new(store, host, |_, _| {})))

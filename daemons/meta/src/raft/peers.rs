@@ -213,8 +213,9 @@ impl Peer {
         asked: VoteRequest<Types>,
         pre_vote: bool,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        let (vote, last, transfer) =
-            (Some(asked.vote.encode()), asked.last_log_id.encode(), asked.leadership_transfer);
+        let vote = Some(asked.vote.encode());
+        let last = asked.last_log_id.encode();
+        let transfer = asked.leadership_transfer;
         let request = self.request(cpfs_proto::VoteRequest { vote, last, pre_vote, transfer });
         let reply = self.client()?.request_vote(request).await.map_err(unreachable)?.into_inner();
         Ok(VoteResponse::new(
@@ -308,8 +309,8 @@ impl RaftNetworkV2<Types> for Peer {
             ..SnapshotChunk::default()
         };
         let level = snapshot.snapshot.level().map_err(unreachable)?;
-        let (mut pages, (chunks, stream)) =
-            (pages(snapshot.snapshot, self.peers.host.clone()), mpsc::channel(1));
+        let mut pages = pages(snapshot.snapshot, self.peers.host.clone());
+        let (chunks, stream) = mpsc::channel(1);
         tokio::spawn(async move {
             let failed = |error: &std::io::Error| tracing::warn!(%error, "a snapshot was not sent");
             while let Some(rows) = pages.try_next().await.inspect_err(failed).ok()? {
@@ -332,7 +333,8 @@ impl RaftNetworkV2<Types> for Peer {
         transfer: TransferLeaderRequest<Types>,
         _: RPCOption,
     ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
-        let (from, last) = (Some(transfer.from_leader().encode()), transfer.last_log_id().map(Coded::encode));
+        let from = Some(transfer.from_leader().encode());
+        let last = transfer.last_log_id().map(Coded::encode);
         let request = self.request(TransferRequest { from, to: *transfer.to_node_id(), last });
         self.client()?.transfer_leader(request).await.map_err(unreachable)?;
         Ok(Ok(()))

@@ -115,7 +115,8 @@ impl Replication for ReplicationService {
         &self,
         request: Request<Streaming<AppendRequest>>,
     ) -> Result<Response<Self::AppendStream>, Status> {
-        let (raft, peers) = (self.raft()?, self.peers.clone());
+        let raft = self.raft()?;
+        let peers = self.peers.clone();
         let replies = self.admit(request)?.and_then(move |request| {
             peers.serving.fetch_or(request.serving, Ordering::Relaxed);
             append(raft.clone(), peers.clone(), request)
@@ -136,7 +137,8 @@ impl Replication for ReplicationService {
         let raft = self.raft()?;
         let reply = if asked.pre_vote { raft.pre_vote(request).await } else { raft.vote(request).await };
         let reply = reply.map_err(failed)?;
-        let (vote, last) = (Some(reply.vote.encode()), reply.last_log_id.encode());
+        let vote = Some(reply.vote.encode());
+        let last = reply.last_log_id.encode();
         Ok(Response::new(VoteReply { vote, granted: reply.vote_granted, last }))
     }
 

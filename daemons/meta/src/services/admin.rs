@@ -120,8 +120,8 @@ impl Admin for Services {
     async fn issue_credential(&self, request: Request<CredentialRequest>) -> Answer<IssuedCredential> {
         self.0.confirm().await?;
         let CredentialRequest { volume, read_only, lifetime_seconds } = request.into_inner();
-        let (root, lifetime) =
-            (self.0.store.rows.read().volume_named(&volume)?.root, Duration::from_secs(lifetime_seconds));
+        let root = self.0.store.rows.read().volume_named(&volume)?.root;
+        let lifetime = Duration::from_secs(lifetime_seconds);
         if lifetime.is_zero() || lifetime > LONGEST_LIFETIME {
             return Err(Status::invalid_argument("a credential lasts from a second to 3650 days"));
         }
@@ -207,7 +207,8 @@ impl Admin for Services {
     }
 
     async fn create_volume(&self, request: Request<VolumeSpec>) -> Answer<VolumeStatus> {
-        let (spec, bucket) = (request.into_inner(), rand::random_range(0..InodeNumber::BUCKETS));
+        let spec = request.into_inner();
+        let bucket = rand::random_range(0..InodeNumber::BUCKETS);
         let create = CreateVolume { spec: Some(spec.clone()), bucket, now: Some(Time::now()) };
         self.change_volume(&spec.name, Kind::CreateVolume(create)).await
     }

@@ -36,7 +36,8 @@ impl Metadata for Services {
         &self,
         request: Request<OpenSessionRequest>,
     ) -> Result<Response<SessionId>, Status> {
-        let (pass, OpenSessionRequest { volume, shard, levels }) = (pass_of(&request)?, request.into_inner());
+        let pass = pass_of(&request)?;
+        let OpenSessionRequest { volume, shard, levels } = request.into_inner();
         if shard != u32::from(self.0.store.shard) {
             return Err(Status::unavailable(format!("it is a server of shard {}", self.0.store.shard)));
         }
@@ -50,7 +51,8 @@ impl Metadata for Services {
                 "the credential is for another volume, or for one that has been deleted",
             ));
         }
-        let (record, read_only) = (named?, pass.identity.is_read_only());
+        let record = named?;
+        let read_only = pass.identity.is_read_only();
         self.0.with(|coordinator| coordinator.require_room_for_session(record.id))??;
         let session =
             self.0.propose(Kind::OpenSession(OpenSession { volume: record.id, read_only })).await?.subject;
@@ -64,7 +66,9 @@ impl Metadata for Services {
         request: Request<Streaming<ClientMessage>>,
     ) -> Result<Response<Self::AttachStream>, Status> {
         let address = request.extensions().get().and_then(|caller: &Caller| caller.address);
-        let (active, pass, mut messages) = (self.0.clone(), pass_of(&request)?, request.into_inner());
+        let active = self.0.clone();
+        let pass = pass_of(&request)?;
+        let mut messages = request.into_inner();
         let hello = tokio::time::timeout(
             HELLO_TIMEOUT,
             whole_hello(&mut messages, active.hello_room.of(pass.identity)),
@@ -72,7 +76,8 @@ impl Metadata for Services {
         .await;
         let hello = hello.map_err(|_| Status::deadline_exceeded("the Hello took too long"))??;
         active.confirm().await?;
-        let (session, (stream, outgoing)) = (hello.session, mpsc::unbounded_channel());
+        let session = hello.session;
+        let (stream, outgoing) = mpsc::unbounded_channel();
         // Weak, so that the stream ends as soon as the coordinator lets go of it.
         let own_stream = stream.downgrade();
         active.attach(hello, pass.identity, address, stream)?;
@@ -107,8 +112,8 @@ pub struct HelloRoom(Mutex<BTreeMap<u64, Weak<Semaphore>>>);
 
 impl HelloRoom {
     fn of(&self, identity: Identity) -> Arc<Semaphore> {
-        let (mut rooms, root) =
-            (self.0.lock(), if let Identity::Client { root, .. } = identity { root } else { 0 });
+        let mut rooms = self.0.lock();
+        let root = if let Identity::Client { root, .. } = identity { root } else { 0 };
         rooms.retain(|_, room| room.strong_count() > 0);
         // The requests that were under way when a session reached its limit may each have added an inode.
         let fresh = || Arc::new(Semaphore::new(SESSION_INODES + SESSION_REQUESTS + 2 * SESSION_LOCKS));
@@ -119,7 +124,9 @@ impl HelloRoom {
 }
 
 async fn whole_hello(messages: &mut Streaming<ClientMessage>, room: Arc<Semaphore>) -> Result<Hello, Status> {
-    let (mut inodes, mut locks, mut taken) = (Vec::new(), Vec::new(), Vec::new());
+    let mut inodes = Vec::new();
+    let mut locks = Vec::new();
+    let mut taken = Vec::new();
     loop {
         let Some(ClientMessage { kind: Some(Heard::Hello(mut hello)) }) = messages.message().await? else {
             return Err(Status::invalid_argument("a session's stream must begin with Hello"));

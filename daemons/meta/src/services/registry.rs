@@ -15,8 +15,8 @@ impl Registry for Services {
         &self,
         request: Request<HeartbeatRequest>,
     ) -> Result<Response<HeartbeatReply>, Status> {
-        let (source, mut heartbeat) =
-            (request.extensions().get().and_then(|caller: &Caller| caller.address), request.into_inner());
+        let source = request.extensions().get().and_then(|caller: &Caller| caller.address);
+        let mut heartbeat = request.into_inner();
         if heartbeat.address.is_empty() {
             let known = source.zip(u16::try_from(heartbeat.port).ok());
             let (source, port) =

@@ -13,7 +13,8 @@ impl Shards for Services {
     type RunStream = Events;
 
     async fn ask(&self, request: Request<ShardQuestion>) -> Result<Response<ShardAnswer>, Status> {
-        let (duty, ShardQuestion { to, kind }) = (self.0.duty()?, request.into_inner());
+        let duty = self.0.duty()?;
+        let ShardQuestion { to, kind } = request.into_inner();
         let news = if let Some(Kind::News(news)) = &kind { Some(news) } else { None };
         duty.require_addressed(to, news).await?;
         let question =
@@ -25,7 +26,8 @@ impl Shards for Services {
     }
 
     async fn run(&self, request: Request<ShardTask>) -> Result<Response<Events>, Status> {
-        let (duty, task) = (self.0.duty()?, request.into_inner());
+        let duty = self.0.duty()?;
+        let task = request.into_inner();
         duty.require_addressed(task.to.clone(), None).await?;
         self.0.confirm().await?;
         Ok(Response::new(start_task(duty, task)))

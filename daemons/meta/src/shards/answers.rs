@@ -68,7 +68,8 @@ async fn prepare(duty: &Duty, mut prepare: Prepare) -> Result<Outcome, Status> {
         prepare.steps.first().and_then(|step| step.kind.clone()).filter(|_| !is_repeat)
     {
         let last = splitter::pull_rest(duty, directory).await?;
-        (prepare.directory, prepare.placement) = (last.inode, last.placement);
+        prepare.directory = last.inode;
+        prepare.placement = last.placement;
     }
     commit_and_tell(duty, prepare.volume, Command::Prepare(prepare)).await
 }
@@ -87,7 +88,8 @@ async fn commit_and_tell(duty: &Duty, volume: u64, command: Command) -> Result<O
     while !duty.active.with(|coordinator| coordinator.is_accounted_for(volume))? {
         sleep(PAUSE / 10).await;
     }
-    let (outcome, (heard, hearing)) = (duty.active.submit(command).await?, oneshot::channel());
+    let outcome = duty.active.submit(command).await?;
+    let (heard, hearing) = oneshot::channel();
     duty.active.with(|coordinator| coordinator.when_heard(&outcome, heard))?;
     // A later spell has not heard of the command, and may not have told anyone.
     match hearing.await {

@@ -52,7 +52,8 @@ impl Captures {
 
 /// Returns how many transactions this shard has ever begun.
 pub(super) async fn pause(duty: &Duty, pause: Pause) -> Result<u64, Status> {
-    let (captures, began) = (&duty.siblings.captures, Instant::now());
+    let captures = &duty.siblings.captures;
+    let began = Instant::now();
     match pause.step() {
         PauseStep::Begin => drop(captures.pauses.lock().insert(pause.token, began)),
         PauseStep::Capture => {
@@ -79,7 +80,9 @@ pub async fn capture_all(duty: &Duty) -> Result<(u64, u32), Status> {
     for _ in 0..TRIES {
         // A volume that is deleted meanwhile would be captured on some shards and not on others.
         let version = || Ok::<_, Status>(duty.active.store.rows.read().cluster()?.version);
-        let (token, count, first_version) = (rand::random(), duty.shard_count()?, version()?);
+        let token = rand::random();
+        let count = duty.shard_count()?;
+        let first_version = version()?;
         let tell = async |step: PauseStep| {
             let pause = Question::Pause(Pause { token, step: step.into() });
             let answers =

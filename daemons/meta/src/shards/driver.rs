@@ -54,7 +54,8 @@ fn record(duty: &Duty, number: u64) -> Result<Option<Transaction>, Status> {
 }
 
 async fn prepare(duty: &Duty, id: TransactionId, transaction: &Transaction) -> Decision {
-    let (mutation, mut decision) = (transaction.mutation.clone().unwrap_or_default(), Decision::default());
+    let mutation = transaction.mutation.clone().unwrap_or_default();
+    let mut decision = Decision::default();
     let refusal = |errno: Errno| Decision { errno: errno.raw_os_error(), ..Decision::default() };
     for Part { shard, steps } in transaction.parts.iter().cloned() {
         let origin = mutation.sessions.get(&shard).copied().unwrap_or(0);

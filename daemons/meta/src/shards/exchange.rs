@@ -19,7 +19,8 @@ const CENSUS_PATIENCE: Duration = Duration::from_secs(1);
 
 /// Runs for as long as this server is the active one.
 pub async fn run(duty: Duty) {
-    let (mut informed, mut news) = (0, duty.siblings.news.subscribe());
+    let mut informed = 0;
+    let mut news = duty.siblings.news.subscribe();
     loop {
         let listed = duty.active.store.rows.read().cluster().map_or(0, |cluster| cluster.shards.len() as u32);
         while duty.shard() == 0 && informed < listed {

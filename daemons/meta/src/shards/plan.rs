@@ -128,13 +128,14 @@ impl Plan<'_> {
     }
 
     fn set(&mut self, slot: &Slot, new: Option<EntryRecord>) {
-        let (directory, name) = (slot.directory.number, slot.name.clone());
+        let directory = slot.directory.number;
+        let name = slot.name.clone();
         self.add(slot.shard, Kind::SetEntry(SetEntry { directory, name, old: slot.entry, new }));
     }
 
     async fn find(&self, directory: u64, name: Bytes) -> Result<Slot> {
-        let (mut map, hash) =
-            (PartitionMap::default(), self.duty.active.store.rows.read().entry_key(directory, &name)?.hash());
+        let mut map = PartitionMap::default();
+        let hash = self.duty.active.store.rows.read().entry_key(directory, &name)?.hash();
         self.duty
             .inode(directory)
             .map_err(unanswered)?
@@ -143,7 +144,8 @@ impl Plan<'_> {
             .filter(|here| !here.is_locked)
             .for_each(|here| _ = map.learn(partition_of(here)));
         loop {
-            let (index, entry) = (map.route(hash), Entry { directory, name: name.clone(), inode: 0 });
+            let index = map.route(hash);
+            let entry = Entry { directory, name: name.clone(), inode: 0 };
             let shard = shard_of(InodeNumber(directory), index).into();
             let answer = self.duty.ask(shard, Question::Find(entry)).await.map_err(unanswered)?;
             let directory = answer.inode.filter(|inode| inode.volume == self.volume).ok_or(Errno::STALE)?;
@@ -158,7 +160,8 @@ impl Plan<'_> {
 
     /// Each with its shard.
     async fn partitions(&self, directory: u64) -> Result<Vec<(u32, Inode)>> {
-        let (mut found, mut unread) = (Vec::new(), vec![0]);
+        let mut found = Vec::new();
+        let mut unread = vec![0];
         while let Some(index) = unread.pop() {
             let shard = shard_of(InodeNumber(directory), index).into();
             let inode = self.duty.inode_on(shard, directory).await.map_err(unanswered)?;
@@ -220,7 +223,8 @@ impl Plan<'_> {
                 partition.entries == 0,
                 if partition.is_in_transaction() { Errno::AGAIN } else { Errno::NOTEMPTY },
             )?;
-            let (depth, lost) = (partition.depth, slot.lost().filter(|_| partition.partition == 0));
+            let depth = partition.depth;
+            let lost = slot.lost().filter(|_| partition.partition == 0);
             self.add(shard, Kind::RemovePartition(RemovePartition { directory: entry.inode, depth, lost }));
         }
         Ok(())
@@ -229,8 +233,8 @@ impl Plan<'_> {
     async fn rename(&mut self, rename: Rename) -> Result {
         let mode = RenameMode::try_from(rename.mode).map_err(|_| Errno::INVAL)?;
         let from = self.find(rename.from_directory, rename.from_name).await?;
-        let (moved, to) =
-            (from.entry.ok_or(Errno::NOENT)?, self.find(rename.to_directory, rename.to_name).await?);
+        let moved = from.entry.ok_or(Errno::NOENT)?;
+        let to = self.find(rename.to_directory, rename.to_name).await?;
         require(mode != RenameMode::NoReplace || to.entry.is_none(), Errno::EXIST)?;
         require(mode != RenameMode::Exchange || to.entry.is_some(), Errno::NOENT)?;
         if to.entry == from.entry {
@@ -257,7 +261,8 @@ impl Plan<'_> {
     }
 
     fn move_inode(&mut self, from: &Slot, to: &Slot) {
-        let (moved, parent) = (from.entry.unwrap_or_default(), to.directory.number);
+        let moved = from.entry.unwrap_or_default();
+        let parent = to.directory.number;
         self.add(
             home_of(moved.inode),
             Kind::Relink(Relink { inode: moved.inode, change: 0, parent, lost: from.lost() }),

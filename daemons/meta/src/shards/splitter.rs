@@ -66,7 +66,8 @@ async fn step(duty: &Duty, number: u64) -> Result<bool, Status> {
 
 /// Returns the old partition's last answer.
 pub(super) async fn pull_some(duty: &Duty, directory: u64) -> Result<ShardAnswer, Status> {
-    let (began, index) = (Instant::now(), index_on(InodeNumber(directory), duty.active.store.shard));
+    let began = Instant::now();
+    let index = index_on(InodeNumber(directory), duty.active.store.shard);
     let not_due = || Status::failed_precondition("no partition here is due to be constructed");
     let old =
         shard_of(InodeNumber(directory), index ^ 1 << index.checked_ilog2().ok_or_else(not_due)?).into();

@@ -24,14 +24,17 @@ impl Change<'_> {
             acl::follow_mode(&mut inode)?;
         }
         (inode.uid, inode.gid) = (set.uid.unwrap_or(inode.uid), set.gid.unwrap_or(inode.gid));
-        (inode.atime, inode.ctime) = (set.atime.or(inode.atime), self.now);
+        inode.atime = set.atime.or(inode.atime);
+        inode.ctime = self.now;
         self.save(&mut inode);
         Ok(())
     }
 
     pub(super) fn set_xattr(&mut self, set: &SetXattr) -> Result {
-        let (mut inode, name) = (self.inode(set.inode)?, &set.name[..]);
-        let (exists, is_acl) = (inode.xattr(name).is_some(), name == acl::ACCESS || name == acl::DEFAULT);
+        let mut inode = self.inode(set.inode)?;
+        let name = &set.name[..];
+        let exists = inode.xattr(name).is_some();
+        let is_acl = name == acl::ACCESS || name == acl::DEFAULT;
         require((1..=limits::NAME_BYTES).contains(&name.len()) && !name.contains(&0), Errno::RANGE)?;
         require(is_acl || NAMESPACES.iter().any(|prefix| name.starts_with(prefix)), Errno::OPNOTSUPP)?;
         require(!NAMESPACES.contains(&name), Errno::INVAL)?;

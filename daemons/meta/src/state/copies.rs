@@ -20,7 +20,8 @@ impl Change<'_> {
         if !groups.is_sorted_by(|one, next| one < next) {
             return Err(refusal(Errno::INVAL, "two of its copies would share a group"));
         }
-        let (mut wanted, mut others) = (Vec::new(), inode.copies().to_vec());
+        let mut wanted = Vec::new();
+        let mut others = inode.copies().to_vec();
         for LayoutCopy { groups, .. } in &relocate.copies {
             let kept =
                 others.iter().position(|copy| copy.groups == *groups).map(|index| others.remove(index));
@@ -196,10 +197,8 @@ impl Change<'_> {
 
     fn require_quota(&self, inode: &Inode, copies: u64, used_elsewhere_bytes: u64) -> Result {
         let volume = self.rows.get(&keys::volume(inode.volume))?.ok_or(Errno::NOENT)?;
-        let (more_bytes, quota_bytes) = (
-            copies.saturating_sub(inode.charged_copies()) * inode.allocated,
-            volume.spec.unwrap_or_default().quota_bytes,
-        );
+        let more_bytes = copies.saturating_sub(inode.charged_copies()) * inode.allocated;
+        let quota_bytes = volume.spec.unwrap_or_default().quota_bytes;
         if more_bytes > 0
             && quota_bytes > 0
             && volume.used_bytes + used_elsewhere_bytes + more_bytes > quota_bytes

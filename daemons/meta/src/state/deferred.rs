@@ -41,7 +41,8 @@ impl Change<'_> {
     pub(super) fn bequeath(&mut self, bequest: &Bequest) -> Result {
         let creations = bequest.creations.as_ref().ok_or(Errno::INVAL)?;
         let Some(session) = self.rows.get(&keys::session(creations.session))? else { return Ok(()) };
-        (self.session, self.volume) = (session.id, session.volume);
+        self.session = session.id;
+        self.volume = session.volume;
         // Nothing that a client has sent may keep its session from ending.
         match self.create_all(creations) {
             Err(fault @ Fault::Disk(_)) => Err(fault),
@@ -60,7 +61,8 @@ impl Change<'_> {
 
     fn name_spare(&mut self, entry: &Entry, mut spare: Inode) -> Result {
         self.add_link(&mut spare)?;
-        (spare.atime, spare.mtime) = (self.now, self.now);
+        spare.atime = self.now;
+        spare.mtime = self.now;
         spare.birth_time = spare.birth_time.and(self.now);
         self.welcome(entry.directory, spare.entry())?;
         self.set_entry(entry.directory, &entry.name, None, Some(&mut spare))
@@ -87,7 +89,8 @@ impl Change<'_> {
                 // A split logs each change under a version of its own.
                 (directory.entries, directory.version) =
                     (directory.entries.saturating_sub(1), directory.version + 1);
-                (directory.mtime, directory.ctime) = (self.now, self.now);
+                directory.mtime = self.now;
+                directory.ctime = self.now;
                 self.log_change(&directory, key.hash(), &entry.name);
                 self.rows.remove(key);
                 self.drop_link(inode);

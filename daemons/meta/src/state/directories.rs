@@ -28,7 +28,8 @@ impl Change<'_> {
         inode.layout = Some(new_layout(&draw.copies(InodeNumber(inode.number))));
         self.count_file(inode.groups(), 1)?;
 
-        let (key, wanted) = (keys::directory(directory), drawn.directory.clone().unwrap_or_default());
+        let key = keys::directory(directory);
+        let wanted = drawn.directory.clone().unwrap_or_default();
         match self.rows.get(&key)? {
             None => self.rows.put(key, &wanted),
             Some(record) if record.ranges.is_none() && wanted.ranges.is_some() => {
@@ -70,7 +71,8 @@ impl Change<'_> {
         let is_valid = match name {
             PLACEMENT_XATTR => Policy::parse(value, &self.rows.pools_of(self.volume)?).is_ok(),
             RANGES_XATTR => {
-                let (pools, groups) = (self.rows.pools_of(self.volume)?, self.rows.cluster()?.groups);
+                let pools = self.rows.pools_of(self.volume)?;
+                let groups = self.rows.cluster()?.groups;
                 let is_usable = |id: GroupId| {
                     groups.iter().any(|it| it.id == id.0 && (pools.is_empty() || pools.contains(&it.pool)))
                 };

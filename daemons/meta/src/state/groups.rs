@@ -19,8 +19,10 @@ impl Change<'_> {
             return Ok(());
         }
         self.edit_cluster(|cluster| {
-            (cluster.hash_key_low, cluster.hash_key_high) = (found.hash_key_low, found.hash_key_high);
-            (cluster.uuid, cluster.token_key) = (found.cluster.clone(), found.token_key.clone());
+            cluster.hash_key_low = found.hash_key_low;
+            cluster.hash_key_high = found.hash_key_high;
+            cluster.uuid = found.cluster.clone();
+            cluster.token_key = found.token_key.clone();
             push_group(cluster, &found.group_uuid).map(drop)
         })?;
         self.raise_level(found.level)
@@ -43,7 +45,8 @@ impl Change<'_> {
                 Some(index) => &mut cluster.groups[index],
                 None => push_group(cluster, &add.uuid)?,
             };
-            (group.name, group.pool) = (request.name, pool);
+            group.name = request.name;
+            group.pool = pool;
             Ok(group.id)
         })?;
         self.outcome.subject = id.into();
@@ -64,7 +67,8 @@ impl Change<'_> {
     }
 
     pub(super) fn require_removable_group(&self, id: u32) -> Result {
-        let (cluster, files) = (self.rows.cluster()?, self.rows.get(&keys::group_files(id))?.unwrap_or(0));
+        let cluster = self.rows.cluster()?;
+        let files = self.rows.get(&keys::group_files(id))?.unwrap_or(0);
         let reason = if files == GONE {
             format!("group {id} is being removed already")
         } else if self.rows.shard == 0 && !cluster.groups.iter().any(|group| group.id == id && group.retiring)
@@ -187,7 +191,8 @@ fn push_group<'a>(cluster: &'a mut ClusterRecord, uuid: &str) -> Result<&'a mut 
         ));
     }
     let id = cluster.groups.last().map_or(0, |last| last.id + 1).max(cluster.least_new_group);
-    let (uuid, pool) = (uuid.to_owned(), DEFAULT_POOL.to_owned());
+    let uuid = uuid.to_owned();
+    let pool = DEFAULT_POOL.to_owned();
     cluster.groups.push(GroupRecord { id, uuid, pool, epoch: 1, ..GroupRecord::default() });
     Ok(&mut cluster.groups[count])
 }

@@ -21,7 +21,8 @@ impl Change<'_> {
             prepare.volume == 0 || self.rows.get(&keys::volume(prepare.volume))?.is_some(),
             Errno::AGAIN,
         )?;
-        (self.volume, self.now) = (prepare.volume, prepare.now);
+        self.volume = prepare.volume;
+        self.now = prepare.now;
         prepare.steps.iter().try_for_each(|step| self.try_step(step))?;
         self.rows.roll_back();
         self.outcome = Default::default();
@@ -32,7 +33,8 @@ impl Change<'_> {
     }
 
     pub(super) fn finish(&mut self, finish: &Finish) -> Result {
-        let (id, decision) = (finish.id.unwrap_or_default(), finish.decision.unwrap_or_default());
+        let id = finish.id.unwrap_or_default();
+        let decision = finish.decision.unwrap_or_default();
         if self.has_ended(id)? {
             return Ok(());
         }
@@ -42,7 +44,9 @@ impl Change<'_> {
             None => self.outcome = outcome.unwrap_or_default(),
             Some(prepare) => {
                 let made = outcome.and_then(|outcome| outcome.prepared).unwrap_or_default().made;
-                (self.volume, self.now, self.outcome.origin) = (prepare.volume, prepare.now, prepare.origin);
+                self.volume = prepare.volume;
+                self.now = prepare.now;
+                self.outcome.origin = prepare.origin;
                 prepare
                     .steps
                     .iter()
@@ -50,7 +54,8 @@ impl Change<'_> {
                 self.rows.keep();
                 // Only the deletion of their volume can make the steps fail now.
                 let taken = attempt(self.rows, |change| {
-                    (change.volume, change.now) = (prepare.volume, prepare.now);
+                    change.volume = prepare.volume;
+                    change.now = prepare.now;
                     prepare
                         .steps
                         .iter()

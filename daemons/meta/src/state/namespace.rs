@@ -18,7 +18,8 @@ impl Change<'_> {
         let number =
             InodeNumber::new(bucket, self.rows.shard, self.next(Counter::Inode)?).ok_or(Errno::NOSPC)?.0;
         self.account(self.volume, 0, 1)?;
-        let (volume, now) = (self.volume, self.now);
+        let volume = self.volume;
+        let now = self.now;
         let birth_time = if BIRTH_TIMES.is_in(self.rows.level()?) { now } else { None };
         Ok(Inode { number, volume, mode, atime: now, mtime: now, ctime: now, birth_time, ..Inode::default() })
     }
@@ -44,7 +45,8 @@ impl Change<'_> {
             FileKind::Symlink => {
                 require(!create.target.is_empty(), Errno::NOENT)?;
                 require(create.target.len() <= limits::SYMLINK_BYTES, Errno::NAMETOOLONG)?;
-                (inode.size, inode.target) = (create.target.len() as u64, create.target.clone());
+                inode.size = create.target.len() as u64;
+                inode.target = create.target.clone();
             }
             _ => inode.device = create.device,
         }
@@ -193,7 +195,8 @@ impl Change<'_> {
         old: Option<EntryRecord>,
         new: Option<EntryRecord>,
     ) -> Result {
-        let (mut directory, key) = (self.inode(number)?, self.rows.entry_key(number, name)?);
+        let mut directory = self.inode(number)?;
+        let key = self.rows.entry_key(number, name)?;
         let subdirectories =
             |entry: Option<EntryRecord>| u32::from(entry.is_some_and(|it| it.is(FileKind::Directory)));
         directory.entries =
@@ -203,7 +206,8 @@ impl Change<'_> {
             .saturating_sub(subdirectories(old))
             .checked_add(subdirectories(new))
             .ok_or(Errno::MLINK)?;
-        (directory.mtime, directory.ctime) = (self.now, self.now);
+        directory.mtime = self.now;
+        directory.ctime = self.now;
         self.save(&mut directory);
         self.log_change(&directory, key.hash(), name);
         match new {

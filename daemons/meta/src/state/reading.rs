@@ -86,7 +86,8 @@ impl Rows {
             None => Vec::new(),
         };
         rows.retain(|(key, _)| hashes.contains(&key.hash()));
-        let (is_exhausted, is_last) = (rows.len() < LISTING_ENTRIES, *hashes.end() == u64::MAX);
+        let is_exhausted = rows.len() < LISTING_ENTRIES;
+        let is_last = *hashes.end() == u64::MAX;
         let goes_on_after = if is_exhausted && !is_last { names::cookie(*hashes.end()) } else { 0 };
         let listed = |(key, entry): (Key<EntryRecord>, EntryRecord)| ListedEntry {
             name: key.name(),

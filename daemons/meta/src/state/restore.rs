@@ -47,7 +47,8 @@ pub fn restore(rows: &mut Rows, lineage: u64, random: u64) -> io::Result<()> {
             cluster.shards.truncate(cluster.shard_count() as usize - 1);
             cluster.shards.iter_mut().for_each(|it| RESTORED_SHARD.clone_into(&mut it.uuid));
             cluster.groups.iter_mut().for_each(|group| group.restored = !group.disks.is_empty());
-            (cluster.restored, cluster.lineage) = (true, lineage);
+            cluster.restored = true;
+            cluster.lineage = lineage;
         })
     })?;
     if outcome.errno == 0 { Ok(()) } else { Err(io::Error::from_raw_os_error(outcome.errno)) }
@@ -76,8 +77,8 @@ impl Change<'_> {
             inode.written_end = inode.written_end.max(state.end.min(FILE_BYTES));
             inode.size = inode.size.max(inode.written_end);
         }
-        (inode.lease_generation, inode.clearing) =
-            (inode.lease_generation.max(state.newest_generation), None);
+        inode.lease_generation = inode.lease_generation.max(state.newest_generation);
+        inode.clearing = None;
         if let Some(found) = &reconcile.copy {
             let copies = led_by(found, &inode, &self.rows.cluster()?.groups);
             self.set_copies(&mut inode, copies)?;

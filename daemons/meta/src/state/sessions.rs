@@ -40,7 +40,8 @@ impl Change<'_> {
             return Ok(());
         }
         self.outcome = attempt(self.rows, |change| {
-            (change.session, change.volume) = (session.id, session.volume);
+            change.session = session.id;
+            change.volume = session.volume;
             change.mutate(request)
         })?;
         self.rows.put(key, &self.outcome);

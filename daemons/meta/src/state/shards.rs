@@ -13,7 +13,8 @@ const INODES_PER_PURGE: usize = 1024;
 
 impl Change<'_> {
     pub(super) fn set_shards(&mut self, list: &ShardList) -> Result {
-        let (count, cluster) = (list.shards.len() + 1, self.rows.cluster()?);
+        let count = list.shards.len() + 1;
+        let cluster = self.rows.cluster()?;
         let refuse = |reason| Err(Fault::Refused(Errno::INVAL, reason));
         if !count.is_power_of_two() || count > limits::SHARDS {
             return refuse(format!(
@@ -49,7 +50,8 @@ impl Change<'_> {
     }
 
     pub(super) fn adopt(&mut self, adopt: &Adopt) -> Result {
-        let (old, new) = (self.rows.cluster()?, adopt.cluster.clone().unwrap_or_default());
+        let old = self.rows.cluster()?;
+        let new = adopt.cluster.clone().unwrap_or_default();
         if !old.uuid.is_empty() && (&old.uuid, old.lineage) != (&new.uuid, new.lineage) {
             let reason = "it is of another cluster or another backup than shard 0; restore every shard from the same one";
             return Err(Fault::Refused(Errno::PERM, reason.to_owned()));
@@ -88,7 +90,8 @@ impl Change<'_> {
         let constructions =
             if from == 0 { self.rows.scan(keys::constructions(), usize::MAX)? } else { Vec::new() };
         for (key, construction) in constructions.into_iter().filter(|(_, it)| it.volume == volume) {
-            let (number, mode) = (key.number(0), FileKind::Directory as u32);
+            let number = key.number(0);
+            let mode = FileKind::Directory as u32;
             require(self.rows.get(&keys::inode(number))?.is_none(), Errno::AGAIN)?;
             self.rows.remove(key);
             self.drop_link(Inode { number, volume, mode, entries: construction.entries, ..Inode::default() });

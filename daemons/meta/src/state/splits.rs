@@ -20,7 +20,9 @@ impl Rows {
     /// come first, and then those names that have changed since the split began, as they are now.
     pub fn page_to_pull(&self, directory: &Inode, from: PullCursor) -> Result<(Pulled, bool)> {
         require(directory.split_stage() == SplitStage::Splitting, Errno::STALE)?;
-        let (number, mut to, mut entries) = (directory.number, from.clone(), Vec::new());
+        let number = directory.number;
+        let mut to = from.clone();
+        let mut entries = Vec::new();
         if !from.has_copied {
             let mut page = self.entries_of(number, partition_of(directory).next_child(), &from.after)?;
             to.has_copied = page.len() < ENTRIES_PER_PAGE;
@@ -79,7 +81,8 @@ impl Change<'_> {
     }
 
     pub(super) fn pulled(&mut self, pulled: &Pulled) -> Result {
-        let (directory, volume) = (pulled.directory, pulled.volume);
+        let directory = pulled.directory;
+        let volume = pulled.volume;
         let mut construction = self.rows.get(&keys::construction(directory))?.unwrap_or_default();
         let is_wanted = self.rows.get(&keys::volume(volume))?.is_some()
             && self.rows.get(&keys::inode(directory))?.is_none();
@@ -111,12 +114,13 @@ impl Change<'_> {
 
     /// Gives a construction that has caught up its record, which is locked until the switch.
     pub(super) fn make_partition(&mut self, number: u64, prepare: &Prepare) -> Result {
-        let (old, construction) =
-            (prepare.directory.clone().ok_or(Errno::AGAIN)?, self.rows.get(&keys::construction(number))?);
+        let old = prepare.directory.clone().ok_or(Errno::AGAIN)?;
+        let construction = self.rows.get(&keys::construction(number))?;
         let Construction { entries, subdirectories, .. } = construction.ok_or(Errno::AGAIN)?;
         require(self.rows.get(&keys::inode(number))?.is_none(), Errno::AGAIN)?;
         let Partition { index: partition, depth } = partition_of(&old).next_child();
-        let (links, split_stage) = (2 + subdirectories, SplitStage::None.into());
+        let links = 2 + subdirectories;
+        let split_stage = SplitStage::None.into();
         self.save(&mut Inode {
             partition,
             depth,

@@ -41,7 +41,8 @@ impl State {
         let spares = vec![Drawn { groups: vec![0], ..Drawn::default() }; count];
         let mutation =
             Some(Mutation { now: Some(Time::default()), change: Some(change), ..Mutation::default() });
-        let (request, drawn) = (self.last_request, Some(Drawn { groups: vec![0], ..Drawn::default() }));
+        let request = self.last_request;
+        let drawn = Some(Drawn { groups: vec![0], ..Drawn::default() });
         Kind::Mutate(SessionMutation {
             session,
             request,
@@ -95,7 +96,8 @@ fn a_directory_cannot_be_moved_into_itself() {
     let mut state = State::new();
     let outer = state.mutate(ONE, create(state.root, "outer", FileKind::Directory)).unwrap();
     let inner = state.mutate(ONE, create(outer, "inner", FileKind::Directory)).unwrap();
-    let (from_name, to_name) = ("outer".into(), "x".into());
+    let from_name = "outer".into();
+    let to_name = "x".into();
     let rename = Rename { from_directory: state.root, from_name, to_directory: inner, to_name, mode: 0 };
     assert_eq!(state.mutate(TWO, Asked::Rename(rename)), Err(Errno::INVAL));
 }
@@ -161,7 +163,9 @@ fn a_listing_in_pages_has_each_name_once() {
     for name in 0..2500 {
         state.mutate(ONE, create(state.root, &name.to_string(), FileKind::Fifo)).unwrap();
     }
-    let (root, mut names, mut page) = (state.inode(state.root).unwrap(), Vec::new(), Listing::default());
+    let root = state.inode(state.root).unwrap();
+    let mut names = Vec::new();
+    let mut page = Listing::default();
     while !page.complete {
         page =
             state.store.rows.read().list(&root, page.entries.last().map_or(0, |last| last.cookie)).unwrap();
@@ -208,7 +212,8 @@ fn a_created_group_goes_only_when_it_is_retiring_empty_and_not_the_last() {
 #[test]
 fn a_spare_is_named_once_and_only_by_its_session_and_a_bad_name_does_not_keep_that_from_ending() {
     let mut state = State::new();
-    let (directory, mode) = (state.root, FileKind::File as u32 | 0o640);
+    let directory = state.root;
+    let mode = FileKind::File as u32 | 0o640;
     let first = Create { directory, name: "first".into(), mode, write: true, spares: 3, ..Create::default() };
     let request = state.request(ONE, Asked::Create(first));
     let spares = state.run(request).spares;

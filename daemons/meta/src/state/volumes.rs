@@ -32,7 +32,8 @@ impl Change<'_> {
             return if is_same { Ok(()) } else { Err(Fault::Refused(Errno::EXIST, reason)) };
         }
         self.require_placeable(&spec)?;
-        (self.volume, self.now) = (self.next(Counter::Volume)?, create.now);
+        self.volume = self.next(Counter::Volume)?;
+        self.now = create.now;
         let mut root =
             self.new_inode(create.bucket, FileKind::Directory as u32 | spec.root_mode.unwrap_or(0o755))?;
         root.links = 2;

@@ -93,7 +93,8 @@ impl Change<'_> {
         require(range.end <= FILE_BYTES, Errno::FBIG)?;
         let size = if allocate.grow { inode.size.max(range.end) } else { inode.size };
         if allocate.zero || size > inode.size {
-            (inode.mtime, inode.mtime_set_at) = (self.now, self.now);
+            inode.mtime = self.now;
+            inode.mtime_set_at = self.now;
         }
         self.resize(&mut inode, size)?;
         if allocate.zero {

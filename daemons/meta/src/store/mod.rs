@@ -78,9 +78,11 @@ impl Store {
             table.insert(&keys::progress().0[..], &progress[..])?;
             Ok(())
         })?;
-        let (disk, mut rows) = (read(&self.database, ROWS)?, self.rows.write());
+        let disk = read(&self.database, ROWS)?;
+        let mut rows = self.rows.write();
         rows.unflushed.retain(|_, row| row.written_bytes > written_bytes);
-        (rows.disk, rows.flushed_bytes) = (Arc::new(disk), written_bytes);
+        rows.disk = Arc::new(disk);
+        rows.flushed_bytes = written_bytes;
         Ok(())
     }
 
@@ -126,7 +128,8 @@ impl Store {
 pub fn pages(rows: Rows, host: Arc<dyn Host>) -> BoxStream<'static, io::Result<Vec<SnapshotRow>>> {
     let rows = Arc::new(rows);
     let next = move |last: Option<Bytes>| {
-        let (rows, host) = (rows.clone(), host.clone());
+        let rows = rows.clone();
+        let host = host.clone();
         async move {
             let page = host.blocking(move || rows.page_after(last.as_ref())).await?;
             Ok(page.last().map(|row| row.key.clone()).map(|last| (page, Some(last))))
@@ -162,10 +165,12 @@ mod tests {
     #[test]
     fn scans_agree_with_a_map_across_flushes_and_roll_backs() {
         let store = Store::open(Arc::new(cpfs_disk::MemoryDisk::default()), 0).unwrap();
-        let (mut model, mut random) = (BTreeMap::new(), StdRng::seed_from_u64(1));
+        let mut model = BTreeMap::new();
+        let mut random = StdRng::seed_from_u64(1);
         for step in 1..=2000 {
-            let (mut rows, number, kept) =
-                (store.rows.write(), random.random_range(0..60), random.random_bool(0.8));
+            let mut rows = store.rows.write();
+            let number = random.random_range(0..60);
+            let kept = random.random_bool(0.8);
             let value = random.random_bool(0.6).then_some(step);
             match value {
                 Some(value) => rows.put(keys::orphan(number), &value),

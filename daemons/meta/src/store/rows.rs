@@ -119,7 +119,8 @@ impl Rows {
     /// The next rows of every kind, as they are stored. It is empty only at the end.
     pub fn page_after(&self, last: Option<&Bytes>) -> io::Result<Vec<SnapshotRow>> {
         let start = last.map_or_else(Bytes::new, |last| [&last[..], &[0]].concat().into());
-        let (mut page, mut bytes) = (Vec::new(), 0);
+        let mut page = Vec::new();
+        let mut bytes = 0;
         self.visit(start..Bytes::from_static(&[u8::MAX]), |key, value| {
             page.push(SnapshotRow { key: Bytes::copy_from_slice(key), value: Bytes::copy_from_slice(value) });
             bytes += key.len() + value.len();
@@ -139,7 +140,8 @@ impl Rows {
         }
         let mut disk = self.disk.range_owned(&start[..]..&end[..]).map_err(io::Error::other)?;
         let mut next_on_disk = || disk.next().transpose().map_err(io::Error::other);
-        let (mut below, mut unflushed) = (next_on_disk()?, self.unflushed.range(start..end).peekable());
+        let mut below = next_on_disk()?;
+        let mut unflushed = self.unflushed.range(start..end).peekable();
         loop {
             let comes_first =
                 |(key, _): &(&Bytes, _)| below.as_ref().is_none_or(|(low, _)| key[..] <= *low.value());

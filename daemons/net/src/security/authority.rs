@@ -59,7 +59,8 @@ impl SigningKey for AnyKey {
 fn parameters(name: &str, now: SystemTime, lifetime: Duration) -> CertificateParams {
     let mut parameters = CertificateParams::default();
     parameters.distinguished_name.push(DnType::CommonName, name);
-    (parameters.not_before, parameters.not_after) = ((now - CLOCK_MARGIN).into(), (now + lifetime).into());
+    parameters.not_before = (now - CLOCK_MARGIN).into();
+    parameters.not_after = (now + lifetime).into();
     parameters
 }
 
@@ -67,7 +68,8 @@ impl Authority {
     pub fn generate(realm: &str) -> Result<Self, BadCredential> {
         // No two have the same name, so a stranger's certificate is said to have an unknown issuer.
         let name = format!("{OWN_NAME} {:016x}", rand::random::<u64>());
-        let (mut parameters, key) = (parameters(&name, SystemTime::now(), 3 * LONGEST_LIFETIME), new_key()?);
+        let mut parameters = parameters(&name, SystemTime::now(), 3 * LONGEST_LIFETIME);
+        let key = new_key()?;
         parameters.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign];
         let trusted = vec![parameters.self_signed(&key)?.into()];
@@ -115,7 +117,8 @@ impl Authority {
         now: SystemTime,
         lifetime: Duration,
     ) -> Result<Credential, BadCredential> {
-        let (mut parameters, key) = (parameters("CPFS", now, lifetime.min(LONGEST_LIFETIME)), new_key()?);
+        let mut parameters = parameters("CPFS", now, lifetime.min(LONGEST_LIFETIME));
+        let key = new_key()?;
         parameters.subject_alt_names = vec![SanType::URI(identity.uri(&self.realm).try_into()?)];
         parameters.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
         parameters.key_usages = vec![KeyUsagePurpose::DigitalSignature];

@@ -32,9 +32,10 @@ impl Credential {
 
     pub fn parse(text: &str) -> Result<Self, BadCredential> {
         let (key, mut trusted) = read_pem(text)?;
-        let (pem, certificate) = (write_pem(&key, &trusted).into(), trusted.remove(0));
-        let (claims, mut roots) =
-            (Claims::of(&certificate).ok_or(BadCredential::Unknown)?, RootCertStore::empty());
+        let pem = write_pem(&key, &trusted).into();
+        let certificate = trusted.remove(0);
+        let claims = Claims::of(&certificate).ok_or(BadCredential::Unknown)?;
+        let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(trusted.iter().cloned());
         let roots = Arc::new(roots);
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), PROVIDER.clone()).build();
@@ -47,7 +48,8 @@ impl Credential {
             .with_root_certificates(roots)
             .with_client_auth_cert(vec![certificate.clone()], key)?;
         // A resumed session would not have its certificate checked again.
-        (as_server.send_tls13_tickets, as_caller.resumption) = (0, Resumption::disabled());
+        as_server.send_tls13_tickets = 0;
+        as_caller.resumption = Resumption::disabled();
         Ok(Self {
             pem,
             trusted: trusted.into(),
@@ -76,10 +78,8 @@ impl Credential {
 
     pub(super) fn verify_as_server(&self) -> Result<(), rustls::Error> {
         let failed = |error: &dyn std::error::Error| rustls::Error::General(error.to_string());
-        let (mut roots, own) = (
-            RootCertStore::empty(),
-            CertificateDer::from_pem_slice(self.pem.as_bytes()).map_err(|it| failed(&it))?,
-        );
+        let mut roots = RootCertStore::empty();
+        let own = CertificateDer::from_pem_slice(self.pem.as_bytes()).map_err(|it| failed(&it))?;
         roots.add_parsable_certificates(self.trusted.iter().cloned());
         let verifier = WebPkiServerVerifier::builder_with_provider(roots.into(), PROVIDER.clone())
             .build()

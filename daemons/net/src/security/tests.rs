@@ -10,7 +10,8 @@ fn authority() -> Authority {
 
 #[test]
 fn a_credential_says_who_it_is_for_and_is_due_after_a_third_of_its_life() {
-    let (authority, now) = (Authority::parse(&authority().to_text()).unwrap(), SystemTime::now());
+    let authority = Authority::parse(&authority().to_text()).unwrap();
+    let now = SystemTime::now();
     for identity in
         [Identity::Administrator, Identity::Server, Identity::Client { root: u64::MAX, read_only: true }]
     {
@@ -24,8 +25,8 @@ fn a_credential_says_who_it_is_for_and_is_due_after_a_third_of_its_life() {
 
 #[test]
 fn a_file_of_the_wrong_kind_is_refused_without_being_quoted() {
-    let (ca, server) =
-        (authority().to_text(), authority().issue(Identity::Server, SystemTime::now(), HOUR).unwrap());
+    let ca = authority().to_text();
+    let server = authority().issue(Identity::Server, SystemTime::now(), HOUR).unwrap();
     let (certificates, key) = server.pem().split_at(server.pem().find("-----BEGIN PRIVATE").unwrap());
     let other_key = &ca[ca.find("-----BEGIN PRIVATE").unwrap()..];
     let complaints = [

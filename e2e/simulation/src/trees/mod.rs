@@ -85,8 +85,9 @@ impl<'a> Visit<'a> {
     /// In order, without the dots.
     pub async fn list(&self, directory: u64) -> Result<Vec<Bytes>, Errno> {
         let client = &self.mount.client;
-        let (handle, mut names, mut after) =
-            (client.open(directory, Access { read: false, write: false })?.handle, Vec::new(), 0);
+        let handle = client.open(directory, Access { read: false, write: false })?.handle;
+        let mut names = Vec::new();
+        let mut after = 0;
         loop {
             let page = self.mounts.call(self.mount, client.list(handle, after)).await?;
             let Some(last) = page.entries().last() else { break };
@@ -100,7 +101,8 @@ impl<'a> Visit<'a> {
     }
 
     async fn survey(&self, top: &str) -> Result<BTreeMap<Path, Attributes>, Errno> {
-        let (mut found, mut unread) = (BTreeMap::new(), vec![(Path::new(), self.resolve(top, &[]).await?)]);
+        let mut found = BTreeMap::new();
+        let mut unread = vec![(Path::new(), self.resolve(top, &[]).await?)];
         while let Some((path, attributes)) = unread.pop() {
             if FileKind::of_mode(attributes.mode) == Some(FileKind::Directory) {
                 for name in self.list(attributes.inode).await? {
@@ -117,15 +119,16 @@ impl<'a> Visit<'a> {
 
     /// Returns the inode that it made, or 0.
     async fn make(&self, top: &str, change: &Change) -> Result<u64, Errno> {
-        let (client, mount) = (&self.mount.client, self.mount);
+        let client = &self.mount.client;
+        let mount = self.mount;
         match change {
             Change::Create(path, kind) => {
                 let (directory, name) = self.place(top, path).await?;
                 return self.create(directory, name, *kind).await;
             }
             Change::Link(from, to) => {
-                let (inode, (directory, name)) =
-                    (self.resolve(top, from).await?.inode, self.place(top, to).await?);
+                let inode = self.resolve(top, from).await?.inode;
+                let (directory, name) = self.place(top, to).await?;
                 self.hold(client.link(inode, directory, name)).await?;
             }
             Change::Remove(path, as_directory) => {
@@ -134,8 +137,8 @@ impl<'a> Visit<'a> {
                 self.mounts.call(mount, client.sync_names(directory)).await?;
             }
             Change::Rename(from, to, mode) => {
-                let ((from_directory, from_name), (to_directory, to_name)) =
-                    (self.place(top, from).await?, self.place(top, to).await?);
+                let (from_directory, from_name) = self.place(top, from).await?;
+                let (to_directory, to_name) = self.place(top, to).await?;
                 let rename =
                     Rename { from_directory, from_name, to_directory, to_name, mode: (*mode).into() };
                 self.mounts.call(mount, client.rename(rename)).await?;
@@ -168,7 +171,8 @@ impl<'a> Visit<'a> {
         self.mounts.activity.notify_waiters();
         match (self.make(&tree.name, &change).await, expected) {
             (Ok(inode), Ok(model)) => {
-                (tree.model, tree.attempted) = (model, None);
+                tree.model = model;
+                tree.attempted = None;
                 tree.model
                     .values_mut()
                     .filter(|thing| thing.inode == 0)
@@ -249,7 +253,8 @@ pub async fn grow_trees(number: usize, mounts: &Mounts) -> Vec<Tree> {
         // Directories split most while they are young.
         for _ in (0..60).take_while(|_| !mounts.is_over.get()) {
             pause(0..one_of(&[5, 5, 600])).await;
-            let (mount, began) = (mounts.any().await, Instant::now());
+            let mount = mounts.any().await;
+            let began = Instant::now();
             let visit = Visit::new(&mount, mounts);
             // Another may have moved what was found there.
             let crossed = if one_in(12) {

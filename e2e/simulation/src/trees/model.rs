@@ -96,7 +96,8 @@ impl Change {
 }
 
 fn renamed(mut model: Model, from: &Path, to: &Path, exchanges: bool) -> Result<Model, Errno> {
-    let (moved, target) = (*model.get(from).ok_or(Errno::NOENT)?, model.get(to).copied());
+    let moved = *model.get(from).ok_or(Errno::NOENT)?;
+    let target = model.get(to).copied();
     require(!exchanges || target.is_some(), Errno::NOENT)?;
     if target == Some(moved) {
         return Ok(model);

@@ -123,10 +123,12 @@ impl Group {
         beat: HeartbeatRequest,
         now: Instant,
     ) -> Result<Option<(Roster, Duration)>, Status> {
-        let (record, name) = (&self.record, format!("data-{}-{role}", self.record.id));
+        let record = &self.record;
+        let name = format!("data-{}-{role}", self.record.id);
         let refuse = |reason: String| Err(Status::failed_precondition(reason));
         let condition = beat.condition.clone().unwrap_or_default();
-        let (known, commits) = (condition.roster.unwrap_or_default(), self.commits(role));
+        let known = condition.roster.unwrap_or_default();
+        let commits = self.commits(role);
         let seat = &mut self.seats[role.index()];
         match record.disks.get(role.index()) {
             _ if record.restored => {}
@@ -188,8 +190,8 @@ impl Group {
 
     /// The roster under which an administrator gives up what is on the seats that have no current disk.
     pub fn after_loss(&self, now: Instant) -> Result<SetRoster, Status> {
-        let (mut roster, id) =
-            (Roster { epoch: self.record.epoch + 1, ..self.record.roster() }, self.record.id);
+        let mut roster = Roster { epoch: self.record.epoch + 1, ..self.record.roster() };
+        let id = self.record.id;
         for (role, seat) in (0..).zip(&self.seats) {
             match (seat.empty_disk(now), roster.disks.get_mut(role as usize)) {
                 (Some(_), _) if now < seat.leased_until => {
@@ -308,14 +310,16 @@ impl Group {
         }
         let absence = next.absence.as_mut().filter(|_| self.record.lost.is_empty())?;
         let role = Role::new(absence.role)?;
-        let (seat, is_sound) = (self.seat(role), self.is_sound_without(role, now));
+        let seat = self.seat(role);
+        let is_sound = self.is_sound_without(role, now);
         if absence.is_back {
             let condition = &seat.heard_within(FRESH, now)?.condition;
             let is_done = condition.has_caught_up && condition.roster.as_ref()?.epoch == self.record.epoch;
             return is_done.then_some(Roster { absence: None, ..next });
         }
         if let Some(empty) = seat.empty_disk(now) {
-            (absence.since, absence.commits) = (next.epoch, 0);
+            absence.since = next.epoch;
+            absence.commits = 0;
             next.disks[role.index()].clone_from(&empty.heartbeat.disk_uuid);
             return is_sound.then_some(next);
         }
@@ -343,9 +347,11 @@ mod tests {
     #[test]
     fn a_deaf_server_is_declared_out_however_seldom_its_heartbeats_come() {
         for ticks_apart in [5, 16, 25, 36] {
-            let (start, disks) = (Instant::now(), vec![String::new(); Role::COUNT]);
+            let start = Instant::now();
+            let disks = vec![String::new(); Role::COUNT];
             let mut group = Group::new(GroupRecord { disks, ..GroupRecord::default() }, start);
-            let (deaf, tick) = (Role::new(3).unwrap(), Duration::from_millis(100));
+            let deaf = Role::new(3).unwrap();
+            let tick = Duration::from_millis(100);
             let change = (0..100).find_map(|number: u32| {
                 for role in Role::all().filter(|role| *role != deaf || number.is_multiple_of(ticks_apart)) {
                     let unreachable =

@@ -38,14 +38,17 @@ impl Group {
     pub fn status(&self, now: Instant) -> GroupStatus {
         let GroupRecord { id, uuid, name, pool, epoch, .. } = self.record.clone();
         let server = |role: Role| {
-            let (seat, name) = (self.seat(role), format!("data-{id}-{role}"));
-            let (empty, heard) = (seat.empty_disk(now), seat.heard_within(SILENCE, now));
+            let seat = self.seat(role);
+            let name = format!("data-{id}-{role}");
+            let empty = seat.empty_disk(now);
+            let heard = seat.heard_within(SILENCE, now);
             let report = empty.or(seat.report.as_ref());
             let ServerCondition { used_bytes, free_bytes, rebuild, .. } =
                 report.map(|it| it.condition.clone()).unwrap_or_default();
-            let (address, stale) =
-                (report.map(|it| it.heartbeat.address.clone()), empty.is_some() || self.is_stale(role, now));
-            let (up, rebuild) = (empty.or(heard).is_some(), rebuild.filter(|_| stale && heard.is_some()));
+            let address = report.map(|it| it.heartbeat.address.clone());
+            let stale = empty.is_some() || self.is_stale(role, now);
+            let up = empty.or(heard).is_some();
+            let rebuild = rebuild.filter(|_| stale && heard.is_some());
             DataServerStatus {
                 name,
                 up,
