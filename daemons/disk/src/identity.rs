@@ -9,23 +9,24 @@ use std::sync::Arc;
 use cpfs_layout::levels;
 use serde::{Deserialize, Serialize};
 
-use crate::{Disk, LocalDisk};
+use crate::disk::{Disk, replace_file};
+use crate::local::LocalDisk;
 
-/// The newest that this program can open.
+/// The newest format that this program can open.
 const FORMAT_VERSION: u32 = levels::NEWEST;
 const FILE: &str = "identity.json";
 const DRAFT: &str = "identity.json.new";
 const FILE_BYTES: usize = 64 << 10;
 
-/// A place in a cluster.
+/// A server's place in a cluster. One disk at a time fills it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "lowercase")]
-pub enum Seat {
+pub enum Slot {
     Meta { shard: u32, replica: u32 },
     Data { group: u32, role: u32 },
 }
 
-impl fmt::Display for Seat {
+impl fmt::Display for Slot {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Meta { shard, replica } => write!(formatter, "meta-{shard}-{replica}"),
@@ -34,13 +35,14 @@ impl fmt::Display for Seat {
     }
 }
 
+/// The content of `identity.json`: which disk this is, and of which slot and cluster.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Identity {
     /// The newest feature level that anything in the directory may be of.
     version: u32,
     #[serde(flatten)]
-    seat: Seat,
+    slot: Slot,
     pub disk_uuid: String,
     /// Empty until the server has joined a cluster.
     pub cluster: String,
@@ -48,6 +50,7 @@ pub struct Identity {
     pub group_uuid: String,
 }
 
+/// The reason why a server cannot use a directory.
 #[derive(Debug, thiserror::Error)]
 pub enum DirectoryError {
     #[error("cannot use {0:?}: {1}; give the server a directory that it can write to")]
@@ -63,53 +66,60 @@ pub enum DirectoryError {
     #[error("{0:?} cannot be raised to feature level {1}, which this program lacks; upgrade CPFS")]
     UnknownLevel(PathBuf, u32),
     #[error("{0:?} belongs to {1}, not {2}; start {1} with it, or choose another directory")]
-    OtherSeat(PathBuf, Seat, Seat),
+    OtherSeat(PathBuf, Slot, Slot),
 }
 
+/// A server's directory, opened and checked against its slot.
 pub struct Directory {
-    /// For messages.
+    /// Where it is. Only messages use this.
     pub path: PathBuf,
     pub disk: Arc<dyn Disk>,
     pub identity: Identity,
 }
 
 impl Directory {
-    /// Takes a directory that is this seat's, or absent, or empty. Any other is left untouched.
+    /// Takes a directory that is this slot's, or absent, or empty. Any other is left untouched.
     ///
     /// It is locked for as long as its `disk` lives.
-    pub fn claim(path: &Path, seat: Seat, new_disk_uuid: String) -> Result<Self, DirectoryError> {
+    pub fn claim(path: &Path, slot: Slot, new_disk_uuid: String) -> Result<Self, DirectoryError> {
         let unusable = |error| DirectoryError::Unusable(path.to_owned(), error);
         if !path.exists() {
             fs::create_dir_all(path).map_err(unusable)?;
-            File::open(path.join("..")).and_then(|parent| parent.sync_all()).map_err(unusable)?;
+            let parent = File::open(path.join("..")).map_err(unusable)?;
+            parent.sync_all().map_err(unusable)?;
         }
         let disk = LocalDisk::new(path.to_owned()).map_err(unusable)?;
         disk.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => DirectoryError::InUse(path.to_owned()),
             TryLockError::Error(error) => unusable(error),
         })?;
-        Self::on(Arc::new(disk), path, seat, new_disk_uuid)
+        Self::on(Arc::new(disk), path, slot, new_disk_uuid)
     }
 
-    /// Likewise, on a disk that nobody else uses.
+    /// Takes a directory as [`Self::claim`] does, but on a disk that nobody else uses, and so with no lock.
     pub fn on(
         disk: Arc<dyn Disk>,
         path: &Path,
-        seat: Seat,
+        slot: Slot,
         disk_uuid: String,
     ) -> Result<Self, DirectoryError> {
         let unusable = |error| DirectoryError::Unusable(path.to_owned(), error);
         if let Some(file) = disk.open(FILE).map_err(unusable)? {
-            let identity = parse(path, &file.read(0, FILE_BYTES).map_err(unusable)?, seat)?;
+            let identity = parse(path, &file.read(0, FILE_BYTES).map_err(unusable)?, slot)?;
             return Ok(Self { path: path.to_owned(), disk, identity });
         }
         let is_foreign = |name: &String| name != "lost+found" && name != DRAFT;
         if let Some(name) = disk.list("").map_err(unusable)?.into_iter().find(is_foreign) {
             return Err(DirectoryError::Foreign(path.to_owned(), name));
         }
-        let (cluster, group_uuid) = Default::default();
         // The cluster that it joins may be at any level, and an earlier release may yet come back.
-        let identity = Identity { version: levels::FIRST, seat, disk_uuid, cluster, group_uuid };
+        let identity = Identity {
+            version: levels::FIRST,
+            slot,
+            disk_uuid,
+            cluster: String::new(),
+            group_uuid: String::new(),
+        };
         let directory = Self { path: path.to_owned(), disk, identity };
         directory.save()?;
         Ok(directory)
@@ -130,27 +140,25 @@ impl Directory {
             return Err(DirectoryError::UnknownLevel(self.path.clone(), level));
         }
         self.identity.version = level;
-        self.save().inspect_err(|_| self.identity.version = before)?;
+        if let Err(error) = self.save() {
+            self.identity.version = before;
+            return Err(error);
+        }
         tracing::info!(level, "raised the directory's feature level; earlier releases now refuse it");
         Ok(())
     }
 
     /// Makes the identity durable, whole or not at all.
     pub fn save(&self) -> Result<(), DirectoryError> {
-        let save = || {
-            let draft = self.disk.create(DRAFT)?;
-            draft.set_length(0)?;
-            draft.write(0, &serde_json::to_vec_pretty(&self.identity)?)?;
-            draft.sync()?;
-            self.disk.rename(DRAFT, FILE)?;
-            self.disk.sync_folder("")
-        };
-        save().map_err(|error| DirectoryError::Unusable(self.path.clone(), error))
+        replace_file(&*self.disk, DRAFT, FILE, |draft| {
+            draft.write(0, &serde_json::to_vec_pretty(&self.identity)?)
+        })
+        .map_err(|error| DirectoryError::Unusable(self.path.clone(), error))
     }
 }
 
-fn parse(path: &Path, text: &[u8], seat: Seat) -> Result<Identity, DirectoryError> {
-    // The version is read alone first, since a later format may change every other field.
+fn parse(path: &Path, text: &[u8], slot: Slot) -> Result<Identity, DirectoryError> {
+    /// The version alone. It is read first, since a later format may change every other field.
     #[derive(Deserialize)]
     struct Versioned {
         version: u32,
@@ -160,33 +168,40 @@ fn parse(path: &Path, text: &[u8], seat: Seat) -> Result<Identity, DirectoryErro
     if version > FORMAT_VERSION {
         return Err(DirectoryError::Newer(path.to_owned(), version));
     }
-    match serde_json::from_slice::<Identity>(text).map_err(damaged)? {
-        identity if identity.seat == seat => Ok(identity),
-        identity => Err(DirectoryError::OtherSeat(path.to_owned(), identity.seat, seat)),
+    let identity: Identity = serde_json::from_slice(text).map_err(damaged)?;
+    if identity.slot != slot {
+        return Err(DirectoryError::OtherSeat(path.to_owned(), identity.slot, slot));
     }
+    Ok(identity)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    const SEAT: Seat = Seat::Data { group: 1, role: 2 };
+    const SLOT: Slot = Slot::Data { group: 1, role: 2 };
 
     #[test]
-    fn a_directory_keeps_its_identity_and_admits_one_server_of_its_own_seat() {
+    fn a_directory_keeps_its_identity_and_admits_one_server_of_its_own_slot() {
         let root = tempfile::tempdir().unwrap();
         fs::create_dir(root.path().join("lost+found")).unwrap();
-        let claim = |seat, uuid: &str| Directory::claim(root.path(), seat, uuid.to_owned());
-        let first = claim(SEAT, "first").unwrap();
-        assert!(matches!(claim(SEAT, "second"), Err(DirectoryError::InUse(_))));
+        let claim = |slot, uuid: &str| Directory::claim(root.path(), slot, uuid.to_owned());
+        let first = claim(SLOT, "first").unwrap();
+        assert!(matches!(claim(SLOT, "second"), Err(DirectoryError::InUse(_))));
         drop(first);
-        assert!(matches!(claim(Seat::Data { group: 1, role: 3 }, ""), Err(DirectoryError::OtherSeat(..))));
-        assert_eq!(claim(SEAT, "second").unwrap().identity.disk_uuid, "first");
+        assert!(matches!(claim(Slot::Data { group: 1, role: 3 }, ""), Err(DirectoryError::OtherSeat(..))));
+        assert_eq!(claim(SLOT, "second").unwrap().identity.disk_uuid, "first");
+    }
+
+    #[test]
+    fn a_slot_keeps_its_stored_and_printed_forms() {
+        assert_eq!(serde_json::to_string(&SLOT).unwrap(), r#"{"kind":"data","group":1,"role":2}"#);
+        assert_eq!(SLOT.to_string(), "data-1-2");
     }
 
     #[test]
     fn a_level_is_raised_only_once_that_is_durable_and_is_never_lowered() {
-        let open = |disk| Directory::on(disk, Path::new(""), SEAT, String::new()).unwrap();
+        let open = |disk| Directory::on(disk, Path::new(""), SLOT, String::new()).unwrap();
         let disk = Arc::new(crate::MemoryDisk::default());
         let mut directory = open(disk.clone());
         assert_eq!(directory.level(), 1);
@@ -210,7 +225,7 @@ mod tests {
         for (name, content, complaint) in cases {
             let root = tempfile::tempdir().unwrap();
             fs::write(root.path().join(name), content).unwrap();
-            let error = Directory::claim(root.path(), SEAT, String::new()).err().unwrap();
+            let error = Directory::claim(root.path(), SLOT, String::new()).err().unwrap();
             assert!(error.to_string().contains(complaint), "{error}");
             assert_eq!(fs::read_dir(root.path()).unwrap().count(), 1);
             assert_eq!(fs::read_to_string(root.path().join(name)).unwrap(), content);

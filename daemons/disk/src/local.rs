@@ -11,11 +11,12 @@ use rustix::buffer::spare_capacity;
 use rustix::fs::{FallocateFlags, Mode, OFlags, SeekFrom};
 use rustix::io::Errno;
 
-use crate::{Disk, DiskFile};
+use crate::disk::{Disk, DiskFile};
 
+/// A [`Disk`] that is a directory of the local filesystem.
 pub struct LocalDisk {
     root: PathBuf,
-    /// Open from the start, because `syncfs` reports only errors later than the opening.
+    /// The directory. It is open from the start, because `syncfs` reports only errors later than the opening.
     handle: File,
 }
 
@@ -24,18 +25,19 @@ impl LocalDisk {
         Ok(Self { handle: File::open(&root)?, root })
     }
 
-    /// The lock lasts as long as this does.
+    /// Locks the directory for as long as this disk lives.
     pub(crate) fn try_lock(&self) -> Result<(), TryLockError> {
         self.handle.try_lock()
     }
 
-    fn open_file(&self, name: &str, create: bool) -> io::Result<Box<dyn DiskFile>> {
-        let flags = OFlags::RDWR | OFlags::CLOEXEC | if create { OFlags::CREATE } else { OFlags::empty() };
+    fn open_file(&self, name: &str, extra_flags: OFlags) -> io::Result<Box<dyn DiskFile>> {
+        let flags = OFlags::RDWR | OFlags::CLOEXEC | extra_flags;
         let open = || rustix::fs::openat(&self.handle, name, flags, Mode::from_raw_mode(0o660));
         Ok(Box::new(File::from(rustix::io::retry_on_intr(open)?)))
     }
 }
 
+/// Turns the error for a missing file into `None`.
 fn found<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
@@ -45,14 +47,14 @@ fn found<T>(result: io::Result<T>) -> io::Result<Option<T>> {
 
 impl Disk for LocalDisk {
     fn open(&self, name: &str) -> io::Result<Option<Box<dyn DiskFile>>> {
-        found(self.open_file(name, false))
+        found(self.open_file(name, OFlags::empty()))
     }
 
     fn create(&self, name: &str) -> io::Result<Box<dyn DiskFile>> {
-        match (self.open_file(name, true), name.split_once('/')) {
+        match (self.open_file(name, OFlags::CREATE), name.split_once('/')) {
             (Err(error), Some((folder, _))) if error.kind() == ErrorKind::NotFound => {
                 fs::create_dir(self.root.join(folder))?;
-                self.open_file(name, true)
+                self.open_file(name, OFlags::CREATE)
             }
             (opened, _) => opened,
         }
@@ -75,7 +77,10 @@ impl Disk for LocalDisk {
     }
 
     fn sync_folder(&self, folder: &str) -> io::Result<()> {
-        found(File::open(self.root.join(folder)))?.map_or(Ok(()), |folder| folder.sync_all())
+        match found(File::open(self.root.join(folder)))? {
+            Some(folder) => folder.sync_all(),
+            None => Ok(()),
+        }
     }
 
     fn sync_everything(&self) -> io::Result<()> {
@@ -124,9 +129,13 @@ impl DiskFile for File {
         }
         let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
         match rustix::fs::fallocate(self, punch, range.start, range.end - range.start) {
-            Err(Errno::OPNOTSUPP) => range.clone().step_by(BLOCK_BYTES).try_for_each(|offset| {
-                self.write_all_at(&[0; BLOCK_BYTES][..BLOCK_BYTES.min((range.end - offset) as usize)], offset)
-            }),
+            Err(Errno::OPNOTSUPP) => {
+                for offset in range.clone().step_by(BLOCK_BYTES) {
+                    let length = BLOCK_BYTES.min((range.end - offset) as usize);
+                    self.write_all_at(&[0; BLOCK_BYTES][..length], offset)?;
+                }
+                Ok(())
+            }
             punched => Ok(punched?),
         }
     }

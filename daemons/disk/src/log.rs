@@ -10,7 +10,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use cpfs_layout::checksum::{crc32c, is_zero};
 
-use crate::{Disk, DiskFile};
+use crate::disk::{Disk, DiskFile};
 
 const MAGIC: &[u8; 3] = b"CPL";
 const VERSION: u8 = 1;
@@ -18,14 +18,25 @@ const HEADER_BYTES: usize = 12;
 /// Syncing bytes that overwrite zeros needs no commit of the local filesystem's own journal.
 const ZEROS_AHEAD_BYTES: usize = 256 << 10;
 
+/// A write-ahead log that is open for appending.
 pub struct Log {
     disk: Arc<dyn Disk>,
     folder: &'static str,
+    /// The first segment's number. Every segment from it to `newest` exists.
     oldest: u64,
     newest: u64,
+    /// The newest segment.
     file: Box<dyn DiskFile>,
+    /// Where the next record goes in `file`. All that is before it is durable.
     end: u64,
+    /// How far `file` has been written, with zeros past `end`. It is never less than `end`.
     zeroed_end: u64,
+}
+
+/// A record whose checksum is right.
+struct Record {
+    version: u8,
+    bytes: Bytes,
 }
 
 impl Log {
@@ -38,15 +49,17 @@ impl Log {
         let found = segments(&*disk, folder)?;
         let oldest = found.first().copied().unwrap_or(1);
         let newest = found.last().copied().unwrap_or(1);
-        let damaged = |segment: u64, what: String| {
+        let damaged = |segment: u64, what: &str| {
             io::Error::new(io::ErrorKind::InvalidData, format!("{} {what}", segment_name(folder, segment)))
         };
         let mut records = Vec::new();
         let mut end = 0;
         let mut last_frame = Bytes::new();
         for (segment, expected) in found.into_iter().zip(oldest..) {
-            let file = disk.open(&segment_name(folder, segment))?.filter(|_| segment == expected);
-            let file = file.ok_or_else(|| damaged(expected, "is missing".to_owned()))?;
+            let file = match disk.open(&segment_name(folder, segment))? {
+                Some(file) if segment == expected => file,
+                _ => return Err(damaged(expected, "is missing")),
+            };
             let bytes = Bytes::from(file.read(0, file.length()? as usize)?);
             end = 0;
             last_frame = Bytes::new();
@@ -55,15 +68,15 @@ impl Log {
                 end += HEADER_BYTES + record.len();
                 records.push(record);
             }
-            // It must not be taken for a torn record, and dropped.
-            if any_record_at(&bytes, segment, end).is_some_and(|(version, _)| version > VERSION) {
-                return Err(damaged(segment, "has a newer format; upgrade CPFS".to_owned()));
+            // A record of a later version must not be taken for a torn one, and dropped.
+            if any_record_at(&bytes, segment, end).is_some_and(|record| record.version > VERSION) {
+                return Err(damaged(segment, "has a newer format; upgrade CPFS"));
             }
             let goes_on = || (end..bytes.len()).any(|offset| record_at(&bytes, segment, offset).is_some());
             // Earlier segments are discarded only once this one's first record is durable.
             let lacks_first = end == 0 && segment == oldest && segment > 1;
             if lacks_first || (!is_zero(&bytes[end..]) && (segment != newest || goes_on())) {
-                return Err(damaged(segment, format!("is damaged at byte {end}")));
+                return Err(damaged(segment, &format!("is damaged at byte {end}")));
             }
         }
         // The last record may be readable and yet not durable. If its sync failed, the kernel has
@@ -80,12 +93,13 @@ impl Log {
 
     /// Returns once the record is durable. After an error the log must not be used again.
     pub fn append(&mut self, record: &[u8]) -> io::Result<()> {
+        debug_assert!(self.end <= self.zeroed_end, "a log's records lie within what it has written");
         let length = u32::try_from(record.len()).map_err(io::Error::other)?;
         let sum = checksum(self.newest, self.end, record) ^ u32::from(VERSION);
         let mut frame = [MAGIC, &[VERSION][..], &length.to_le_bytes(), &sum.to_le_bytes(), record].concat();
         let end = self.end + frame.len() as u64;
         if end > self.zeroed_end && record.len() < ZEROS_AHEAD_BYTES {
-            // A new segment's share starts small, since it may not last.
+            // A new segment gets few zeros at first, since it may not last.
             frame.extend_from_slice(&vec![0; ZEROS_AHEAD_BYTES.min(end as usize * 4)]);
         }
         self.file.write(self.end, &frame)?;
@@ -106,6 +120,7 @@ impl Log {
         Ok(self.newest)
     }
 
+    /// Removes the segments before this one. The newest always stays.
     pub fn discard_before(&mut self, segment: u64) -> io::Result<()> {
         while self.oldest < segment.min(self.newest) {
             // One at a time, so that a power cut cannot bring back a segment without its successor.
@@ -116,6 +131,7 @@ impl Log {
         Ok(())
     }
 
+    /// The bytes of records in the newest segment.
     pub fn segment_bytes(&self) -> u64 {
         self.end
     }
@@ -134,18 +150,23 @@ fn checksum(segment: u64, offset: u64, record: &[u8]) -> u32 {
     crc32c([segment, offset, record.len() as u64].map(u64::to_le_bytes).as_flattened()) ^ crc32c(record)
 }
 
+/// The bytes of the record at an offset, if it is whole and of this version.
 fn record_at(bytes: &Bytes, segment: u64, offset: usize) -> Option<Bytes> {
-    any_record_at(bytes, segment, offset).filter(|(version, _)| *version == VERSION).map(|(_, record)| record)
+    any_record_at(bytes, segment, offset)
+        .filter(|record| record.version == VERSION)
+        .map(|record| record.bytes)
 }
 
-/// With its version, which the checksum covers.
-fn any_record_at(bytes: &Bytes, segment: u64, offset: usize) -> Option<(u8, Bytes)> {
+/// The record at an offset, if it is whole, of any version. The checksum covers the version.
+fn any_record_at(bytes: &Bytes, segment: u64, offset: usize) -> Option<Record> {
     let (version, rest) = bytes.get(offset..)?.strip_prefix(MAGIC)?.split_first()?;
     let (length, rest) = rest.split_first_chunk()?;
     let (sum, rest) = rest.split_first_chunk()?;
     let record = rest.get(..u32::from_le_bytes(*length) as usize)?;
-    (u32::from_le_bytes(*sum) == checksum(segment, offset as u64, record) ^ u32::from(*version))
-        .then(|| (*version, bytes.slice_ref(record)))
+    if u32::from_le_bytes(*sum) != checksum(segment, offset as u64, record) ^ u32::from(*version) {
+        return None;
+    }
+    Some(Record { version: *version, bytes: bytes.slice_ref(record) })
 }
 
 #[cfg(test)]
@@ -161,7 +182,9 @@ mod tests {
     fn log_of(records: &[&str]) -> (Arc<MemoryDisk>, Log) {
         let disk = Arc::new(MemoryDisk::default());
         let (mut log, _) = Log::open(disk.clone(), "log").unwrap();
-        records.iter().for_each(|record| log.append(record.as_bytes()).unwrap());
+        for record in records {
+            log.append(record.as_bytes()).unwrap();
+        }
         (disk, log)
     }
 

@@ -9,45 +9,65 @@ use std::sync::Arc;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use rand::{Rng, RngExt};
 
-use crate::{Disk, DiskFile};
+use crate::disk::{Disk, DiskFile};
 
 const SIZE_BYTES: u64 = 1 << 40;
 const SECTOR_BYTES: usize = 512;
 const PAGE_BYTES: usize = 4096;
 
-/// What goes wrong once a number of changes and syncs have been made.
+/// A failure that strikes one change or sync, after a set number of them have been made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
-    /// That one and every later call fails, as when the machine stops in the middle of its work.
+    /// That call and every later one fails, as when the machine stops in the middle of its work.
     Halt,
-    /// That one fails. If it is a sync, the pages stay readable and no later sync writes them.
+    /// That call fails. If it is a sync, the pages stay readable and no later sync writes them.
     Error,
 }
 
-#[derive(Clone, Default)]
-struct Content {
-    current: Vec<u8>,
-    durable: Vec<u8>,
-    dirty_pages: BTreeSet<usize>,
-    /// Bytes that are read wrong, or with `true` not at all, until they are next written.
-    flaws: BTreeMap<usize, bool>,
+/// A defect of one byte. It lasts until the byte is next written.
+#[derive(Clone, Copy)]
+enum Flaw {
+    ReadsWrong,
+    Unreadable,
 }
 
+/// One file's bytes.
+#[derive(Clone, Default)]
+struct Content {
+    /// What a read sees.
+    current: Vec<u8>,
+    /// What has reached the disk.
+    durable: Vec<u8>,
+    dirty_pages: BTreeSet<usize>,
+    /// The defects, by offset.
+    flaws: BTreeMap<usize, Flaw>,
+}
+
+/// The whole disk, which its open files share.
 #[derive(Clone, Default)]
 struct State {
+    /// Each file's bytes, by a number that is never reused.
     files: BTreeMap<u64, Content>,
     last_file: u64,
+    /// The names that a lookup sees, with their files' numbers.
     current: BTreeMap<String, u64>,
+    /// The names that have reached the disk.
     durable: BTreeMap<String, u64>,
+    /// The next fault, and how many changes succeed before it.
     fault: Option<(u32, Fault)>,
     is_halted: bool,
     is_full: bool,
 }
 
+/// A [`Disk`] in memory, whose faults a test chooses.
 #[derive(Default)]
 pub struct MemoryDisk(Arc<Mutex<State>>);
 
-struct MemoryFile(Arc<Mutex<State>>, u64);
+/// An open file of a [`MemoryDisk`].
+struct MemoryFile {
+    state: Arc<Mutex<State>>,
+    number: u64,
+}
 
 fn failure() -> io::Error {
     rustix::io::Errno::IO.into()
@@ -86,6 +106,7 @@ impl State {
         if self.is_halted { Err(failure()) } else { Ok(()) }
     }
 
+    /// Counts one change or sync, and fails it if a fault is due.
     fn change(&mut self) -> io::Result<()> {
         self.check()?;
         match self.fault.take() {
@@ -93,15 +114,21 @@ impl State {
                 self.is_halted = fault == Fault::Halt;
                 return Err(failure());
             }
-            fault => self.fault = fault.map(|(changes, fault)| (changes - 1, fault)),
+            Some((changes, fault)) => self.fault = Some((changes - 1, fault)),
+            None => {}
         }
         Ok(())
     }
 
     fn sync(&mut self, files: Vec<u64>) -> io::Result<()> {
         let result = self.change();
-        for file in files.into_iter().filter(|_| !self.is_halted) {
-            self.files.entry(file).and_modify(|content| content.write_back(|| result.is_ok()));
+        if self.is_halted {
+            return result;
+        }
+        for file in files {
+            if let Some(content) = self.files.get_mut(&file) {
+                content.write_back(|| result.is_ok());
+            }
         }
         result
     }
@@ -123,9 +150,10 @@ impl MemoryDisk {
         let mut survivors = BTreeMap::new();
         for name in current.keys().chain(durable.keys()).collect::<BTreeSet<_>>() {
             let is_kept = if folder_of(name).is_empty() { keeps_root } else { random.random() };
-            survivors.extend(
-                if is_kept { &*current } else { &*durable }.get(name).map(|file| (name.clone(), *file)),
-            );
+            let names = if is_kept { &*current } else { &*durable };
+            if let Some(file) = names.get(name) {
+                survivors.insert(name.clone(), *file);
+            }
         }
         files.retain(|file, _| survivors.values().any(|survivor| survivor == file));
         for content in files.values_mut() {
@@ -139,6 +167,7 @@ impl MemoryDisk {
         disk
     }
 
+    /// Lets this many more changes and syncs succeed, and gives the next one the fault.
     pub fn fail_after(&self, changes: u32, fault: Fault) {
         self.0.lock().fault = Some((changes, fault));
     }
@@ -160,7 +189,8 @@ impl MemoryDisk {
     pub fn spoil(&self, name: &str, offset: u64, is_unreadable: bool) {
         let State { files, current, .. } = &mut *self.0.lock();
         if let Some(content) = current.get(name).and_then(|file| files.get_mut(file)) {
-            content.flaws.insert(offset as usize, is_unreadable);
+            let flaw = if is_unreadable { Flaw::Unreadable } else { Flaw::ReadsWrong };
+            content.flaws.insert(offset as usize, flaw);
         }
     }
 
@@ -169,7 +199,13 @@ impl MemoryDisk {
         let mut state = self.0.lock();
         state.fault = None;
         state.is_full = false;
-        state.files.values_mut().for_each(|content| content.flaws.clear());
+        for content in state.files.values_mut() {
+            content.flaws.clear();
+        }
+    }
+
+    fn file(&self, number: u64) -> Box<dyn DiskFile> {
+        Box::new(MemoryFile { state: self.0.clone(), number })
     }
 }
 
@@ -181,7 +217,7 @@ impl Disk for MemoryDisk {
     fn open(&self, name: &str) -> io::Result<Option<Box<dyn DiskFile>>> {
         let state = self.0.lock();
         state.check()?;
-        Ok(state.current.get(name).map(|file| Box::new(MemoryFile(self.0.clone(), *file)) as _))
+        Ok(state.current.get(name).map(|number| self.file(*number)))
     }
 
     fn create(&self, name: &str) -> io::Result<Box<dyn DiskFile>> {
@@ -189,7 +225,7 @@ impl Disk for MemoryDisk {
         state.change()?;
         state.last_file += 1;
         let new = state.last_file;
-        Ok(Box::new(MemoryFile(self.0.clone(), *state.current.entry(name.to_owned()).or_insert(new))))
+        Ok(self.file(*state.current.entry(name.to_owned()).or_insert(new)))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -212,8 +248,9 @@ impl Disk for MemoryDisk {
         state.check()?;
         let within = state.current.keys().filter_map(|name| match name.split_once('/') {
             Some((parent, _)) if folder.is_empty() => Some(parent),
-            Some((parent, file)) => (parent == folder).then_some(file),
-            None => folder.is_empty().then_some(name.as_str()),
+            Some((parent, file)) if parent == folder => Some(file),
+            None if folder.is_empty() => Some(name.as_str()),
+            _ => None,
         });
         Ok(within.map(str::to_owned).collect::<BTreeSet<_>>().into_iter().collect())
     }
@@ -253,15 +290,15 @@ impl Disk for MemoryDisk {
 
 impl MemoryFile {
     fn content(&self) -> io::Result<MappedMutexGuard<'_, Content>> {
-        let state = self.0.lock();
+        let state = self.state.lock();
         state.check()?;
-        Ok(MutexGuard::map(state, |state| state.files.entry(self.1).or_default()))
+        Ok(MutexGuard::map(state, |state| state.files.entry(self.number).or_default()))
     }
 
-    /// For a change after which the file is at least this long.
+    /// Begins a change after which the file is at least this long.
     fn change(&self, length: usize) -> io::Result<MappedMutexGuard<'_, Content>> {
-        let is_full = self.0.lock().is_full;
-        self.0.lock().change()?;
+        let is_full = self.state.lock().is_full;
+        self.state.lock().change()?;
         let mut content = self.content()?;
         let before = content.current.len();
         if length > before {
@@ -281,11 +318,11 @@ impl DiskFile for MemoryFile {
         let offset = offset as usize;
         let rest = content.current.get(offset..).unwrap_or_default();
         let mut bytes = rest[..length.min(rest.len())].to_vec();
-        for (flaw, is_unreadable) in content.flaws.range(offset..offset + bytes.len()) {
-            if *is_unreadable {
-                return Err(failure());
+        for (position, flaw) in content.flaws.range(offset..offset + bytes.len()) {
+            match flaw {
+                Flaw::Unreadable => return Err(failure()),
+                Flaw::ReadsWrong => bytes[position - offset] ^= 0x10,
             }
-            bytes[flaw - offset] ^= 0x10;
         }
         Ok(bytes)
     }
@@ -321,7 +358,7 @@ impl DiskFile for MemoryFile {
     }
 
     fn next_data(&self, offset: u64) -> io::Result<Option<u64>> {
-        Ok((offset < self.length()?).then_some(offset))
+        Ok(if offset < self.length()? { Some(offset) } else { None })
     }
 
     fn next_hole(&self, _: u64) -> io::Result<u64> {
@@ -329,7 +366,7 @@ impl DiskFile for MemoryFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.0.lock().sync(vec![self.1])
+        self.state.lock().sync(vec![self.number])
     }
 }
 

@@ -1,0 +1,57 @@
+//! The interface through which a server reaches its files.
+
+use std::io;
+use std::ops::Range;
+
+/// A server's storage: files in folders one level deep. Names are `folder/file`; the root folder is `""`.
+pub trait Disk: Send + Sync {
+    /// Returns `None` if there is no such file.
+    fn open(&self, name: &str) -> io::Result<Option<Box<dyn DiskFile>>>;
+    /// Opens a file, first making it and its folder if need be.
+    fn create(&self, name: &str) -> io::Result<Box<dyn DiskFile>>;
+    /// Gives a file in the root folder another name there, in one step.
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    /// Succeeds if the file is already gone.
+    fn remove(&self, name: &str) -> io::Result<()>;
+    /// The names in a folder, sorted; none if there is no such folder.
+    fn list(&self, folder: &str) -> io::Result<Vec<String>>;
+    /// Makes durable which names a folder has.
+    fn sync_folder(&self, folder: &str) -> io::Result<()>;
+    fn sync_everything(&self) -> io::Result<()>;
+    fn free_bytes(&self) -> io::Result<u64>;
+    fn size_bytes(&self) -> io::Result<u64>;
+}
+
+/// An open file of a [`Disk`]. It can have holes, which read as zeros.
+pub trait DiskFile: Send + Sync {
+    /// Returns fewer than `length` bytes only at the end of the file.
+    fn read(&self, offset: u64, length: usize) -> io::Result<Vec<u8>>;
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    /// Makes a range read as zeros and frees its space. The file may get shorter.
+    fn clear(&self, range: Range<u64>) -> io::Result<()>;
+    fn length(&self) -> io::Result<u64>;
+    fn set_length(&self, length: u64) -> io::Result<()>;
+    fn allocated_bytes(&self) -> io::Result<u64>;
+    /// The first offset from here on that is not in a hole.
+    fn next_data(&self, offset: u64) -> io::Result<Option<u64>>;
+    /// From an offset that has data, the start of the next hole or the end of the file.
+    fn next_hole(&self, offset: u64) -> io::Result<u64>;
+    fn sync(&self) -> io::Result<()>;
+}
+
+/// Gives the file `name` in the root folder new content, durably, and whole or not at all.
+///
+/// `write` fills the empty file `draft`, which is then synced and renamed. A crash can leave the draft behind.
+pub fn replace_file(
+    disk: &dyn Disk,
+    draft: &str,
+    name: &str,
+    write: impl FnOnce(&dyn DiskFile) -> io::Result<()>,
+) -> io::Result<()> {
+    let file = disk.create(draft)?;
+    file.set_length(0)?;
+    write(&*file)?;
+    file.sync()?;
+    disk.rename(draft, name)?;
+    disk.sync_folder("")
+}
