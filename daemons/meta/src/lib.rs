@@ -3,34 +3,29 @@
 //! `state` is what Raft replicates and `store` keeps. On the leader, `active` runs a `coordinator`,
 //! which holds everything that clients and data servers can tell a new leader again.
 
-mod active;
-pub mod backup;
-mod comparison;
-mod coordinator;
-mod duty;
-mod jobs;
+mod error;
+mod failure;
+mod leader;
 mod lifecycle;
-mod maintenance;
 mod metrics;
-mod moving;
-mod placement;
-mod raft;
+mod replicated;
 mod services;
-mod shards;
-mod state;
-mod store;
+mod tasks;
+
+/// Checking a backup of the metadata, and starting again from one.
+pub mod backup {
+    pub use crate::replicated::backup::{Error, restore, verify};
+}
 
 use std::convert::Infallible;
-use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use cpfs_disk::{Directory, DirectoryError, Disk, Log, Seat};
+use cpfs_disk::{Directory, Disk, Seat};
 use cpfs_layout::limits::CLIENT_MESSAGE_BYTES;
 use cpfs_net::monitor::Health;
-use cpfs_net::socket::ListenError;
-use cpfs_net::{BadAddress, GRPC_MESSAGE_BYTES, Host, Listener};
+use cpfs_net::{GRPC_MESSAGE_BYTES, Host, Listener};
 use cpfs_proto::Command;
 use cpfs_proto::admin_server::AdminServer;
 use cpfs_proto::metadata_server::MetadataServer;
@@ -42,12 +37,14 @@ use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 use tonic::service::interceptor::InterceptedService as Guarded;
 
-use crate::active::Active;
-use crate::comparison::Replica;
+pub use crate::error::Error;
+use crate::leader::active::Active;
 use crate::lifecycle::Lifecycle;
-use crate::raft::{Peers, RaftLog, RaftSlot, Receiver, ReplicationService};
+use crate::replicated::comparison::Replica;
+use crate::replicated::open::open_store;
+use crate::replicated::raft::{Peers, RaftLog, RaftSlot, Receiver, ReplicationService};
+use crate::replicated::{comparison, raft};
 use crate::services::{Services, guard};
-use crate::store::Store;
 
 const SNAPSHOT_COMMANDS: u64 = 4000;
 
@@ -74,36 +71,6 @@ pub struct Environment {
     pub snapshot_commands: u64,
     /// Hears of each command as it is applied, which is a simulation's chance to strike.
     pub watcher: Option<Arc<Watcher>>,
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error("{0} peers are named; a shard has 1, 3 or 5 replicas, this one among them")]
-    PeerCount(usize),
-    #[error("there is no replica {0} among {1} peers; replicas count from 0")]
-    Replica(u32, usize),
-    #[error(transparent)]
-    Address(#[from] BadAddress),
-    #[error(transparent)]
-    Listen(#[from] ListenError),
-    #[error(transparent)]
-    Directory(#[from] DirectoryError),
-    #[error("this shard has {0} replicas, and cannot shrink; name at least that many peers")]
-    OtherCount(usize),
-    #[error("the peer at {0} is replica {1} of {2}; give every replica the same peers in the same order")]
-    OtherPeer(String, u32, u32),
-    #[error(
-        "the disk at {0:?} has failed: {1}; repair it and start again, or give this replica an empty directory if its peers are running"
-    )]
-    Disk(PathBuf, io::Error),
-    #[error("replication has stopped: {0}; check this server's disk, and start it again")]
-    Raft(String),
-}
-
-impl Error {
-    fn raft(cause: impl ToString) -> Self {
-        Self::Raft(cause.to_string().split_whitespace().collect::<Vec<_>>().join(" "))
-    }
 }
 
 /// Serves until `shutdown`, or until the disk fails.
@@ -175,18 +142,6 @@ pub async fn run_in(
     let result = lifecycle.run().await;
     tracing::debug!("metadata server stopped");
     result
-}
-
-fn open_store(Directory { disk, identity, .. }: &Directory, shard: u8) -> io::Result<Store> {
-    if identity.cluster.is_empty() {
-        // Whatever is there was left by a first start that did not finish.
-        disk.remove(store::FILE)?;
-    } else if !Log::exists(&**disk, raft::LOG_FOLDER)?
-        || disk.open(store::FILE)?.map_or(Ok(0), |file| file.length())? == 0
-    {
-        return Err(io::Error::other(format!("its log or its {} is missing", store::FILE)));
-    }
-    Store::open(disk.clone(), shard)
 }
 
 async fn serve(

@@ -11,9 +11,11 @@ use futures::FutureExt;
 use openraft::async_runtime::WatchReceiver;
 use tokio_util::sync::CancellationToken;
 
-use crate::active::Active;
-use crate::raft::{self, Machine, Peers, Raft, RaftLog, RaftSlot, Receiver};
-use crate::{Error, Watcher, comparison};
+use crate::Watcher;
+use crate::error::Error;
+use crate::leader::active::Active;
+use crate::replicated::comparison;
+use crate::replicated::raft::{self, Machine, Peers, Raft, RaftLog, RaftSlot, Receiver};
 
 const PAUSE: Duration = Duration::from_millis(50);
 const WATCH_INTERVAL: Duration = Duration::from_millis(300);

@@ -8,7 +8,7 @@ use prometheus::core::{Collector, Desc};
 use prometheus::proto::MetricFamily;
 use prometheus::{Gauge, HistogramVec, IntCounterVec, IntGaugeVec, Opts};
 
-use crate::active::Active;
+use crate::leader::active::Active;
 use crate::services::Services;
 
 const PHASES: [Phase; 4] = [Phase::Creating, Phase::Pending, Phase::Degraded, Phase::Ready];

@@ -18,9 +18,11 @@ use futures::{StreamExt, TryStreamExt};
 use tonic::{Request, Response, Status};
 
 use super::{Services, settings};
-use crate::maintenance::{self, Reports};
-use crate::store::keys;
-use crate::{backup, moving, shards};
+use crate::replicated::store::keys;
+use crate::tasks::backup;
+use crate::tasks::maintenance;
+use crate::tasks::moving;
+use crate::tasks::shards;
 
 const LEVEL_POLL: Duration = Duration::from_millis(10);
 
@@ -30,6 +32,8 @@ fn volume_status(record: VolumeRecord) -> VolumeStatus {
     let VolumeSpec { name, quota_bytes, pools, .. } = record.spec.unwrap_or_default();
     VolumeStatus { name, quota_bytes, used_bytes: record.used_bytes, inodes: record.inodes, pools }
 }
+
+type Reports = BoxStream<'static, Result<cpfs_proto::Progress, Status>>;
 
 impl Services {
     /// What this server believes, which is stale if another has taken over.
@@ -41,20 +45,20 @@ impl Services {
             address: address.clone(),
         };
         let meta = self.0.roles()?.into_iter().zip(&self.0.peers.addresses).enumerate().map(server).collect();
-        self.0.with(|coordinator| coordinator.status(meta))?
+        Ok(self.0.with(|coordinator| coordinator.status(meta))??)
     }
 
     pub fn volumes(&self) -> Result<Vec<VolumeStatus>, Status> {
         let records = self.0.store.rows.read().scan(keys::volumes(), usize::MAX)?;
-        self.0.with(|it| {
+        Ok(self.0.with(|it| {
             records.into_iter().map(|(_, record)| volume_status(it.whole_volume(record))).collect()
-        })
+        })?)
     }
 
     async fn change_volume(&self, name: &str, command: Kind) -> Answer<VolumeStatus> {
         self.0.propose(command).await?;
         let record = self.0.store.rows.read().volume_named(name)?;
-        self.0.with(|coordinator| Response::new(volume_status(coordinator.whole_volume(record))))
+        Ok(self.0.with(|coordinator| Response::new(volume_status(coordinator.whole_volume(record))))?)
     }
 
     fn require_unrestored(&self) -> Result<(), Status> {
@@ -67,7 +71,8 @@ impl Services {
     }
 
     async fn change(&self, command: Kind) -> Answer<Empty> {
-        self.0.propose(command).await.map(|_| Response::new(Empty {}))
+        self.0.propose(command).await?;
+        Ok(Response::new(Empty {}))
     }
 }
 
@@ -81,26 +86,26 @@ impl Admin for Services {
 
     async fn status(&self, _: Request<Empty>) -> Answer<ClusterStatus> {
         self.0.confirm().await?;
-        shards::census(&self.0.duty()?).await;
+        shards::census(&self.0.context()?).await;
         self.overview().map(Response::new)
     }
 
     async fn get_upgrade_status(&self, _: Request<Empty>) -> Answer<UpgradeStatus> {
         self.0.confirm().await?;
-        shards::census(&self.0.duty()?).await;
+        shards::census(&self.0.context()?).await;
         let own_servers = self.0.programs()?;
-        self.0.with(|coordinator| coordinator.upgrade_status(own_servers))?.map(Response::new)
+        Ok(Response::new(self.0.with(|coordinator| coordinator.upgrade_status(own_servers))??))
     }
 
     async fn finalize_upgrade(&self, request: Request<FinalizeRequest>) -> Answer<Empty> {
         self.0.confirm().await?;
         let level = request.into_inner().level;
-        let duty = self.0.duty()?;
-        shards::census(&duty).await;
+        let context = self.0.context()?;
+        shards::census(&context).await;
         let own_servers = self.0.programs()?;
         self.0.with(|coordinator| coordinator.begin_raising_level(level, own_servers))??;
         while self.0.store.rows.read().level()? < level {
-            if duty.over.is_cancelled() {
+            if context.over.is_cancelled() {
                 return Err(Status::unavailable("it is no longer the active server"));
             }
             tokio::time::sleep(LEVEL_POLL).await;
@@ -151,7 +156,8 @@ impl Admin for Services {
     }
 
     async fn remove_group(&self, request: Request<GroupId>) -> Answer<Empty> {
-        shards::remove_group(&self.0.duty()?, request.into_inner().id).await.map(|()| Response::new(Empty {}))
+        shards::remove_group(&self.0.context()?, request.into_inner().id).await?;
+        Ok(Response::new(Empty {}))
     }
 
     async fn rebalance(&self, request: Request<RebalanceRequest>) -> Answer<Empty> {
@@ -167,7 +173,7 @@ impl Admin for Services {
         self.0.confirm().await?;
         self.require_unrestored()?;
         self.0.with(|coordinator| coordinator.require_serving())??;
-        Ok(Response::new(moving::dry_run(self.0.duty()?, request.into_inner())))
+        Ok(Response::new(moving::dry_run(self.0.context()?, request.into_inner()).err_into().boxed()))
     }
 
     async fn get_setting(&self, request: Request<Setting>) -> Answer<Setting> {
@@ -183,27 +189,35 @@ impl Admin for Services {
 
     async fn scrub(&self, _: Request<Empty>) -> Answer<Reports> {
         self.0.confirm().await?;
-        Ok(Response::new(self.0.duty()?.start(maintenance::scrub)))
+        Ok(Response::new(self.0.context()?.start(maintenance::scrub).err_into().boxed()))
     }
 
     async fn check(&self, request: Request<CheckRequest>) -> Answer<Reports> {
         self.0.confirm().await?;
         self.0.with(|coordinator| coordinator.require_settled())??;
         let repair = request.into_inner().repair;
-        Ok(Response::new(self.0.duty()?.start(move |reporter| maintenance::check(reporter, repair))))
+        Ok(Response::new(
+            self.0.context()?.start(move |reporter| maintenance::check(reporter, repair)).err_into().boxed(),
+        ))
     }
 
     async fn accept_loss(&self, request: Request<GroupId>) -> Answer<Reports> {
         self.0.confirm().await?;
         let id = request.into_inner().id;
         let set = self.0.with(|coordinator| coordinator.roster_after_loss(id))??;
-        Ok(Response::new(self.0.duty()?.start(move |reporter| maintenance::accept_loss(reporter, id, set))))
+        Ok(Response::new(
+            self.0
+                .context()?
+                .start(move |reporter| maintenance::accept_loss(reporter, id, set))
+                .err_into()
+                .boxed(),
+        ))
     }
 
     async fn backup(&self, _: Request<Empty>) -> Answer<Self::BackupStream> {
         self.0.confirm().await?;
-        let chunks = backup::chunks(&self.0.duty()?).await?;
-        Ok(Response::new(chunks.map_ok(|bytes| BackupBytes { bytes }).boxed()))
+        let chunks = backup::chunks(&self.0.context()?).await?;
+        Ok(Response::new(chunks.map_ok(|bytes| BackupBytes { bytes }).err_into().boxed()))
     }
 
     async fn create_volume(&self, request: Request<VolumeSpec>) -> Answer<VolumeStatus> {
@@ -220,7 +234,7 @@ impl Admin for Services {
 
     async fn list_volumes(&self, _: Request<Empty>) -> Answer<VolumeList> {
         self.0.confirm().await?;
-        shards::census(&self.0.duty()?).await;
+        shards::census(&self.0.context()?).await;
         let mut volumes = self.volumes()?;
         volumes.sort_by(|one, other| one.name.cmp(&other.name));
         Ok(Response::new(VolumeList { volumes }))

@@ -94,7 +94,9 @@ impl Metadata for Services {
                     message => message.map(|message| message.and_then(|message| message.kind)),
                 };
                 requests.inc_by(matches!(message, Ok(Some(Heard::Request(_)))).into());
-                let Some(sent) = active.hear(session, &own_stream, message) else { return };
+                let Some(sent) = active.hear(session, &own_stream, message.map_err(Into::into)) else {
+                    return;
+                };
                 taken.wait_for(|taken| taken + UNREAD_MESSAGES >= sent).await.ok();
             }
         });
@@ -102,7 +104,7 @@ impl Metadata for Services {
             let _counted = &pass;
             message.iter().for_each(|message| _ = taking.send_replace(message.sequence));
         });
-        Ok(Response::new(outgoing.boxed()))
+        Ok(Response::new(outgoing.map(|message| Ok(message?)).boxed()))
     }
 }
 

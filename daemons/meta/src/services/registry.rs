@@ -24,6 +24,6 @@ impl Registry for Services {
             heartbeat.address = SocketAddr::new(source.ip().to_canonical(), port).to_string();
         }
         self.0.confirm().await?;
-        self.0.with(|coordinator| coordinator.heartbeat(heartbeat))?.map(Response::new)
+        Ok(Response::new(self.0.with(|coordinator| coordinator.heartbeat(heartbeat))??))
     }
 }

@@ -7,9 +7,9 @@ use cpfs_proto::command::Kind;
 use cpfs_proto::{ClusterRecord, GroupUuids, SetLimit, Setting};
 use tonic::Status;
 
-use crate::coordinator::Limit;
-use crate::placement::{extra_pattern, rsync_pattern};
-use crate::state::{
+use crate::leader::coordinator::Limit;
+use crate::replicated::placement::{extra_pattern, rsync_pattern};
+use crate::replicated::state::{
     DEFAULT_COMPARE_INTERVAL_SECONDS, DEFAULT_REBALANCE_BYTES_PER_SECOND, DEFAULT_REBUILD_BYTES_PER_SECOND,
     DEFAULT_SCRUB_INTERVAL_SECONDS, DEFAULT_SPLIT_THRESHOLD,
 };

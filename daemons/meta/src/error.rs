@@ -1,0 +1,38 @@
+//! Why a metadata server does not start, or stops.
+
+use std::io;
+use std::path::PathBuf;
+
+use cpfs_disk::DirectoryError;
+use cpfs_net::BadAddress;
+use cpfs_net::socket::ListenError;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{0} peers are named; a shard has 1, 3 or 5 replicas, this one among them")]
+    PeerCount(usize),
+    #[error("there is no replica {0} among {1} peers; replicas count from 0")]
+    Replica(u32, usize),
+    #[error(transparent)]
+    Address(#[from] BadAddress),
+    #[error(transparent)]
+    Listen(#[from] ListenError),
+    #[error(transparent)]
+    Directory(#[from] DirectoryError),
+    #[error("this shard has {0} replicas, and cannot shrink; name at least that many peers")]
+    OtherCount(usize),
+    #[error("the peer at {0} is replica {1} of {2}; give every replica the same peers in the same order")]
+    OtherPeer(String, u32, u32),
+    #[error(
+        "the disk at {0:?} has failed: {1}; repair it and start again, or give this replica an empty directory if its peers are running"
+    )]
+    Disk(PathBuf, io::Error),
+    #[error("replication has stopped: {0}; check this server's disk, and start it again")]
+    Raft(String),
+}
+
+impl Error {
+    pub(crate) fn raft(cause: impl ToString) -> Self {
+        Self::Raft(cause.to_string().split_whitespace().collect::<Vec<_>>().join(" "))
+    }
+}

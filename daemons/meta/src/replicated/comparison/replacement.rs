@@ -1,0 +1,129 @@
+//! Steps 3 to 5: a replica that differs takes the state of one that does not.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use cpfs_disk::Disk;
+use cpfs_proto::{RaftLogId, Verdict};
+use prost::Message;
+use tokio::time::{sleep, timeout};
+use tonic::Status;
+
+use super::Replica;
+use crate::metrics;
+use crate::replicated::backup;
+use crate::replicated::raft::{CHUNK_TIMEOUT, Peers, RaftLog, Received, Receiver};
+use crate::replicated::store::{Rows, Store};
+
+/// Holds the verdict.
+const FILE: &str = "diverged";
+const DRAFT: &str = "diverged.new";
+const OLD_ROWS_PREFIX: &str = "replaced-";
+const OLD_ROWS_DRAFT: &str = "replaced.new";
+const FILE_BYTES: usize = 4096;
+const PAUSE: Duration = Duration::from_secs(1);
+
+pub fn stored_verdict(disk: &dyn Disk) -> io::Result<Option<Verdict>> {
+    let Some(file) = disk.open(FILE)? else { return Ok(None) };
+    match Verdict::decode(&file.read(0, FILE_BYTES)?[..]) {
+        Ok(verdict) if !verdict.sound_replicas.is_empty() => Ok(Some(verdict)),
+        _ => Err(io::Error::other(format!("its file `{FILE}` is damaged"))),
+    }
+}
+
+/// Makes it durable, whole or not at all.
+pub fn store_verdict(disk: &dyn Disk, verdict: &Verdict) -> io::Result<()> {
+    let draft = disk.create(DRAFT)?;
+    draft.set_length(0)?;
+    draft.write(0, &verdict.encode_to_vec())?;
+    draft.sync()?;
+    disk.rename(DRAFT, FILE)?;
+    disk.sync_folder("")
+}
+
+/// Raft must be stopped, and the verdict stored. It waits for as long as no sound replica answers.
+pub async fn replace(
+    replica: &Replica,
+    verdict: &Verdict,
+    peers: &Peers,
+    receiver: &Receiver,
+    store: &Arc<Store>,
+    log: &RaftLog,
+) -> io::Result<()> {
+    tracing::error!(
+        verdict.index,
+        "this replica differs from the majority; it serves nothing until it is replaced"
+    );
+    let disk = peers.directory.lock().disk.clone();
+    let keep = {
+        let disk = disk.clone();
+        let rows = store.rows.read().clone();
+        let verdict = verdict.clone();
+        let cluster = peers.cluster.get().cloned().unwrap_or_default();
+        move || keep_old_rows(&*disk, &rows, &verdict, &cluster)
+    };
+    peers.host.blocking(keep).await?;
+
+    let Received { rows, progress, .. } = 'fetching: loop {
+        for source in &verdict.sound_replicas {
+            match fetch(peers, receiver, *source as usize, log.purged()).await {
+                Ok(received) => break 'fetching received,
+                Err(status) => tracing::warn!(source, "cannot fetch a sound state: {}", status.message()),
+            }
+            if let Some(failure) = store.failure.get() {
+                return Err(io::Error::other(failure.clone()));
+            }
+        }
+        sleep(PAUSE).await;
+    };
+    let last = progress.applied.unwrap_or_default();
+    let store = store.clone();
+    peers.host.blocking(move || store.install(&progress, &rows)).await?;
+    log.continue_after(last).await?;
+
+    peers.host.blocking(move || disk.remove(FILE).and_then(|()| disk.sync_folder(""))).await?;
+    replica.mark_replaced();
+    metrics::REPLACEMENTS.with_label_values::<&str>(&[]).inc();
+    tracing::info!(last.index, "this replica has been replaced from the majority");
+    Ok(())
+}
+
+/// Rows from before the entry `least` would be of no use, since the log no longer has the entries after them.
+async fn fetch(
+    peers: &Peers,
+    receiver: &Receiver,
+    source: usize,
+    least: Option<RaftLogId>,
+) -> Result<Received, Status> {
+    let begin = async {
+        let mut chunks = peers.read_state(source, least).await?;
+        let first = chunks.message().await?.ok_or_else(|| Status::aborted("it sent nothing"))?;
+        Ok::<_, Status>((first.level, chunks))
+    };
+    let begun = timeout(CHUNK_TIMEOUT, begin).await;
+    let (level, chunks) = begun.map_err(|_| Status::deadline_exceeded("it does not answer"))??;
+    receiver.receive(level, chunks).await
+}
+
+/// Saves the rows that are about to be replaced, as a backup of this shard, in place of any earlier such file.
+///
+/// The majority may be the ones that are wrong: a replica that was sent a snapshot is no witness of its own.
+fn keep_old_rows(disk: &dyn Disk, rows: &Rows, verdict: &Verdict, cluster: &str) -> io::Result<()> {
+    let name = format!("{OLD_ROWS_PREFIX}{}.backup", verdict.index);
+    // After a restart, the store may have the new rows already.
+    if disk.open(&name)?.is_none() {
+        let draft = disk.create(OLD_ROWS_DRAFT)?;
+        draft.set_length(0)?;
+        backup::write_shard(&*draft, rows, cluster)?;
+        draft.sync()?;
+        disk.rename(OLD_ROWS_DRAFT, &name)?;
+        disk.sync_folder("")?;
+    }
+    for earlier in disk.list("")? {
+        if earlier.starts_with(OLD_ROWS_PREFIX) && earlier != name {
+            disk.remove(&earlier)?;
+        }
+    }
+    Ok(())
+}

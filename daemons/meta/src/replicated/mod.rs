@@ -1,0 +1,9 @@
+//! The state that Raft replicates, and all that every replica does whether it leads or not.
+
+pub mod backup;
+pub mod comparison;
+pub mod open;
+pub mod placement;
+pub mod raft;
+pub mod state;
+pub mod store;

@@ -1,0 +1,95 @@
+//! How replicas with empty disks become a cluster, or find the one that they belong to.
+//!
+//! 1. Replica 0 draws the cluster's UUID, once all the others have said that they have none.
+//! 2. The others copy it to their disks.
+//! 3. When all have it, replica 0 starts Raft.
+//!
+//! An empty disk beside a replica that has started only copies the UUID. It is a new node, with no
+//! vote until `enlist` gets it one.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use cpfs_proto::ReplicaDescription;
+use futures::stream::{FuturesUnordered, TryStreamExt};
+use openraft::async_runtime::WatchReceiver;
+
+use super::{Peers, Raft};
+use crate::error::Error;
+
+const PAUSE: Duration = Duration::from_millis(50);
+
+pub async fn join(raft: &Raft, peers: &Peers) -> Result<(), Error> {
+    let stored_cluster = || peers.directory.lock().identity.cluster.clone();
+    while stored_cluster().is_empty() {
+        let known =
+            describe_others(peers).await?.into_iter().map(|other| other.cluster).find(|it| !it.is_empty());
+        match known.or_else(|| (peers.own == 0).then(|| uuid::Uuid::new_v4().to_string())) {
+            Some(cluster) => {
+                let mut directory = peers.directory.lock();
+                directory.identity.cluster = cluster;
+                directory.save()?;
+            }
+            None => tokio::time::sleep(PAUSE).await,
+        }
+    }
+    let voters: Vec<_> = raft.metrics().borrow_watched().membership_config.voter_ids().collect();
+    let seats = voters.iter().map(|node| super::replica_of(*node) + 1).max().unwrap_or(0);
+    if seats > peers.addresses.len() {
+        return Err(Error::OtherCount(seats));
+    }
+    let cluster = peers.cluster.get_or_init(stored_cluster);
+    while peers.own == 0 && !raft.is_initialized().await.map_err(Error::raft)? {
+        let others = describe_others(peers).await?;
+        if others.iter().any(|other| other.started) {
+            break;
+        }
+        if others.iter().all(|other| other.cluster == *cluster) {
+            let members: BTreeSet<_> = others.iter().map(|other| other.node).chain([peers.node]).collect();
+            return raft.initialize(members).await.map_err(Error::raft);
+        }
+        tokio::time::sleep(PAUSE).await;
+    }
+    // Alone, there is nobody to wait an election timeout for.
+    if voters == [peers.node] {
+        raft.trigger().elect(false).await.map_err(Error::raft)?;
+    }
+    Ok(())
+}
+
+/// The first other replica that has started, or else all of them.
+async fn describe_others(peers: &Peers) -> Result<Vec<ReplicaDescription>, Error> {
+    let mut answers: FuturesUnordered<_> = peers.others().map(|replica| describe(peers, replica)).collect();
+    let mut descriptions = Vec::new();
+    while let Some(description) = answers.try_next().await? {
+        if description.started && !description.cluster.is_empty() {
+            return Ok(vec![description]);
+        }
+        descriptions.push(description);
+    }
+    Ok(descriptions)
+}
+
+/// Waits for a replica, however late it or its DNS record appears.
+async fn describe(peers: &Peers, replica: usize) -> Result<ReplicaDescription, Error> {
+    let address = &peers.addresses[replica];
+    let mut failures = 0u32;
+    let description = loop {
+        match peers.describe(replica).await {
+            // It is about to be restarted with the peers that it is to have.
+            Ok(description)
+                if description.started && (description.replicas as usize) < peers.addresses.len() => {}
+            Ok(description) => break description,
+            Err(_) => {}
+        }
+        if failures % 200 == 20 {
+            tracing::info!(address, "waiting for a peer to answer, with the same peers as this replica");
+        }
+        failures = failures.wrapping_add(1);
+        tokio::time::sleep(PAUSE).await;
+    };
+    if (description.replica as usize, description.replicas as usize) != (replica, peers.addresses.len()) {
+        return Err(Error::OtherPeer(address.clone(), description.replica, description.replicas));
+    }
+    Ok(description)
+}

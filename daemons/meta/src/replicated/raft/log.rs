@@ -1,0 +1,364 @@
+//! The Raft log: read from memory, and made durable in the background, in groups.
+
+use std::collections::BTreeMap;
+use std::fmt::Debug;
+use std::io;
+use std::ops::RangeBounds;
+use std::sync::Arc;
+
+use cpfs_disk::{Disk, Log};
+use cpfs_net::Host;
+use cpfs_proto::{RaftEntry, RaftLogId, RaftLogRecord, RaftVote};
+use openraft::storage::{IOFlushed, RaftLogStorage};
+use openraft::{LogState, RaftLogReader};
+use parking_lot::Mutex;
+use prost::Message;
+use tokio::sync::oneshot;
+
+use super::codec::{Coded, Entry, LogId, Vote};
+use super::machine::apply_entry;
+use super::{SharedDirectory, Types};
+use crate::replicated::store::Rows;
+
+pub const FOLDER: &str = "log";
+const BYTES_PER_APPEND: usize = 1 << 20;
+
+#[derive(Default)]
+struct Contents {
+    vote: Option<RaftVote>,
+    purged: Option<RaftLogId>,
+    entries: BTreeMap<u64, RaftEntry>,
+}
+
+impl Contents {
+    fn apply(&mut self, record: RaftLogRecord) {
+        self.vote = record.vote.or(self.vote);
+        if let Some(index) = record.truncate_from {
+            self.entries.split_off(&index);
+        }
+        if let Some(purged) = record.purged {
+            self.entries = self.entries.split_off(&(purged.index + 1));
+            self.purged = Some(purged);
+        }
+        self.entries
+            .extend(record.entries.into_iter().map(|entry| (entry.id.unwrap_or_default().index, entry)));
+    }
+}
+
+struct Write {
+    record: Vec<u8>,
+    /// The record restates the whole log, so earlier ones can go.
+    is_whole: bool,
+    /// The newest feature level that its entries raise the shard to, or 0.
+    level: u32,
+    done: Box<dyn FnOnce(io::Result<()>) + Send>,
+}
+
+struct Queue {
+    writes: Vec<Write>,
+    /// Taken while writes are being committed, and for good once one has failed.
+    log: Option<Log>,
+    has_failed: bool,
+}
+
+#[derive(Clone)]
+pub struct RaftLog {
+    contents: Arc<Mutex<Contents>>,
+    queue: Arc<Mutex<Queue>>,
+    directory: SharedDirectory,
+    host: Arc<dyn Host>,
+}
+
+impl RaftLog {
+    pub fn open(directory: SharedDirectory, host: Arc<dyn Host>) -> io::Result<Self> {
+        let disk = directory.lock().disk.clone();
+        let (log, commits) = Log::open(disk, FOLDER)?;
+        let mut contents = Contents::default();
+        for mut commit in commits {
+            while !commit.is_empty() {
+                contents.apply(RaftLogRecord::decode_length_delimited(&mut commit)?);
+            }
+        }
+        let queue = Arc::new(Mutex::new(Queue { writes: Vec::new(), log: Some(log), has_failed: false }));
+        Ok(Self { contents: Arc::new(Mutex::new(contents)), queue, directory, host })
+    }
+
+    /// Begins a log for a store that already has the effect of all entries up to this one.
+    pub fn begin_after(disk: Arc<dyn Disk>, last: RaftLogId) -> io::Result<()> {
+        let vote = Some(RaftVote { term: last.term, node: last.node, committed: false });
+        let record = RaftLogRecord { vote, truncate_from: Some(0), purged: Some(last), entries: Vec::new() };
+        Log::open(disk, FOLDER)?.0.append(&record.encode_length_delimited_to_vec())
+    }
+
+    /// The last entry that has been dropped from the front. The store must be at least there.
+    pub fn purged(&self) -> Option<RaftLogId> {
+        self.contents.lock().purged
+    }
+
+    /// Applies to a copy of the store's rows what they lack, up to an entry that is known to be committed.
+    ///
+    /// After a restart the store is behind the log, and Raft applies nothing until there is a leader.
+    pub fn bring_forward(&self, rows: &mut Rows, committed: RaftLogId) -> io::Result<()> {
+        let first = rows.progress.applied.map_or(0, |id| id.index + 1);
+        if first > committed.index {
+            return Ok(());
+        }
+        let entries: Vec<_> = self
+            .contents
+            .lock()
+            .entries
+            .range(first..=committed.index)
+            .map(|(_, entry)| entry.clone())
+            .collect();
+        let is_whole = entries.first().and_then(|entry| entry.id).is_some_and(|id| id.index == first);
+        if !is_whole || entries.last().and_then(|entry| entry.id) != Some(committed) {
+            return Err(io::Error::other("it is catching up"));
+        }
+        for entry in entries {
+            apply_entry(rows, &Entry::decode(entry))?;
+        }
+        Ok(())
+    }
+
+    /// Fits the log to a store that was replaced, while Raft was stopped, by one that ends at this committed entry.
+    ///
+    /// The rule is Raft's own for a snapshot: later entries stay only if the log has that one.
+    pub async fn continue_after(&self, last: RaftLogId) -> io::Result<()> {
+        let mut record = RaftLogRecord { purged: Some(last), ..RaftLogRecord::default() };
+        {
+            let contents = self.contents.lock();
+            let own = contents.entries.get(&last.index).and_then(|entry| entry.id).or(contents.purged);
+            if own != Some(last) {
+                record.truncate_from = Some(0);
+            }
+            // A log may not be ahead of its vote. The entry's leader was elected, so a vote for it changes nothing.
+            if contents.vote.is_none_or(|vote| (vote.term, vote.node) < (last.term, last.node)) {
+                record.vote = Some(RaftVote { term: last.term, node: last.node, committed: false });
+            }
+        }
+        self.write_and_wait(record).await
+    }
+
+    fn write(
+        &self,
+        record: RaftLogRecord,
+        done: impl FnOnce(io::Result<()>) + Send + 'static,
+    ) -> io::Result<()> {
+        let mut contents = self.contents.lock();
+        let is_whole = record.purged.is_some();
+        let level = level_raised_in(&record.entries);
+        let mut encoded = record.encode_length_delimited_to_vec();
+        contents.apply(record);
+        if is_whole {
+            let vote = contents.vote;
+            let purged = contents.purged;
+            let entries = contents.entries.values().cloned().collect();
+            encoded = RaftLogRecord { vote, truncate_from: Some(0), purged, entries }
+                .encode_length_delimited_to_vec();
+        }
+        let mut queue = self.queue.lock();
+        if queue.has_failed {
+            return Err(stopped());
+        }
+        queue.writes.push(Write { record: encoded, is_whole, level, done: Box::new(done) });
+        if let Some(log) = queue.log.take() {
+            let queue = self.queue.clone();
+            let directory = self.directory.clone();
+            self.host.offload(Box::new(move || commit_all(log, &queue, &directory)));
+        }
+        Ok(())
+    }
+
+    async fn write_and_wait(&self, record: RaftLogRecord) -> io::Result<()> {
+        let (done, result) = oneshot::channel();
+        self.write(record, |result| drop(done.send(result)))?;
+        result.await.map_err(|_| stopped())?
+    }
+}
+
+fn stopped() -> io::Error {
+    io::Error::other("an earlier write to the log failed")
+}
+
+/// The newest feature level that any of these entries raises the shard to, or 0.
+pub fn level_raised_in(entries: &[RaftEntry]) -> u32 {
+    entries.iter().map(|entry| entry.raises_level_to).max().unwrap_or(0)
+}
+
+fn commit(log: &mut Log, batch: &[Write], directory: &SharedDirectory) -> io::Result<()> {
+    let level = batch.iter().map(|write| write.level).max().unwrap_or(0);
+    directory.lock().raise_level(level).map_err(io::Error::other)?;
+    let records = batch.iter().map(|write| &write.record[..]).collect::<Vec<_>>().concat();
+    if batch.iter().any(|write| write.is_whole) {
+        log.rotate(&records).and_then(|segment| log.discard_before(segment))
+    } else {
+        log.append(&records)
+    }
+}
+
+fn commit_all(mut log: Log, queue: &Mutex<Queue>, directory: &SharedDirectory) {
+    loop {
+        let batch = {
+            let mut queue = queue.lock();
+            if queue.writes.is_empty() {
+                queue.log = Some(log);
+                return;
+            }
+            std::mem::take(&mut queue.writes)
+        };
+        let result = commit(&mut log, &batch, directory);
+        for write in batch {
+            (write.done)(
+                result.as_ref().copied().map_err(|error| io::Error::new(error.kind(), error.to_string())),
+            );
+        }
+        if result.is_err() {
+            let mut queue = queue.lock();
+            queue.has_failed = true;
+            queue.writes.drain(..).for_each(|write| (write.done)(Err(stopped())));
+            return;
+        }
+    }
+}
+
+impl RaftLogReader<Types> for RaftLog {
+    async fn try_get_log_entries<Bounds: RangeBounds<u64> + Clone + Debug + Send>(
+        &mut self,
+        range: Bounds,
+    ) -> io::Result<Vec<Entry>> {
+        Ok(self.contents.lock().entries.range(range).map(|(_, entry)| Entry::decode(entry.clone())).collect())
+    }
+
+    async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
+        let contents = self.contents.lock();
+        let mut bytes = 0;
+        let entries = contents.entries.range(start..end.max(start)).map_while(|(_, entry)| {
+            let fits = bytes < BYTES_PER_APPEND;
+            bytes += entry.encoded_len();
+            fits.then(|| Entry::decode(entry.clone()))
+        });
+        Ok(entries.collect())
+    }
+
+    async fn read_vote(&mut self) -> io::Result<Option<Vote>> {
+        Ok(Coded::decode(self.contents.lock().vote))
+    }
+}
+
+impl RaftLogStorage<Types> for RaftLog {
+    type LogReader = Self;
+
+    async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
+        let contents = self.contents.lock();
+        let last = contents.entries.last_key_value().and_then(|(_, entry)| entry.id).or(contents.purged);
+        Ok(LogState { last_purged_log_id: Coded::decode(contents.purged), last_log_id: Coded::decode(last) })
+    }
+
+    async fn get_log_reader(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
+        self.write_and_wait(RaftLogRecord { vote: Some(vote.encode()), ..RaftLogRecord::default() }).await
+    }
+
+    async fn append<Entries>(&mut self, entries: Entries, flushed: IOFlushed<Types>) -> io::Result<()>
+    where
+        Entries: IntoIterator<Item = Entry, IntoIter: Send> + Send,
+    {
+        let entries = entries.into_iter().map(|entry| entry.encode()).collect();
+        self.write(RaftLogRecord { entries, ..RaftLogRecord::default() }, |result| {
+            flushed.io_completed(result)
+        })
+    }
+
+    async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {
+        let truncate_from = Some(last.map_or(0, |last| last.index + 1));
+        self.write_and_wait(RaftLogRecord { truncate_from, ..RaftLogRecord::default() }).await
+    }
+
+    async fn purge(&mut self, upto: LogId) -> io::Result<()> {
+        self.write_and_wait(RaftLogRecord { purged: Some(upto.encode()), ..RaftLogRecord::default() }).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use cpfs_disk::MemoryDisk;
+    use cpfs_proto::command::Kind;
+    use openraft::storage::RaftLogStorageExt;
+
+    use super::*;
+    use crate::replicated::raft::{Proposal, test_directory, test_host};
+
+    fn id(index: u64) -> RaftLogId {
+        RaftLogId { term: 1, node: 0, index }
+    }
+
+    fn entry(index: u64) -> Entry {
+        Entry::decode(RaftEntry { id: Some(id(index)), ..RaftEntry::default() })
+    }
+
+    fn open(disk: Arc<MemoryDisk>) -> RaftLog {
+        RaftLog::open(test_directory(disk), test_host()).unwrap()
+    }
+
+    #[tokio::test]
+    async fn the_directory_is_raised_with_the_entry_that_raises_the_level() {
+        let mut log = open(Arc::default());
+        log.blocking_append([entry(0)]).await.unwrap();
+        assert_eq!(log.directory.lock().level(), 1);
+        let payload = openraft::EntryPayload::Normal(Proposal::new(Kind::RaiseLevel(2)));
+        log.blocking_append([Entry { payload, ..entry(1) }]).await.unwrap();
+        assert_eq!(log.directory.lock().level(), 2);
+    }
+
+    #[tokio::test]
+    async fn after_a_replacement_only_entries_that_follow_the_new_store_are_kept() {
+        let rival = RaftLogId { term: 2, ..id(7) };
+        for (last, kept) in [(id(3), 6), (id(7), 2), (id(20), 0), (rival, 0)] {
+            let mut log = open(Arc::default());
+            log.save_vote(&Vote::new_committed(1, 0)).await.unwrap();
+            log.blocking_append((0..10).map(entry)).await.unwrap();
+            log.purge(LogId::decode(id(3))).await.unwrap();
+            log.continue_after(last).await.unwrap();
+            assert_eq!(log.try_get_log_entries(..).await.unwrap().len(), kept, "{last:?}");
+            assert_eq!(log.purged(), Some(last));
+            assert_eq!(log.read_vote().await.unwrap().unwrap().leader_id.term, last.term);
+        }
+    }
+
+    #[tokio::test]
+    async fn rows_are_brought_forward_only_to_an_entry_that_the_log_has() {
+        let store = crate::replicated::store::Store::open(Arc::new(MemoryDisk::default()), 0).unwrap();
+        let mut log = open(Arc::default());
+        let payload = openraft::EntryPayload::Normal(Proposal::new(Kind::RaiseLevel(2)));
+        log.blocking_append([entry(0), Entry { payload, ..entry(1) }, entry(2), entry(3)]).await.unwrap();
+        let mut rows = store.rows.read().clone();
+        for lacking in [id(4), RaftLogId { term: 2, ..id(2) }] {
+            assert!(log.bring_forward(&mut rows, lacking).is_err());
+        }
+        for committed in [id(2), id(1)] {
+            log.bring_forward(&mut rows, committed).unwrap();
+            assert_eq!((rows.progress.applied, rows.level().unwrap()), (Some(id(2)), 2));
+        }
+        assert_eq!(store.rows.read().level().unwrap(), 1);
+    }
+
+    #[tokio::test]
+    async fn what_was_acknowledged_survives_a_power_cut() {
+        let disk = Arc::new(MemoryDisk::default());
+        let vote = Vote::new(3, 1);
+        let mut log = open(disk.clone());
+        log.save_vote(&vote).await.unwrap();
+        log.blocking_append((0..10).map(entry)).await.unwrap();
+        log.purge(LogId::decode(id(3))).await.unwrap();
+        log.truncate_after(Some(LogId::decode(id(7)))).await.unwrap();
+
+        let mut log = open(Arc::new(disk.after_power_loss(&mut rand::rng())));
+        let kept = log.try_get_log_entries(..).await.unwrap();
+        assert_eq!(kept.iter().map(|entry| entry.log_id.index).collect::<Vec<_>>(), [4, 5, 6, 7]);
+        assert_eq!(log.read_vote().await.unwrap(), Some(vote));
+        assert_eq!(log.get_log_state().await.unwrap().last_purged_log_id, Some(LogId::decode(id(3))));
+    }
+}

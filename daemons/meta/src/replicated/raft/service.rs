@@ -1,0 +1,185 @@
+//! Answers the other replicas.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use cpfs_proto::append_reply::Result as Appended;
+use cpfs_proto::replication_server::Replication;
+use cpfs_proto::{
+    AppendReply, AppendRequest, DigestReply, DigestRequest, Empty, EnlistRequest, PartialAppend, RaftVote,
+    ReadStateRequest, ReplicaDescription, SnapshotChunk, TransferRequest, Verdict, VoteReply,
+};
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
+use openraft::Snapshot;
+use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest, VoteRequest};
+use parking_lot::Mutex;
+use tonic::{Request, Response, Status, Streaming};
+
+use super::codec::{Coded, Vote};
+use super::destination::Destination;
+use super::peers::CLUSTER_HEADER;
+use super::receiver::Receiver;
+use super::{Peers, Raft, enlist};
+use crate::replicated::comparison::Replica;
+
+/// The running Raft. There is none while this replica's state is being replaced.
+pub type RaftSlot = Arc<Mutex<Option<Raft>>>;
+
+pub struct ReplicationService {
+    pub raft: RaftSlot,
+    pub peers: Arc<Peers>,
+    pub receiver: Receiver,
+    pub replica: Arc<Replica>,
+}
+
+fn failed(cause: impl ToString) -> Status {
+    Status::unavailable(cause.to_string())
+}
+
+fn vote(vote: Option<RaftVote>) -> Result<Vote, Status> {
+    vote.map(Vote::decode).ok_or_else(|| Status::invalid_argument("the vote is missing"))
+}
+
+async fn append(raft: Raft, peers: Arc<Peers>, append: AppendRequest) -> Result<AppendReply, Status> {
+    let request = AppendEntriesRequest {
+        vote: vote(append.vote)?,
+        prev_log_id: Coded::decode(append.previous),
+        entries: append.entries.into_iter().map(Coded::decode).collect(),
+        leader_commit: Coded::decode(append.committed),
+    };
+    let result = match raft.append_entries(request).await.map_err(failed)? {
+        AppendEntriesResponse::Success => Appended::Success(Empty {}),
+        AppendEntriesResponse::PartialSuccess(id) => {
+            Appended::Partial(PartialAppend { matched: id.encode() })
+        }
+        AppendEntriesResponse::Conflict => Appended::Conflict(Empty {}),
+        AppendEntriesResponse::HigherVote(vote) => Appended::HigherVote(vote.encode()),
+    };
+    Ok(AppendReply { result: Some(result), levels: Some(peers.own_levels()) })
+}
+
+impl ReplicationService {
+    fn raft(&self) -> Result<Raft, Status> {
+        self.raft.lock().clone().ok_or_else(|| failed("this replica is being replaced"))
+    }
+
+    /// The feature level that a call needs, if it is meant for this node and the node supports that.
+    fn level_of<Message>(&self, request: &Request<Message>) -> Result<u32, Status> {
+        let named = Destination::read(request.metadata()).filter(|named| named.node == self.peers.node);
+        let Some(Destination { level, .. }) = named else {
+            return Err(Status::failed_precondition("this replica has another disk than the caller knows"));
+        };
+        if level > self.peers.host.levels().newest {
+            return Err(Status::failed_precondition(format!("this replica lacks feature level {level}")));
+        }
+        Ok(level)
+    }
+
+    fn admit<Message>(&self, request: Request<Message>) -> Result<Message, Status> {
+        self.level_of(&request)?;
+        self.admit_for_any_node(request)
+    }
+
+    fn admit_for_any_node<Message>(&self, request: Request<Message>) -> Result<Message, Status> {
+        let named = request.metadata().get(CLUSTER_HEADER);
+        if named.zip(self.peers.cluster.get()).is_none_or(|(named, own)| named != own) {
+            return Err(Status::failed_precondition("this replica is not of the caller's cluster"));
+        }
+        Ok(request.into_inner())
+    }
+}
+
+#[tonic::async_trait]
+impl Replication for ReplicationService {
+    async fn describe(&self, _: Request<Empty>) -> Result<Response<ReplicaDescription>, Status> {
+        Ok(Response::new(ReplicaDescription {
+            cluster: self.peers.cluster.get().cloned().unwrap_or_default(),
+            replica: self.peers.own as u32,
+            replicas: self.peers.addresses.len() as u32,
+            started: self.raft()?.is_initialized().await.map_err(failed)?,
+            node: self.peers.node,
+        }))
+    }
+
+    async fn enlist(&self, request: Request<EnlistRequest>) -> Result<Response<Empty>, Status> {
+        let request = self.admit_for_any_node(request)?;
+        // A change of members has two steps, and must not stop between them because its caller has gone.
+        let step = tokio::spawn(enlist::grant(self.raft()?, self.peers.clone(), request));
+        step.await.map_err(failed)?.map(|()| Response::new(Empty {}))
+    }
+
+    type AppendStream = BoxStream<'static, Result<AppendReply, Status>>;
+
+    async fn append(
+        &self,
+        request: Request<Streaming<AppendRequest>>,
+    ) -> Result<Response<Self::AppendStream>, Status> {
+        let raft = self.raft()?;
+        let peers = self.peers.clone();
+        let replies = self.admit(request)?.and_then(move |request| {
+            peers.serving.fetch_or(request.serving, Ordering::Relaxed);
+            append(raft.clone(), peers.clone(), request)
+        });
+        Ok(Response::new(replies.boxed()))
+    }
+
+    async fn request_vote(
+        &self,
+        request: Request<cpfs_proto::VoteRequest>,
+    ) -> Result<Response<VoteReply>, Status> {
+        let asked = self.admit(request)?;
+        let request = VoteRequest {
+            vote: vote(asked.vote)?,
+            last_log_id: Coded::decode(asked.last),
+            leadership_transfer: asked.transfer,
+        };
+        let raft = self.raft()?;
+        let reply = if asked.pre_vote { raft.pre_vote(request).await } else { raft.vote(request).await };
+        let reply = reply.map_err(failed)?;
+        let vote = Some(reply.vote.encode());
+        let last = reply.last_log_id.encode();
+        Ok(Response::new(VoteReply { vote, granted: reply.vote_granted, last }))
+    }
+
+    async fn install_snapshot(
+        &self,
+        request: Request<Streaming<SnapshotChunk>>,
+    ) -> Result<Response<RaftVote>, Status> {
+        let level = self.level_of(&request)?;
+        let chunks = self.admit_for_any_node(request)?;
+        let raft = self.raft()?;
+        let received = self.receiver.receive(level, chunks).await?;
+        let snapshot = Snapshot { meta: Coded::decode(received.progress), snapshot: received.rows };
+        let reply = raft.install_full_snapshot(vote(received.vote)?, snapshot).await.map_err(failed)?;
+        Ok(Response::new(reply.vote.encode()))
+    }
+
+    async fn digest(&self, request: Request<DigestRequest>) -> Result<Response<DigestReply>, Status> {
+        let digest = self.replica.digest(self.admit(request)?.index).await?;
+        Ok(Response::new(DigestReply { digest }))
+    }
+
+    async fn replace(&self, request: Request<Verdict>) -> Result<Response<Empty>, Status> {
+        self.replica.condemn(self.admit(request)?);
+        self.replica.await_replacement().await;
+        Ok(Response::new(Empty {}))
+    }
+
+    type ReadStateStream = BoxStream<'static, Result<SnapshotChunk, Status>>;
+
+    async fn read_state(
+        &self,
+        request: Request<ReadStateRequest>,
+    ) -> Result<Response<Self::ReadStateStream>, Status> {
+        self.replica.read_state(self.admit_for_any_node(request)?.least).map(Response::new)
+    }
+
+    async fn transfer_leader(&self, request: Request<TransferRequest>) -> Result<Response<Empty>, Status> {
+        let transfer = self.admit(request)?;
+        let request =
+            TransferLeaderRequest::new(vote(transfer.from)?, transfer.to, Coded::decode(transfer.last));
+        self.raft()?.handle_transfer_leader(request).await.map_err(failed)?.map_err(failed)?;
+        Ok(Response::new(Empty {}))
+    }
+}
