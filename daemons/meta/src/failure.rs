@@ -3,7 +3,7 @@
 use std::io;
 
 use cpfs_proto::MissingField;
-use tonic::Status;
+use tonic::{Code, Status};
 
 /// A failed call or task. Its text is for the caller to read, and its variant decides the gRPC code.
 #[derive(Debug, thiserror::Error)]
@@ -44,6 +44,17 @@ pub enum Failure {
     /// Another server's refusal, or the failure of a call to it. It is passed on as it came.
     #[error("{}", .0.message())]
     Peer(#[from] Status),
+}
+
+impl Failure {
+    /// Whether a store cannot be read: this server's own, or that of the peer which answered.
+    pub fn is_damage(&self) -> bool {
+        match self {
+            Self::Damaged(_) => true,
+            Self::Peer(status) => status.code() == Code::DataLoss,
+            _ => false,
+        }
+    }
 }
 
 impl From<MissingField> for Failure {

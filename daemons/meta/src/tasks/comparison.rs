@@ -10,7 +10,6 @@ use cpfs_proto::{Agreement, Finding, Progress, Time, Verdict};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use tokio::time::{Instant, sleep, timeout_at};
-use tonic::Code;
 
 use crate::failure::Failure;
 use crate::leader::context::LeaderContext;
@@ -120,11 +119,12 @@ async fn collect_digests(context: &LeaderContext) -> Result<Digests, Failure> {
         let is_asked = nodes.iter().any(|node| replica_of(*node) == replica);
         missing.insert(replica, if is_asked { "it did not answer in time" } else { "it is down" }.to_owned());
     }
+    #[allow(clippy::useless_conversion)]
     let ask = |node: u64| async move {
         if node == active.peers.node {
-            (node, active.replica.digest(index).await)
+            (node, active.replica.digest(index).await.map_err(Failure::from))
         } else {
-            (node, active.peers.digest_of(node, index).await)
+            (node, active.peers.digest_of(node, index).await.map_err(Failure::from))
         }
     };
     let mut asking: FuturesUnordered<_> = nodes.into_iter().map(ask).collect();
@@ -145,13 +145,13 @@ async fn collect_digests(context: &LeaderContext) -> Result<Digests, Failure> {
                 digests.missing.remove(&replica_of(node));
             }
             // It differs from every other, since no SHA-256 is this short.
-            Some((node, Err(status))) if status.code() == Code::DataLoss => {
-                tracing::error!("{}: {}", active.peers.name_of(replica_of(node)), status.message());
+            Some((node, Err(failure))) if failure.is_damage() => {
+                tracing::error!("{}: {failure}", active.peers.name_of(replica_of(node)));
                 digests.answers.insert(node, Bytes::copy_from_slice(&node.to_le_bytes()));
                 digests.missing.remove(&replica_of(node));
             }
-            Some((node, Err(status))) => {
-                digests.missing.insert(replica_of(node), status.message().to_owned());
+            Some((node, Err(failure))) => {
+                digests.missing.insert(replica_of(node), failure.to_string());
             }
         }
     }
