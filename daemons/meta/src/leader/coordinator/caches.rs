@@ -95,7 +95,8 @@ fn is_leasable(inode: &Inode, session: u64) -> bool {
 }
 
 impl Coordinator {
-    pub fn is_held(&self, inode: u64) -> bool {
+    pub fn is_held(&self, inode: impl Into<cpfs_layout::InodeNumber>) -> bool {
+        let inode = inode.into().0;
         self.caches.is_held(inode)
     }
 

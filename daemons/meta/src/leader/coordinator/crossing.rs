@@ -62,7 +62,13 @@ impl Coordinator {
     }
 
     /// Answers a mutation for which no transaction was begun, unless an earlier proposal has carried it out.
-    pub fn conclude(&mut self, session: u64, request: u64, result: Result) -> io::Result<()> {
+    pub fn conclude(
+        &mut self,
+        session: impl Into<cpfs_layout::SessionNumber>,
+        request: u64,
+        result: Result,
+    ) -> io::Result<()> {
+        let session = session.into().0;
         if self.store.rows.read().get(&keys::outcome(session, request))?.is_none() {
             let errno = result.as_ref().map_or_else(|fault| fault.errno().raw_os_error(), |()| 0);
             if let Some(repeat) =
@@ -116,7 +122,8 @@ impl Coordinator {
     }
 
     /// Returns whether the task that splits this directory may end. If so, the next change starts another.
-    pub fn is_done_splitting(&mut self, number: u64) -> io::Result<bool> {
+    pub fn is_done_splitting(&mut self, number: impl Into<cpfs_layout::InodeNumber>) -> io::Result<bool> {
+        let number = number.into().0;
         let rows = self.store.rows.read();
         let inode = rows.get(&keys::inode(number))?.unwrap_or_default();
         let is_alive = inode.links > 0 && rows.get(&keys::volume(inode.volume))?.is_some();

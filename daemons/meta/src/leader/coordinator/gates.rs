@@ -112,7 +112,12 @@ impl Coordinator {
 
     /// Returns a ticket, which must be released whether or not the hold is granted. A hold only sees to
     /// progress: the commands that are made under it check for themselves that nobody has written.
-    pub fn hold(&mut self, inode: u64, granted: oneshot::Sender<bool>) -> u64 {
+    pub fn hold(
+        &mut self,
+        inode: impl Into<cpfs_layout::InodeNumber>,
+        granted: oneshot::Sender<bool>,
+    ) -> u64 {
+        let inode = inode.into().0;
         let ticket = self.next_id();
         self.gates.gates.entry(inode).or_default().line.push_back(Waiter::Hold {
             ticket,
@@ -123,7 +128,8 @@ impl Coordinator {
         ticket
     }
 
-    pub fn release(&mut self, inode: u64, ticket: u64) {
+    pub fn release(&mut self, inode: impl Into<cpfs_layout::InodeNumber>, ticket: u64) {
+        let inode = inode.into().0;
         if let Some(gate) = self.gates.gates.get_mut(&inode) {
             gate.holder.take_if(|holder| *holder == ticket);
             gate.line.retain(|waiter| !matches!(waiter, Waiter::Hold { ticket: own, .. } if *own == ticket));

@@ -83,7 +83,11 @@ impl Tally {
 }
 
 impl Coordinator {
-    pub fn require_room_for_session(&self, volume: u64) -> std::result::Result<(), Failure> {
+    pub fn require_room_for_session(
+        &self,
+        volume: impl Into<cpfs_layout::VolumeNumber>,
+    ) -> std::result::Result<(), Failure> {
+        let volume = volume.into().0;
         let most = Limit::SESSIONS.of(&self.registry.record);
         if self.sessions.values().filter(|session| session.volume == volume).count() >= most {
             return Err(Failure::Exhausted(format!(

@@ -19,6 +19,7 @@ mod queries;
 mod quota;
 mod reaper;
 mod registry;
+mod renamed;
 mod requests;
 mod sessions;
 mod siblings;

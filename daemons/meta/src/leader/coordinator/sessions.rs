@@ -172,14 +172,16 @@ impl Coordinator {
         Ok(())
     }
 
-    pub fn detach(&mut self, session: u64) {
+    pub fn detach(&mut self, session: impl Into<cpfs_layout::SessionNumber>) {
+        let session = session.into().0;
         if let Some(session) = self.sessions.get_mut(&session) {
             session.attached = false;
             session.levels = None;
         }
     }
 
-    pub fn hear(&mut self, id: u64, message: Heard) -> Result<(), Failure> {
+    pub fn hear(&mut self, id: impl Into<cpfs_layout::SessionNumber>, message: Heard) -> Result<(), Failure> {
+        let id = id.into().0;
         self.last_heard = self.now;
         let Some(session) = self.sessions.get_mut(&id).filter(|session| !session.ending) else {
             return Ok(());
@@ -210,7 +212,8 @@ impl Coordinator {
         Ok(())
     }
 
-    pub fn last_sent_to(&self, session: u64) -> Option<u64> {
+    pub fn last_sent_to(&self, session: impl Into<cpfs_layout::SessionNumber>) -> Option<u64> {
+        let session = session.into().0;
         self.sessions.get(&session).map(|session| session.sequence)
     }
 
@@ -249,7 +252,8 @@ impl Coordinator {
     }
 
     /// Whether every client of the volume is known, so that none can be caching behind our back.
-    pub fn is_accounted_for(&self, volume: u64) -> bool {
+    pub fn is_accounted_for(&self, volume: impl Into<cpfs_layout::VolumeNumber>) -> bool {
+        let volume = volume.into().0;
         self.sessions.values().all(|session| session.accounted_for || session.volume != volume)
     }
 
