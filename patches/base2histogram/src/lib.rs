@@ -6,6 +6,7 @@
 use std::fmt;
 use std::marker::PhantomData;
 
+/// Counts of values, by their power of two.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Histogram<Label = ()> {
     /// By the number of bits in a value.
@@ -50,6 +51,7 @@ impl<Label> Histogram<Label> {
     }
 }
 
+/// A histogram's usual percentiles.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct PercentileStats {
     pub samples: u64,
@@ -90,7 +92,10 @@ impl AsciiChart {
 
 impl fmt::Display for AsciiChart {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.iter().try_for_each(|(name, stats)| writeln!(formatter, "{name}: {stats}"))
+        for (name, stats) in &self.0 {
+            writeln!(formatter, "{name}: {stats}")?;
+        }
+        Ok(())
     }
 }
 
@@ -101,7 +106,9 @@ mod tests {
     #[test]
     fn percentiles_are_the_tops_of_their_buckets() {
         let mut histogram = Histogram::<()>::new();
-        (0..100).chain([u64::MAX]).for_each(|value| histogram.record(value));
+        for value in (0..100).chain([u64::MAX]) {
+            histogram.record(value);
+        }
         let PercentileStats { samples, p0_1, p50, p99_9, .. } = histogram.percentile_stats();
         assert_eq!((samples, p0_1, p50, p99_9), (101, 0, 63, u64::MAX));
     }
