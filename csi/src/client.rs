@@ -16,6 +16,7 @@ use crate::mounts::{CONFIG, FAILURE, Order};
 static CLIENTS: LazyLock<IntGaugeVec> =
     LazyLock::new(|| monitor::gauges("cpfs_csi_clients", "Mount clients running on this node", &["cluster"]));
 
+/// A running `cpfs mount` process.
 pub struct Client {
     pub process: Process,
 }

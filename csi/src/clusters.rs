@@ -13,9 +13,10 @@ use crate::error::Error;
 use crate::volume_id::{ClusterName, VolumeId};
 
 /// Covers an election, and ends before the provisioner gives up, so that our message is shown.
-const ADMIN_PATIENCE: Duration = Duration::from_secs(8);
+const ADMIN_TIMEOUT: Duration = Duration::from_secs(8);
 const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
 
+/// Finds each CpfsCluster's servers and credential through Kubernetes.
 #[derive(Clone)]
 pub struct Clusters(kube::Client);
 
@@ -62,7 +63,7 @@ impl Clusters {
 }
 
 pub fn admin_with(cluster: &ClusterName, config: &Config) -> Result<Admin, Error> {
-    Admin::on(&LocalHost::with(config.credential.clone()), &config.meta, ADMIN_PATIENCE)
+    Admin::on(&LocalHost::with(config.credential.clone()), &config.meta, ADMIN_TIMEOUT)
         .map_err(|_| Error::NoAddresses(cluster.clone()))
 }
 

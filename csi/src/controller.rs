@@ -29,8 +29,9 @@ use crate::volume_id::VolumeId;
 /// Any pod that is given the claim can write, whoever it runs as, with no walk to apply an fsGroup.
 const ROOT_MODE: u32 = 0o777;
 /// Less than the provisioner waits, so that the claim's events show how far its clone has come.
-const CLONE_PATIENCE: Duration = Duration::from_secs(20);
+const CLONE_TIMEOUT: Duration = Duration::from_secs(20);
 
+/// CSI's controller service.
 pub struct ControllerService {
     clusters: Clusters,
     clones: Clones,
@@ -38,7 +39,7 @@ pub struct ControllerService {
 
 impl ControllerService {
     pub fn new(clusters: Clusters) -> Self {
-        Self { clusters, clones: Clones::new(CLONE_PATIENCE) }
+        Self { clusters, clones: Clones::new(CLONE_TIMEOUT) }
     }
 
     async fn create(&self, request: &CreateVolumeRequest) -> Result<CreateVolumeResponse, Error> {
@@ -118,7 +119,11 @@ impl ControllerService {
         };
         self.clusters.volume(&VolumeId::parse(&request.volume_id)?).await?;
         Ok(ValidateResponse {
-            confirmed: verdict.is_ok().then(|| Confirmed { volume_capabilities: capabilities.clone() }),
+            confirmed: if verdict.is_ok() {
+                Some(Confirmed { volume_capabilities: capabilities.clone() })
+            } else {
+                None
+            },
             message: verdict.err().map(|error| error.to_string()).unwrap_or_default(),
         })
     }
@@ -126,7 +131,10 @@ impl ControllerService {
 
 fn check_all(capabilities: &[VolumeCapability]) -> Result<(), Error> {
     access(capabilities.first())?;
-    capabilities.iter().try_for_each(|capability| access(Some(capability)).map(drop))
+    for capability in capabilities {
+        access(Some(capability))?;
+    }
+    Ok(())
 }
 
 fn wanted_volume(request: &CreateVolumeRequest) -> Result<(VolumeId, VolumeSpec), Error> {

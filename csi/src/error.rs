@@ -9,6 +9,7 @@ use tonic::Code;
 use crate::clone::CloneError;
 use crate::volume_id::{ClusterName, VolumeId};
 
+/// Why a CSI call fails.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("the request has no {0}")]

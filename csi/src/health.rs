@@ -99,7 +99,9 @@ mod tests {
     #[test]
     fn each_problem_is_named_once() {
         let mut status = cluster(&[Phase::Degraded, Phase::Degraded]);
-        status.groups.iter_mut().for_each(|group| group.free_bytes = 0);
+        for group in status.groups.iter_mut() {
+            group.free_bytes = 0;
+        }
         status.meta = vec![MetaStatus { role: MetaRole::Down.into(), ..Default::default() }; 2];
         status.scrub = Some(ScrubStatus { finished: 1, problems: 3 });
         let expected = ["GroupDegraded", "StandbyDown", "ClusterFull", "ScrubFoundProblems"];

@@ -8,6 +8,7 @@ use crate::csi::identity_server::Identity;
 use crate::csi::plugin_capabilities::{Capability, Expansion, Kind, Service, Timing};
 use crate::csi::{Empty, PluginCapabilities, PluginInfo};
 
+/// CSI's identity service.
 pub struct IdentityService;
 
 #[tonic::async_trait]

@@ -49,6 +49,7 @@ struct Arguments {
     metrics_listen: SocketAddr,
 }
 
+// The part of the driver that this process is.
 #[derive(Subcommand)]
 enum Role {
     /// Creates, clones and deletes volumes for the provisioner

@@ -8,6 +8,7 @@ use crate::error::Error;
 const IMPLIED: [&str; 10] =
     ["rw", "exec", "nosuid", "nodev", "noatime", "nodiratime", "relatime", "async", "defaults", "_netdev"];
 
+/// The mount options that a volume was asked for with.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 pub struct MountOptions {
     pub read_only: bool,

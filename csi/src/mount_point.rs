@@ -13,6 +13,7 @@ use crate::error::Error;
 use crate::mount_options::MountOptions;
 use crate::mount_table::{self, Mount};
 
+/// A path at which the kubelet wants a volume.
 #[derive(Clone, Debug, Eq, PartialEq)]
 pub struct MountPoint(PathBuf);
 

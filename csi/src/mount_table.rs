@@ -10,6 +10,7 @@ use crate::mount_options::MountOptions;
 
 const TABLE: &str = "/proc/self/mountinfo";
 
+/// One entry of the kernel's table of mounts.
 #[derive(Debug, Eq, PartialEq)]
 pub struct Mount {
     /// The same for a mount and its binds, and not reused while any of them remains.

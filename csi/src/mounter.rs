@@ -21,6 +21,7 @@ const POLL: Duration = Duration::from_millis(250);
 /// Well within a session's lease.
 const LONGEST_PAUSE: Duration = Duration::from_secs(4);
 
+// The mounter's flags.
 #[derive(clap::Args)]
 pub struct Settings {
     #[command(flatten)]
@@ -30,6 +31,7 @@ pub struct Settings {
     client: PathBuf,
 }
 
+/// The latest start of one mount's client.
 struct Launch {
     client: Option<Client>,
     began: Instant,
@@ -43,6 +45,7 @@ impl Launch {
     }
 }
 
+/// Keeps a client running for each of the node's mounts.
 struct Mounter {
     program: PathBuf,
     launches: HashMap<PathBuf, Launch>,
@@ -55,8 +58,8 @@ pub async fn run(settings: Settings, health: Health, shutdown: CancellationToken
     while !shutdown.is_cancelled() {
         let mut obstacles = Vec::new();
         for (dir, is_kept) in mounts.keep_all().await? {
-            let tended = mounter.tend(&dir).and_then(|()| mounter.require_safe(&dir, is_kept?));
-            obstacles.extend(tended.err().map(|error| format!("{}: {error}", dir.path().display())));
+            let ticked = mounter.tick(&dir).and_then(|()| mounter.require_safe(&dir, is_kept?));
+            obstacles.extend(ticked.err().map(|error| format!("{}: {error}", dir.path().display())));
         }
         mounter.launches.retain(|path, launch| path.exists() || launch.running().is_some());
         if std::mem::replace(&mut was_ready, obstacles.is_empty()) && !obstacles.is_empty() {
@@ -66,7 +69,9 @@ pub async fn run(settings: Settings, health: Health, shutdown: CancellationToken
         shutdown.run_until_cancelled(sleep(POLL)).await;
     }
     let running = || mounter.launches.values().filter_map(Launch::running);
-    running().for_each(|client| client.process.signal(Signal::TERM));
+    for client in running() {
+        client.process.signal(Signal::TERM);
+    }
     while running().next().is_some() {
         sleep(POLL / 10).await;
     }
@@ -74,7 +79,7 @@ pub async fn run(settings: Settings, health: Health, shutdown: CancellationToken
 }
 
 impl Mounter {
-    fn tend(&mut self, dir: &StateDir) -> io::Result<()> {
+    fn tick(&mut self, dir: &StateDir) -> io::Result<()> {
         let last = self.launches.get(dir.path());
         let is_due = last.is_none_or(|last| last.running().is_none() && last.began.elapsed() >= last.pause);
         if !is_due || dir.owner()?.is_some() {
@@ -97,10 +102,9 @@ impl Mounter {
     /// Fails if the mount would end with another mounter.
     fn require_safe(&self, dir: &StateDir, is_kept: bool) -> io::Result<()> {
         let own = self.launches.get(dir.path()).and_then(Launch::running).map(|client| client.process);
-        match dir
-            .connection()?
-            .filter(|it| !is_kept && Some(it.mounted_by) != own && it.mounted_by.is_running())
-        {
+        match dir.connection()?.filter(|connection| {
+            !is_kept && Some(connection.mounted_by) != own && connection.mounted_by.is_running()
+        }) {
             Some(it) if it.can_be_taken_over() => Err(io::Error::other("its connection is not held yet")),
             Some(_) => Err(io::Error::other("a mount cannot be taken over before Linux 6.9; drain the node")),
             None => Ok(()),

@@ -29,6 +29,7 @@ pub struct Order {
     pub zone: Option<String>,
 }
 
+// The flag that says where the mounts' state directories are.
 #[derive(clap::Args)]
 pub struct Location {
     /// A folder of the node's that the plugin and the mounter share
@@ -36,6 +37,7 @@ pub struct Location {
     mounts_dir: PathBuf,
 }
 
+/// The state directories of the node's mounts, and the FUSE connections that this process keeps open for them.
 pub struct Mounts {
     root: PathBuf,
     keepers: Mutex<HashMap<PathBuf, Keeper>>,
@@ -54,8 +56,9 @@ impl Mounts {
     }
 
     pub fn dirs(&self) -> io::Result<Vec<StateDir>> {
-        let paths: Vec<_> =
-            fs::read_dir(&self.root)?.map(|entry| entry.map(|it| it.path())).collect::<Result<_, _>>()?;
+        let paths: Vec<_> = fs::read_dir(&self.root)?
+            .map(|entry| entry.map(|entry| entry.path()))
+            .collect::<Result<_, _>>()?;
         Ok(paths.into_iter().filter(|path| path.is_dir()).map(StateDir::new).collect())
     }
 

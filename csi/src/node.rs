@@ -23,6 +23,7 @@ use crate::mounts;
 use crate::stager::Stager;
 use crate::volume_id::VolumeId;
 
+// The node plugin's flags.
 #[derive(clap::Args)]
 pub struct Settings {
     /// The name of this node in Kubernetes
@@ -41,6 +42,7 @@ pub struct Settings {
     pub mounts: mounts::Location,
 }
 
+/// CSI's node service.
 pub struct NodeService {
     settings: Settings,
     stager: Stager,
@@ -48,7 +50,7 @@ pub struct NodeService {
 }
 
 fn mode_of(capability: &Option<VolumeCapability>) -> Mode {
-    capability.as_ref().and_then(|it| it.access_mode).unwrap_or_default().mode()
+    capability.as_ref().and_then(|capability| capability.access_mode).unwrap_or_default().mode()
 }
 
 impl NodeService {

@@ -12,6 +12,7 @@ use crate::volume_id::ClusterName;
 const RESERVED_PREFIX: &str = "csi.storage.k8s.io/";
 const KEYS: [&str; 5] = ["cluster", "namespace", "ndsg", "placement", "pools"];
 
+/// A StorageClass's parameters, checked.
 #[derive(Debug)]
 pub struct Parameters {
     pub cluster: ClusterName,

@@ -21,6 +21,7 @@ pub fn socket_name() -> String {
     format!("{CSI_DRIVER}@registration.sock")
 }
 
+/// The service through which the kubelet registers the node plugin.
 pub struct RegistrationService {
     endpoint: String,
     health: Health,

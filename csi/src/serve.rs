@@ -25,6 +25,7 @@ use crate::stager::Stager;
 
 const KEEP_INTERVAL: Duration = Duration::from_secs(1);
 
+/// Why the driver stops serving, or cannot begin.
 #[derive(Debug, thiserror::Error)]
 pub enum ServeError {
     #[error("cannot watch for signals: {0}")]

@@ -29,6 +29,7 @@ const POLL: Duration = Duration::from_millis(25);
 const SIGNALS: [(Duration, Signal); 2] =
     [(Duration::from_secs(3), Signal::TERM), (Duration::from_secs(30), Signal::KILL)];
 
+/// Stages and unstages volumes, by leaving orders for the mounter.
 pub struct Stager {
     clusters: Clusters,
     mounts: Arc<Mounts>,
@@ -89,7 +90,8 @@ impl Stager {
     pub async fn is_live(&self, volume: &VolumeId) -> Result<bool, Error> {
         let dir = self.mounts.dir_of(volume);
         let connection = dir.connection().map_err(unusable(&dir))?;
-        let is_served = connection.is_some_and(|it| !it.can_be_taken_over() && it.mounted_by.is_running());
+        let is_served = connection
+            .is_some_and(|connection| !connection.can_be_taken_over() && connection.mounted_by.is_running());
         Ok(is_served || self.mounts.keep(&dir).await.map_err(unusable(&dir))?)
     }
 
@@ -118,8 +120,11 @@ impl Stager {
             }
             let late =
                 "no client mounted it in time; check that the CpfsCluster and this node's mounter are ready";
-            let failure = dir.read(FAILURE).map_err(unusable(&dir))?;
-            if let Some(why) = failure.or_else(|| (Instant::now() > deadline).then(|| late.to_owned())) {
+            let mut failure = dir.read(FAILURE).map_err(unusable(&dir))?;
+            if failure.is_none() && Instant::now() > deadline {
+                failure = Some(late.to_owned());
+            }
+            if let Some(why) = failure {
                 if !is_live {
                     dismantle(&dir, staging).await?;
                 }

@@ -4,6 +4,7 @@ use std::fmt;
 
 use crate::error::{Error, required};
 
+/// The namespace and name of a CpfsCluster.
 #[derive(Clone, Debug, Eq, Hash, PartialEq)]
 pub struct ClusterName {
     pub namespace: String,

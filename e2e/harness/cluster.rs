@@ -13,7 +13,7 @@ use super::process::{Process, is_alive};
 use super::scratch::Scratch;
 use super::wait::{poll, wait_for, wait_until};
 
-/// When it goes, `dev up` is killed, and takes the servers with it.
+/// A cluster that `dev up` runs. When this is dropped, `dev up` is killed, and takes the servers with it.
 pub struct Cluster {
     pub dev_up: Process,
     /// The DIR of `dev up`.

@@ -17,7 +17,7 @@ fn lifetime() -> Duration {
     Duration::from_secs(if std::env::var_os("CPFS_SOAK").is_some() { 3600 } else { 600 })
 }
 
-/// It is killed when this goes, or at the end of its lifetime.
+/// A child process. It is killed when this is dropped, or at the end of its lifetime.
 pub struct Process {
     child: Child,
     log: PathBuf,

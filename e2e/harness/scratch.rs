@@ -12,7 +12,9 @@ use super::mount;
 
 const LOG_TAIL_LINES: usize = 25;
 
-/// When it goes, whatever is mounted in it is detached, and a failed test gets the ends of its logs.
+/// A temporary folder.
+///
+/// When this is dropped, whatever is mounted in it is detached, and a failed test gets the ends of its logs.
 pub struct Scratch {
     root: TempDir,
     names: AtomicU32,

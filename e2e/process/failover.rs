@@ -72,7 +72,9 @@ fn a_frozen_active_server_is_replaced_and_comes_back_as_a_standby() {
 fn without_a_majority_administration_says_so_and_the_mount_waits() {
     let cluster = Cluster::start(&["--meta-replicas", "3"]);
     let servers = ["meta-0-0", "meta-0-1", "meta-0-2"];
-    servers.iter().for_each(|server| cluster.kill(server));
+    for server in servers.iter() {
+        cluster.kill(server);
+    }
     let mut waiter = Process::spawn(Command::new("mkdir").arg(cluster.root.join("late")), &cluster.scratch);
     cluster.start_server(servers[0]);
     refusal(&mut cluster.cpfs(&["status"]), &["no metadata server is active", "majority"]);

@@ -46,7 +46,8 @@ fn assert_birth_times(cluster: &Cluster) {
 #[test]
 fn every_fixture_opens_whole() {
     let paths = fs::read_dir(fixtures()).unwrap().map(|entry| entry.unwrap().path());
-    let archives: Vec<_> = paths.filter(|path| path.extension().is_some_and(|it| it == "gz")).collect();
+    let archives: Vec<_> =
+        paths.filter(|path| path.extension().is_some_and(|extension| extension == "gz")).collect();
     assert_eq!(archives.len(), cpfs_layout::levels::NEWEST as usize, "each level needs a fixture");
     for archive in archives {
         let cluster = Cluster::start_in(unpack(&archive), &[]);

@@ -116,7 +116,9 @@ fn a_cold_start_waits_for_a_pending_group_unless_startup_is_available() {
     succeed(&mut cluster.dev("add-group"));
     assert_eq!(cluster.run(&["config", "get", "startup"]), "Complete\n");
     let cold_start = || {
-        ["meta-0-0", "data-1-0", "data-1-1"].iter().for_each(|server| cluster.kill(server));
+        for server in ["meta-0-0", "data-1-0", "data-1-1"].iter() {
+            cluster.kill(server);
+        }
         cluster.start_server("meta-0-0");
         let status = cluster.wait_for_status("/groups/0/phase", "Ready");
         assert_eq!(phases(&status), ["Pending", "Ready", "Pending"]);
@@ -151,8 +153,9 @@ fn watching_reports_each_change_and_outlasts_an_outage() {
     let mut wait_for_line = |what: &str, holds: &dyn Fn(&str) -> bool| {
         watch.wait_for(what, |watch| watch.output().lines().last().is_some_and(holds).then_some(()));
     };
-    let shows =
-        |line: &str, expected: &[&str]| serde_json::from_str(line).is_ok_and(|it| phases(&it) == expected);
+    let shows = |line: &str, expected: &[&str]| {
+        serde_json::from_str(line).is_ok_and(|status| phases(&status) == expected)
+    };
     wait_for_line("the first status", &|line| shows(line, &["Ready", "Ready"]));
     cluster.kill("meta-0-0");
     wait_for_line("the outage", &|line| line.contains("no metadata server is active"));

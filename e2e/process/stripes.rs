@@ -38,7 +38,9 @@ fn expected_files(cluster: &Cluster, path: &Path, bytes: &[u8]) -> BTreeMap<Path
         for (name, offset) in [data, parity] {
             let file: &mut Vec<u8> = files.get_mut(&name).unwrap();
             file.resize(file.len().max(offset + segment.len()), 0);
-            file[offset..].iter_mut().zip(segment).for_each(|(stored, byte)| *stored ^= byte);
+            for (stored, byte) in file[offset..].iter_mut().zip(segment) {
+                *stored ^= byte;
+            }
         }
     }
     files

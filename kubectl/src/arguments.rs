@@ -11,11 +11,13 @@ use crate::kubectl::Scope;
 const LOCAL_COMMANDS: [&str; 7] = ["dev", "authority", "meta", "data", "mount", "layout", "restore"];
 const LONG_WORDS: [&str; 6] = ["scrub", "fsck", "accept-loss", "rebalance", "drain", "--watch"];
 
+/// The plugin's command line, parsed.
 pub struct Arguments {
     pub scope: Scope,
     pub action: Action,
 }
 
+/// What the user asked for.
 pub enum Action {
     Help,
     Version,

@@ -24,6 +24,7 @@ pub struct Scope {
     pub kubeconfig: Option<String>,
 }
 
+/// The pod in which `cpfs` is run.
 pub struct Target<'a> {
     scope: &'a Scope,
     namespace: String,

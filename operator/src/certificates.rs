@@ -11,6 +11,7 @@ use cpfs_net::security::{Authority, BadCredential, Credential, Identity};
 /// The kubelet takes a minute or two to pass a Secret on, and the node plugin as long again.
 const STEP: Duration = Duration::from_secs(15 * 60);
 
+/// A cluster's CA, and the one that is to replace it.
 pub struct Custody {
     pub authority: Authority,
     /// During step 1.
@@ -67,10 +68,11 @@ impl Custody {
         lifetime: Duration,
         now: SystemTime,
     ) -> Result<Credential, BadCredential> {
-        let will_do = |it: &Credential| {
-            self.authority.would_issue(it)
-                && (it.identity(), it.lifetime()) == (identity, lifetime)
-                && !it.is_due(now)
+        let will_do = |credential: &Credential| {
+            self.authority.would_issue(credential)
+                && credential.identity() == identity
+                && credential.lifetime() == lifetime
+                && !credential.is_due(now)
         };
         stored.filter(will_do).map_or_else(|| self.authority.issue(identity, now, lifetime), Ok)
     }

@@ -19,6 +19,7 @@ const GIVE_UP_AFTER: Duration = Duration::from_secs(20);
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(5);
 const POLL: Duration = Duration::from_secs(2);
 
+/// This operator's part in the election of a leader.
 pub struct Candidate {
     api: Api<Lease>,
     identity: String,
@@ -84,7 +85,9 @@ impl Candidate {
         self.seen.take_if(|(seen, _)| *seen != version);
         let (_, since) = self.seen.get_or_insert((version.clone(), Instant::now()));
         let spec = lease.spec.get_or_insert_default();
-        if spec.holder_identity.as_ref().is_some_and(|it| *it != self.identity) && since.elapsed() < TERM {
+        if spec.holder_identity.as_ref().is_some_and(|holder| *holder != self.identity)
+            && since.elapsed() < TERM
+        {
             return Ok(false);
         }
         spec.holder_identity = Some(self.identity.clone());

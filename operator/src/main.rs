@@ -33,6 +33,7 @@ struct Arguments {
     metrics_listen: SocketAddr,
 }
 
+/// Why the operator stops.
 #[derive(Debug, thiserror::Error)]
 enum Failure {
     #[error("cannot watch for signals: {0}")]

@@ -49,6 +49,7 @@ impl Redundancy {
     }
 }
 
+/// A server's pod, as a rollout sees it.
 #[derive(Clone, Debug, Default)]
 pub struct Member {
     pub name: String,
@@ -63,19 +64,27 @@ impl Member {
         let Some(pod) = pod else { return Self { name, is_going: true, ..Self::default() } };
         let status = pod.status.clone().unwrap_or_default();
         // A webhook may have added others.
-        let own =
-            status.container_statuses.into_iter().flatten().filter(|it| OWN_CONTAINERS.contains(&&*it.name));
-        let mut states = own.filter_map(|it| it.state);
+        let own = status
+            .container_statuses
+            .into_iter()
+            .flatten()
+            .filter(|container| OWN_CONTAINERS.contains(&&*container.name));
+        let mut states = own.filter_map(|container| container.state);
         Self {
             name,
             is_outdated: revision.is_some() && pod.labels().get(REVISION_LABEL) != revision,
             is_going: pod.metadata.deletion_timestamp.is_some(),
             is_running: states.any(|state| state.running.is_some()),
-            is_ready: status.conditions.iter().flatten().any(|it| it.type_ == "Ready" && it.status == "True"),
+            is_ready: status
+                .conditions
+                .iter()
+                .flatten()
+                .any(|condition| condition.type_ == "Ready" && condition.status == "True"),
         }
     }
 }
 
+/// The next thing to do to a member, by its index.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Step {
     /// Through the budget, so that a drain cannot take another at the same moment.
@@ -87,27 +96,29 @@ pub enum Step {
 pub fn spare(members: &[Member], redundancy: Redundancy) -> i32 {
     match redundancy {
         Redundancy::Needless => members.len() as i32,
-        Redundancy::Full { .. } => i32::from(members.iter().all(|it| it.is_ready && !it.is_going)),
+        Redundancy::Full { .. } => {
+            i32::from(members.iter().all(|member| member.is_ready && !member.is_going))
+        }
         Redundancy::Reduced | Redundancy::Unknown | Redundancy::Outgrown => 0,
     }
 }
 
 pub fn next_step(members: &[Member], redundancy: Redundancy) -> Option<Step> {
     let outdated =
-        || (0..members.len()).rev().filter(|it| members[*it].is_outdated && !members[*it].is_going);
-    let unready = || members.iter().filter(|it| !it.is_ready || it.is_going);
+        || (0..members.len()).rev().filter(|index| members[*index].is_outdated && !members[*index].is_going);
+    let unready = || members.iter().filter(|member| !member.is_ready || member.is_going);
     // The change may be what lets it serve, and nothing depends on it meanwhile. But while a pod that
     // has the change does not run either, the change may be the trouble, and is not spread.
     let is_alone = redundancy == Redundancy::Reduced && unready().count() == 1;
     let is_stuck = |member: &Member| !member.is_running || (is_alone && !member.is_ready);
-    let is_on_trial = unready().any(|it| !it.is_outdated && !it.is_running);
-    if !is_on_trial && let Some(stuck) = outdated().find(|it| is_stuck(&members[*it])) {
+    let is_on_trial = unready().any(|member| !member.is_outdated && !member.is_running);
+    if !is_on_trial && let Some(stuck) = outdated().find(|index| is_stuck(&members[*index])) {
         return Some(Step::Delete(stuck));
     }
     match redundancy {
         Redundancy::Needless | Redundancy::Outgrown => outdated().next().map(Step::Delete),
         Redundancy::Full { active } if spare(members, redundancy) > 0 => {
-            outdated().min_by_key(|it| Some(*it) == active).map(Step::Evict)
+            outdated().min_by_key(|index| Some(*index) == active).map(Step::Evict)
         }
         _ => None,
     }
@@ -118,7 +129,8 @@ pub fn unknown() -> Finding {
 }
 
 pub fn finding(members: &[Member]) -> Finding {
-    let outdated: Vec<_> = members.iter().filter(|it| it.is_outdated).map(|it| it.name.as_str()).collect();
+    let outdated: Vec<_> =
+        members.iter().filter(|member| member.is_outdated).map(|member| member.name.as_str()).collect();
     if outdated.is_empty() {
         return Finding::new(UPDATED, Some(true), UPDATED, "No pod has an old spec");
     }
@@ -159,7 +171,7 @@ mod tests {
     #[test]
     fn the_active_server_goes_last() {
         let step = |letters| next_step(&members(letters), Redundancy::Full { active: Some(2) });
-        assert_eq!(["ooo", "ono", "nno"].map(step), [1, 0, 2].map(|it| Some(Step::Evict(it))));
+        assert_eq!(["ooo", "ono", "nno"].map(step), [1, 0, 2].map(|index| Some(Step::Evict(index))));
         assert_eq!(step("nnn"), None);
     }
 

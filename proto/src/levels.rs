@@ -82,7 +82,7 @@ impl UpgradeStatus {
 
     /// The level that finalizing would raise the cluster to, if there is a newer one.
     pub fn next_level(&self) -> Option<u32> {
-        (self.level < self.newest_level).then(|| self.level + 1)
+        if self.level < self.newest_level { Some(self.level + 1) } else { None }
     }
 
     /// The programs that are not known to support the next level.
@@ -101,7 +101,7 @@ impl UpgradeStatus {
         if programs.len() > NAMED_PROGRAMS {
             parts.push(format!("and {} more", programs.len() - NAMED_PROGRAMS));
         }
-        (!parts.is_empty()).then(|| parts.join(", "))
+        if parts.is_empty() { None } else { Some(parts.join(", ")) }
     }
 
     /// The servers whose directories are past the cluster's level: finalizing was interrupted, or an older backup

@@ -9,6 +9,7 @@ use tonic::Code;
 
 use crate::volume_id::VolumeId;
 
+/// Why a clone is not ready, or cannot be made.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum CloneError {
     #[error("the clone is still being made; {files} files and {bytes} bytes have been copied")]

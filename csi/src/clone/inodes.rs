@@ -12,6 +12,7 @@ use super::tree::Progress;
 
 const INHERITED: [&[u8]; 2] = [NDSG_XATTR, PLACEMENT_XATTR];
 
+/// Copies single inodes from one volume to another.
 pub struct Copier {
     pub from: Arc<Client>,
     pub to: Arc<Client>,

@@ -34,6 +34,7 @@ use crate::volume_id::VolumeId;
 
 const CLIENT_BUFFER_BYTES: u64 = 16 << 20;
 
+/// A request to clone one volume into another.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Order {
     pub source: VolumeId,

@@ -20,6 +20,7 @@ const FAILURE_KEPT: Duration = Duration::from_secs(600);
 
 type Ending = (Instant, Result<(), CloneError>);
 
+/// One clone that is being made, or has ended.
 #[derive(Clone)]
 struct Task {
     order: Order,
@@ -38,16 +39,17 @@ impl Task {
     }
 }
 
+/// The clones that this controller is making, by their target volume.
 pub struct Clones {
     tasks: Mutex<HashMap<VolumeId, Task>>,
     turns: Arc<Semaphore>,
-    patience: Duration,
+    longest_wait: Duration,
 }
 
 impl Clones {
-    /// A call waits for up to `patience`, and then says how far the copy has come.
-    pub fn new(patience: Duration) -> Self {
-        Self { tasks: Mutex::default(), turns: Arc::new(Semaphore::new(CLONES_AT_ONCE)), patience }
+    /// A call waits for up to `longest_wait`, and then says how far the copy has come.
+    pub fn new(longest_wait: Duration) -> Self {
+        Self { tasks: Mutex::default(), turns: Arc::new(Semaphore::new(CLONES_AT_ONCE)), longest_wait }
     }
 
     /// Succeeds once the clone is whole. `locate` finds a cluster's config.
@@ -67,10 +69,11 @@ impl Clones {
         if task.order != order {
             return Err(CloneError::Taken(order.target));
         }
-        let outcome = match timeout(self.patience, task.ending.wait_for(Option::is_some)).await {
-            Ok(ending) => {
-                ending.ok().and_then(|ending| ending.clone()).map_or(Err(CloneError::Stopped), |it| it.1)
-            }
+        let outcome = match timeout(self.longest_wait, task.ending.wait_for(Option::is_some)).await {
+            Ok(ending) => ending
+                .ok()
+                .and_then(|ending| ending.clone())
+                .map_or(Err(CloneError::Stopped), |(_, outcome)| outcome),
             Err(_) => return Err(task.progress.so_far()),
         };
         self.tasks.lock().retain(|_, other| !other.ending.same_channel(&task.ending));

@@ -16,6 +16,7 @@ pub const UNFINISHED_MODE: u32 = 0;
 pub const MARK_XATTR: &[u8] = b"trusted.cpfs.clone";
 const COPYING: &[u8] = b"copying";
 
+/// How far the copy into a volume has come.
 #[derive(Debug, PartialEq)]
 pub enum Stage {
     Empty,
@@ -26,6 +27,7 @@ pub enum Stage {
     Unknown,
 }
 
+/// The volume that a clone is copied into.
 pub struct Target(pub Arc<Client>);
 
 impl Target {

@@ -19,7 +19,7 @@ use super::target::MARK_XATTR;
 use super::*;
 use crate::volume_id::ClusterName;
 
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 const MIB: u64 = 1 << 20;
 const FILE: u32 = FileKind::File as u32 | 0o644;
 const DIRECTORY: u32 = FileKind::Directory as u32 | 0o755;
@@ -49,7 +49,7 @@ fn with_groups(groups: usize, test: impl AsyncFnOnce(Bench)) {
     let servers = Servers::start(groups);
     servers.runtime.block_on(async {
         let bench = Bench { servers: &servers, admin: servers.admin() };
-        tokio::time::timeout(PATIENCE, test(bench)).await.unwrap();
+        tokio::time::timeout(TIMEOUT, test(bench)).await.unwrap();
     });
 }
 
@@ -79,7 +79,7 @@ impl Bench<'_> {
 
     /// As a controller that has just started.
     async fn clone(&self, order: Order) -> Result<(), Code> {
-        self.ask(&Clones::new(PATIENCE), order).await
+        self.ask(&Clones::new(TIMEOUT), order).await
     }
 
     /// The volume `copy`, as step 1 leaves it.

@@ -22,6 +22,7 @@ static ROOT: Bytes = Bytes::from_static(b"/");
 
 type Result<T = ()> = std::result::Result<T, CloneError>;
 
+/// The files and bytes that have been copied.
 #[derive(Default)]
 pub struct Progress {
     files: AtomicU64,
@@ -56,6 +57,7 @@ impl Directory {
     }
 }
 
+/// An open directory of the source, and how far it has been read.
 struct Listing {
     directory: Arc<Directory>,
     handle: HandleId,
@@ -85,6 +87,7 @@ impl Listing {
     }
 }
 
+/// A walk over the source's tree, with the copies that it has in flight.
 struct Walk {
     copier: Arc<Copier>,
     jobs: JoinSet<Result>,

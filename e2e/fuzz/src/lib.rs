@@ -4,6 +4,7 @@
 mod data_server;
 mod records;
 
+/// One thing to fuzz.
 pub struct Target {
     pub name: &'static str,
     /// Returns whether the bytes were accepted.

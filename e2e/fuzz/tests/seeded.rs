@@ -24,7 +24,11 @@ fn mutate(bytes: &mut Vec<u8>, random: &mut StdRng) {
         2 => drop(bytes.splice(span, EXTREMES.choose(random).unwrap().to_vec())),
         3 => bytes.extend_from_within(at..),
         4 => drop(bytes.splice(span, [random.random()])),
-        _ => bytes[span].iter_mut().for_each(|byte| *byte ^= 1 << random.random_range(0..4)),
+        _ => {
+            for byte in &mut bytes[span] {
+                *byte ^= 1 << random.random_range(0..4);
+            }
+        }
     }
 }
 
@@ -36,7 +40,9 @@ fn every_decoder_accepts_or_refuses_whatever_it_is_given() {
         assert!(examples.iter().all(|example| (target.run)(example)), "{}", target.name);
         let is_accepted = |_: &u32| {
             let mut bytes = examples.choose(&mut random).unwrap().clone();
-            (0..random.random_range(1..4)).for_each(|_| mutate(&mut bytes, &mut random));
+            for _ in 0..random.random_range(1..4) {
+                mutate(&mut bytes, &mut random);
+            }
             (target.run)(&bytes)
         };
         let accepted = (0..2000).filter(is_accepted).count();

@@ -64,7 +64,7 @@ struct Servers<'a> {
 
 fn name(node: usize) -> String {
     node.checked_sub(REPLICAS)
-        .map_or(format!("meta-0-{node}"), |seat| format!("data-{}-{}", seat / 5, seat % 5))
+        .map_or(format!("meta-0-{node}"), |slot| format!("data-{}-{}", slot / 5, slot % 5))
 }
 
 fn meta() -> String {
@@ -75,7 +75,7 @@ impl Servers<'_> {
     fn start(&self, node: usize) -> Process {
         let flags = match node.checked_sub(REPLICAS) {
             None => format!("meta --replica={node} --peers={}", meta()),
-            Some(seat) => format!("data --group={} --role={} --meta={}", seat / 5, seat % 5, meta()),
+            Some(slot) => format!("data --group={} --role={} --meta={}", slot / 5, slot % 5, meta()),
         };
         let mut command = self.network.cpfs(node);
         command
@@ -96,7 +96,9 @@ impl Servers<'_> {
     fn wait_until_ready(&mut self) {
         let mut polls = 0;
         wait_until("the cluster to be Ready", || {
-            self.processes.iter_mut().for_each(|server| assert!(server.is_running(), "{}", server.output()));
+            for server in self.processes.iter_mut() {
+                assert!(server.is_running(), "{}", server.output());
+            }
             let status: Value = serde_json::from_slice(&run(&mut self.cpfs(&["status", "--json"])).stdout)
                 .unwrap_or_default();
             let groups = status["groups"].as_array().into_iter().flatten();
@@ -123,7 +125,9 @@ impl Servers<'_> {
             }
             Fault::Freeze => process.signal(if is_on { Signal::STOP } else { Signal::CONT }),
             Fault::Isolate => {
-                [Fault::Deafen, Fault::Mute].into_iter().for_each(|half| self.set(node, sibling, half, is_on))
+                for half in [Fault::Deafen, Fault::Mute] {
+                    self.set(node, sibling, half, is_on);
+                }
             }
             Fault::Deafen => self.network.set_dropping(&format!("to {own}"), is_on),
             Fault::Mute => self.network.set_dropping(&format!("from {own}"), is_on),
@@ -215,9 +219,13 @@ fn programs_see_no_error_and_no_wrong_byte() {
     assert_holds(&paths[1].join("counter"), &(one + other).to_le_bytes());
     let inodes: Vec<_> =
         fs::read_dir(paths[0]).unwrap().map(|entry| full_inode_number(&entry.unwrap().path())).collect();
-    mounts.into_iter().for_each(Mount::stop);
+    for mount in mounts {
+        mount.stop();
+    }
     assert!(succeed(&mut servers.cpfs(&["scrub"])).contains("repaired 0 blocks"));
-    servers.processes.iter_mut().for_each(Process::stop);
+    for process in &mut servers.processes {
+        process.stop();
+    }
     let parity = check_parity(&scratch, inodes);
     assert!(parity.wrong.is_empty() && !parity.right.is_empty(), "{parity:x?}");
 }

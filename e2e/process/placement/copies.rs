@@ -27,11 +27,15 @@ fn two_zones() -> Cluster {
 }
 
 fn kill_group(cluster: &Cluster, group: u64) {
-    servers(group).for_each(|server| cluster.kill(&server));
+    for server in servers(group) {
+        cluster.kill(&server);
+    }
 }
 
 fn start_group(cluster: &Cluster, group: u64) {
-    servers(group).for_each(|server| cluster.start_server(&server));
+    for server in servers(group) {
+        cluster.start_server(&server);
+    }
 }
 
 fn reads_served(cluster: &Cluster, group: u64) -> u64 {
@@ -91,9 +95,9 @@ fn writers_on_two_mounts_leave_identical_copies_and_each_reads_from_its_zone() {
         for (seed, mount) in (1..).zip(&mounts) {
             scope.spawn(move || {
                 let file = File::options().write(true).open(mount.join("file")).unwrap();
-                (0..40).for_each(|turn| {
+                for turn in 0..40 {
                     file.write_all_at(&noise(seed * 100 + turn, 50_000), turn % 4 * 30_000).unwrap()
-                });
+                }
                 file.sync_all().unwrap();
             });
         }
@@ -136,7 +140,9 @@ fn with_a_group_down_files_go_on_and_a_copy_that_missed_writes_is_not_served_unt
     assert_eq!(layout(&changed)["behind"], json!([1]));
     cluster.run(&["config", "set", "rebuild-rate", "0"]);
     cluster.wait_for_status("/filesBehind", 0);
-    [&changed, &cut, &made].into_iter().for_each(|path| assert_identical(&cluster, path));
+    for path in [&changed, &cut, &made] {
+        assert_identical(&cluster, path);
+    }
     cluster.run(&["fsck"]);
 
     kill_group(&cluster, 0);
@@ -174,7 +180,9 @@ fn a_group_that_loses_its_disks_or_is_gone_for_good_costs_no_file() {
     write_durably(&file, &bytes);
     assert_holds(&cluster.mount(&[]).join("file"), &bytes);
     kill_group(&cluster, 1);
-    servers(1).for_each(|server| fs::remove_dir_all(cluster.dir.join(server)).unwrap());
+    for server in servers(1) {
+        fs::remove_dir_all(cluster.dir.join(server)).unwrap();
+    }
     start_group(&cluster, 1);
     wait_until("the hint", || cluster.run(&["status"]).matches("cpfs group accept-loss 1").count() == 5);
     cluster.run(&["group", "accept-loss", "1"]);
@@ -206,7 +214,9 @@ fn a_loss_does_not_give_up_a_copy_for_one_that_is_down() {
     cluster.wait_for_status("/groups/0/servers/0/stale", true);
     cluster.kill("data-0-1");
     fs::remove_dir_all(cluster.dir.join("data-0-1")).unwrap();
-    ["data-0-0", "data-0-1"].into_iter().for_each(|server| cluster.start_server(server));
+    for server in ["data-0-0", "data-0-1"] {
+        cluster.start_server(server);
+    }
     wait_until("the hint", || cluster.run(&["status"]).contains("cpfs group accept-loss 0"));
     cluster.run(&["group", "accept-loss", "0"]);
     assert_holds(&cluster.mount(&[]).join("file"), &bytes);

@@ -24,16 +24,18 @@ fn shares(directory: &std::path::Path) -> [f64; 4] {
 #[test]
 fn in_glusters_example_only_the_newcomers_share_moves_and_only_once() {
     let cluster = Cluster::start(&[]);
-    ["2Gi", "1Gi", "1Gi"]
-        .into_iter()
-        .for_each(|size| add_group(&cluster, &["--pool", "bricks", "--capacity", size]));
+    for size in ["2Gi", "1Gi", "1Gi"] {
+        add_group(&cluster, &["--pool", "bricks", "--capacity", size]);
+    }
     cluster.run(&["group", "drain", "0"]);
     set(&cluster.root, PLACEMENT, "hash").unwrap();
     let folder = cluster.root.join("folder");
     fs::create_dir(&folder).unwrap();
     let paths: Vec<PathBuf> =
         (0..short_or_long(120, 3000)).map(|number| folder.join(format!("file-{number}"))).collect();
-    paths.iter().for_each(|path| fs::write(path, path.to_str().unwrap()).unwrap());
+    for path in paths.iter() {
+        fs::write(path, path.to_str().unwrap()).unwrap();
+    }
     let places = || paths.iter().map(|path| groups_of(path)[0]).collect::<Vec<_>>();
     let before = places();
     assert_eq!(shares(&folder), [0.0, 0.5, 0.25, 0.25]);
@@ -106,7 +108,9 @@ fn hand_set_ranges_are_marked_and_left_alone_and_settings_shape_the_rest() {
         assert_eq!(set(&own, "user.CPFS.ranges", bad), Err(Errno::INVAL), "{bad}");
     }
     set(&own, "user.CPFS.ranges", "0-ffffffff=1").unwrap();
-    (0..10).for_each(|number| drop(File::create(own.join(number.to_string())).unwrap()));
+    for number in 0..10 {
+        File::create(own.join(number.to_string())).unwrap();
+    }
     File::create(plain.join("file")).unwrap();
     assert!(shares(&plain)[0] > 0.5);
 

@@ -71,7 +71,9 @@ fn a_drain_takes_every_kind_of_file_and_changes_nothing_that_programs_see() {
     fs::hard_link(root.join("hash/wide"), root.join("twin")).unwrap();
     File::create(root.join("empty")).unwrap();
     let sparse = File::create(root.join("sparse")).unwrap();
-    [0, 1 << 40].into_iter().for_each(|offset| sparse.write_all_at(&bytes[..5000], offset).unwrap());
+    for offset in [0, 1 << 40] {
+        sparse.write_all_at(&bytes[..5000], offset).unwrap();
+    }
     let orphan = File::options().read(true).write(true).create_new(true).open(root.join("orphan")).unwrap();
     orphan.write_all_at(&bytes, 0).unwrap();
     fs::remove_file(root.join("orphan")).unwrap();
@@ -178,10 +180,15 @@ fn a_write_does_not_wait_for_room_on_the_group_that_its_file_is_moving_to() {
 fn a_rebalance_keeps_to_its_rate_outlives_every_server_and_gives_a_new_group_its_share() {
     let cluster = Cluster::start(&[]);
     let paths: Vec<_> = (0..6).map(|number| cluster.root.join(number.to_string())).collect();
-    (0..).zip(&paths).for_each(|(seed, path)| write_durably(path, &noise(seed, 2 << 20)));
+    for (seed, path) in (0..).zip(&paths) {
+        write_durably(path, &noise(seed, 2 << 20));
+    }
     let other = cluster.mount(&[]);
-    let verify =
-        || (0..6).for_each(|seed| assert_holds(&other.join(seed.to_string()), &noise(seed, 2 << 20)));
+    let verify = || {
+        for seed in 0..6 {
+            assert_holds(&other.join(seed.to_string()), &noise(seed, 2 << 20));
+        }
+    };
     verify();
     add_group(&cluster, &[]);
     cluster.run(&["config", "set", "rebalance-rate", "1"]);
@@ -191,8 +198,12 @@ fn a_rebalance_keeps_to_its_rate_outlives_every_server_and_gives_a_new_group_its
     assert_eq!(paths.iter().filter(|path| layout(path)["leaving"] == json!([1])).count(), 3);
 
     let all = || ["meta-0-0".to_owned()].into_iter().chain(servers(0)).chain(servers(1));
-    all().for_each(|server| cluster.kill(&server));
-    all().for_each(|server| cluster.start_server(&server));
+    for server in all() {
+        cluster.kill(&server);
+    }
+    for server in all() {
+        cluster.start_server(&server);
+    }
     assert_eq!(cluster.wait_for_status("/phase", "Ready")["filesMoving"], 3);
     cluster.run(&["config", "set", "rebalance-rate", "0"]);
     wait_until("the summary", || command.output().contains("listed 1 of 1"));
@@ -220,12 +231,16 @@ fn a_restore_finds_the_files_that_moved_and_the_copies_that_fell_behind_after_th
     succeed(cluster.cpfs(&["backup"]).arg(&backup));
     refusal(&mut cluster.cpfs(&["group", "drain", "0"]), &["too few for 2 copies"]);
     assert_eq!(groups_of(&root.join("wide/file")), [1]);
-    servers(0).for_each(|server| cluster.kill(&server));
+    for server in servers(0) {
+        cluster.kill(&server);
+    }
     write_durably(&root.join("twice/file"), &new);
     cluster.dev_up.stop();
 
     restore(&mut cluster, &backup);
-    (0..2).for_each(|group| drop(cluster.wait_for_status(&format!("/groups/{group}/phase"), "Ready")));
+    for group in 0..2 {
+        cluster.wait_for_status(&format!("/groups/{group}/phase"), "Ready");
+    }
     assert!(!run(&mut cluster.cpfs(&["fsck"])).status.success());
     assert!(cluster.run(&["fsck", "--repair"]).contains("/wide/file is on other groups"));
     let other = cluster.mount(&[]);

@@ -42,7 +42,9 @@ fn every_kind_of_change_is_seen_at_once_through_warm_caches() {
         fs::rename(writer.join("c"), writer.join("a")).unwrap();
         assert_holds(&reader.join("a"), b"new");
         assert_eq!(names(reader), ["a", "b"]);
-        ["a", "b"].into_iter().for_each(|name| fs::remove_file(writer.join(name)).unwrap());
+        for name in ["a", "b"] {
+            fs::remove_file(writer.join(name)).unwrap();
+        }
     }
 }
 
@@ -78,7 +80,9 @@ fn a_warm_stat_and_a_second_read_ask_no_server() {
     let cold = requests();
     wait_until("ten looks that cause no request", || {
         let before = requests();
-        (0..10).for_each(|_| look());
+        for _ in 0..10 {
+            look();
+        }
         before > cold && requests() == before
     });
 }
@@ -138,7 +142,9 @@ fn a_file_that_is_replaced_over_and_over_is_always_whole_and_never_older_than_th
 fn a_listing_neither_skips_nor_repeats_while_another_mount_changes_the_directory() {
     let (other, cluster) = two_mounts();
     let make = |name: String| fs::create_dir(cluster.root.join(name)).unwrap();
-    (0..1500).for_each(|number| make(format!("stays-{number}")));
+    for number in 0..1500 {
+        make(format!("stays-{number}"));
+    }
     let mut listed = Vec::new();
     for (index, entry) in fs::read_dir(&*other).unwrap().enumerate() {
         listed.push(entry.unwrap().file_name().into_string().unwrap());

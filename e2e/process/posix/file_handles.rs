@@ -14,7 +14,7 @@ use rustix::mount::{FsPickFlags, fsconfig_reconfigure, fspick};
 use rustix::process::Signal;
 
 use super::errno;
-use crate::harness::{Cluster, Lasting, with_own_descriptors, write_durably};
+use crate::harness::{Cluster, KeptMount, with_own_descriptors, write_durably};
 use crate::shards::sharded;
 
 const DEEP: &str = "a/b/c/d/e/f";
@@ -110,14 +110,14 @@ impl Handles {
 }
 
 fn check_handles(cluster: &Cluster) {
-    let mut lasting = Lasting::new(cluster);
-    let root = lasting.mount.to_path_buf();
+    let mut kept = KeptMount::new(cluster);
+    let root = kept.mount.to_path_buf();
     let handles = Handles::make(&root);
     let assert_open = |mount: &Path, place: &str| with_own_descriptors(|| handles.assert_open(mount, place));
     assert_open(&root, DEEP);
     assert_open(&cluster.root, DEEP);
     for signal in [Signal::TERM, Signal::KILL] {
-        lasting.replace(cluster, signal);
+        kept.replace(cluster, signal);
         assert_open(&root, DEEP);
     }
     fs::rename(cluster.root.join("a/b/c"), cluster.root.join("moved")).unwrap();

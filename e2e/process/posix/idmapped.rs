@@ -13,7 +13,7 @@ use rustix::mount::{MoveMountFlags, OpenTreeFlags, move_mount, open_tree};
 use rustix::process::Signal;
 
 use super::{errno, open};
-use crate::harness::{Cluster, Lasting, Process, Scratch, User};
+use crate::harness::{Cluster, KeptMount, Process, Scratch, User};
 
 /// What the idmapped mount adds to each id that the volume stores.
 const SHIFT: u32 = 100_000;
@@ -112,8 +112,8 @@ fn check_permissions(mapped: &Path, plain: &Path) {
 #[test]
 fn an_idmapped_mount_maps_owners_and_checks_permissions_also_after_a_handover() {
     let cluster = Cluster::start(&[]);
-    let mut lasting = Lasting::new(&cluster);
-    let mapped = mount_idmapped(&lasting.mount, &cluster.scratch);
+    let mut kept = KeptMount::new(&cluster);
+    let mapped = mount_idmapped(&kept.mount, &cluster.scratch);
     let check = |mapped: &Path, name: &str| {
         let plain = cluster.root.join(name);
         fs::create_dir(&plain).unwrap();
@@ -123,11 +123,11 @@ fn an_idmapped_mount_maps_owners_and_checks_permissions_also_after_a_handover() 
         check_permissions(&mapped.join(name), &plain);
     };
     check(&mapped, "first");
-    lasting.replace(&cluster, Signal::TERM);
+    kept.replace(&cluster, Signal::TERM);
     check(&mapped, "after-a-stop");
-    lasting.replace(&cluster, Signal::KILL);
+    kept.replace(&cluster, Signal::KILL);
     check(&mapped, "after-a-kill");
-    check(&mount_idmapped(&lasting.mount, &cluster.scratch), "mapped-later");
+    check(&mount_idmapped(&kept.mount, &cluster.scratch), "mapped-later");
 }
 
 /// A mount that allows idmapping is not told who asks for a list, and has to find out.

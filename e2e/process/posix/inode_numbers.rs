@@ -9,7 +9,7 @@ use cpfs_layout::InodeNumber;
 use rustix::fs::{AtFlags, CWD, Dir, StatxFlags, statx};
 use rustix::process::Signal;
 
-use crate::harness::{Cluster, Lasting, full_inode_number};
+use crate::harness::{Cluster, KeptMount, full_inode_number};
 use crate::shards::sharded;
 
 /// The inode number of each path under a mount's root. The root's path is empty.
@@ -97,8 +97,8 @@ fn make_tree(root: &Path) -> Numbers {
 #[test]
 fn inode_numbers_are_short_unique_and_the_same_on_every_mount_and_after_a_handover() {
     let cluster = sharded(&[]);
-    let mut lasting = Lasting::new(&cluster);
-    let root = lasting.mount.to_path_buf();
+    let mut kept = KeptMount::new(&cluster);
+    let root = kept.mount.to_path_buf();
     let numbers = make_tree(&root);
     let shards: BTreeSet<_> = numbers.values().map(|number| InodeNumber(*number).shard()).collect();
     assert!(shards.len() > 1, "{shards:?}");
@@ -113,7 +113,7 @@ fn inode_numbers_are_short_unique_and_the_same_on_every_mount_and_after_a_handov
 
     let held = File::open(root.join("file-0")).unwrap();
     for signal in [Signal::TERM, Signal::KILL] {
-        lasting.replace(&cluster, signal);
+        kept.replace(&cluster, signal);
         assert_eq!(held.metadata().unwrap().ino(), numbers[Path::new("file-0")]);
         assert_eq!(walk(&root), numbers);
     }

@@ -181,7 +181,9 @@ fn a_lock_that_is_taken_again_at_once_is_not_undone_by_the_close_before_it() {
 fn two_holders_of_a_shared_flock_can_both_upgrade() {
     let (other, cluster) = two_mounts();
     let files = [&*cluster.root, &*other].map(|mount| open(&mount.join("file")));
-    files.iter().for_each(|file| flock(file, FlockOperation::LockShared).unwrap());
+    for file in files.iter() {
+        flock(file, FlockOperation::LockShared).unwrap();
+    }
     let upgrades = files.map(|file| thread::spawn(move || flock(file, FlockOperation::LockExclusive)));
     wait_until("both upgrades", || upgrades.iter().all(|upgrade| upgrade.is_finished()));
     assert_eq!(upgrades.map(|upgrade| upgrade.join().unwrap()), [Ok(()), Ok(())]);
@@ -213,7 +215,8 @@ fn of_two_processes_on_one_mount_that_wait_for_each_other_one_is_refused() {
 fn unlocking_publishes_what_was_stored_through_a_mapping() {
     let (other, cluster) = two_mounts();
     fs::write(other.join("file"), [0; 8192]).unwrap();
-    let (file, seen) = (open(&cluster.root.join("file")), open(&other.join("file")));
+    let file = open(&cluster.root.join("file"));
+    let seen = open(&other.join("file"));
     let mut byte = [0];
     for value in 1..=4 {
         flock(&file, FlockOperation::LockExclusive).unwrap();

@@ -13,7 +13,9 @@ const FILES: u64 = 150;
 
 fn fill(folder: &Path) {
     fs::create_dir(folder).unwrap();
-    (0..FILES).for_each(|number| fs::write(folder.join(number.to_string()), noise(number, 5000)).unwrap());
+    for number in 0..FILES {
+        fs::write(folder.join(number.to_string()), noise(number, 5000)).unwrap();
+    }
 }
 
 fn commands(cluster: &Cluster) -> u64 {
@@ -29,7 +31,7 @@ fn a_file_that_changes_after_its_neighbours_were_read_is_read_as_it_is() {
     assert!(
         fs::read_dir(cluster.mount(&[]).join("folder"))
             .unwrap()
-            .all(|it| fs::read(it.unwrap().path()).is_ok())
+            .all(|entry| fs::read(entry.unwrap().path()).is_ok())
     );
     for (index, entry) in fs::read_dir(other.join("folder")).unwrap().map(Result::unwrap).enumerate() {
         let mut bytes = noise(entry.file_name().to_str().unwrap().parse().unwrap(), 5000);
@@ -46,7 +48,9 @@ fn each_of_a_run_of_unlinks_is_seen_at_once_through_warm_caches() {
     let (other, cluster) = two_mounts();
     fill(&cluster.root.join("folder"));
     let path = |mount: &Path, number| mount.join(format!("folder/{number}"));
-    (0..FILES).for_each(|number| assert_holds(&path(&other, number), &noise(number, 5000)));
+    for number in 0..FILES {
+        assert_holds(&path(&other, number), &noise(number, 5000));
+    }
     let kept_open = File::open(path(&other, 7)).unwrap();
     for number in 0..FILES {
         fs::remove_file(path(&cluster.root, number)).unwrap();
@@ -74,7 +78,9 @@ fn a_run_of_unlinks_shares_commits_and_is_durable_once_its_directory_is_synced()
         let folder = other.join(round.to_string());
         fill(&folder);
         let before = commands(&cluster);
-        (0..FILES).for_each(|number| fs::remove_file(folder.join(number.to_string())).unwrap());
+        for number in 0..FILES {
+            fs::remove_file(folder.join(number.to_string())).unwrap();
+        }
         File::open(folder).unwrap().sync_all().unwrap();
         commands(&cluster) - before < FILES / 2
     });
@@ -93,9 +99,13 @@ fn each_of_a_run_of_creates_is_seen_at_once_through_warm_caches() {
         let last = (count - 1).to_string();
         fs::create_dir(&own).unwrap();
         assert_eq!((errno(fs::metadata(folder.join(&last))), names(&folder).len()), (Errno::NOENT, 0));
-        (0..count).for_each(|number| fs::write(own.join(number.to_string()), noise(number, 5000)).unwrap());
+        for number in 0..count {
+            fs::write(own.join(number.to_string()), noise(number, 5000)).unwrap();
+        }
         let times = |path: &Path| {
-            fs::metadata(path).map(|it| (it.ino(), it.nlink(), it.modified().unwrap())).unwrap()
+            fs::metadata(path)
+                .map(|metadata| (metadata.ino(), metadata.nlink(), metadata.modified().unwrap()))
+                .unwrap()
         };
         match round {
             0 => assert_eq!(times(&own.join(&last)), times(&folder.join(&last))),
@@ -104,7 +114,9 @@ fn each_of_a_run_of_creates_is_seen_at_once_through_warm_caches() {
             3 => assert_eq!(errno(File::create_new(folder.join(&last))), Errno::EXIST),
             _ => assert_eq!(times(&own), times(&folder)),
         }
-        (0..count).for_each(|number| assert_holds(&folder.join(number.to_string()), &noise(number, 5000)));
+        for number in 0..count {
+            assert_holds(&folder.join(number.to_string()), &noise(number, 5000));
+        }
     }
 }
 
@@ -122,7 +134,10 @@ fn each_of_a_run_of_creates_has_its_own_mode_and_its_directorys_group() {
         }
         let path = folder.join(number.to_string());
         let made = File::options().write(true).create_new(true).mode(expected(number).0).open(path).unwrap();
-        assert_eq!(made.metadata().map(|it| (it.mode() & 0o777, it.gid())).unwrap(), expected(number));
+        assert_eq!(
+            made.metadata().map(|metadata| (metadata.mode() & 0o777, metadata.gid())).unwrap(),
+            expected(number)
+        );
     }
     for number in 0..FILES {
         let found = fs::metadata(other.join(format!("folder/{number}"))).unwrap();
@@ -142,7 +157,9 @@ fn a_run_of_creates_shares_commits_leaves_no_spare_and_outlives_its_mount() {
     });
     other.client.kill();
     let folder = cluster.root.join(rounds.to_string());
-    (0..FILES).for_each(|number| assert_holds(&folder.join(number.to_string()), &noise(number, 5000)));
+    for number in 0..FILES {
+        assert_holds(&folder.join(number.to_string()), &noise(number, 5000));
+    }
     wait_until("the spares to go", || {
         let counts = rustix::fs::statvfs(&cluster.root).unwrap();
         counts.f_files - counts.f_ffree == 1 + rounds * (1 + FILES)

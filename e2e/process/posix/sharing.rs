@@ -53,7 +53,11 @@ fn a_reader_on_the_appenders_own_mount_never_sees_zeros() {
     let mut log = OpenOptions::new().append(true).create(true).open(&path).unwrap();
     let reader = open(&path);
     thread::scope(|scope| {
-        let writer = scope.spawn(move || (0..1000).for_each(|_| log.write_all(&[7; 100]).unwrap()));
+        let writer = scope.spawn(move || {
+            for _ in 0..1000 {
+                log.write_all(&[7; 100]).unwrap();
+            }
+        });
         let mut offset = 0;
         let mut buffer = [0; 4096];
         while offset < 100_000 && !(writer.is_finished() && reader.metadata().unwrap().len() <= offset) {

@@ -18,10 +18,13 @@ const MIB: usize = 1 << 20;
 fn fill(path: &Path, most: usize) -> (usize, io::Result<()>) {
     let mut file = File::create(path).unwrap();
     let mut synced = 0;
-    let result = (0..most).try_for_each(|index| {
-        file.write_all(&noise(index as u64, MIB))?;
-        file.sync_all().map(|()| synced += 1)
-    });
+    let mut result = Ok(());
+    while synced < most && result.is_ok() {
+        result = file.write_all(&noise(synced as u64, MIB)).and_then(|()| file.sync_all());
+        if result.is_ok() {
+            synced += 1;
+        }
+    }
     (synced, result)
 }
 

@@ -13,7 +13,8 @@ use crate::harness::{Cluster, Scratch, assert_holds, succeed};
 
 #[track_caller]
 pub fn run(file: &Path, scratch: &Scratch, operations: u64, seed: u64) {
-    let (mut fsx, settings) = (built_tool("fsx"), scratch.join("fsx.toml"));
+    let mut fsx = built_tool("fsx");
+    let settings = scratch.join("fsx.toml");
     fs::write(&settings, include_str!("fsx.toml")).unwrap();
     fsx.args(["-N", &operations.to_string(), "-S", &seed.to_string()]);
     let output = succeed(fsx.arg("-f").arg(settings).arg("-P").arg(&**scratch).arg(file));

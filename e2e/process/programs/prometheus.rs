@@ -134,7 +134,9 @@ fn the_dashboard_and_the_alerts_follow_a_real_cluster() {
             let elsewhere = ["cpfs_operator_", "cpfs_csi_"].iter().any(|prefix| word.starts_with(prefix));
             word.starts_with("cpfs_") && !elsewhere && !["cpfs_cluster", "cpfs_component"].contains(word)
         };
-        words.filter(is_served).for_each(|metric| prometheus.sees(metric));
+        for metric in words.filter(is_served) {
+            prometheus.sees(metric);
+        }
     }
     prometheus.sees(r#"cpfs_cluster_phase{phase="Ready"} == 1 and on () count(cpfs_cluster_phase) == 4"#);
     prometheus.sees(r#"cpfs_volume_used_bytes{volume="default"} / cpfs_volume_quota_bytes == 1 / 1024"#);

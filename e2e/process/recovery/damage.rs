@@ -40,7 +40,9 @@ fn a_scrub_repairs_parity_that_is_rotten_or_out_of_date_and_names_what_it_cannot
     let [rotten, outdated, lost] =
         ["rotten", "outdated", "folder/lost"].map(|name| stored(&cluster, name, &bytes));
     spoil(&rotten.local(&cluster, 4, 'c'), 9000);
-    [0, 1].into_iter().for_each(|turn| spoil(&lost.local(&cluster, turn, 'd'), 5000));
+    for turn in [0, 1] {
+        spoil(&lost.local(&cluster, turn, 'd'), 5000);
+    }
 
     // As if a disk had acknowledged writes and dropped them: the old parity has its old checksums.
     let old = ['c', 's']
@@ -48,7 +50,9 @@ fn a_scrub_repairs_parity_that_is_rotten_or_out_of_date_and_names_what_it_cannot
         .map(|path| (fs::read(&path).unwrap(), path));
     File::options().write(true).open(cluster.root.join("outdated")).unwrap().write_all_at(b"new", 0).unwrap();
     bytes[..3].copy_from_slice(b"new");
-    old.iter().for_each(|(content, path)| fs::write(path, content).unwrap());
+    for (content, path) in old.iter() {
+        fs::write(path, content).unwrap();
+    }
 
     let report = findings(&mut cluster.cpfs(&["scrub"]));
     let lines: Vec<_> = report.lines().collect();

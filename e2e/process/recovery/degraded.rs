@@ -72,7 +72,9 @@ fn an_empty_disk_is_rebuilt_at_the_set_rate_shows_its_progress_and_resumes_after
     let mut cluster = Cluster::start(&[]);
     let bytes = noise(1, 48 << 20);
     write_durably(&cluster.root.join("large"), &bytes);
-    (0..30).for_each(|number| fs::write(cluster.root.join(number.to_string()), noise(number, 3000)).unwrap());
+    for number in 0..30 {
+        fs::write(cluster.root.join(number.to_string()), noise(number, 3000)).unwrap();
+    }
     cluster.run(&["config", "set", "rebuild-rate", "1Mi"]);
     replace_disk(&cluster, "data-0-2");
     wait_until("half of the rebuild", || {
@@ -101,7 +103,9 @@ fn an_empty_disk_is_rebuilt_at_the_set_rate_shows_its_progress_and_resumes_after
     cluster.kill("data-0-4");
     let other = cluster.mount(&[]);
     assert_holds(&other.join("large"), &bytes);
-    (0..30).for_each(|number| assert_holds(&other.join(number.to_string()), &noise(number, 3000)));
+    for number in 0..30 {
+        assert_holds(&other.join(number.to_string()), &noise(number, 3000));
+    }
     other.stop();
     stop_and_assert_parity(&mut cluster);
 }
@@ -165,7 +169,9 @@ fn an_old_copy_of_a_disk_and_a_disk_that_was_replaced_are_refused() {
     cluster.kill("data-0-2");
     succeed(Command::new("cp").arg("-a").args([&disk, &copy]));
     cluster.start_server("data-0-2");
-    (0..10).for_each(|number| write_durably(&cluster.root.join(number.to_string()), &noise(1, STRIPE)));
+    for number in 0..10 {
+        write_durably(&cluster.root.join(number.to_string()), &noise(1, STRIPE));
+    }
     let refused = |words| {
         cluster.kill("data-0-2");
         fs::remove_dir_all(&disk).unwrap();

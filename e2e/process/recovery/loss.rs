@@ -19,7 +19,9 @@ fn listed(report: &str) -> BTreeSet<String> {
 /// A file keeps its lease for a moment after its close, and would count as being written.
 fn settle(cluster: &Cluster, names: impl Iterator<Item = String>) {
     let other = cluster.mount(&[]);
-    names.for_each(|name| drop(fs::read(other.join(name)).unwrap()));
+    for name in names {
+        fs::read(other.join(name)).unwrap();
+    }
     other.stop();
 }
 
@@ -67,7 +69,9 @@ fn with_two_disks_gone_one_command_names_the_damaged_files_and_brings_back_the_r
 fn with_one_disk_stale_and_another_gone_only_what_changed_meanwhile_is_lost() {
     let cluster = Cluster::start(&[]);
     let bytes = noise(1, 10 * STRIPE);
-    ["still", "changed"].into_iter().for_each(|name| write_durably(&cluster.root.join(name), &bytes));
+    for name in ["still", "changed"] {
+        write_durably(&cluster.root.join(name), &bytes);
+    }
     settle(&cluster, ["still", "changed"].map(String::from).into_iter());
     take_out(&cluster, "data-0-0");
     write_durably(&cluster.root.join("changed"), &noise(2, 10 * STRIPE));

@@ -96,14 +96,14 @@ fn a_restore_brings_back_the_names_of_the_backup_with_the_contents_of_today() {
     let root = cluster.root.clone();
     let backup = cluster.scratch.join("backup");
     let bytes = noise(1, 3 * STRIPE + 9);
-    ["kept", "grown", "shrunk", "deleted"]
-        .into_iter()
-        .for_each(|name| write_durably(&root.join(name), &bytes));
+    for name in ["kept", "grown", "shrunk", "deleted"] {
+        write_durably(&root.join(name), &bytes);
+    }
     let deleted = Place::of(&root.join("deleted"));
     let other = cluster.mount(&[]);
-    ["kept", "grown", "shrunk", "deleted"]
-        .into_iter()
-        .for_each(|name| assert_holds(&other.join(name), &bytes));
+    for name in ["kept", "grown", "shrunk", "deleted"] {
+        assert_holds(&other.join(name), &bytes);
+    }
     other.stop();
     succeed(cluster.cpfs(&["backup"]).arg(&backup));
 
@@ -126,7 +126,9 @@ fn a_restore_brings_back_the_names_of_the_backup_with_the_contents_of_today() {
         command
     };
     refusal(&mut restore(&backup), &["holds metadata already"]);
-    (0..3).for_each(|replica| fs::remove_dir_all(cluster.dir.join(format!("meta-0-{replica}"))).unwrap());
+    for replica in 0..3 {
+        fs::remove_dir_all(cluster.dir.join(format!("meta-0-{replica}"))).unwrap();
+    }
     let whole = fs::read(&backup).unwrap();
     let broken = cluster.scratch.join("broken");
     for content in [&whole[..whole.len() - 1], &whole[..whole.len() - 50], b"no backup at all", b""] {

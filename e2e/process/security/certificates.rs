@@ -37,7 +37,7 @@ fn knock(cluster: &Cluster, server: &str, credential: Option<&Credential>) -> io
         .with_safe_default_protocol_versions()
         .unwrap()
         .with_root_certificates(roots);
-    let config = match credential.map(|it| it.pem().as_bytes()) {
+    let config = match credential.map(|credential| credential.pem().as_bytes()) {
         None => builder.with_no_client_auth(),
         Some(pem) => builder
             .with_client_auth_cert(
@@ -180,7 +180,9 @@ fn keys_are_only_in_files_that_their_owner_alone_can_read() {
             .arg(&issued),
     );
     assert_eq!(found.lines().count(), 4, "{found}");
-    found.lines().for_each(|path| assert_eq!(fs::metadata(path).unwrap().mode() & 0o777, 0o600, "{path}"));
+    for path in found.lines() {
+        assert_eq!(fs::metadata(path).unwrap().mode() & 0o777, 0o600, "{path}");
+    }
 }
 
 #[test]

@@ -119,7 +119,9 @@ fn a_client_that_reads_no_replies_holds_up_nobody_for_good_and_fills_no_server()
     let cluster = capped();
     let tenant = config(&cluster, "default", &[]);
     write_durably(&cluster.root.join("large"), &noise(1, 8 << 20));
-    (0..200).for_each(|index| drop(File::create(cluster.root.join(format!("{index:0>250}"))).unwrap()));
+    for index in 0..200 {
+        File::create(cluster.root.join(format!("{index:0>250}"))).unwrap();
+    }
     let runtime = tokio::runtime::Runtime::new().unwrap();
     let (_session, links) = runtime.block_on(async {
         let mut session = Session::open(&tenant, "default").await.unwrap();
@@ -133,9 +135,9 @@ fn a_client_that_reads_no_replies_holds_up_nobody_for_good_and_fills_no_server()
         for link in &mut links {
             link.send(&link.frame(read(inode, 1 << 20), std::slice::from_ref(&token), b"").repeat(64)).await;
         }
-        (0..20_000).for_each(|_| {
+        for _ in 0..20_000 {
             _ = session.send(Operation::ReadDirectory(ReadDirectory { directory: session.id.root, after: 0 }))
-        });
+        }
         (session, links)
     });
     // This changes the directory that the stuck session has a lease on.
@@ -216,7 +218,9 @@ fn requests_past_the_limit_in_flight_are_refused_at_once() {
             value: Some(vec![0; 60_000].into()),
             ..SetXattr::default()
         }));
-        (0..SESSION_REQUEST_BYTES / 50_000).for_each(|_| _ = asker.send(change.clone()));
+        for _ in 0..SESSION_REQUEST_BYTES / 50_000 {
+            _ = asker.send(change.clone());
+        }
         assert_eq!(asker.reply().await.unwrap().errno, Errno::NOBUFS.raw_os_error());
     });
 }

@@ -110,8 +110,8 @@ fn a_client_cannot_call_admin_methods() {
 #[test]
 fn only_a_server_can_call_server_to_server_methods_and_it_can_call_no_others() {
     let cluster = Cluster::start(&[]);
-    let (client, administrator) =
-        (tenant(&cluster, "mine"), Config::load(&cluster.dir.join("client.yaml")).unwrap());
+    let client = tenant(&cluster, "mine");
+    let administrator = Config::load(&cluster.dir.join("client.yaml")).unwrap();
     let server =
         Config { credential: Credential::load(&cluster.dir.join("server.pem")).unwrap(), ..client.clone() };
     block_on(async {
@@ -303,7 +303,7 @@ fn deleting_a_volume_ends_its_clients_access_and_a_namesake_does_not_restore_it(
     wait_until("the data server to hear", || {
         runtime.block_on(link.call(read(inode, 4), &tokens, b"")).0.refusal() == Refusal::Denied
     });
-    writes(inode)
-        .into_iter()
-        .for_each(|operation| runtime.block_on(link.denies(operation, &tokens, "deleted")));
+    for operation in writes(inode) {
+        runtime.block_on(link.denies(operation, &tokens, "deleted"));
+    }
 }

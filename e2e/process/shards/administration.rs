@@ -30,13 +30,17 @@ fn scatter(root: &Path, count: usize, bytes: usize) -> Vec<PathBuf> {
 
 #[track_caller]
 fn assert_whole(files: &[PathBuf], bytes: usize) {
-    files.iter().zip(0..).for_each(|(path, index)| assert_holds(path, &noise(index, bytes)));
+    for (path, index) in files.iter().zip(0..) {
+        assert_holds(path, &noise(index, bytes));
+    }
 }
 
 fn finish_restore(cluster: &mut Cluster, shards: u8) {
     cluster.dev_up = Process::spawn(cluster.dev("up").arg("--mount").arg(&cluster.root), &cluster.scratch);
     cluster.wait_for_status("/groups/0/phase", "Ready");
-    (1..shards).for_each(|shard| drop(cluster.wait_for_status(&format!("/meta/{shard}/role"), "active")));
+    for shard in 1..shards {
+        cluster.wait_for_status(&format!("/meta/{shard}/role"), "active");
+    }
     cluster.run(&["fsck", "--repair"]);
     cluster
         .dev_up
@@ -55,7 +59,9 @@ fn shards_are_added_to_a_cluster_that_has_files_and_never_removed() {
     wait_for_partitions(&cluster.root, 4);
     assert_eq!(names(&cluster.root), expected);
     // These are in partitions on other shards than their inodes by now.
-    expected.iter().take(50).for_each(|name| fs::remove_file(cluster.root.join(name)).unwrap());
+    for name in expected.iter().take(50) {
+        fs::remove_file(cluster.root.join(name)).unwrap();
+    }
     cluster.run(&["fsck"]);
 
     let [one, two, three] = [1, 2, 3].map(|shard| cluster.address(&format!("meta-{shard}-0"), "listen"));
@@ -183,7 +189,9 @@ fn shards_that_are_added_again_after_a_restore_repeat_no_inode_number() {
     cluster.start_again(&["--meta-shards", "2"]);
     let before = numbers(&cluster.root);
     cluster.dev_up.stop();
-    (0..2).for_each(|shard| fs::remove_dir_all(cluster.dir.join(format!("meta-{shard}-0"))).unwrap());
+    for shard in 0..2 {
+        fs::remove_dir_all(cluster.dir.join(format!("meta-{shard}-0"))).unwrap();
+    }
     succeed(cpfs(&["restore", "--dir"]).arg(cluster.dir.join("meta-0-0")).arg(&backup));
     finish_restore(&mut cluster, 2);
     assert!(numbers(&cluster.root).is_disjoint(&before));

@@ -33,7 +33,11 @@ fn a_listing_during_splits_creates_and_failovers_has_each_lasting_name_once() {
     // This one begins before the first split, and ends after the last.
     let mut slow = fs::read_dir(other.join("folder")).unwrap().map(name);
     let mut listed: Vec<_> = slow.by_ref().take(100).collect();
-    let repeat = |work: &dyn Fn(usize)| (0..).take_while(|_| !is_over.load(Ordering::Relaxed)).for_each(work);
+    let repeat = |work: &dyn Fn(usize)| {
+        for round in (0..).take_while(|_| !is_over.load(Ordering::Relaxed)) {
+            work(round);
+        }
+    };
     thread::scope(|scope| {
         scope.spawn(|| repeat(&|_| check(names(&other.join("folder")))));
         scope.spawn(|| {
@@ -46,7 +50,8 @@ fn a_listing_during_splits_creates_and_failovers_has_each_lasting_name_once() {
             for (threshold, count, shard) in [("2000", 2, shard_of(&folder)), ("8", 4, shard_of(&folder) ^ 1)]
             {
                 let status = cluster.wait_for_status("/phase", "Ready");
-                let is_victim = |it: &&serde_json::Value| it["shard"] == shard && it["role"] == "active";
+                let is_victim =
+                    |server: &&serde_json::Value| server["shard"] == shard && server["role"] == "active";
                 let victim = status["meta"].as_array().unwrap().iter().find(is_victim).unwrap()["name"]
                     .as_str()
                     .unwrap();
@@ -83,7 +88,7 @@ fn a_split_directory_is_one_directory_to_every_mount() {
         assert!(!there.join(name).exists());
         fs::create_dir(here.join(name)).unwrap();
         assert!(there.join(name).is_dir() && modified() > before);
-        assert_eq!([&here, &there].map(|it| fs::metadata(it).unwrap().nlink()), [links; 2]);
+        assert_eq!([&here, &there].map(|path| fs::metadata(path).unwrap().nlink()), [links; 2]);
     }
     assert_eq!(names(&there), folders);
     assert!(folders.iter().map(|name| shard_of(&there.join(name))).collect::<BTreeSet<_>>().len() > 2);
@@ -119,10 +124,11 @@ fn a_split_directory_is_one_directory_to_every_mount() {
 fn a_file_keeps_its_inode_and_its_readers_through_names_on_other_shards() {
     let cluster = sharded(&[]);
     let other = cluster.mount(&[]);
-    let mut folders =
-        (0..).map(|index| cluster.root.join(index.to_string())).inspect(|it| fs::create_dir(it).unwrap());
+    let mut folders = (0..)
+        .map(|index| cluster.root.join(index.to_string()))
+        .inspect(|folder| fs::create_dir(folder).unwrap());
     let first = folders.next().unwrap();
-    let second = folders.find(|it| shard_of(it) != shard_of(&first)).unwrap();
+    let second = folders.find(|folder| shard_of(folder) != shard_of(&first)).unwrap();
     let seen = |path: &std::path::Path| other.join(path.strip_prefix(&cluster.root).unwrap());
     let [old, new, link] = [first.join("old"), second.join("new"), second.join("link")];
     fs::write(&old, "moved").unwrap();
@@ -133,10 +139,12 @@ fn a_file_keeps_its_inode_and_its_readers_through_names_on_other_shards() {
     fs::hard_link(&new, &link).unwrap();
     assert!(!seen(&old).exists());
     assert_holds(&seen(&new), b"moved");
-    let [by_handle, by_link] =
-        [moved.metadata(), fs::metadata(seen(&link))].map(|it| it.map(|it| (it.ino(), it.nlink())).unwrap());
+    let [by_handle, by_link] = [moved.metadata(), fs::metadata(seen(&link))]
+        .map(|found| found.map(|found| (found.ino(), found.nlink())).unwrap());
     assert_eq!((by_handle, by_handle.1), (by_link, 2));
-    [&new, &link].into_iter().for_each(|path| fs::remove_file(path).unwrap());
+    for path in [&new, &link] {
+        fs::remove_file(path).unwrap();
+    }
     assert!(!seen(&new).exists() && !seen(&link).exists());
     for (file, expected) in [(moved, b"moved"), (replaced, b"repla")] {
         let mut found = [0; 5];
@@ -152,7 +160,9 @@ fn two_mounts_cannot_move_directories_into_each_other() {
     for round in 0..20 {
         let here = cluster.root.join(round.to_string());
         let there = other.join(round.to_string());
-        ["a", "b"].iter().for_each(|name| fs::create_dir_all(here.join(name)).unwrap());
+        for name in ["a", "b"].iter() {
+            fs::create_dir_all(here.join(name)).unwrap();
+        }
         names(&there);
         let moves = thread::scope(|scope| {
             let first = scope.spawn(|| fs::rename(here.join("a"), here.join("b/a")));

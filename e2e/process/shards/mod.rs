@@ -21,7 +21,12 @@ pub fn sharded(flags: &[&str]) -> Cluster {
 /// How many entries each partition has.
 fn partitions(directory: &Path) -> Vec<u64> {
     let layout = layout(directory);
-    layout["partitions"].as_array().unwrap().iter().map(|it| it["entries"].as_u64().unwrap()).collect()
+    layout["partitions"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|partition| partition["entries"].as_u64().unwrap())
+        .collect()
 }
 
 #[track_caller]
@@ -36,6 +41,8 @@ fn shard_of(path: &Path) -> u8 {
 /// Returns their names, in order.
 fn make_files(directory: &Path, prefix: &str, count: usize) -> Vec<String> {
     let names: Vec<_> = (0..count).map(|index| format!("{prefix}{index:05}")).collect();
-    names.iter().for_each(|name| drop(File::create(directory.join(name)).unwrap()));
+    for name in names.iter() {
+        File::create(directory.join(name)).unwrap();
+    }
     names
 }

@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use super::servers::Servers;
 use super::{OLD_LEVEL, RELEASED, holding_back, start_released, upgrade_status};
 use crate::harness::{
-    Cluster, Lasting, Mount, Process, assert_holds, program, refusal, run, snapshot, succeed, wait_until,
+    Cluster, KeptMount, Mount, Process, assert_holds, program, refusal, run, snapshot, succeed, wait_until,
     write_durably,
 };
 
@@ -139,15 +139,15 @@ fn a_replica_that_missed_the_raise_is_sent_nothing_while_it_runs_the_release() {
 #[test]
 fn a_mount_that_was_handed_to_too_old_a_client_waits_for_a_newer_one() {
     let cluster = Cluster::start(&[]);
-    let mut lasting = Lasting::new(&cluster);
-    write_durably(&lasting.mount.join("file"), b"kept");
+    let mut kept = KeptMount::new(&cluster);
+    write_durably(&kept.mount.join("file"), b"kept");
     let mut released = cluster.cpfs_of(&RELEASED, &["mount", "--state-dir"]);
-    released.arg(lasting.dir.path()).arg(&*lasting.mount);
-    lasting.end(Signal::TERM);
+    released.arg(kept.dir.path()).arg(&*kept.mount);
+    kept.end(Signal::TERM);
     let mut old = Process::spawn(&mut released, &cluster.scratch);
     old.wait_for("the remedy", |old| old.output().contains("upgrade it").then_some(()));
     old.stop();
-    lasting.start_successor(&cluster);
-    assert_holds(&lasting.mount.join("file"), b"kept");
-    File::create(lasting.mount.join("new")).unwrap();
+    kept.start_successor(&cluster);
+    assert_holds(&kept.mount.join("file"), b"kept");
+    File::create(kept.mount.join("new")).unwrap();
 }

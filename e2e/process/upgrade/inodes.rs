@@ -8,7 +8,7 @@ use std::time::SystemTime;
 use rustix::process::Signal;
 
 use super::{RELEASED, holding_back, start_released};
-use crate::harness::{Cluster, Lasting, full_inode_number, program, wait_until};
+use crate::harness::{Cluster, KeptMount, full_inode_number, program, wait_until};
 use crate::posix::inode_numbers::{assert_short_numbers, walk};
 
 /// Makes a folder with a run of files in it.
@@ -30,13 +30,13 @@ fn assert_full_numbers(root: &Path) {
 }
 
 /// Hands each mount to a client of this build, and checks old files and new ones.
-fn hand_over(cluster: &Cluster, mounts: &mut [Lasting], program: &str, signal: Signal) {
-    for lasting in mounts {
-        lasting.choose_program(program, cluster);
-        lasting.replace(cluster, signal);
+fn hand_over(cluster: &Cluster, mounts: &mut [KeptMount], program: &str, signal: Signal) {
+    for kept in mounts {
+        kept.choose_program(program, cluster);
+        kept.replace(cluster, signal);
         let name = cluster.scratch.unique("folder");
-        make_folder(&lasting.mount.join(name.file_name().unwrap()));
-        assert_full_numbers(&lasting.mount);
+        make_folder(&kept.mount.join(name.file_name().unwrap()));
+        assert_full_numbers(&kept.mount);
     }
 }
 
@@ -44,9 +44,9 @@ fn hand_over(cluster: &Cluster, mounts: &mut [Lasting], program: &str, signal: S
 fn a_lasting_mount_from_before_finalizing_keeps_its_full_numbers_and_old_files_have_no_birth_time() {
     let mut cluster = start_released(&[]);
     make_folder(&cluster.root.join("first"));
-    let mut mounts = [Lasting::of(&RELEASED, &cluster), Lasting::new(&cluster)];
-    for lasting in &mounts {
-        assert_full_numbers(&lasting.mount);
+    let mut mounts = [KeptMount::of(&RELEASED, &cluster), KeptMount::new(&cluster)];
+    for kept in &mounts {
+        assert_full_numbers(&kept.mount);
     }
     // No older client can ever take this one over.
     let plain = cluster.mount(&[]);
@@ -64,7 +64,7 @@ fn a_lasting_mount_from_before_finalizing_keeps_its_full_numbers_and_old_files_h
     for signal in [Signal::TERM, Signal::KILL] {
         hand_over(&cluster, &mut mounts, &program(), signal);
     }
-    let later = Lasting::new(&cluster);
+    let later = KeptMount::new(&cluster);
     assert_eq!(assert_short_numbers(&later.mount), assert_short_numbers(&plain));
 
     fs::write(later.mount.join("first/0"), "a write gives it none").unwrap();

@@ -12,7 +12,7 @@ use rustix::process::Signal;
 use super::servers::Servers;
 use super::{OLD_LEVEL, RELEASED, holding_back, start_released};
 use crate::chaos::workload::{fsx_until, take_turns_until};
-use crate::harness::{Cluster, Lasting, Mount, assert_holds, noise, program, run, succeed, wait_until};
+use crate::harness::{Cluster, KeptMount, Mount, assert_holds, noise, program, run, succeed, wait_until};
 
 const SHARDS: u32 = 2;
 const FILES_PER_FOLDER: u64 = 12;
@@ -49,7 +49,7 @@ fn check_folder(folder: &Path, round: u64) {
 struct Rollout<'a> {
     cluster: &'a Cluster,
     servers: Servers<'a>,
-    mounts: [Lasting; 2],
+    mounts: [KeptMount; 2],
     rounds: &'a AtomicU64,
     workers: &'a [ScopedJoinHandle<'a, ()>],
 }
@@ -146,7 +146,7 @@ fn no_call_fails_in_an_upgrade_a_rollback_and_the_upgrade_again() {
     fs::create_dir(cluster.root.join("kept")).unwrap();
     // It cannot be handed over.
     unmount(&cluster.root, UnmountFlags::DETACH).unwrap();
-    let mounts = [(); 2].map(|()| Lasting::of(&RELEASED, &cluster));
+    let mounts = [(); 2].map(|()| KeptMount::of(&RELEASED, &cluster));
     let paths = [0, 1].map(|index| mounts[index].mount.to_path_buf());
     let roots = [&*paths[0], &*paths[1]];
     let is_over = AtomicBool::new(false);

@@ -11,6 +11,7 @@ use tokio::time::{Instant, sleep};
 use crate::chance::{below, one_in, pause};
 use crate::cluster::{Cluster, HEALING_TIME, Shape};
 
+/// The simulated administrator, who changes the cluster while it works.
 pub struct Administrator {
     admin: Admin,
     groups: usize,
@@ -54,7 +55,8 @@ impl Administrator {
         self.admin.stop_rebalance().await.expect("a stop");
         sleep(Duration::from_secs(1)).await;
         self.wait_for(|status| {
-            status.files_behind + status.files_moving == 0 && status.groups.iter().all(|it| !it.has_discards)
+            status.files_behind + status.files_moving == 0
+                && status.groups.iter().all(|group| !group.has_discards)
         })
         .await;
         turn

@@ -21,6 +21,7 @@ pub const MIRRORED: &str = "balanced=east,west";
 const ADMIN_NODE: Node = 200;
 pub const HEALING_TIME: Duration = Duration::from_secs(120);
 
+/// What a run does with copies and moves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Shape {
     /// Every file spans every group, and none moves.
@@ -31,6 +32,7 @@ pub enum Shape {
     Mixed,
 }
 
+/// The simulated servers and their network.
 pub struct Cluster {
     pub network: Network,
     /// Each shard's servers, and then each group's five.
@@ -74,7 +76,9 @@ impl Cluster {
         let mut cluster =
             Self { network, machines, replicas, shards, named_shards: 1, groups, shape, admin, is_old };
         // Group 0 must get its pool before its servers create it.
-        cluster.machines[..replicas].iter_mut().for_each(|machine| machine.start(replicas));
+        for machine in cluster.machines[..replicas].iter_mut() {
+            machine.start(replicas);
+        }
         for group in 0..groups {
             cluster.admin.add_group(&group.to_string(), POOLS[group % 2]).await.expect("a group");
         }

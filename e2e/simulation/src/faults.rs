@@ -12,12 +12,13 @@ use crate::cluster::{Cluster, HEALING_TIME, Shape, outcome};
 use crate::machine::Machine;
 use crate::mounts::{CLIENT_NODES, Mounts};
 use crate::network::Node;
-use crate::{divergence, tripwire, upgrade};
+use crate::{divergence, failpoint, upgrade};
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 /// For a client to hear that a fault is over.
 const AFTERMATH: Duration = Duration::from_secs(20);
 
+/// Strikes the cluster and its clients with one fault after another.
 pub struct Faults<'a> {
     pub cluster: &'a mut Cluster,
     pub mounts: &'a Mounts,
@@ -102,13 +103,12 @@ impl Faults<'_> {
             .iter()
             .map(|machine| machine.node)
             .chain(CLIENT_NODES)
-            .filter(|it| *it != node)
+            .filter(|other| *other != node)
         {
             let directions = [(other, node, inward), (node, other, outward)];
-            directions
-                .into_iter()
-                .filter(|(.., is_cut)| *is_cut)
-                .for_each(|(from, to, _)| self.cluster.network.block(from, to));
+            for (from, to, _) in directions.into_iter().filter(|(.., is_cut)| *is_cut) {
+                self.cluster.network.block(from, to);
+            }
         }
     }
 
@@ -145,16 +145,16 @@ impl Faults<'_> {
 
     /// Halts the server that takes the step, and perhaps all those of some shard, which may be the other side.
     async fn strike_at_a_step(&mut self) {
-        let step = one_of(&tripwire::STEPS);
-        if tripwire::lie_in_wait(step, pause(8000..8001)).await {
-            let shard = one_in(3).then(|| below(self.cluster.shards));
+        let step = one_of(&failpoint::STEPS);
+        if failpoint::arm(step, pause(8000..8001)).await {
+            let shard = if one_in(3) { Some(below(self.cluster.shards)) } else { None };
             tracing::info!(?shard, "FAULT: a server halts at {}", step.0);
-            let servers = self.cluster.machines.chunks_mut(self.cluster.replicas);
-            shard
-                .and_then(|shard| servers.into_iter().nth(shard))
-                .into_iter()
-                .flatten()
-                .for_each(Machine::lose_power);
+            if let Some(shard) = shard {
+                let replicas = self.cluster.replicas;
+                for machine in self.cluster.machines.iter_mut().skip(shard * replicas).take(replicas) {
+                    machine.lose_power();
+                }
+            }
             pause(0..one_of(&[300, 5000])).await;
             self.cluster.heal();
         }
@@ -191,7 +191,9 @@ impl Faults<'_> {
         tracing::info!(loses_power, "FAULT: group {group} is cut off");
         for role in 0..5 {
             let machine = self.cluster.data_machine(group, role);
-            loses_power.then(|| machine.lose_power());
+            if loses_power {
+                machine.lose_power();
+            }
             let node = machine.node;
             self.cut_off(node, true, true);
         }
@@ -213,11 +215,12 @@ impl Faults<'_> {
         }
         self.aim().await;
         tracing::info!(loses_disks, "FAULT: no machine has power");
-        self.cluster.machines.iter_mut().for_each(Machine::lose_power);
-        CLIENT_NODES
-            .into_iter()
-            .filter(|_| one_in(3))
-            .for_each(|node| self.mounts.kill(&self.cluster.network, node));
+        for machine in &mut self.cluster.machines {
+            machine.lose_power();
+        }
+        for node in CLIENT_NODES.into_iter().filter(|_| one_in(3)) {
+            self.mounts.kill(&self.cluster.network, node);
+        }
         for group in (0..self.cluster.groups).filter(|_| loses_disks) {
             self.cluster.data_machine(group, below(5)).wipe();
         }
@@ -251,7 +254,9 @@ impl Faults<'_> {
                 let [from, to] =
                     [(); 2].map(|()| if one_in(5) { one_of(&CLIENT_NODES) } else { self.any_machine().node });
                 tracing::info!("FAULT: nothing passes from node {from} to node {to}");
-                (from != to).then(|| self.cluster.network.block(from, to));
+                if from != to {
+                    self.cluster.network.block(from, to);
+                }
             }
         }
         self.last().await;
@@ -292,15 +297,20 @@ impl Faults<'_> {
         let Machine { disk, seat, .. } = self.cluster.data_machine(group, role);
         let list = |folder: &str| disk.list(folder).expect("a listing");
         let buckets = list("").into_iter().filter(|folder| folder.len() == 3);
-        let names: Vec<_> =
-            buckets.flat_map(|it| list(&it).into_iter().map(move |name| format!("{it}/{name}"))).collect();
+        let names: Vec<_> = buckets
+            .flat_map(|bucket| list(&bucket).into_iter().map(move |name| format!("{bucket}/{name}")))
+            .collect();
         for name in names.iter().filter(|_| one_in(2)) {
             let file = disk.open(name).expect("a file").expect("a file");
             tracing::info!("FAULT: {name} of {seat} is damaged");
             match file.length().expect("a length") {
                 0 => {}
                 _ if name.ends_with(".s") => file.write(0, b"?").and_then(|()| file.sync()).expect("a write"),
-                length => (0..3).for_each(|_| disk.spoil(name, among(0..length), one_in(2))),
+                length => {
+                    for _ in 0..3 {
+                        disk.spoil(name, among(0..length), one_in(2));
+                    }
+                }
             }
         }
         pause(0..4000).await;

@@ -13,6 +13,7 @@ use crate::verdict::CHECKER_NODE;
 
 pub const PREFIX: &str = "fill-";
 
+/// A directory that was filled with small files, and what they must hold.
 pub struct Filled {
     name: Bytes,
     closed: Vec<(Bytes, Vec<u8>)>,

@@ -16,6 +16,7 @@ use tracing::Instrument;
 use crate::chance::{one_in, pause};
 use crate::network::{Life, Network, Node, address};
 
+/// One process's view of the simulated network.
 #[derive(Clone)]
 pub struct SimulatedHost {
     pub network: Network,

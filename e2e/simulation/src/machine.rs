@@ -14,9 +14,9 @@ use tokio_util::task::AbortOnDropHandle;
 use tracing::Instrument;
 
 use crate::chance::one_of;
+use crate::failpoint;
 use crate::host::SimulatedHost;
 use crate::network::{Network, Node, address};
-use crate::tripwire;
 
 pub const MOST_REPLICAS: usize = 3;
 
@@ -28,6 +28,7 @@ pub fn meta_addresses(shard: u32, replicas: usize) -> Vec<String> {
     (0..replicas as u32).map(|replica| address(meta_node(shard, replica)).to_string()).collect()
 }
 
+/// A server's disk, and its process while that runs.
 pub struct Machine {
     pub seat: Seat,
     pub node: Node,
@@ -80,7 +81,7 @@ impl Machine {
                 let watcher = move |command: &Command| {
                     let raises = matches!(command.kind, Some(Kind::RaiseLevel(_)));
                     assert!(!(is_old && raises), "an old server was sent a command of a later level");
-                    if !disk.is_halted() && tripwire::trips(command) {
+                    if !disk.is_halted() && failpoint::trips(command) {
                         disk.halt();
                     }
                 };

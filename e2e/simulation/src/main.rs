@@ -5,6 +5,7 @@ mod administrator;
 mod chance;
 mod cluster;
 mod divergence;
+mod failpoint;
 mod faults;
 mod filler;
 mod host;
@@ -16,7 +17,6 @@ mod run;
 mod sweeper;
 mod system;
 mod trees;
-mod tripwire;
 mod upgrade;
 mod verdict;
 mod workload;
@@ -36,6 +36,7 @@ const REPEATED_SEEDS: u64 = 5;
 /// So many must between them halt a server at every step.
 const COVERING_SEEDS: u64 = 200;
 
+// The simulation's flags.
 #[derive(Parser)]
 struct Arguments {
     /// Run this seed alone. CPFS_LOG=info,openraft=off shows what happens
@@ -109,15 +110,16 @@ fn run_many(arguments: &Arguments) -> io::Result<ExitCode> {
     std::thread::scope(|scope| {
         let threads: Vec<_> =
             (0..std::thread::available_parallelism()?.get()).map(|_| scope.spawn(work)).collect();
-        threads
-            .into_iter()
-            .try_for_each(|thread| thread.join().unwrap_or_else(|_| Err(io::Error::other("a panic"))))
+        for thread in threads {
+            thread.join().map_err(|_| io::Error::other("a panic"))??;
+        }
+        io::Result::Ok(())
     })?;
     let ran = next.into_inner().min(arguments.seeds);
     let failures = failures.into_inner();
     println!("{ran} seeds ran, and {failures} failed");
     let lines = lines.into_inner().expect("no panic");
-    let steps = tripwire::STEPS.into_iter().chain([tripwire::RAISE_LEVEL]);
+    let steps = failpoint::STEPS.into_iter().chain([failpoint::RAISE_LEVEL]);
     let halts: Vec<_> = steps.map(|(step, _)| (step, lines.matches(&format!("{step:?}")).count())).collect();
     let counts: Vec<_> = halts.iter().map(|(step, count)| format!("{step} {count}")).collect();
     println!("servers halted at each step: {}", counts.join(", "));

@@ -18,6 +18,7 @@ use crate::network::{Network, Node};
 
 pub const CLIENT_NODES: [Node; 2] = [100, 101];
 
+/// A client, and the node that it runs on.
 #[derive(Clone)]
 pub struct Mount {
     pub client: Arc<Client>,
@@ -60,6 +61,7 @@ impl Mount {
     }
 }
 
+/// The run's clients.
 #[derive(Default)]
 pub struct Mounts {
     live: RefCell<Vec<Mount>>,

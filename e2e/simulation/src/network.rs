@@ -33,6 +33,7 @@ pub fn address(node: Node) -> SocketAddr {
     ([127, 0, 0, node], 7400).into()
 }
 
+/// The bytes in flight in one direction of a connection.
 #[derive(Default)]
 struct Pipe {
     chunks: VecDeque<(Instant, Bytes)>,
@@ -44,10 +45,13 @@ struct Pipe {
 impl Pipe {
     fn change(&mut self, change: impl FnOnce(&mut Self)) {
         change(self);
-        self.reader.take().into_iter().for_each(Waker::wake);
+        if let Some(reader) = self.reader.take() {
+            reader.wake();
+        }
     }
 }
 
+/// The network's listeners, connections and faults.
 #[derive(Default)]
 struct State {
     /// Since when nothing has passed from one to the other.
@@ -58,6 +62,7 @@ struct State {
     pipes: Vec<(Node, Node, Weak<Mutex<Pipe>>)>,
 }
 
+/// The simulated network. Clones share it.
 #[derive(Clone, Default)]
 pub struct Network(Arc<Mutex<State>>);
 
@@ -146,7 +151,9 @@ impl Network {
     fn each_pipe(&self, mut change: impl FnMut(Node, Node, &mut Pipe)) {
         let pipes = self.0.lock().pipes.clone();
         for (from, to, pipe) in pipes {
-            pipe.upgrade().into_iter().for_each(|pipe| pipe.lock().change(|pipe| change(from, to, pipe)));
+            if let Some(pipe) = pipe.upgrade() {
+                pipe.lock().change(|pipe| change(from, to, pipe));
+            }
         }
     }
 
@@ -161,6 +168,7 @@ impl Network {
     }
 }
 
+/// One end of a pipe.
 struct Half {
     network: Network,
     own: Node,
@@ -169,7 +177,9 @@ struct Half {
     pipe: Arc<Mutex<Pipe>>,
 }
 
+/// The reading side of a connection.
 struct Reader(Half, Pin<Box<Sleep>>);
+/// The writing side of a connection.
 struct Writer(Half);
 
 impl AsyncRead for Reader {
@@ -233,7 +243,11 @@ impl AsyncWrite for Writer {
         }
         let length = bytes.len();
         let due = Instant::now() + network.delay(*own, *peer);
-        pipe.change(|pipe| pipe.chunks.extend((length > 0).then(|| (due, bytes.into()))));
+        pipe.change(|pipe| {
+            if length > 0 {
+                pipe.chunks.push_back((due, bytes.into()));
+            }
+        });
         Poll::Ready(Ok(length))
     }
 

@@ -11,13 +11,12 @@ use crate::chance::{below, one_in, one_of};
 use crate::cluster::{Cluster, POOLS, Shape};
 use crate::faults::Faults;
 use crate::filler::{check_filled, fill, fill_and_die};
-use crate::machine::Machine;
 use crate::mounts::{CLIENT_NODES, Mounts};
 use crate::sweeper::{check_emptied, sweep};
 use crate::trees::grow_trees;
 use crate::verdict::{check_files, check_parity, check_trees, make_commons};
 use crate::workload::{WORKERS, Worker};
-use crate::{system, tripwire};
+use crate::{failpoint, system};
 
 const LONGEST_RUN: Duration = Duration::from_secs(900);
 
@@ -41,8 +40,8 @@ async fn work_and_check() -> String {
     make_commons(&cluster).await;
     let trees =
         join_all((0..if cluster.shards > 1 { 2 } else { 0 }).map(|number| grow_trees(number, &mounts)));
-    let sweeper = join_all((cluster.shards == 1).then(|| sweep(&mounts)));
-    let filler = join_all((cluster.shards == 1).then(|| fill(&mounts)));
+    let sweeper = join_all(if cluster.shards == 1 { Some(sweep(&mounts)) } else { None });
+    let filler = join_all(if cluster.shards == 1 { Some(fill(&mounts)) } else { None });
     let faults = async {
         Faults { cluster: &mut cluster, mounts: &mounts, administrator: &administrator }.run().await;
         cluster.wait_until_ready().await;
@@ -55,7 +54,8 @@ async fn work_and_check() -> String {
         _ = join_all(CLIENT_NODES.map(|node| mounts.maintain(&network, node))) => unreachable!("it never ends"),
         () = administrator.meddle() => unreachable!("it never ends"),
     };
-    let (folders, shared): (Vec<_>, Vec<_>) = (folders.into_iter().flatten().collect(), shared.take());
+    let folders: Vec<_> = folders.into_iter().flatten().collect();
+    let shared: Vec<_> = shared.take();
     // What was never answered may take effect for as long as its session lasts.
     let trees: Vec<_> = trees.into_iter().flatten().collect();
     if folders.len() > WORKERS || trees.iter().any(|tree| tree.has_failed) {
@@ -84,9 +84,13 @@ async fn work_and_check() -> String {
 
     if one_in(2) {
         tracing::info!("FAULT: no machine has power, and a server of each group stays down");
-        cluster.machines.iter_mut().for_each(Machine::lose_power);
+        for machine in &mut cluster.machines {
+            machine.lose_power();
+        }
         cluster.heal();
-        (0..cluster.groups).for_each(|group| cluster.data_machine(group, below(5)).wipe());
+        for group in 0..cluster.groups {
+            cluster.data_machine(group, below(5)).wipe();
+        }
         assert_eq!(
             check_files(&cluster, &folders, &shared, one_of(&POOLS)).await,
             files,
@@ -96,13 +100,15 @@ async fn work_and_check() -> String {
         check_emptied(&cluster, &emptied).await;
         check_filled(&cluster, &filled).await;
     }
-    cluster.machines.iter_mut().for_each(Machine::require_no_surprise);
+    for machine in &mut cluster.machines {
+        machine.require_no_surprise();
+    }
     let calls = mounts.calls.get();
     let elapsed = system::elapsed();
     format!(
         "{calls} calls and {} files in {elapsed:?}, halting at {:?}, ending at {:016x}",
         files.len(),
-        tripwire::struck(),
+        failpoint::struck(),
         system::next_random()
     )
 }

@@ -47,6 +47,7 @@ pub async fn check_emptied(cluster: &Cluster, emptied: &[Bytes]) {
     mount.client.close().await.expect("nothing was written");
 }
 
+/// One directory that is read as listed, and then emptied.
 struct Sweep<'a> {
     mounts: &'a Mounts,
     name: Bytes,

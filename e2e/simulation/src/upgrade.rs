@@ -14,8 +14,8 @@ use tonic::Code;
 
 use crate::chance::{below, one_in, one_of, pause};
 use crate::cluster::{Cluster, HEALING_TIME};
+use crate::failpoint;
 use crate::mounts::Mounts;
-use crate::tripwire;
 
 /// Replaces every old program, and returns a task that raises the level as soon as it can.
 pub async fn roll_out(cluster: &mut Cluster, mounts: &Mounts) -> AbortOnDropHandle<()> {
@@ -100,7 +100,7 @@ async fn finalize(admin: Admin) {
 /// Halts the first server that applies the step, and perhaps every machine with it.
 async fn halt_at_the_raise(cluster: &mut Cluster) {
     // The sessions of the clients that were replaced must expire first.
-    if tripwire::lie_in_wait(tripwire::RAISE_LEVEL, pause(25_000..25_001)).await && one_in(2) {
+    if failpoint::arm(failpoint::RAISE_LEVEL, pause(25_000..25_001)).await && one_in(2) {
         tracing::info!("FAULT: no machine has power, as the level is raised");
         for machine in &mut cluster.machines {
             machine.lose_power();

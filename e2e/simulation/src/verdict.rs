@@ -48,7 +48,7 @@ pub async fn check_files(
     let is_known = |name: &Bytes| {
         ["shared-", "tree-", "commons", crate::sweeper::PREFIX, crate::filler::PREFIX]
             .iter()
-            .any(|it| name.starts_with(it.as_bytes()))
+            .any(|prefix| name.starts_with(prefix.as_bytes()))
             || folders.iter().any(|folder| folder.name == *name)
     };
     assert!(top.iter().all(is_known), "the root has {top:?}");
@@ -62,18 +62,19 @@ pub async fn check_files(
             found.push((name[0] - b'a', attributes, read(attributes.inode).await));
         }
         let mut fits = |names: &crate::model::Names| {
-            let matches =
-                found.iter().zip(names).try_for_each(|((name, attributes, bytes), (expected, file))| {
-                    let links = names.values().filter(|other| *other == file).count() as u32;
-                    let is_named_so = (name, attributes.links) == (expected, links);
-                    let checked = if is_named_so {
-                        folder.files[*file].check(bytes)
-                    } else {
-                        Err("its names are wrong".to_owned())
-                    };
-                    checked.map_err(|error| errors.push(format!("{:016x}: {error}", attributes.inode)))
-                });
-            names.len() == found.len() && matches.is_ok()
+            for ((name, attributes, bytes), (expected, file)) in found.iter().zip(names) {
+                let links = names.values().filter(|other| *other == file).count() as u32;
+                let checked = if name == expected && attributes.links == links {
+                    folder.files[*file].check(bytes)
+                } else {
+                    Err("its names are wrong".to_owned())
+                };
+                if let Err(error) = checked {
+                    errors.push(format!("{:016x}: {error}", attributes.inode));
+                    return false;
+                }
+            }
+            names.len() == found.len()
         };
         let is_right = fits(&folder.names) || folder.attempted.as_ref().is_some_and(fits);
         assert!(

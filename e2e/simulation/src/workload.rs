@@ -25,6 +25,7 @@ const NAMES: usize = 4;
 static NOISE: LazyLock<Vec<u8>> =
     LazyLock::new(|| (0..70_000).map(|_| next_random().to_le_bytes()).collect::<Vec<_>>().concat());
 
+/// A file of which each worker writes a part.
 pub struct SharedFile {
     pub name: String,
     pub parts: [Content; WORKERS],
@@ -32,6 +33,7 @@ pub struct SharedFile {
     has_failed: bool,
 }
 
+/// Makes random calls, and holds their results to the model.
 pub struct Worker<'a> {
     pub number: usize,
     pub mounts: &'a Mounts,

@@ -68,7 +68,9 @@ pub fn stateful_set(cluster: &CpfsCluster, shard: u32, image: &Image) -> Statefu
     let peers = first_addresses(cluster, shard, cluster.spec.meta.replicas).join(",");
     let mut arguments =
         vec![format!("--shard={shard}"), format!("--replica={ORDINAL}"), format!("--peers={peers}")];
-    arguments.extend((shard == 0).then(|| format!("--authority={AUTHORITY_FOLDER}/{AUTHORITY_KEY}")));
+    if shard == 0 {
+        arguments.push(format!("--authority={AUTHORITY_FOLDER}/{AUTHORITY_KEY}"));
+    }
     let mut container = servers::container("meta", PORT, image, arguments);
     let mut volumes = vec![servers::credential(cluster)];
     if shard == 0 {

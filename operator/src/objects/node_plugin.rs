@@ -16,6 +16,7 @@ const SCRATCH_PATH: &str = "/run/scratch";
 /// The mounts' state directories. On a node this is in memory, and so lasts just as long as they do.
 const MOUNTS_PATH: &str = "/run/cpfs";
 
+// The flags that shape the node plugin.
 #[derive(Clone, Debug, clap::Args)]
 pub struct Settings {
     /// The namespace of the node plugin
@@ -63,7 +64,7 @@ pub fn daemon_sets(driver: &CSIDriver, settings: &Settings, image: &Image) -> [D
         |(component, pod, surge, unavailable)| {
             let labels = labels(component, &[]);
             let [max_surge, max_unavailable] =
-                [surge, unavailable].map(|it| Some(IntOrString::String(it.to_owned())));
+                [surge, unavailable].map(|amount| Some(IntOrString::String(amount.to_owned())));
             let strategy = DaemonSetUpdateStrategy {
                 type_: Some("RollingUpdate".to_owned()),
                 rolling_update: Some(RollingUpdateDaemonSet { max_surge, max_unavailable }),

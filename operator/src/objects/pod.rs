@@ -12,6 +12,7 @@ use super::Labels;
 
 pub const METRICS_PORT: i32 = 7480;
 
+// The flags that name the image that pods run.
 #[derive(Clone, Debug, clap::Args)]
 pub struct Image {
     /// The image of the servers and of the node plugin

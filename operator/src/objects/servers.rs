@@ -23,6 +23,7 @@ const CREDENTIAL_VOLUME: &str = "credential";
 const CREDENTIAL_PATH: &str = "/etc/cpfs/server";
 const USER_ID: i64 = 65532;
 
+/// A set of metadata or data servers, as the makings of a StatefulSet.
 pub struct Servers<'a> {
     pub metadata: ObjectMeta,
     pub service: String,

@@ -127,7 +127,7 @@ fn doubling_the_shards_changes_nothing_in_those_that_there_were() {
 #[test]
 fn only_shard_0_has_the_ca_and_an_administrators_config() {
     let secrets = |set| -> Vec<_> {
-        pod(set).volumes.unwrap().into_iter().filter_map(|it| it.secret?.secret_name).collect()
+        pod(set).volumes.unwrap().into_iter().filter_map(|volume| volume.secret?.secret_name).collect()
     };
     let of_shard = |shard| secrets(meta::stateful_set(&cluster("main"), shard, &image()));
     assert_eq!(of_shard(0), ["main-server", "main-authority", "main-admin"]);

@@ -17,6 +17,7 @@ use crate::quantity;
 /// A field that we no longer set would otherwise look like one of the API server's defaults.
 const HASH_ANNOTATION: &str = "cpfs.io/applied-hash";
 
+/// A kind of Kubernetes object that lives in a namespace.
 pub trait Namespaced:
     Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + Debug + DeserializeOwned + Serialize
 {
@@ -85,7 +86,7 @@ fn contains(live: &Value, wanted: &Value) -> bool {
 fn is_empty(value: &Value) -> bool {
     value == ""
         || value.as_array().is_some_and(Vec::is_empty)
-        || value.as_object().is_some_and(|it| it.values().all(is_empty))
+        || value.as_object().is_some_and(|fields| fields.values().all(is_empty))
 }
 
 fn has_amounts(live: &Value, wanted: &Value) -> bool {

@@ -72,7 +72,9 @@ pub async fn reconcile(cluster: Arc<CpfsCluster>, context: Arc<Context>) -> Resu
     after.upgrade = assessment.progress;
     after.rebalance = follow_rebalance(&cluster, reached).await;
     if let Some(spec) = &cluster.spec.rebalance {
-        findings.push(rebalance::finding(after.rebalance.as_ref().filter(|it| it.request == spec.request)));
+        findings.push(rebalance::finding(
+            after.rebalance.as_ref().filter(|status| status.request == spec.request),
+        ));
     }
     after.state = verdict.state(findings, &before.state, cluster.metadata.generation, &publish::now());
     publish::status(&context, &*cluster, (&before, &after), |status| &status.state).await?;
@@ -134,7 +136,7 @@ async fn follow_rebalance(
             let stage = RebalanceStage::FixingLayouts.to_string();
             Some(RebalanceProgress { request: spec.request.clone(), stage, ..Default::default() })
         }),
-        (None, Some(before)) if report.is_some_and(|it| rebalance::is_for(it, &before.request)) => {
+        (None, Some(before)) if report.is_some_and(|report| rebalance::is_for(report, &before.request)) => {
             admin.stop_rebalance().await.map(|()| None)
         }
         (None, _) => Ok(None),

@@ -18,7 +18,7 @@ use crate::objects::secrets::{self, AUTHORITY_KEY, SERVER_KEY};
 const NEXT_KEY: &str = "next.pem";
 const SINCE_KEY: &str = "since";
 /// Long enough for most elections, so that a failover is not reported as an outage.
-const ADMIN_PATIENCE: Duration = Duration::from_secs(2);
+const ADMIN_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A Secret that is absent has no keys.
 struct Stored(Secret);
@@ -50,8 +50,7 @@ pub async fn admin(client: &Client, cluster: &CpfsCluster) -> Result<Admin, Admi
         unavailable(format!("the Secret {name} is not issued yet; see the CpfsCluster's condition Applied"))
     };
     let host = LocalHost::with(stored.administrator().ok_or_else(lacking)?);
-    Admin::on(&host, &meta::addresses(cluster), ADMIN_PATIENCE)
-        .map_err(|error| unavailable(error.to_string()))
+    Admin::on(&host, &meta::addresses(cluster), ADMIN_TIMEOUT).map_err(|error| unavailable(error.to_string()))
 }
 
 async fn wanted(client: &Client, cluster: &CpfsCluster, realm: &str) -> Result<Wanted, Error> {
@@ -86,7 +85,9 @@ pub async fn keep(context: &Context, cluster: &CpfsCluster) -> Result<(), Error>
     let administrator = Stored::read(client, cluster, &administrators).await?.administrator();
     // A step's time runs only from when its credentials have gone out.
     let is_out = |authority: &Authority| {
-        [&server, &administrator].iter().all(|it| it.as_ref().is_some_and(|it| authority.would_issue(it)))
+        [&server, &administrator]
+            .iter()
+            .all(|credential| credential.as_ref().is_some_and(|credential| authority.would_issue(credential)))
     };
     let custody = authority?.map(|authority| Custody {
         since: if is_out(&authority) { since } else { now },

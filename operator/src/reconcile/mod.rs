@@ -37,6 +37,7 @@ static RECONCILIATIONS: LazyLock<IntCounterVec> = LazyLock::new(|| {
     monitor::counters("cpfs_operator_reconciliations_total", "Passes over a resource", &["kind", "result"])
 });
 
+/// Why a reconciliation fails.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("Kubernetes failed a request: {}", describe(.0))]
@@ -58,6 +59,7 @@ fn describe(error: &kube::Error) -> String {
     }
 }
 
+/// What every reconciliation shares.
 pub struct Context {
     client: Client,
     events: Recorder,
@@ -123,8 +125,9 @@ fn retry<K: Resource<DynamicType = ()>>(resource: Arc<K>, error: &Error, _: Arc<
 }
 
 fn poll_again(state: &State) -> Action {
-    let is_updated = state.conditions.iter().any(|it| it.type_ == UPDATED && it.status == "True");
-    let is_moving = state.conditions.iter().any(|it| status::is_moving(&it.reason));
+    let is_updated =
+        state.conditions.iter().any(|condition| condition.type_ == UPDATED && condition.status == "True");
+    let is_moving = state.conditions.iter().any(|condition| status::is_moving(&condition.reason));
     Action::requeue(if state.phase == Phase::Ready && is_updated && !is_moving {
         SETTLED_POLL
     } else {

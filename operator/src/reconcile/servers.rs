@@ -52,7 +52,7 @@ pub async fn keep(
         Member::new(name, pod, status.and_then(|status| status.update_revision.as_ref()))
     };
     let members: Vec<_> =
-        (0..wanted.spec.as_ref().and_then(|it| it.replicas).unwrap_or(0)).map(member).collect();
+        (0..wanted.spec.as_ref().and_then(|spec| spec.replicas).unwrap_or(0)).map(member).collect();
     let spare = rollout::spare(&members, redundancy);
     apply(client, objects::budget(wanted, spare, redundancy != Redundancy::Unknown)).await?;
     let is_observed = status.is_some();

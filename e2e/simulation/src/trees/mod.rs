@@ -16,7 +16,7 @@ use crate::mounts::{Mount, Mounts};
 const COMMONS: &str = "commons";
 const COMMON_DIRECTORIES: u8 = 5;
 
-/// It is left alone for good after the first call that fails in it.
+/// A tree of names and its model. It is left alone for good after the first call that fails in it.
 pub struct Tree {
     name: String,
     model: Model,
@@ -34,11 +34,9 @@ pub struct Visit<'a> {
 
 impl Drop for Visit<'_> {
     fn drop(&mut self) {
-        self.held
-            .take()
-            .into_iter()
-            .filter(|_| !one_in(4))
-            .for_each(|inode| self.mount.client.forget(inode, 1));
+        for inode in self.held.take().into_iter().filter(|_| !one_in(4)) {
+            self.mount.client.forget(inode, 1);
+        }
     }
 }
 
@@ -155,7 +153,7 @@ impl<'a> Visit<'a> {
         Ok(0)
     }
 
-    async fn tend(&self, tree: &mut Tree) -> Result<(), Errno> {
+    async fn change_tree(&self, tree: &mut Tree) -> Result<(), Errno> {
         if tree.model.is_empty() {
             let inode =
                 self.create(self.mount.client.root(), tree.name.clone().into(), FileKind::Directory).await?;
@@ -173,10 +171,9 @@ impl<'a> Visit<'a> {
             (Ok(inode), Ok(model)) => {
                 tree.model = model;
                 tree.attempted = None;
-                tree.model
-                    .values_mut()
-                    .filter(|thing| thing.inode == 0)
-                    .for_each(|thing| thing.inode = inode);
+                for thing in tree.model.values_mut().filter(|thing| thing.inode == 0) {
+                    thing.inode = inode;
+                }
                 Ok(())
             }
             (Ok(_), Err(errno)) => panic!("{change:?} in {} should have failed: {errno}", tree.name),
@@ -262,7 +259,7 @@ pub async fn grow_trees(number: usize, mounts: &Mounts) -> Vec<Tree> {
             } else {
                 Ok(())
             };
-            if let Err(errno) = crossed.and(visit.tend(&mut tree).await) {
+            if let Err(errno) = crossed.and(visit.change_tree(&mut tree).await) {
                 assert!(mounts.excuses(&mount, began, errno), "a call in {} failed: {errno}", tree.name);
                 tree.has_failed = true;
                 break;

@@ -12,6 +12,7 @@ const ENTRIES: usize = 24;
 /// One letter for each level. The top's is empty.
 pub type Path = Vec<u8>;
 
+/// A file or a directory in the model.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Thing {
     /// 0 if its creation was not acknowledged.
@@ -21,6 +22,7 @@ pub struct Thing {
 
 pub type Model = BTreeMap<Path, Thing>;
 
+/// A call that changes a tree.
 #[derive(Clone, Debug)]
 pub enum Change {
     Create(Path, FileKind),
@@ -59,7 +61,7 @@ impl Change {
             model.iter().filter(|(_, it)| it.is_directory()).map(|(path, _)| path.clone()).collect();
         let any = || [one_of(&directories), vec![b'a' + below(LETTERS) as u8]].concat();
         let known = model.keys().nth(1 + below(model.len())).cloned().unwrap_or_else(any);
-        let is_directory = model.get(&known).is_some_and(|it| it.is_directory());
+        let is_directory = model.get(&known).is_some_and(|thing| thing.is_directory());
         match below(12) {
             0..5 if model.len() < ENTRIES => {
                 Self::Create(any(), one_of(&[FileKind::Directory, FileKind::Fifo, FileKind::Fifo]))
@@ -86,9 +88,9 @@ impl Change {
                 require_removable(&model, path, *as_directory)?;
                 model.remove(path);
             }
-            Self::SetMode(path, mode) => {
-                drop(model.entry(path.clone()).and_modify(|it| it.mode = FileKind::Directory as u32 | mode))
-            }
+            Self::SetMode(path, mode) => drop(
+                model.entry(path.clone()).and_modify(|thing| thing.mode = FileKind::Directory as u32 | mode),
+            ),
             Self::Rename(from, to, mode) => return renamed(model, from, to, *mode == RenameMode::Exchange),
         }
         Ok(model)
@@ -119,7 +121,7 @@ fn renamed(mut model: Model, from: &Path, to: &Path, exchanges: bool) -> Result<
 pub fn fits(model: &Model, found: &BTreeMap<Path, Attributes>) -> bool {
     let is_as_modelled = |((path, thing), found): ((&Path, &Thing), &Attributes)| {
         let links = match thing.is_directory() {
-            true => 2 + children(model, path).filter(|it| it.is_directory()).count(),
+            true => 2 + children(model, path).filter(|child| child.is_directory()).count(),
             false => model.values().filter(|other| other.inode == thing.inode).count(),
         };
         [0, found.inode].contains(&thing.inode) && (thing.mode, links) == (found.mode, found.links as usize)

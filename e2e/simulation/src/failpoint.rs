@@ -59,19 +59,21 @@ pub fn trips(command: &Command) -> bool {
     let mut awaited = AWAITED.lock().expect("one thread");
     let Some(rest) = name_of(command).and_then(|name| awaited.strip_prefix(&[name])) else { return false };
     *awaited = rest;
-    rest.is_empty().then(|| TRIPPED.notify_waiters()).is_some()
+    if rest.is_empty() {
+        TRIPPED.notify_waiters();
+    }
+    rest.is_empty()
 }
 
 /// Returns whether a server halted at the step before `limit` came.
-pub async fn lie_in_wait(
-    (step, commands): (&'static str, &'static [&str]),
-    limit: impl Future<Output = ()>,
-) -> bool {
+pub async fn arm((step, commands): (&'static str, &'static [&str]), limit: impl Future<Output = ()>) -> bool {
     let tripped = TRIPPED.notified();
     *AWAITED.lock().expect("one thread") = commands;
     futures::future::select(std::pin::pin!(tripped), std::pin::pin!(limit)).await;
     let has_tripped = std::mem::take(&mut *AWAITED.lock().expect("one thread")).is_empty();
-    STRUCK.lock().expect("one thread").extend(has_tripped.then_some(step));
+    if has_tripped {
+        STRUCK.lock().expect("one thread").push(step);
+    }
     has_tripped
 }
 

@@ -11,7 +11,7 @@ use rustix::fs::{FlockOperation, flock};
 use rustix::io::Errno;
 use rustix::process::Signal;
 
-use crate::harness::{Cluster, Lasting, Mount, assert_holds, noise, refusal, wait_until};
+use crate::harness::{Cluster, KeptMount, Mount, assert_holds, noise, refusal, wait_until};
 use crate::posix::pages::with_first_byte;
 use crate::posix::{errno, open, volume_used_bytes, with_first_byte_stored};
 
@@ -27,7 +27,7 @@ impl Drop for Stopper<'_> {
     }
 }
 
-impl Lasting {
+impl KeptMount {
     /// Each worker does numbered rounds while clients come and go. Returns how many each did.
     fn replace_under(&mut self, cluster: &Cluster, signal: Signal, workers: &[Worker]) -> Vec<u32> {
         let stop = &AtomicBool::new(false);
@@ -74,15 +74,17 @@ fn change_names(root: &Path, round: u32) {
     fs::rename(folder.join("a"), folder.join("c")).unwrap();
     symlink("c", folder.join("d")).unwrap();
     assert_eq!(fs::metadata(folder.join("d")).unwrap().nlink(), 2);
-    ["b", "c", "d"].iter().for_each(|name| fs::remove_file(folder.join(name)).unwrap());
+    for name in ["b", "c", "d"].iter() {
+        fs::remove_file(folder.join(name)).unwrap();
+    }
     fs::remove_dir(folder).unwrap();
 }
 
 #[test]
 fn open_files_locks_and_orphans_pass_to_each_successor() {
     let cluster = Cluster::start(&["--meta-replicas", "3"]);
-    let mut lasting = Lasting::new(&cluster);
-    let root = lasting.mount.to_path_buf();
+    let mut kept = KeptMount::new(&cluster);
+    let root = kept.mount.to_path_buf();
     let bytes = noise(1, 8 << 20);
     let locked = open(&root.join("locked"));
     let orphan = open(&root.join("orphan"));
@@ -92,14 +94,16 @@ fn open_files_locks_and_orphans_pass_to_each_successor() {
     for (round, signal) in [Signal::KILL, Signal::TERM, Signal::KILL].into_iter().enumerate() {
         orphan.write_all_at(&bytes, 0).unwrap();
         locked.write_all_at(&bytes[..1000], round as u64 * 1000).unwrap();
-        [&orphan, &locked].iter().for_each(|file| file.sync_all().unwrap());
+        for file in [&orphan, &locked].iter() {
+            file.sync_all().unwrap();
+        }
         let active = cluster.active_meta();
-        lasting.end(signal);
+        kept.end(signal);
         // The next active server knows only what the successor tells it.
         if round == 2 {
             cluster.kill(&active);
         }
-        lasting.start_successor(&cluster);
+        kept.start_successor(&cluster);
         assert_eq!(fs::metadata(cluster.root.join("locked")).unwrap().len(), (round as u64 + 1) * 1000);
         assert!(is_locked(&cluster.root.join("locked")));
         assert_holds(&root.join("link"), &bytes[..1000].repeat(round + 1));
@@ -110,16 +114,16 @@ fn open_files_locks_and_orphans_pass_to_each_successor() {
     drop((locked, orphan));
     wait_until("the lock to be freed", || !is_locked(&cluster.root.join("locked")));
     wait_until("the orphan's space to return", || volume_used_bytes(&cluster.root) < 1 << 20);
-    lasting.mount.detach();
-    lasting.mount.client.wait_for_success();
+    kept.mount.detach();
+    kept.mount.client.wait_for_success();
 }
 
 #[test]
 fn an_upgrade_under_load_loses_nothing() {
     let cluster = Cluster::start(&[]);
-    let mut lasting = Lasting::new(&cluster);
-    let log = append(lasting.mount.join("log"));
-    let large = open(&lasting.mount.join("large"));
+    let mut kept = KeptMount::new(&cluster);
+    let log = append(kept.mount.join("log"));
+    let large = open(&kept.mount.join("large"));
     let workers: [Worker; 3] = [
         &|_, round| (&log).write_all(&round.to_le_bytes()).unwrap(),
         &|_, round| {
@@ -127,8 +131,10 @@ fn an_upgrade_under_load_loses_nothing() {
         },
         &change_names,
     ];
-    let rounds = lasting.replace_under(&cluster, Signal::TERM, &workers);
-    [log, large].iter().for_each(|file| file.sync_all().unwrap());
+    let rounds = kept.replace_under(&cluster, Signal::TERM, &workers);
+    for file in [log, large].iter() {
+        file.sync_all().unwrap();
+    }
     assert_holds(&cluster.root.join("log"), &(0..rounds[0]).flat_map(u32::to_le_bytes).collect::<Vec<_>>());
     let mut last: Vec<_> = (rounds[1].saturating_sub(100)..rounds[1]).collect();
     last.sort_by_key(|round| round % 100);
@@ -139,8 +145,8 @@ fn an_upgrade_under_load_loses_nothing() {
 #[test]
 fn an_upgrade_loses_no_write_to_a_page_that_a_mapping_is_changing() {
     let cluster = Cluster::start(&[]);
-    let mut lasting = Lasting::new(&cluster);
-    let path = lasting.mount.join("page");
+    let mut kept = KeptMount::new(&cluster);
+    let path = kept.mount.join("page");
     let mapped = open(&path);
     mapped.set_len(4096).unwrap();
     let write_only = File::options().write(true).open(&path).unwrap();
@@ -157,7 +163,7 @@ fn an_upgrade_loses_no_write_to_a_page_that_a_mapping_is_changing() {
             byte.store(round as u8, Ordering::SeqCst);
             thread::yield_now();
         };
-        lasting.replace_under(&cluster, Signal::TERM, &[&write_and_check, &store]);
+        kept.replace_under(&cluster, Signal::TERM, &[&write_and_check, &store]);
     });
     assert_eq!(lost.into_inner(), 0);
 }
@@ -173,7 +179,7 @@ fn so_do_those_that_span_shards() {
 }
 
 fn kill_under_load(cluster: Cluster) {
-    let mut lasting = Lasting::new(&cluster);
+    let mut kept = KeptMount::new(&cluster);
     let acknowledged = std::sync::Mutex::new(Vec::new());
     let log = |root: &Path, round: u32| {
         let mut log = append(root.join("log"));
@@ -190,7 +196,7 @@ fn kill_under_load(cluster: Cluster) {
     neighbour(&cluster.root, 0);
     let list =
         |root: &Path, _| assert!(fs::read_dir(root).unwrap().count() > 0 && root.join("shared").exists());
-    lasting.replace_under(&cluster, Signal::KILL, &[&change_names, &log, &neighbour, &list]);
+    kept.replace_under(&cluster, Signal::KILL, &[&change_names, &log, &neighbour, &list]);
 
     let found = fs::read(cluster.root.join("log")).unwrap();
     let found: Vec<_> = found.as_chunks().0.iter().copied().map(u32::from_le_bytes).collect();
@@ -202,34 +208,40 @@ fn kill_under_load(cluster: Cluster) {
 #[test]
 fn unlinks_that_were_deferred_outlive_their_client() {
     let cluster = Cluster::start(&[]);
-    let mut lasting = Lasting::new(&cluster);
+    let mut kept = KeptMount::new(&cluster);
     let sweep = |root: &Path, round: u32| {
         let paths: Vec<_> = (0..40).map(|number| root.join(format!("{round}-{number}"))).collect();
-        paths.iter().for_each(|path| symlink("target", path).unwrap());
-        paths.iter().for_each(|path| fs::remove_file(path).unwrap());
+        for path in paths.iter() {
+            symlink("target", path).unwrap();
+        }
+        for path in paths.iter() {
+            fs::remove_file(path).unwrap();
+        }
     };
     for round in 0..4 {
-        sweep(&lasting.mount, u32::MAX - round);
-        lasting.replace(&cluster, Signal::KILL);
+        sweep(&kept.mount, u32::MAX - round);
+        kept.replace(&cluster, Signal::KILL);
         assert_eq!(fs::read_dir(&cluster.root).unwrap().count(), 0);
     }
-    lasting.replace_under(&cluster, Signal::KILL, &[&sweep]);
+    kept.replace_under(&cluster, Signal::KILL, &[&sweep]);
     assert_eq!(fs::read_dir(&cluster.root).unwrap().count(), 0);
 }
 
 #[test]
 fn so_do_creates_and_one_that_is_interrupted_is_made_once() {
     let cluster = Cluster::start(&[]);
-    let mut lasting = Lasting::new(&cluster);
+    let mut kept = KeptMount::new(&cluster);
     let fill = |root: &Path, round: u32| {
-        (0..40).for_each(|number| drop(File::create_new(root.join(format!("{round}-{number}"))).unwrap()));
+        for number in 0..40 {
+            File::create_new(root.join(format!("{round}-{number}"))).unwrap();
+        }
     };
-    let rounds = lasting.replace_under(&cluster, Signal::KILL, &[&fill])[0] as usize;
+    let rounds = kept.replace_under(&cluster, Signal::KILL, &[&fill])[0] as usize;
     assert_eq!(fs::read_dir(&cluster.root).unwrap().count(), 40 * rounds);
     // Not even a file that is still open is lost.
     let open: Vec<_> =
-        (0..12).map(|number| File::create_new(lasting.mount.join(number.to_string())).unwrap()).collect();
-    lasting.replace(&cluster, Signal::KILL);
+        (0..12).map(|number| File::create_new(kept.mount.join(number.to_string())).unwrap()).collect();
+    kept.replace(&cluster, Signal::KILL);
     for (number, mut file) in open.into_iter().enumerate() {
         file.write_all(b"later").unwrap();
         assert_holds(&cluster.root.join(number.to_string()), b"later");
@@ -240,19 +252,23 @@ fn so_do_creates_and_one_that_is_interrupted_is_made_once() {
 #[test]
 fn bytes_that_die_with_a_client_fail_their_own_file_and_no_other() {
     let cluster = Cluster::start(&[]);
-    let mut lasting = Lasting::new(&cluster);
-    let mut doomed = open(&lasting.mount.join("doomed"));
-    let mut spared = open(&lasting.mount.join("spared"));
+    let mut kept = KeptMount::new(&cluster);
+    let mut doomed = open(&kept.mount.join("doomed"));
+    let mut spared = open(&kept.mount.join("spared"));
     for file in [&mut spared, &mut doomed] {
         file.write_all(b"synced").and_then(|()| file.sync_all()).unwrap();
     }
-    let mut reader = File::open(lasting.mount.join("doomed")).unwrap();
+    let mut reader = File::open(kept.mount.join("doomed")).unwrap();
     let servers: Vec<_> = (0..5).map(|role| format!("data-0-{role}")).collect();
-    servers.iter().for_each(|server| cluster.freeze(server));
+    for server in servers.iter() {
+        cluster.freeze(server);
+    }
     doomed.write_all(b" and lost").unwrap();
-    lasting.end(Signal::KILL);
-    servers.iter().for_each(|server| cluster.thaw(server));
-    lasting.start_successor(&cluster);
+    kept.end(Signal::KILL);
+    for server in servers.iter() {
+        cluster.thaw(server);
+    }
+    kept.start_successor(&cluster);
 
     assert_eq!(errno(doomed.sync_all()), Errno::IO);
     assert_eq!(errno(doomed.write_all(b"more")), Errno::IO);
@@ -266,14 +282,14 @@ fn bytes_that_die_with_a_client_fail_their_own_file_and_no_other() {
 #[test]
 fn a_successor_that_comes_too_late_fails_the_handles_that_lost_a_lock() {
     let cluster = Cluster::start(&[]);
-    let mut lasting = Lasting::new(&cluster);
-    refusal(lasting.client(&cluster).arg(&*lasting.mount), &["is its client"]);
-    let mut locked = open(&lasting.mount.join("locked"));
-    let mut idle = open(&lasting.mount.join("idle"));
+    let mut kept = KeptMount::new(&cluster);
+    refusal(kept.client(&cluster).arg(&*kept.mount), &["is its client"]);
+    let mut locked = open(&kept.mount.join("locked"));
+    let mut idle = open(&kept.mount.join("idle"));
     flock(&locked, FlockOperation::LockExclusive).unwrap();
-    lasting.end(Signal::KILL);
+    kept.end(Signal::KILL);
     flock(open(&cluster.root.join("locked")), FlockOperation::LockExclusive).unwrap();
-    lasting.start_successor(&cluster);
+    kept.start_successor(&cluster);
 
     assert_eq!(errno(locked.write_all(b"stale")), Errno::IO);
     idle.write_all(b"fine").unwrap();
@@ -283,19 +299,19 @@ fn a_successor_that_comes_too_late_fails_the_handles_that_lost_a_lock() {
 #[test]
 fn a_store_through_a_mapping_that_was_unlocked_is_published_or_reported() {
     let cluster = Cluster::start(&[]);
-    let mut lasting = Lasting::new(&cluster);
+    let mut kept = KeptMount::new(&cluster);
     for (name, signal) in [("left", Signal::TERM), ("killed", Signal::KILL)] {
-        let mut file = open(&lasting.mount.join(name));
+        let mut file = open(&kept.mount.join(name));
         file.write_all(b"old").unwrap();
         flock(&file, FlockOperation::LockExclusive).unwrap();
         let mut is_published = false;
         with_first_byte_stored(&file, b'b', &mut || {
             flock(&file, FlockOperation::Unlock).unwrap();
-            lasting.end(signal);
-            lasting.cue_successor();
+            kept.end(signal);
+            kept.cue_successor();
             is_published = fs::read(cluster.root.join(name)).unwrap() == b"bld";
         });
-        lasting.start_successor(&cluster);
+        kept.start_successor(&cluster);
         assert!(is_published || (signal == Signal::KILL && errno(file.sync_all()) == Errno::IO), "{name}");
     }
 }

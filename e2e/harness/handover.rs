@@ -10,7 +10,8 @@ use tokio::runtime::Runtime;
 
 use super::{Cluster, Mount, Process, program, wait_until};
 
-pub struct Lasting {
+/// A mount that is handed over from one client to the next.
+pub struct KeptMount {
     pub mount: Mount,
     /// A client that was killed may not end before its successor has answered some call.
     predecessors: Vec<Process>,
@@ -45,7 +46,7 @@ fn wait_until_mounted(client: &mut Process) {
     client.wait_for("`mounted`", |client| client.output().contains("mounted").then_some(()));
 }
 
-impl Lasting {
+impl KeptMount {
     pub fn new(cluster: &Cluster) -> Self {
         Self::of(&program(), cluster)
     }
@@ -57,7 +58,7 @@ impl Lasting {
         dir.create().unwrap();
         let mut mount = Mount::new(&mut client(program, cluster, &dir), &cluster.scratch);
         wait_until_mounted(&mut mount.client);
-        let keeper = runtime.block_on(Keeper::acquire(&dir)).unwrap().expect("takeover needs Linux 6.9");
+        let keeper = runtime.block_on(Keeper::acquire(&dir)).unwrap().expect("a handover needs Linux 6.9");
         let successor = successor(program, cluster, &dir, &mount);
         let program = program.to_owned();
         Self { mount, successor, program, predecessors: Vec::new(), _keeper: keeper, _runtime: runtime, dir }
