@@ -142,7 +142,7 @@ pub fn restore(backup: &Path, dir: &Path, shard: u8) -> Result<(String, u32), Er
     }
     let failed = |error| Error::Disk(dir.to_owned(), error);
     let store = super::open::open_store(&directory, shard).map_err(failed)?;
-    let receive = |chunk: &BackupChunk| store.receive(false, &chunk.rows).map(drop).map_err(failed);
+    let receive = |chunk: &BackupChunk| store.receive_more(&chunk.rows).map(drop).map_err(failed);
     read(backup, |chunk| if chunk.shard == u32::from(shard) { receive(chunk) } else { Ok(()) })?;
 
     let node = node_of(&directory.identity, 0);
@@ -150,7 +150,7 @@ pub fn restore(backup: &Path, dir: &Path, shard: u8) -> Result<(String, u32), Er
     let membership = RaftMembership { configs: vec![RaftVoters { nodes: vec![node] }], nodes: vec![node] };
     let progress =
         RaftProgress { applied: Some(last), membership_id: Some(last), membership: Some(membership) };
-    let received = store.receive(false, &[]).map_err(failed)?;
+    let received = store.receive_more(&[]).map_err(failed)?;
     // Until the identity names a cluster, any release takes the store for the remains of a first start.
     directory.raise_level(received.level().map_err(failed)?)?;
     let install = || {

@@ -2,8 +2,10 @@
 
 pub mod backup;
 pub mod comparison;
+mod fault;
 pub mod open;
 pub mod placement;
 pub mod raft;
+pub mod service;
 pub mod state;
 pub mod store;

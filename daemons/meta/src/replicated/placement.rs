@@ -11,9 +11,16 @@ use cpfs_proto::{ClusterRecord, DirectoryRecord, HashRanges, Inode, Settlement};
 
 use crate::replicated::store::{Rows, keys};
 
-/// The cluster's settings for `hash`.
+// OLD: use HashSettings
+#[allow(dead_code)]
+pub type Scheme = HashSettings;
+// OLD: use DirectoryPlacement
+#[allow(dead_code)]
+pub type Directive = DirectoryPlacement;
+
+/// The cluster's settings for the `hash` policy.
 #[derive(Default)]
-pub struct Scheme {
+pub struct HashSettings {
     spread: Spread,
     pub patterns: Patterns,
     /// All of them, for commit hashes.
@@ -22,7 +29,7 @@ pub struct Scheme {
     lineage: u64,
 }
 
-pub struct Directive {
+pub struct DirectoryPlacement {
     pub rules: Rules,
     /// The pools of its volume.
     pub pools: Vec<String>,
@@ -40,7 +47,7 @@ pub fn extra_pattern(cluster: &ClusterRecord) -> &str {
     cluster.extra_hash_pattern.as_deref().unwrap_or(NO_PATTERN)
 }
 
-impl Scheme {
+impl HashSettings {
     pub fn of(cluster: &ClusterRecord) -> Self {
         let spread = Spread { is_equal: cluster.hash_equally, most_groups: cluster.hash_groups as usize };
         let texts = [extra_pattern(cluster), rsync_pattern(cluster)];
@@ -54,8 +61,19 @@ impl Scheme {
         }
     }
 
-    /// With the ranges that the directory has, or would get with its first file.
-    pub fn directive(&self, rows: &Rows, site: &Site, directory: &Inode) -> io::Result<Directive> {
+    // OLD: use placement_of
+    #[allow(dead_code)]
+    pub fn directive(&self, rows: &Rows, site: &Site, directory: &Inode) -> io::Result<DirectoryPlacement> {
+        self.placement_of(rows, site, directory)
+    }
+
+    /// A directory's placement, with the ranges that it has, or would get with its first file.
+    pub fn placement_of(
+        &self,
+        rows: &Rows,
+        site: &Site,
+        directory: &Inode,
+    ) -> io::Result<DirectoryPlacement> {
         let number = InodeNumber(directory.number);
         let pools = rows.pools_of(directory.volume)?;
         let policy =
@@ -75,20 +93,20 @@ impl Scheme {
         }
         let rules = Rules { directory: number, policy, width, ranges };
         let commit_hash = site.commit_hash(settings.as_bytes());
-        Ok(Directive { rules, pools, commit_hash, record, is_hand_set })
+        Ok(DirectoryPlacement { rules, pools, commit_hash, record, is_hand_set })
     }
 
     /// Gives a directory the ranges for today's groups. Returns whether they are new.
-    pub fn fix_layout(&self, site: &Site, directive: &mut Directive) -> bool {
-        let Rules { directory, ranges, .. } = &mut directive.rules;
-        let old = ranges.as_ref().filter(|_| !directive.is_hand_set);
+    pub fn fix_layout(&self, site: &Site, placement: &mut DirectoryPlacement) -> bool {
+        let Rules { directory, ranges, .. } = &mut placement.rules;
+        let old = ranges.as_ref().filter(|_| !placement.is_hand_set);
         let new =
-            old.and_then(|old| site.within(&directive.pools).lay_out(*directory, self.spread, Some(old)));
+            old.and_then(|old| site.within(&placement.pools).lay_out(*directory, self.spread, Some(old)));
         new.is_some_and(|new| ranges.replace(new) != *ranges)
     }
 }
 
-impl Directive {
+impl DirectoryPlacement {
     pub fn is_fixed(&self) -> bool {
         self.record.as_ref().is_none_or(|record| record.commit_hash == self.commit_hash)
     }

@@ -15,6 +15,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 use tonic::Status;
 
+use crate::failure::Failure;
 use crate::replicated::raft::RaftLog;
 use crate::replicated::store::{Rows, Store, keys, pages};
 
@@ -61,11 +62,19 @@ impl Replica {
         self.captures.lock().retain(|_, capture| capture.taken.elapsed() < CAPTURE_LIFETIME);
     }
 
-    /// Reads every row of the capture at this place in the log, and drops it.
+    // OLD: use digest_at
+    #[allow(dead_code)]
     pub async fn digest(&self, index: u64) -> Result<Bytes, Status> {
+        Ok(self.digest_at(index).await?)
+    }
+
+    /// Reads every row of the capture at this place in the log, and drops it.
+    ///
+    /// Fails with [`Failure::Damaged`] if the store cannot be read.
+    pub async fn digest_at(&self, index: u64) -> Result<Bytes, Failure> {
         let mut pages = pages(self.take_capture(index).await?, self.host.clone());
         let mut digest = Sha256::new();
-        let unreadable = |error| Status::data_loss(format!("its store cannot be read: {error}"));
+        let unreadable = |error| Failure::Damaged(format!("its store cannot be read: {error}"));
         while let Some(page) = pages.try_next().await.map_err(unreadable)? {
             for row in page.iter().filter(|row| row.key != keys::PROGRESS) {
                 for part in [&row.key, &row.value] {
@@ -77,7 +86,7 @@ impl Replica {
         Ok(Bytes::copy_from_slice(&digest.finalize()))
     }
 
-    async fn take_capture(&self, index: u64) -> Result<Rows, Status> {
+    async fn take_capture(&self, index: u64) -> Result<Rows, Failure> {
         let deadline = Instant::now() + CATCH_UP_TIMEOUT;
         loop {
             if let Some(capture) = self.captures.lock().remove(&index) {
@@ -85,7 +94,7 @@ impl Replica {
             }
             // One that was sent a snapshot never applies the command.
             if Instant::now() > deadline {
-                return Err(Status::unavailable("it is catching up"));
+                return Err(Failure::Unavailable("it is catching up".to_owned()));
             }
             sleep(POLL).await;
         }
@@ -118,8 +127,14 @@ impl Replica {
         self.verdict.borrow().clone()
     }
 
-    /// Makes the server stop serving, and replace its state.
+    // OLD: use accept_verdict
+    #[allow(dead_code)]
     pub fn condemn(&self, verdict: Verdict) {
+        self.accept_verdict(verdict);
+    }
+
+    /// Makes the server stop serving, and replace its state.
+    pub fn accept_verdict(&self, verdict: Verdict) {
         self.verdict.send_replace(Some(verdict));
     }
 

@@ -1,15 +1,14 @@
 //! Replication of the state with openraft.
 
 mod appends;
-mod codec;
-mod destination;
+pub(super) mod codec;
+pub(super) mod destination;
 pub mod enlist;
 pub mod join;
 mod log;
 mod machine;
-mod peers;
+pub(super) mod peers;
 mod receiver;
-mod service;
 
 use std::sync::Arc;
 use std::{fmt, io};
@@ -26,7 +25,9 @@ pub use self::log::{FOLDER as LOG_FOLDER, RaftLog};
 pub use self::machine::Machine;
 pub use self::peers::{Peers, node_of, replica_of};
 pub use self::receiver::{CHUNK_TIMEOUT, Received, Receiver};
-pub use self::service::{RaftSlot, ReplicationService};
+// OLD: use replicated::service::{ReplicationService, RunningRaft}
+#[allow(unused_imports)]
+pub use crate::replicated::service::{ReplicationService, RunningRaft as RaftSlot};
 
 use crate::replicated::state::level_raised_by;
 

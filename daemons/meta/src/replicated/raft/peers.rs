@@ -37,9 +37,10 @@ use super::codec::{Coded, Vote};
 use super::destination::Destination;
 use super::log::level_raised_in;
 use super::{SharedDirectory, Types};
+use crate::failure::Failure;
 use crate::replicated::store::{Rows, Store, pages};
 
-pub(super) const CLUSTER_HEADER: &str = "cpfs-cluster";
+pub const CLUSTER_HEADER: &str = "cpfs-cluster";
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// To Raft, each disk that a replica ever has is another node. So one that was wiped, and has
@@ -137,15 +138,30 @@ impl Peers {
     }
 
     /// The digest of a node's state as it was at the `compare` command with this index.
+    ///
+    /// Fails with [`Failure::Damaged`] if that node cannot read its store.
+    #[allow(dead_code)] // NEW
+    pub async fn fetch_digest(&self, node: u64, index: u64) -> Result<Bytes, Failure> {
+        match self.digest_of(node, index).await {
+            Ok(digest) => Ok(digest),
+            Err(status) if status.code() == Code::DataLoss => {
+                Err(Failure::Damaged(status.message().to_owned()))
+            }
+            Err(status) => Err(status.into()),
+        }
+    }
+
+    // OLD: use fetch_digest
     pub async fn digest_of(&self, node: u64, index: u64) -> Result<Bytes, Status> {
         let request = self.request_to(node, levels::FIRST, DigestRequest { index });
         Ok(self.client(replica_of(node))?.digest(request).await?.into_inner().digest)
     }
 
     /// Returns once the node's state has been replaced.
-    pub async fn tell_verdict(&self, node: u64, verdict: Verdict) -> Result<(), Status> {
+    pub async fn tell_verdict(&self, node: u64, verdict: Verdict) -> Result<(), Failure> {
         let request = self.request_to(node, levels::FIRST, verdict);
-        self.client(replica_of(node))?.replace(request).await.map(drop)
+        self.client(replica_of(node))?.replace(request).await?;
+        Ok(())
     }
 
     pub async fn read_state(

@@ -65,7 +65,9 @@ impl Receiver {
         loop {
             let SnapshotChunk { vote, progress, rows, .. } = next_chunk(&mut chunks, CHUNK_TIMEOUT).await?;
             // The lock goes along, since the write carries on if this call is cancelled.
-            let write = self.peers.host.blocking(move || Ok((store.receive(is_first, &rows), store)));
+            let write = self.peers.host.blocking(move || {
+                Ok((if is_first { store.receive_first(&rows) } else { store.receive_more(&rows) }, store))
+            });
             let written;
             (written, store) = write.await.map_err(failed)?;
             let rows = written.map_err(failed)?;

@@ -9,8 +9,6 @@ use super::{Change, Fault, Result, require};
 use crate::replicated::store::keys;
 
 const DEFAULT_POOL: &str = "default";
-/// In place of the count of a removed group's files.
-pub(super) const GONE: u64 = u64::MAX;
 
 impl Change<'_> {
     /// Every new leader proposes this, and only shard 0's first has any effect.
@@ -69,7 +67,7 @@ impl Change<'_> {
     pub(super) fn require_removable_group(&self, id: u32) -> Result {
         let cluster = self.rows.cluster()?;
         let files = self.rows.get(&keys::group_files(id))?.unwrap_or(0);
-        let reason = if files == GONE {
+        let reason = if files == keys::GROUP_CLOSED {
             format!("group {id} is being removed already")
         } else if self.rows.shard == 0 && !cluster.groups.iter().any(|group| group.id == id && group.retiring)
         {
@@ -90,7 +88,7 @@ impl Change<'_> {
 
     /// A closed group has no files, and can be given none.
     pub(super) fn set_group_closed(&mut self, id: u32, is_closed: bool) {
-        self.rows.put(keys::group_files(id), &if is_closed { GONE } else { 0 });
+        self.rows.put(keys::group_files(id), &if is_closed { keys::GROUP_CLOSED } else { 0 });
     }
 
     pub(super) fn forget_group(&mut self, id: u32) -> Result {
@@ -119,7 +117,7 @@ impl Change<'_> {
     pub(super) fn count_file(&mut self, groups: impl Iterator<Item = u32>, change: i64) -> Result {
         for group in groups {
             let files = self.rows.get(&keys::group_files(group))?.unwrap_or(0);
-            require(files != GONE, Errno::AGAIN)?;
+            require(files != keys::GROUP_CLOSED, Errno::AGAIN)?;
             self.rows.put(keys::group_files(group), &files.saturating_add_signed(change));
         }
         Ok(())

@@ -1,20 +1,22 @@
 //! What each command does to the replicated state. Nothing here reads a clock or draws a number.
 
 mod acl;
+// OLD: delete this line and old.rs
 mod attributes;
 mod copies;
 mod deferred;
 mod directories;
-mod fault;
+mod old;
+
 mod groups;
 mod intents;
 mod levels;
 mod namespace;
 mod reach;
-mod reading;
 mod rebalance;
 mod restore;
 mod sessions;
+mod settings;
 mod shards;
 mod splits;
 mod steps;
@@ -22,6 +24,7 @@ mod steps;
 mod tests;
 mod transactions;
 mod volumes;
+pub mod writers;
 mod writes;
 
 use std::io;
@@ -33,16 +36,19 @@ use cpfs_proto::{Command, Inode, Outcome, Time};
 use crate::replicated::store::Rows;
 use crate::replicated::store::keys::{self, Counter};
 
-pub use self::fault::{Fault, Result, require};
 pub use self::levels::{feature_of, level_raised_by};
 pub use self::reach::Reach;
-pub use self::reading::{
+pub use self::restore::{RESTORED_SHARD, restore};
+pub use self::settings::{
     DEFAULT_COMPARE_INTERVAL_SECONDS, DEFAULT_REBALANCE_BYTES_PER_SECOND, DEFAULT_REBUILD_BYTES_PER_SECOND,
     DEFAULT_SCRUB_INTERVAL_SECONDS, DEFAULT_SPLIT_THRESHOLD,
 };
-pub use self::restore::{RESTORED_SHARD, restore};
+#[allow(unused_imports)] // NEW
+pub use self::splits::{PullPage, page_to_pull};
+pub use crate::replicated::fault::{Fault, Result, require};
 
-/// Stands in `Inode::writers` for one that gave up or died. The file must be recovered.
+// OLD: use writers::{has_lost, has_live, needs_recovery, of}
+#[allow(dead_code)]
 pub const LOST_WRITER: u64 = 0;
 
 /// An error means that the store has failed, and the server must stop.

@@ -1,142 +1,168 @@
 //! Whether a request is this shard's to carry out alone. With one shard it always is.
 
+use cpfs_layout::{InodeNumber, VolumeNumber};
 use cpfs_net::files::partition_of;
-use cpfs_proto::mutation::Change;
-use cpfs_proto::{Create, Entry, EntryRecord, FileKind, Redirect, Remove, Rename, RenameMode, SplitStage};
+use cpfs_proto::mutation::Change as Asked;
+use cpfs_proto::{Entry, EntryRecord, FileKind, Redirect, Rename, RenameMode, SplitStage};
 
-use super::{Fault, Result};
+use crate::replicated::fault::{Fault, Result};
 use crate::replicated::store::{Rows, keys};
 
+/// Where a request can be carried out.
 #[derive(Debug, PartialEq)]
 pub enum Reach {
+    /// On this shard alone.
     Here,
-    /// It needs a transaction.
+    /// Only by a transaction.
     Across,
-    /// A transaction or a split is in its way.
+    /// Nowhere for now, since a transaction or a split is in its way.
     Busy,
+    /// In another partition of the directory.
     Redirect(Redirect),
 }
 
 impl Reach {
-    fn and(self, next: impl FnOnce() -> Result<Self>) -> Result<Self> {
-        if self == Self::Here { next() } else { Ok(self) }
-    }
-}
-
-impl Rows {
-    /// What will be refused anyway is `Here`, so that it is refused in the usual way.
-    pub fn reach_of(&self, volume: u64, change: &Change) -> Result<Reach> {
-        if !self.is_sharded()? {
-            return Ok(Reach::Here);
+    /// The reach of a mutation. One that will be refused anyway is `Here`, so that it is refused in the usual way.
+    pub fn of_change(rows: &Rows, volume: VolumeNumber, change: &Asked) -> Result<Self> {
+        if !rows.is_sharded()? {
+            return Ok(Self::Here);
         }
+        let view = VolumeView { rows, volume };
         let reach = match change {
-            Change::Create(Create { directory, anonymous: true, .. }) => self.reach_inode(volume, *directory),
-            Change::Create(Create { directory, name, .. }) => self.reach_name(volume, *directory, name),
-            Change::Link(Entry { directory, name, inode }) => self
-                .reach_name(volume, *directory, name)
-                .and_then(|it| it.and(|| self.reach_inode(volume, *inode))),
-            Change::Remove(remove) => self.reach_remove(volume, remove),
-            Change::Unlinks(unlinks) => unlinks.entries.iter().try_fold(Reach::Here, |reach, entry| {
-                let remove =
-                    Remove { directory: entry.directory, name: entry.name.clone(), ..Remove::default() };
-                reach.and(|| self.reach_remove(volume, &remove))
-            }),
-            Change::Rename(rename) => self.reach_rename(volume, rename),
-            Change::SetAttributes(set) => self.reach_attributes(volume, set.inode),
-            Change::SetXattr(set) => self.reach_attributes(volume, set.inode),
-            _ => Ok(Reach::Here),
+            Asked::Create(create) if create.anonymous => view.inode(create.directory()),
+            Asked::Create(create) => view.name(create.directory(), &create.name),
+            Asked::Link(entry) => view.link(entry),
+            Asked::Remove(remove) => view.removal(remove.directory(), &remove.name),
+            Asked::Unlinks(unlinks) => view.removals(&unlinks.entries),
+            Asked::Rename(rename) => view.rename(rename),
+            Asked::SetAttributes(set) => view.attributes(set.inode()),
+            Asked::SetXattr(set) => view.attributes(set.inode()),
+            _ => Ok(Self::Here),
         };
         match reach {
-            Err(Fault::Refused(..) | Fault::Retry(..)) => Ok(Reach::Here),
+            Err(Fault::Refused(..) | Fault::Retry(..)) => Ok(Self::Here),
             other => other,
         }
     }
 
-    pub fn reach_hash(&self, volume: u64, number: u64, hash: u64) -> Result<Reach> {
-        let directory = self.directory_in(volume, number)?;
-        Ok(if !partition_of(&directory).has(hash) {
-            Reach::Redirect(Redirect {
-                directory: number,
-                partition: directory.partition,
-                depth: directory.depth,
-            })
-        } else if directory.is_locked {
-            Reach::Busy
-        } else {
-            Reach::Here
-        })
+    /// The reach of those names in a directory that have this hash. Locks on single names are not looked at.
+    pub fn of_hash(rows: &Rows, volume: VolumeNumber, directory: InodeNumber, hash: u64) -> Result<Self> {
+        let record = rows.directory_in(volume, directory)?;
+        if !partition_of(&record).has(hash) {
+            let redirect =
+                Redirect { directory: directory.0, partition: record.partition, depth: record.depth };
+            return Ok(Self::Redirect(redirect));
+        }
+        Ok(Self::busy_if(record.is_locked))
     }
 
-    pub fn reach_name(&self, volume: u64, directory: u64, name: &[u8]) -> Result<Reach> {
-        let is_locked = || {
-            Ok(if self.get(&keys::name_lock(directory, name))?.is_some() { Reach::Busy } else { Reach::Here })
-        };
-        self.reach_hash(volume, directory, self.entry_key(directory, name)?.hash())?.and(is_locked)
+    /// The reach of one name in a directory.
+    pub fn of_name(rows: &Rows, volume: VolumeNumber, directory: InodeNumber, name: &[u8]) -> Result<Self> {
+        let hash = rows.entry_key(directory, name)?.hash();
+        match Self::of_hash(rows, volume, directory, hash)? {
+            Self::Here => Ok(Self::busy_if(rows.get(&keys::name_lock(directory, name))?.is_some())),
+            other => Ok(other),
+        }
     }
 
-    pub fn entry(&self, directory: u64, name: &[u8]) -> Result<Option<EntryRecord>> {
-        Ok(self.get(&self.entry_key(directory, name)?)?)
+    fn busy_if(is_locked: bool) -> Self {
+        if is_locked { Self::Busy } else { Self::Here }
+    }
+}
+
+/// The rows as a session of one volume sees them. Each method gives the reach of one part of a mutation.
+struct VolumeView<'a> {
+    rows: &'a Rows,
+    volume: VolumeNumber,
+}
+
+impl VolumeView<'_> {
+    fn name(&self, directory: InodeNumber, name: &[u8]) -> Result<Reach> {
+        Reach::of_name(self.rows, self.volume, directory, name)
     }
 
-    fn reach_inode(&self, volume: u64, number: u64) -> Result<Reach> {
-        if !self.is_local(number) {
+    fn inode(&self, number: InodeNumber) -> Result<Reach> {
+        if !self.rows.is_local(number) {
             return Ok(Reach::Across);
         }
-        Ok(if self.inode_in(volume, number)?.is_locked { Reach::Busy } else { Reach::Here })
+        Ok(Reach::busy_if(self.rows.inode_in(self.volume, number)?.is_locked))
     }
 
-    fn reach_attributes(&self, volume: u64, number: u64) -> Result<Reach> {
-        let inode = self.inode_in(volume, number)?;
+    fn attributes(&self, number: InodeNumber) -> Result<Reach> {
+        let inode = self.rows.inode_in(self.volume, number)?;
+        if inode.is_locked {
+            return Ok(Reach::Busy);
+        }
         // The other partitions of a directory that has been removed no longer matter.
-        Ok(match (inode.is_locked, inode.depth > 0 && inode.links > 0) {
-            (true, _) => Reach::Busy,
-            (false, false) => Reach::Here,
-            (false, true) => Reach::Across,
-        })
+        let has_other_partitions = inode.depth > 0 && inode.links > 0;
+        Ok(if has_other_partitions { Reach::Across } else { Reach::Here })
     }
 
-    /// Of what loses a name.
-    fn reach_victim(&self, volume: u64, victim: Option<EntryRecord>) -> Result<Reach> {
-        let Some(EntryRecord { inode, .. }) = victim else { return Ok(Reach::Here) };
-        self.reach_inode(volume, inode)?.and(|| {
-            let inode = self.inode_in(volume, inode)?;
-            let is_busy = inode.is_in_transaction() || inode.split_stage() != SplitStage::None;
-            Ok(if inode.depth > 0 {
-                Reach::Across
-            } else if is_busy && inode.entries == 0 {
-                Reach::Busy
-            } else {
-                Reach::Here
-            })
-        })
+    fn link(&self, entry: &Entry) -> Result<Reach> {
+        match self.name(entry.directory(), &entry.name)? {
+            Reach::Here => self.inode(InodeNumber(entry.inode)),
+            other => Ok(other),
+        }
     }
 
-    fn reach_remove(&self, volume: u64, Remove { directory, name, .. }: &Remove) -> Result<Reach> {
-        self.reach_name(volume, *directory, name)?
-            .and(|| self.reach_victim(volume, self.entry(*directory, name)?))
+    /// The reach of the inode that loses a name, if one does.
+    fn unlinked(&self, entry: Option<EntryRecord>) -> Result<Reach> {
+        let Some(entry) = entry else { return Ok(Reach::Here) };
+        let reach = self.inode(entry.inode())?;
+        if reach != Reach::Here {
+            return Ok(reach);
+        }
+        let inode = self.rows.inode_in(self.volume, entry.inode())?;
+        if inode.depth > 0 {
+            return Ok(Reach::Across);
+        }
+        let is_in_use = inode.is_in_transaction() || inode.split_stage() != SplitStage::None;
+        Ok(Reach::busy_if(is_in_use && inode.entries == 0))
     }
 
-    fn reach_rename(&self, volume: u64, rename: &Rename) -> Result<Reach> {
-        let Rename { from_directory, from_name, to_directory, to_name, .. } = rename;
-        self.reach_name(volume, *from_directory, from_name)?.and(|| {
-            let Some(moved) = self.entry(*from_directory, from_name)? else { return Ok(Reach::Here) };
-            if self.get(&keys::inode(*to_directory))?.is_none() {
-                return Ok(Reach::Across);
+    fn removal(&self, directory: InodeNumber, name: &[u8]) -> Result<Reach> {
+        match self.name(directory, name)? {
+            Reach::Here => self.unlinked(self.rows.entry(directory, name)?),
+            other => Ok(other),
+        }
+    }
+
+    fn removals(&self, entries: &[Entry]) -> Result<Reach> {
+        for entry in entries {
+            let reach = self.removal(entry.directory(), &entry.name)?;
+            if reach != Reach::Here {
+                return Ok(reach);
             }
-            match self.reach_name(volume, *to_directory, to_name)? {
-                Reach::Here => {}
-                Reach::Busy => return Ok(Reach::Busy),
-                _ => return Ok(Reach::Across),
-            }
-            let target = self.entry(*to_directory, to_name)?;
-            let exchanged = target.filter(|_| rename.mode() == RenameMode::Exchange);
-            // Only shard 0 can see to it that two such moves do not make a loop.
-            if from_directory != to_directory
-                && [Some(moved), exchanged].iter().flatten().any(|it| it.is(FileKind::Directory))
-            {
-                return Ok(Reach::Across);
-            }
-            self.reach_inode(volume, moved.inode)?.and(|| self.reach_victim(volume, target))
-        })
+        }
+        Ok(Reach::Here)
+    }
+
+    fn rename(&self, rename: &Rename) -> Result<Reach> {
+        let from = rename.from_directory();
+        let to = rename.to_directory();
+        let reach = self.name(from, &rename.from_name)?;
+        if reach != Reach::Here {
+            return Ok(reach);
+        }
+        let Some(moved) = self.rows.entry(from, &rename.from_name)? else { return Ok(Reach::Here) };
+        if self.rows.get(&keys::inode(to))?.is_none() {
+            return Ok(Reach::Across);
+        }
+        match self.name(to, &rename.to_name)? {
+            Reach::Here => {}
+            Reach::Busy => return Ok(Reach::Busy),
+            Reach::Across | Reach::Redirect(_) => return Ok(Reach::Across),
+        }
+        let target = self.rows.entry(to, &rename.to_name)?;
+        let exchanges_directory = rename.mode() == RenameMode::Exchange
+            && target.is_some_and(|target| target.is(FileKind::Directory));
+        // Only shard 0 can see to it that two moves of directories do not make a loop.
+        if from != to && (moved.is(FileKind::Directory) || exchanges_directory) {
+            return Ok(Reach::Across);
+        }
+        match self.inode(moved.inode())? {
+            Reach::Here => self.unlinked(target),
+            other => Ok(other),
+        }
     }
 }

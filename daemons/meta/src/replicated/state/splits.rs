@@ -1,6 +1,7 @@
 //! The two sides of a split. daemons/meta/src/shards/splitter.rs gives the protocol.
 
 use bytes::Bytes;
+use cpfs_layout::InodeNumber;
 use cpfs_layout::partitions::Partition;
 use cpfs_net::files::partition_of;
 use cpfs_proto::{
@@ -11,54 +12,59 @@ use rustix::io::Errno;
 
 use super::{Change, Result, require};
 use crate::replicated::store::Rows;
-use crate::replicated::store::keys::{self, Key};
+use crate::replicated::store::keys::{self, EntryKey};
 
 const ENTRIES_PER_PAGE: usize = 1024;
 
-impl Rows {
-    /// The next page for a splitting directory's new partition, and whether it is the last so far. The entries
-    /// come first, and then those names that have changed since the split began, as they are now.
-    pub fn page_to_pull(&self, directory: &Inode, from: PullCursor) -> Result<(Pulled, bool)> {
-        require(directory.split_stage() == SplitStage::Splitting, Errno::STALE)?;
-        let number = directory.number;
-        let mut to = from.clone();
-        let mut entries = Vec::new();
-        if !from.has_copied {
-            let mut page = self.entries_of(number, partition_of(directory).next_child(), &from.after)?;
-            to.has_copied = page.len() < ENTRIES_PER_PAGE;
-            page.retain(|(key, _)| key.name() != from.after);
-            to.after = page.last().map(|(key, _)| key.name()).unwrap_or_default();
-            entries.extend(
-                page.into_iter().map(|(key, entry)| PulledEntry { name: key.name(), entry: Some(entry) }),
-            );
-        } else {
-            for (key, name) in self.scan(keys::changes_after(number, from.version), ENTRIES_PER_PAGE)? {
-                to.version = key.number(1);
-                entries.push(PulledEntry { entry: self.entry(number, &name)?, name });
-            }
-        }
-        let is_caught_up = from.has_copied && entries.len() < ENTRIES_PER_PAGE;
-        Ok((
-            Pulled { directory: number, volume: directory.volume, from: Some(from), to: Some(to), entries },
-            is_caught_up,
-        ))
-    }
+/// A page of entries or changes that a new partition pulls from the old one.
+pub struct PullPage {
+    pub pulled: Pulled,
+    /// Whether the old partition has no more for now.
+    pub is_caught_up: bool,
+}
 
-    /// A page of those in a partition's range, from a name on or else from the first.
-    fn entries_of(
-        &self,
-        directory: u64,
-        partition: Partition,
-        from: &[u8],
-    ) -> Result<Vec<(Key<EntryRecord>, EntryRecord)>> {
-        let mut range = keys::entries(directory, *partition.hashes().start());
-        if !from.is_empty() {
-            range.start = self.entry_key(directory, from)?;
+/// The next page for a splitting directory's new partition.
+///
+/// The entries come first, and then those names that have changed since the split began, as they are now.
+pub fn page_to_pull(rows: &Rows, directory: &Inode, from: PullCursor) -> Result<PullPage> {
+    require(directory.split_stage() == SplitStage::Splitting, Errno::STALE)?;
+    let number = directory.number();
+    let mut to = from.clone();
+    let mut entries = Vec::new();
+    if from.has_copied {
+        for (key, name) in rows.scan(keys::changes_after(number, from.version), ENTRIES_PER_PAGE)? {
+            to.version = key.version();
+            entries.push(PulledEntry { entry: rows.entry(number, &name)?, name });
         }
-        let mut page = self.scan(range, ENTRIES_PER_PAGE)?;
-        page.retain(|(key, _)| partition.has(key.hash()));
-        Ok(page)
+    } else {
+        let mut page = entries_of(rows, number, partition_of(directory).next_child(), &from.after)?;
+        to.has_copied = page.len() < ENTRIES_PER_PAGE;
+        page.retain(|(key, _)| key.name() != from.after);
+        to.after = page.last().map(|(key, _)| key.name()).unwrap_or_default();
+        for (key, entry) in page {
+            entries.push(PulledEntry { name: key.name(), entry: Some(entry) });
+        }
     }
+    let is_caught_up = from.has_copied && entries.len() < ENTRIES_PER_PAGE;
+    let pulled =
+        Pulled { directory: number.0, volume: directory.volume, from: Some(from), to: Some(to), entries };
+    Ok(PullPage { pulled, is_caught_up })
+}
+
+/// A page of the entries in a partition's range. It begins at the name `from`, or at the first if that is empty.
+fn entries_of(
+    rows: &Rows,
+    directory: InodeNumber,
+    partition: Partition,
+    from: &[u8],
+) -> Result<Vec<(EntryKey, EntryRecord)>> {
+    let mut range = keys::entries(directory, *partition.hashes().start());
+    if !from.is_empty() {
+        range.start = rows.entry_key(directory, from)?;
+    }
+    let mut page = rows.scan(range, ENTRIES_PER_PAGE)?;
+    page.retain(|(key, _)| partition.has(key.hash()));
+    Ok(page)
 }
 
 impl Change<'_> {
@@ -157,7 +163,7 @@ impl Change<'_> {
             .children()
             .next_back()
             .filter(|_| directory.split_stage() == SplitStage::Trimming);
-        let entries = self.rows.entries_of(number, child.ok_or(Errno::STALE)?, b"")?;
+        let entries = entries_of(self.rows, InodeNumber(number), child.ok_or(Errno::STALE)?, b"")?;
         let changes = self.rows.scan(keys::changes_after(number, 0), ENTRIES_PER_PAGE)?;
         if entries.len().max(changes.len()) < ENTRIES_PER_PAGE {
             directory.set_split_stage(SplitStage::None);

@@ -6,13 +6,16 @@ use std::{fmt, io};
 use cpfs_disk::{Disk, DiskFile};
 use redb::{BackendError, StorageBackend};
 
-use super::FILE;
+pub const FILE: &str = "state.redb";
 
+/// A file that marks a failed sync.
+///
 /// After a failed sync the kernel keeps the pages and forgets that they need writing. The next start
 /// would build on what it can read and the disk does not have, so this tells it to write them again.
 const FAILURE_FILE: &str = "sync-failed";
 const REWRITE_BYTES: usize = 1 << 20;
 
+/// The store's file, as redb uses it.
 pub struct Backend {
     disk: Arc<dyn Disk>,
     file: Box<dyn DiskFile>,
@@ -57,7 +60,11 @@ impl StorageBackend for Backend {
     }
 
     fn sync_data(&self) -> Result<(), BackendError> {
-        Ok(self.file.sync().inspect_err(|_| drop(self.disk.create(FAILURE_FILE)))?)
+        let synced = self.file.sync();
+        if synced.is_err() {
+            self.disk.create(FAILURE_FILE).ok();
+        }
+        Ok(synced?)
     }
 
     fn write(&self, offset: u64, bytes: &[u8]) -> Result<(), BackendError> {

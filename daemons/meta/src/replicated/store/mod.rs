@@ -4,7 +4,9 @@
 //! writes the changes and the log position in one transaction, and the table is then the snapshot.
 
 mod backend;
+mod entries;
 pub mod keys;
+mod records;
 mod rows;
 
 use std::io;
@@ -18,22 +20,25 @@ use futures::StreamExt;
 use futures::stream::{self, BoxStream};
 use parking_lot::{Mutex, RwLock};
 use prost::Message;
-use redb::{Database, ReadOnlyTable, ReadableDatabase, TableDefinition, WriteTransaction};
+use redb::{Database, ReadableDatabase, TableDefinition, WriteTransaction};
 
 use self::backend::Backend;
+pub use self::backend::FILE;
 pub use self::rows::Rows;
+use self::rows::Table;
 
-pub const FILE: &str = "state.redb";
 const CACHE_BYTES: usize = 16 << 20;
 
 type Definition = TableDefinition<'static, &'static [u8], &'static [u8]>;
+type WriteResult = Result<(), Box<dyn std::error::Error + Send + Sync>>;
+
 const ROWS: Definition = TableDefinition::new("rows");
 /// A snapshot that is still arriving.
 const INCOMING: Definition = TableDefinition::new("incoming");
 
-/// A table as it was at one moment.
-type Table = ReadOnlyTable<&'static [u8], &'static [u8]>;
-
+/// A replica's database, and the current rows on top of it.
+///
+/// The order of locks is `writing`, then `rows`.
 pub struct Store {
     database: Database,
     pub shard: u8,
@@ -63,10 +68,12 @@ impl Store {
     /// Blocks until the changes so far are on disk. Commands go on meanwhile.
     pub fn flush(&self) -> io::Result<()> {
         let _writing = self.writing.lock();
-        let (changes, progress, written_bytes) = {
-            let rows = self.rows.read();
-            (rows.unflushed.clone(), rows.progress.encode_to_vec(), rows.written_bytes)
-        };
+        let rows = self.rows.read();
+        let changes = rows.unflushed.clone();
+        let progress = rows.progress.encode_to_vec();
+        let written_bytes = rows.written_bytes;
+        drop(rows);
+
         write(&self.database, |transaction| {
             let mut table = transaction.open_table(ROWS)?;
             for (key, row) in &changes {
@@ -80,28 +87,36 @@ impl Store {
         })?;
         let disk = read(&self.database, ROWS)?;
         let mut rows = self.rows.write();
+        debug_assert!(rows.flushed_bytes <= written_bytes, "flushes must not overtake each other");
         rows.unflushed.retain(|_, row| row.written_bytes > written_bytes);
         rows.disk = Arc::new(disk);
         rows.flushed_bytes = written_bytes;
         Ok(())
     }
 
-    /// What the last flush left.
+    /// The rows as the last flush left them.
     pub fn snapshot(&self) -> io::Result<Rows> {
         Rows::new(read(&self.database, ROWS)?, self.shard)
     }
 
-    /// Adds to the incoming snapshot, and returns what there is of it.
-    pub fn receive(&self, is_first: bool, rows: &[SnapshotRow]) -> io::Result<Rows> {
-        write(&self.database, |transaction| {
-            if is_first {
-                transaction.delete_table(INCOMING)?;
-            }
-            let mut table = transaction.open_table(INCOMING)?;
-            rows.iter().try_for_each(|row| table.insert(&row.key[..], &row.value[..]).map(drop))?;
-            Ok(())
+    /// Begins the incoming snapshot afresh with these rows, and returns what there is of it.
+    pub fn receive_first(&self, rows: &[SnapshotRow]) -> io::Result<Rows> {
+        self.write_incoming(|transaction| {
+            transaction.delete_table(INCOMING)?;
+            insert_all(&mut transaction.open_table(INCOMING)?, rows)
         })
-        .inspect_err(|error| drop(self.failure.set(error.to_string())))?;
+    }
+
+    /// Adds rows to the incoming snapshot, and returns what there is of it.
+    pub fn receive_more(&self, rows: &[SnapshotRow]) -> io::Result<Rows> {
+        self.write_incoming(|transaction| insert_all(&mut transaction.open_table(INCOMING)?, rows))
+    }
+
+    fn write_incoming(&self, change: impl FnOnce(&WriteTransaction) -> WriteResult) -> io::Result<Rows> {
+        if let Err(error) = write(&self.database, change) {
+            self.failure.set(error.to_string()).ok();
+            return Err(error);
+        }
         Rows::new(read(&self.database, INCOMING)?, self.shard)
     }
 
@@ -113,7 +128,7 @@ impl Store {
             let mut table = transaction.open_table(ROWS)?;
             let mut page = snapshot.page_after(None)?;
             while let Some(last) = page.last() {
-                page.iter().try_for_each(|row| table.insert(&row.key[..], &row.value[..]).map(drop))?;
+                insert_all(&mut table, &page)?;
                 page = snapshot.page_after(Some(&last.key))?;
             }
             table.insert(&keys::progress().0[..], &progress.encode_to_vec()[..])?;
@@ -124,7 +139,7 @@ impl Store {
     }
 }
 
-/// Every row, read a page at a time where it holds up nothing else.
+/// Streams every row, a page at a time. The pages are read on blocking threads.
 pub fn pages(rows: Rows, host: Arc<dyn Host>) -> BoxStream<'static, io::Result<Vec<SnapshotRow>>> {
     let rows = Arc::new(rows);
     let next = move |last: Option<Bytes>| {
@@ -132,20 +147,26 @@ pub fn pages(rows: Rows, host: Arc<dyn Host>) -> BoxStream<'static, io::Result<V
         let host = host.clone();
         async move {
             let page = host.blocking(move || rows.page_after(last.as_ref())).await?;
-            Ok(page.last().map(|row| row.key.clone()).map(|last| (page, Some(last))))
+            let Some(last) = page.last() else { return Ok(None) };
+            let last_key = last.key.clone();
+            Ok(Some((page, Some(last_key))))
         }
     };
     stream::try_unfold(None, next).boxed()
+}
+
+fn insert_all(table: &mut redb::Table<&'static [u8], &'static [u8]>, rows: &[SnapshotRow]) -> WriteResult {
+    for row in rows {
+        table.insert(&row.key[..], &row.value[..])?;
+    }
+    Ok(())
 }
 
 fn read(database: &Database, table: Definition) -> io::Result<Table> {
     database.begin_read().map_err(io::Error::other)?.open_table(table).map_err(io::Error::other)
 }
 
-fn write(
-    database: &Database,
-    change: impl FnOnce(&WriteTransaction) -> Result<(), Box<dyn std::error::Error + Send + Sync>>,
-) -> io::Result<()> {
+fn write(database: &Database, change: impl FnOnce(&WriteTransaction) -> WriteResult) -> io::Result<()> {
     let mut transaction = database.begin_write().map_err(io::Error::other)?;
     // Without it, the first start after a crash walks the whole file.
     transaction.set_quick_repair(true);
@@ -157,6 +178,7 @@ fn write(
 mod tests {
     use std::collections::BTreeMap;
 
+    use cpfs_layout::InodeNumber;
     use rand::rngs::StdRng;
     use rand::{RngExt, SeedableRng};
 
@@ -171,10 +193,10 @@ mod tests {
             let mut rows = store.rows.write();
             let number = random.random_range(0..60);
             let kept = random.random_bool(0.8);
-            let value = random.random_bool(0.6).then_some(step);
+            let value = if random.random_bool(0.6) { Some(step) } else { None };
             match value {
-                Some(value) => rows.put(keys::orphan(number), &value),
-                None => rows.remove(keys::orphan(number)),
+                Some(value) => rows.put(keys::orphan(InodeNumber(number)), &value),
+                None => rows.remove(keys::orphan(InodeNumber(number))),
             }
             if kept {
                 rows.keep();
@@ -186,7 +208,7 @@ mod tests {
                 .scan(keys::orphans(number / 2), 9)
                 .unwrap()
                 .iter()
-                .map(|(key, value)| (key.number(0), *value))
+                .map(|(key, value)| (key.inode().0, *value))
                 .collect();
             let expected: Vec<_> = model
                 .range(number / 2..)

@@ -9,12 +9,16 @@ use bytes::Bytes;
 use cpfs_layout::levels;
 use cpfs_proto::{RaftProgress, SnapshotRow};
 use prost::Message;
+use redb::ReadOnlyTable;
 
-use super::Table;
 use super::keys::{self, Key};
 
 const PAGE_BYTES: usize = 1 << 20;
 
+/// A table as it was at one moment.
+pub(super) type Table = ReadOnlyTable<&'static [u8], &'static [u8]>;
+
+/// A change to one row that is only in memory.
 #[derive(Clone)]
 pub(super) struct Unflushed {
     /// `None` for a row that was removed.
@@ -23,41 +27,64 @@ pub(super) struct Unflushed {
     pub written_bytes: u64,
 }
 
-/// A clone stays as the rows were at that moment.
+/// A value that is read from a row so often that it is kept decoded.
+#[derive(Clone, Default)]
+struct Cached<T>(OnceLock<T>);
+
+impl<T: Copy> Cached<T> {
+    fn get_or_read(&self, read: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+        if let Some(known) = self.0.get() {
+            return Ok(*known);
+        }
+        let value = read()?;
+        Ok(*self.0.get_or_init(|| value))
+    }
+
+    /// Must be called whenever the row may have changed.
+    fn forget(&mut self) {
+        self.0.take();
+    }
+}
+
+/// The whole state of a shard at one place in its log. A clone stays as the rows were at that moment.
 #[derive(Clone)]
 pub struct Rows {
     pub(super) disk: Arc<Table>,
     pub(super) unflushed: BTreeMap<Bytes, Unflushed>,
+    /// The bytes of all changes so far. It only rises, so it also orders them.
     pub(super) written_bytes: u64,
+    /// `written_bytes` at the last flush, and so never more than that.
     pub(super) flushed_bytes: u64,
+    /// What `unflushed` had before each change since the last `keep`, oldest first.
     undo: Vec<(Bytes, Option<Unflushed>)>,
     /// Read from the cluster's row, since every name needs it.
-    hash_key: OnceLock<(u64, u64)>,
+    hash_key: Cached<(u64, u64)>,
     /// Read from its row, since every append needs it.
-    level: OnceLock<u32>,
+    level: Cached<u32>,
+    /// The last entry that was applied, and the members of the shard there.
     pub progress: RaftProgress,
     pub shard: u8,
 }
 
 impl Rows {
     pub(super) fn new(disk: Table, shard: u8) -> io::Result<Self> {
-        let (unflushed, undo, progress) = Default::default();
         let mut rows = Self {
             disk: Arc::new(disk),
-            unflushed,
+            unflushed: BTreeMap::new(),
             written_bytes: 0,
             flushed_bytes: 0,
-            undo,
-            hash_key: OnceLock::new(),
-            level: OnceLock::new(),
-            progress,
+            undo: Vec::new(),
+            hash_key: Cached::default(),
+            level: Cached::default(),
+            progress: RaftProgress::default(),
             shard,
         };
+        // A store that has never been flushed has no such row.
         rows.progress = rows.get(&keys::progress())?.unwrap_or_default();
         Ok(rows)
     }
 
-    pub fn get<Value: Message + Default>(&self, key: &Key<Value>) -> io::Result<Option<Value>> {
+    pub fn get<Value: Message + Default, Order>(&self, key: &Key<Value, Order>) -> io::Result<Option<Value>> {
         Ok(match self.unflushed.get(&key.0) {
             Some(row) => row.value.clone().map(Value::decode).transpose()?,
             None => {
@@ -67,21 +94,18 @@ impl Rows {
         })
     }
 
-    pub fn hash_key(&self) -> io::Result<(u64, u64)> {
-        if let Some(known) = self.hash_key.get() {
-            return Ok(*known);
-        }
-        let cluster = self.get(&keys::cluster())?.unwrap_or_default();
-        Ok(*self.hash_key.get_or_init(|| (cluster.hash_key_low, cluster.hash_key_high)))
+    /// The key of the hash of names.
+    pub(super) fn hash_key(&self) -> io::Result<(u64, u64)> {
+        self.hash_key.get_or_read(|| {
+            // The row is absent until the cluster has been founded, or adopted.
+            let cluster = self.get(&keys::cluster())?.unwrap_or_default();
+            Ok((cluster.hash_key_low, cluster.hash_key_high))
+        })
     }
 
     /// The shard's feature level.
     pub fn level(&self) -> io::Result<u32> {
-        if let Some(known) = self.level.get() {
-            return Ok(*known);
-        }
-        let level = self.get(&keys::level())?.unwrap_or(levels::FIRST);
-        Ok(*self.level.get_or_init(|| level))
+        self.level.get_or_read(|| Ok(self.get(&keys::level())?.unwrap_or(levels::FIRST)))
     }
 
     /// The place in the log of the last entry that was applied.
@@ -90,11 +114,11 @@ impl Rows {
     }
 
     /// The first `limit` rows of a range, in order.
-    pub fn scan<Value: Message + Default>(
+    pub fn scan<Value: Message + Default, Order>(
         &self,
-        range: Range<Key<Value>>,
+        range: Range<Key<Value, Order>>,
         limit: usize,
-    ) -> io::Result<Vec<(Key<Value>, Value)>> {
+    ) -> io::Result<Vec<(Key<Value, Order>, Value)>> {
         let mut found = Vec::new();
         self.visit(range.start.0..range.end.0, |key, value| {
             if found.len() < limit {
@@ -106,17 +130,18 @@ impl Rows {
     }
 
     /// Hands over each row of a range in turn.
-    pub fn each<Value: Message + Default>(
+    pub fn each<Value: Message + Default, Order>(
         &self,
-        range: Range<Key<Value>>,
-        mut take: impl FnMut(Key<Value>, Value) -> io::Result<()>,
+        range: Range<Key<Value, Order>>,
+        mut take: impl FnMut(Key<Value, Order>, Value) -> io::Result<()>,
     ) -> io::Result<()> {
         self.visit(range.start.0..range.end.0, |key, value| {
-            take(Key::from_bytes(Bytes::copy_from_slice(key)), Value::decode(value)?).map(|()| true)
+            take(Key::from_bytes(Bytes::copy_from_slice(key)), Value::decode(value)?)?;
+            Ok(true)
         })
     }
 
-    /// The next rows of every kind, as they are stored. It is empty only at the end.
+    /// The next page of rows of every table, as they are stored. It is empty only at the end.
     pub fn page_after(&self, last: Option<&Bytes>) -> io::Result<Vec<SnapshotRow>> {
         let start = last.map_or_else(Bytes::new, |last| [&last[..], &[0]].concat().into());
         let mut page = Vec::new();
@@ -129,7 +154,7 @@ impl Rows {
         Ok(page)
     }
 
-    /// Goes on for as long as `take` says so.
+    /// Merges the rows on disk with the unflushed changes, in order, for as long as `take` returns true.
     fn visit(
         &self,
         Range { start, end }: Range<Bytes>,
@@ -149,7 +174,10 @@ impl Rows {
                 if below.as_ref().is_some_and(|(low, _)| key[..] == *low.value()) {
                     below = next_on_disk()?;
                 }
-                row.value.as_ref().map_or(Ok(true), |value| take(key, value))?
+                match &row.value {
+                    Some(value) => take(key, value)?,
+                    None => true,
+                }
             } else if let Some((key, value)) = std::mem::replace(&mut below, next_on_disk()?) {
                 take(key.value(), value.value())?
             } else {
@@ -161,11 +189,12 @@ impl Rows {
         }
     }
 
-    pub fn put<Value: Message>(&mut self, key: Key<Value>, value: &Value) {
+    /// Like every change, it can be rolled back until the next `keep`.
+    pub fn put<Value: Message, Order>(&mut self, key: Key<Value, Order>, value: &Value) {
         self.set(key.0, Some(value.encode_to_vec().into()));
     }
 
-    pub fn remove<Value>(&mut self, key: Key<Value>) {
+    pub fn remove<Value, Order>(&mut self, key: Key<Value, Order>) {
         self.set(key.0, None);
     }
 
@@ -174,9 +203,10 @@ impl Rows {
         self.undo.clear();
     }
 
+    /// Undoes every change since the last `keep`.
     pub fn roll_back(&mut self) {
-        self.hash_key.take();
-        self.level.take();
+        self.hash_key.forget();
+        self.level.forget();
         for (key, earlier) in self.undo.drain(..).rev() {
             match earlier {
                 Some(row) => self.unflushed.insert(key, row),
@@ -185,15 +215,16 @@ impl Rows {
         }
     }
 
+    /// How much the next flush has to cover.
     pub fn unflushed_bytes(&self) -> u64 {
         self.written_bytes - self.flushed_bytes
     }
 
     fn set(&mut self, key: Bytes, value: Option<Bytes>) {
         if key == keys::CLUSTER {
-            self.hash_key.take();
+            self.hash_key.forget();
         } else if key == keys::LEVEL {
-            self.level.take();
+            self.level.forget();
         }
         self.written_bytes += (key.len() + value.as_ref().map_or(0, Bytes::len)) as u64;
         let earlier =

@@ -16,18 +16,18 @@ use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, TransferLeader
 use parking_lot::Mutex;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::codec::{Coded, Vote};
-use super::destination::Destination;
-use super::peers::CLUSTER_HEADER;
-use super::receiver::Receiver;
-use super::{Peers, Raft, enlist};
+use super::raft::Receiver;
+use super::raft::codec::{Coded, Vote};
+use super::raft::destination::Destination;
+use super::raft::peers::CLUSTER_HEADER;
+use super::raft::{Peers, Raft, enlist};
 use crate::replicated::comparison::Replica;
 
 /// The running Raft. There is none while this replica's state is being replaced.
-pub type RaftSlot = Arc<Mutex<Option<Raft>>>;
+pub type RunningRaft = Arc<Mutex<Option<Raft>>>;
 
 pub struct ReplicationService {
-    pub raft: RaftSlot,
+    pub raft: RunningRaft,
     pub peers: Arc<Peers>,
     pub receiver: Receiver,
     pub replica: Arc<Replica>,

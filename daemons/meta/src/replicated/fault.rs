@@ -2,7 +2,7 @@
 
 use std::io;
 
-use cpfs_proto::Retry;
+use cpfs_proto::{MissingField, Retry};
 use rustix::io::Errno;
 
 use crate::failure::Failure;
@@ -37,6 +37,12 @@ impl From<Errno> for Fault {
 impl From<Retry> for Fault {
     fn from(retry: Retry) -> Self {
         Self::Retry(retry, String::new())
+    }
+}
+
+impl From<MissingField> for Fault {
+    fn from(missing: MissingField) -> Self {
+        Self::Refused(Errno::INVAL, missing.to_string())
     }
 }
 
