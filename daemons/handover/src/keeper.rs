@@ -19,12 +19,15 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::{Connection, Process, StateDir, if_present};
+use crate::connection::Connection;
+use crate::process::Process;
+use crate::state_dir::{StateDir, if_present};
 
-const PATIENCE: Duration = Duration::from_secs(2);
+const ASK_TIMEOUT: Duration = Duration::from_secs(2);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-/// The connection lasts at least as long as this does.
+/// A holder of a connection's descriptor, which gives it to whoever asks. The connection lasts at least as long
+/// as this does.
 pub struct Keeper {
     dir: StateDir,
     connection: Connection,
@@ -46,10 +49,11 @@ impl Keeper {
 
     /// Keeps the directory's connection, if it has one that is worth keeping.
     pub async fn acquire(dir: &StateDir) -> io::Result<Option<Self>> {
-        fetch(dir).await?.map(|(connection, device)| Self::new(dir, connection, device)).transpose()
+        let Some((connection, device)) = fetch(dir).await? else { return Ok(None) };
+        Ok(Some(Self::new(dir, connection, device)?))
     }
 
-    /// False once it has been unmounted, or given up.
+    /// Whether the connection is still worth keeping: it has been neither unmounted nor given up.
     pub fn is_current(&self) -> bool {
         is_connected(&self.device) && !self.dir.connection().is_ok_and(|now| now != Some(self.connection))
     }
@@ -57,7 +61,7 @@ impl Keeper {
 
 impl Drop for Keeper {
     fn drop(&mut self) {
-        // If it stays, the next to look for keepers removes it.
+        // If the socket stays, the next to look for keepers removes it.
         fs::remove_file(&self.socket).ok();
     }
 }
@@ -67,6 +71,7 @@ fn is_connected(device: &OwnedFd) -> bool {
     poll(&mut polled, Some(&Timespec::default())).is_err() || !polled[0].revents().contains(PollFlags::ERR)
 }
 
+/// Sends the descriptor to each process that connects. `label` is the connection's record, as JSON.
 async fn give(listener: UnixListener, label: Vec<u8>, device: Arc<OwnedFd>) {
     loop {
         let Ok((stream, _)) = listener.accept().await else {
@@ -77,22 +82,23 @@ async fn give(listener: UnixListener, label: Vec<u8>, device: Arc<OwnedFd>) {
         let mut room = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
         let mut extra = SendAncillaryBuffer::new(&mut room);
         extra.push(SendAncillaryMessage::ScmRights(&devices));
-        // Whoever asked has then gone, or will ask again.
+        // If this fails, whoever asked has gone, or will ask again.
         sendmsg(&stream, &[IoSlice::new(&label)], &mut extra, SendFlags::NOSIGNAL).ok();
     }
 }
 
-/// The directory's live connection, from any keeper. An error means that one may yet have it.
+/// Gets the directory's live connection from any keeper. An error means that one may yet have it.
 pub async fn fetch(dir: &StateDir) -> io::Result<Option<(Connection, OwnedFd)>> {
-    let Some(connection) = dir.connection()?.filter(Connection::can_be_taken_over) else { return Ok(None) };
+    let Some(connection) = dir.connection()?.filter(Connection::can_be_handed_over) else { return Ok(None) };
     let mut asked = JoinSet::new();
     let mut outcome = Ok(None);
     for entry in fs::read_dir(dir.path())? {
         let socket = entry?.path();
-        match keeper_of(&socket) {
-            Some(keeper) if keeper.is_running() => drop(asked.spawn(timeout(PATIENCE, ask(socket)))),
-            Some(_) => drop(if_present(fs::remove_file(socket))?),
-            None => {}
+        let Some(keeper) = keeper_of(&socket) else { continue };
+        if keeper.is_running() {
+            asked.spawn(timeout(ASK_TIMEOUT, ask(socket)));
+        } else {
+            if_present(fs::remove_file(socket))?;
         }
     }
     while let Some(answer) = asked.join_next().await {
@@ -107,6 +113,7 @@ pub async fn fetch(dir: &StateDir) -> io::Result<Option<(Connection, OwnedFd)>> 
     outcome
 }
 
+/// The process that a socket is named after, or `None` for any other file.
 fn keeper_of(socket: &Path) -> Option<Process> {
     let (id, started) = socket.file_name()?.to_str()?.strip_suffix(".sock")?.split_once('-')?;
     Some(Process { id: id.parse().ok()?, started: started.parse().ok()? })

@@ -11,14 +11,15 @@ use serde::{Deserialize, Serialize};
 const STATE_FIELD: usize = 0;
 const START_FIELD: usize = 19;
 
+/// A process on this machine, told apart from any later one with the same ID.
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize)]
 pub struct Process {
     pub id: u32,
-    /// In clock ticks since boot, since numbers are used again.
+    /// When it started, in clock ticks since boot.
     pub started: u64,
 }
 
-/// Counted from the end of the program's name.
+/// A field of a process's or thread's `stat` file, counted from the end of the program's name.
 fn field(path: &str, index: usize) -> Option<String> {
     let stat = fs::read(format!("{path}/stat")).ok()?;
     String::from_utf8_lossy(&stat).rsplit_once(") ")?.1.split(' ').nth(index).map(str::to_owned)
@@ -33,18 +34,22 @@ impl Process {
         Self::of(std::process::id()).ok_or_else(|| io::Error::other("/proc does not show this process"))
     }
 
-    /// False once its first thread has ended, and every other has too or is in such a sleep.
+    /// Whether the process can still act. It cannot once its first thread has ended, and every other has too or
+    /// is in an uninterruptible sleep.
     pub fn is_running(&self) -> bool {
         let path = format!("/proc/{}", self.id);
-        let is_in = |path: &str, states: &str| field(path, STATE_FIELD).is_none_or(|it| states.contains(&it));
+        let is_in =
+            |path: &str, states: &str| field(path, STATE_FIELD).is_none_or(|state| states.contains(&state));
         let is_stopped = |thread: fs::DirEntry| is_in(&thread.path().to_string_lossy(), "ZXD");
         let threads = || fs::read_dir(format!("{path}/task")).into_iter().flatten().flatten();
         Self::of(self.id) == Some(*self) && !(is_in(&path, "ZX") && threads().all(is_stopped))
     }
 
-    /// One that has gone needs no signal.
+    /// Sends a signal, unless the process has gone.
     pub fn signal(&self, signal: Signal) {
-        if let Some(id) = self.id.try_into().ok().and_then(Pid::from_raw).filter(|_| self.is_running()) {
+        if let Some(id) = self.id.try_into().ok().and_then(Pid::from_raw)
+            && self.is_running()
+        {
             kill_process(id, signal).ok();
         }
     }
