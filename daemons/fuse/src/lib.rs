@@ -1,102 +1,42 @@
 //! Mounts a volume through FUSE. The filesystem is `cpfs_client`; this crate only translates.
+//!
+//! A *call* is one request from the kernel, and its *caller* is the thread on whose behalf the kernel makes it.
+//! In a *handover* a mount passes from one process, the *predecessor*, to another, the *successor*.
+//!
+//! Each folder imports only from those below it.
+//!
+//! | Folder | Job |
+//! |---|---|
+//! | `mount` | Makes a mount or takes one over, serves it, and ends it or hands it over |
+//! | `operations` | What each kind of call asks of the client, and how its answer is encoded |
+//! | `calls` | What all calls share: running, tracing, counting, and callers that stop waiting |
+//! | `kernel` | Empties the kernel's caches when the client asks |
+//! | `caller` | What FUSE does not say of a caller, read from /proc |
+//!
+//! # Order of locks
+//!
+//! A lock may be taken only while holding those above it.
+//!
+//! 1. `Connection::refreshing`, in `kernel/caches.rs`. It is the only one that is held across a wait: its holder
+//!    makes system calls on the mount, whose answers may need every lock below.
+//! 2. The kernel's own locks on directories and pages. It holds them until a call is answered, and an eviction
+//!    of a name or a page waits for them. So evictions run on threads that hold no lock, and a call must not wait
+//!    for ever for an eviction that needs a lock which the kernel holds for that call.
+//! 3. The client's locks. The client may hold them when it calls `cpfs_client::Kernel`, so no method of that
+//!    trait calls the client or waits for a call.
+//! 4. The leaves, under which nothing is locked and the client is not called: `Evictor::queues`,
+//!    `WaitingCalls::waiters`, `WaitingCalls::checking`, `StaleNames::retries` and `StaleNames::handover`.
 
-mod background;
 mod caller;
-mod convert;
-mod dispatch;
-mod filesystem;
+mod calls;
+mod error;
 mod kernel;
-mod lasting;
-mod locking;
-mod memory;
+mod mount;
 mod mount_point;
-mod opening;
-mod own_mount;
-mod privileges;
-mod serving;
-mod signals;
-mod stale_names;
-mod system_calls;
-mod takeover;
+mod operations;
+mod options;
 mod terms;
-mod waiting;
-mod writing;
 
-use std::io;
-use std::path::PathBuf;
-use std::sync::Arc;
-
-use cpfs_client::Client;
-use cpfs_handover::StateDir;
-use cpfs_net::Host;
-use cpfs_net::monitor::Health;
-use tokio_util::sync::CancellationToken;
-
-use crate::kernel::FuseKernel;
-use crate::serving::Serving;
-use crate::terms::Terms;
-
-#[derive(Clone)]
-pub struct Options {
-    pub host: Arc<dyn Host>,
-    pub path: PathBuf,
-    pub meta: Vec<String>,
-    pub volume: String,
-    pub read_only: bool,
-    /// Whether setuid bits and device nodes take effect, which trusts everyone who can write to the volume.
-    pub allow_suid: bool,
-    pub allow_devices: bool,
-    /// Roughly the most memory to spend on data that is being written or read ahead, and again on inodes.
-    pub buffer_bytes: u64,
-    /// Reads prefer copies in the pool of this name.
-    pub zone: Option<String>,
-    /// With one, a shutdown ends the process and leaves the mount to a successor.
-    pub state_dir: Option<PathBuf>,
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error("cannot mount on {0:?}: {1}; name an existing directory that is not a CPFS mount already")]
-    MountPoint(PathBuf, io::Error),
-    #[error(
-        "cannot mount on {0:?}: {1}; it needs /dev/fuse, and either root or fusermount3 with \
-         user_allow_other in /etc/fuse.conf"
-    )]
-    Mount(PathBuf, String),
-    #[error("the mount on {0:?} has failed: {1}; mount it again")]
-    Failed(PathBuf, io::Error),
-    #[error("cannot use the state directory {0:?}: {1}; each mount needs an existing one of its own")]
-    StateDir(PathBuf, io::Error),
-    #[error(transparent)]
-    Client(#[from] cpfs_client::Error),
-}
-
-impl Options {
-    fn client(&self) -> cpfs_client::Options {
-        let Self { meta, volume, buffer_bytes, zone, .. } = self.clone();
-        cpfs_client::Options { meta, volume, buffer_bytes, zone }
-    }
-}
-
-/// Serves until the path is unmounted, or until `shutdown`. Either way it then syncs what was written.
-pub async fn run(options: Options, health: Health, shutdown: CancellationToken) -> Result<(), Error> {
-    if let Some(dir) = &options.state_dir {
-        return lasting::run(&options, &StateDir::new(dir.clone()), health, shutdown).await;
-    }
-    let path = mount_point::prepare(&options.path)
-        .map_err(|error| Error::MountPoint(options.path.clone(), error))?;
-    let kernel = Arc::new(FuseKernel::default());
-    let connect = Client::connect(options.host.clone(), options.client(), kernel.clone());
-    let Some(client) = shutdown.run_until_cancelled(connect).await.transpose()? else { return Ok(()) };
-    let serve = async {
-        let session = serving::mount(&options, path.clone(), &client, &kernel, Terms::Current).await?;
-        let mut serving = Serving::begin(session, &Options { path, ..options }, &health)?;
-        match shutdown.run_until_cancelled(serving.end()).await {
-            Some(ended) => ended,
-            None => serving.unmount().await,
-        }
-    };
-    let served = serve.await;
-    health.set_ready(false);
-    served.and(client.close().await.map_err(Error::from))
-}
+pub use self::error::Error;
+pub use self::mount::run;
+pub use self::options::Options;

@@ -40,16 +40,23 @@ pub fn detach(path: &Path) -> io::Result<()> {
     }
 }
 
-/// The major and minor number of what is mounted there. It makes no call to a client.
-pub fn device(path: &Path) -> io::Result<(u32, u32)> {
-    let status = statx(CWD, path, AtFlags::STATX_DONT_SYNC, StatxFlags::empty())?;
-    Ok((status.stx_dev_major, status.stx_dev_minor))
+/// The device number of a mounted filesystem.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Device {
+    pub major: u32,
+    pub minor: u32,
 }
 
-/// The kernel asks for 128 KiB at a time unless root raises this. Without it reads are only slower.
+/// The device of what is mounted on a path. Reading it makes no call to a client.
+pub fn device(path: &Path) -> io::Result<Device> {
+    let status = statx(CWD, path, AtFlags::STATX_DONT_SYNC, StatxFlags::empty())?;
+    Ok(Device { major: status.stx_dev_major, minor: status.stx_dev_minor })
+}
+
+/// Raises the kernel's read-ahead from 128 KiB. That takes root, and if it fails, reads are only slower.
 pub fn raise_read_ahead(path: &Path) {
     let raise = || {
-        let (major, minor) = device(path)?;
+        let Device { major, minor } = device(path)?;
         fs::write(format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"), READ_AHEAD_KIB)
     };
     if let Err(error) = raise() {

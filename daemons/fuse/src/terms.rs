@@ -1,4 +1,4 @@
-//! What a mount has agreed with its kernel. That holds for the mount's life, through every handover.
+//! A mount's *terms* are what it has agreed with its kernel. They hold for the mount's life, through every handover.
 
 use cpfs_client::Client;
 use cpfs_layout::InodeNumber;
@@ -8,7 +8,7 @@ use fuser::{INodeNo, InitFlags};
 /// The terms of a mount.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Terms {
-    /// Those of the first release, which can therefore take the mount over. Inode numbers are the full ones.
+    /// The terms of the first release, which can therefore take the mount over. Inode numbers are the full ones.
     /// The kernel sends no interrupts once that release has refused one.
     First,
     /// Short inode numbers, idmapping and file handles.
@@ -16,7 +16,8 @@ pub enum Terms {
 }
 
 impl Terms {
-    /// For a new mount that may be handed over. Until the level is raised, that may be to the first release.
+    /// Chooses the terms of a new mount that may be handed over. Until the feature level is raised, its
+    /// successor may be of the first release.
     pub fn choose_and_record(client: &Client) -> Self {
         if !NEW_MOUNT_TERMS.is_in(client.feature_level()) {
             return Self::First;
@@ -25,11 +26,12 @@ impl Terms {
         Self::Current
     }
 
-    /// `None` if a later release made the mount.
-    pub fn inherited(client: &Client) -> Option<Self> {
+    /// The terms that a predecessor has recorded. It is `None` if a later release made the mount.
+    pub fn recorded(client: &Client) -> Option<Self> {
         match client.recorded_terms() {
             levels::FIRST => Some(Self::First),
-            level => (level == NEW_MOUNT_TERMS.level).then_some(Self::Current),
+            level if level == NEW_MOUNT_TERMS.level => Some(Self::Current),
+            _ => None,
         }
     }
 
@@ -58,33 +60,38 @@ impl Terms {
 #[derive(Clone, Copy)]
 pub struct Numbering {
     pub terms: Terms,
-    pub root: u64,
+    root: InodeNumber,
 }
 
 impl Numbering {
+    pub fn new(terms: Terms, client: &Client) -> Self {
+        Self { terms, root: InodeNumber(client.root()) }
+    }
+
     /// The kernel's ID of an inode.
-    pub fn node(self, inode: u64) -> INodeNo {
+    pub fn node(self, inode: InodeNumber) -> INodeNo {
         if inode == self.root { INodeNo::ROOT } else { self.st_ino(inode) }
     }
 
-    pub fn st_ino(self, inode: u64) -> INodeNo {
+    /// The number that programs see.
+    pub fn st_ino(self, inode: InodeNumber) -> INodeNo {
         match self.terms {
-            Terms::First => INodeNo(inode),
+            Terms::First => INodeNo(inode.0),
             Terms::Current if inode == self.root => INodeNo::ROOT,
-            Terms::Current => INodeNo(InodeNumber(inode).short()),
+            Terms::Current => INodeNo(inode.short()),
         }
     }
 
-    /// A second ID for the same inode. `stale_names` says what it is for.
-    pub fn twin(self, inode: u64) -> INodeNo {
+    /// A second ID for the same inode. `operations/stale_names.rs` says what it is for.
+    pub fn twin(self, inode: InodeNumber) -> INodeNo {
         INodeNo(InodeNumber(self.st_ino(inode).0).alternate().0)
     }
 
     /// The full number of an inode that the kernel holds. Any other ID gives a number that the client refuses.
-    pub fn inode(self, client: &Client, node: INodeNo) -> u64 {
+    pub fn inode(self, client: &Client, node: INodeNo) -> InodeNumber {
         if node == INodeNo::ROOT {
             return self.root;
         }
-        client.full_number(InodeNumber(node.0).short()).unwrap_or(node.0)
+        InodeNumber(client.full_number(InodeNumber(node.0).short()).unwrap_or(node.0))
     }
 }

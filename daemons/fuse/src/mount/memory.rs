@@ -11,21 +11,23 @@ const FEWEST_FREED: usize = 2048;
 static INODES: LazyLock<IntGaugeVec> =
     LazyLock::new(|| gauges("cpfs_mount_inodes", "Inodes that the mount holds in memory.", &[]));
 
-/// Follows the number of inodes that the client holds.
+/// The recent history of the number of inodes that the client holds.
 #[derive(Default)]
 pub struct InodeMemory {
-    /// The most since memory was last given back.
+    /// The most inodes held since memory was last given back.
     peak: usize,
+    /// The number at the last tick.
     last: usize,
 }
 
 impl InodeMemory {
-    /// It is called a few times a second.
-    pub fn follow(&mut self, held: usize) {
+    /// Trims the heap once the number has fallen and come to rest. It is called a few times a second.
+    pub fn tick(&mut self, held: usize) {
         INODES.with_label_values::<&str>(&[]).set(held as i64);
         self.peak = self.peak.max(held);
         // While the number falls there is more to come, and while it rises the memory is being used again.
-        let is_steady = std::mem::replace(&mut self.last, held).abs_diff(held) < FEWEST_FREED / 16;
+        let is_steady = self.last.abs_diff(held) < FEWEST_FREED / 16;
+        self.last = held;
         if is_steady && self.peak - held >= FEWEST_FREED {
             self.peak = held;
             // The client's tables shrink within half a second.

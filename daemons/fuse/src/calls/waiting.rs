@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use crate::dispatch::{Call, Effect};
-use crate::signals;
+use super::call::{Call, Effect};
+use crate::caller::{self, UNSEEN};
 
 /// A call that has waited this long is checked for a killed caller.
 const SLOW_TIME: Duration = Duration::from_millis(200);
@@ -23,15 +23,17 @@ struct Waiter {
     call: Call,
     since: Instant,
     interrupted_at: Option<Instant>,
-    /// Dropped when the caller has been killed.
+    /// The sender whose drop tells the call that its caller has been killed.
     alive: Option<oneshot::Sender<()>>,
 }
 
 impl Waiter {
+    /// Whether to treat an unseen caller as killed, since a signal came long ago.
+    ///
     /// A caller that lives may make the call again, so it must be one that changes nothing. Nor may it be a read
     /// of data, whose failure would give a mapping SIGBUS.
     fn is_presumed_killed(&self) -> bool {
-        self.call.thread == 0
+        self.call.thread == UNSEEN
             && self.call.effect == Effect::Reads
             && self.call.background_bytes.is_none()
             && self.interrupted_at.is_some_and(|interrupted| interrupted.elapsed() >= UNSEEN_TIME)
@@ -40,16 +42,16 @@ impl Waiter {
 
 /// All of a mount's waiting calls.
 #[derive(Default)]
-pub struct Waiting {
-    /// By the call's number.
+pub struct WaitingCalls {
+    /// The waiting calls, by number. A call is here for as long as its `until_killed` runs.
     waiters: Mutex<HashMap<u64, Waiter>>,
-    /// The threads that are being checked just now.
+    /// The threads that are being checked just now. A check can block, so each thread has only one at a time.
     checking: Mutex<HashSet<u32>>,
 }
 
-/// Takes a call off the list when it ends.
+/// A guard that takes a call off the list when it ends.
 struct Listed<'a> {
-    waiting: &'a Waiting,
+    waiting: &'a WaitingCalls,
     number: u64,
 }
 
@@ -59,8 +61,8 @@ impl Drop for Listed<'_> {
     }
 }
 
-impl Waiting {
-    /// Lists a call for as long as this runs.
+impl WaitingCalls {
+    /// Returns if the caller is killed. The call is listed for as long as this runs.
     pub async fn until_killed(&self, call: Call) {
         let (alive, killed) = oneshot::channel();
         let waiter = Waiter { call, since: Instant::now(), interrupted_at: None, alive: Some(alive) };
@@ -69,10 +71,11 @@ impl Waiting {
         killed.await.ok();
     }
 
-    /// Returns whether the call is listed.
+    /// Notes that a signal has come for the caller. Returns whether the call is listed.
     pub fn interrupt(&self, number: u64) -> bool {
         let mut waiters = self.waiters.lock();
         let Some(waiter) = waiters.get_mut(&number) else { return false };
+        tracing::debug!(number, pid = waiter.call.thread, "a signal has interrupted a call");
         waiter.interrupted_at.get_or_insert_with(Instant::now);
         true
     }
@@ -92,7 +95,7 @@ impl Waiting {
         for (number, waiter) in self.waiters.lock().iter_mut() {
             if waiter.is_presumed_killed() {
                 waiter.alive = None;
-            } else if waiter.call.thread != 0 && waiter.since.elapsed() >= SLOW_TIME {
+            } else if waiter.call.thread != UNSEEN && waiter.since.elapsed() >= SLOW_TIME {
                 calls_by_thread.entry(waiter.call.thread).or_default().push(*number);
             }
         }
@@ -105,18 +108,23 @@ impl Waiting {
     }
 
     fn check(&self, thread: u32, calls: Vec<u64>) {
-        if signals::is_killed(thread) {
+        if caller::is_killed(thread) {
             let mut waiters = self.waiters.lock();
             for number in calls {
-                waiters.entry(number).and_modify(|waiter| waiter.alive = None);
+                if let Some(waiter) = waiters.get_mut(&number) {
+                    waiter.alive = None;
+                }
             }
         }
-        self.checking.lock().remove(&thread);
+        let was_listed = self.checking.lock().remove(&thread);
+        debug_assert!(was_listed, "thread {thread} was checked twice at once");
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use cpfs_layout::InodeNumber;
+
     use super::*;
 
     #[test]
@@ -125,8 +133,14 @@ mod tests {
             let since = Instant::now() - UNSEEN_TIME;
             Waiter { call, since, interrupted_at: Some(since), alive: None }.is_presumed_killed()
         };
-        let lookup =
-            Call { name: "", number: 2, thread: 0, inode: 2, effect: Effect::Reads, background_bytes: None };
+        let lookup = Call {
+            operation: "",
+            number: 2,
+            thread: UNSEEN,
+            inode: InodeNumber(2),
+            effect: Effect::Reads,
+            background_bytes: None,
+        };
         assert!(is_given_up(lookup));
         assert!(!is_given_up(Call { thread: 7, ..lookup }));
         assert!(!is_given_up(Call { effect: Effect::Changes, ..lookup }));

@@ -1,37 +1,13 @@
-//! Who has made a call. A mount that allows idmapping is not told, so it is read from /proc.
-//!
-//! A caller in a PID namespace that this process cannot see has the number 0, and nothing is known of it.
-
-use std::fs;
+//! A caller's IDs and capabilities. A mount that allows idmapping is not sent the IDs, so they are read from /proc.
 
 use cpfs_client::Attributes;
 use fuser::Request;
 
+use super::proc::{Status, read_proc};
+
 const CAP_FOWNER: u32 = 3;
 const CAP_FSETID: u32 = 4;
 const CAP_SYS_ADMIN: u32 = 21;
-
-/// A file of a thread's in /proc. It is empty if the thread cannot be seen.
-pub fn read_proc(thread: u32, name: &str) -> String {
-    String::from_utf8_lossy(&fs::read(format!("/proc/{thread}/{name}")).unwrap_or_default()).into_owned()
-}
-
-/// A thread's `status` file.
-pub struct Status(String);
-
-impl Status {
-    pub fn of(thread: u32) -> Option<Self> {
-        Some(Self(read_proc(thread, "status"))).filter(|status| !status.0.is_empty())
-    }
-
-    pub fn field(&self, name: &str) -> &str {
-        self.0.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).unwrap_or_default().trim()
-    }
-
-    pub fn mask(&self, name: &str) -> u64 {
-        u64::from_str_radix(self.field(name), 16).unwrap_or(0)
-    }
-}
 
 fn numbers(text: &str) -> Vec<u32> {
     text.split_whitespace().filter_map(|word| word.parse().ok()).collect()
@@ -63,10 +39,10 @@ fn is_idmapped_pod(uid_map: &str, mountinfo: &str) -> bool {
     has_many_ids && mountinfo.lines().any(is_idmapped)
 }
 
-/// Where a caller's capabilities count.
+/// The files on which a caller's capabilities count.
 enum Reach {
     Everywhere,
-    /// On the files whose owner and group these maps have.
+    /// Only the files whose owner and group these maps have.
     Mapped {
         uid_map: String,
         gid_map: String,
@@ -115,12 +91,12 @@ impl Credentials {
         self.uid == Some(file.uid) || self.has_capability_over(file, CAP_FOWNER)
     }
 
-    /// Whether it may change a file and leave setgid on it, if the group cannot execute it.
+    /// Whether the caller may change a file and leave setgid on it, if the group cannot execute it.
     pub fn may_keep_setgid(&self, file: &Attributes) -> bool {
         self.is_in_group(file.gid) || self.has_capability_over(file, CAP_FSETID)
     }
 
-    /// Whether its writes leave setuid and setgid alone.
+    /// Whether the caller's writes leave setuid and setgid alone.
     pub fn may_keep_privileges(&self) -> bool {
         self.has_capability(CAP_FSETID)
     }
@@ -145,25 +121,34 @@ impl Credentials {
     }
 }
 
+/// The user and group that the kernel has sent with a call.
+#[derive(Clone, Copy)]
+struct Ids {
+    uid: u32,
+    gid: u32,
+}
+
 /// The thread that has made a call, and its IDs if the kernel has sent them.
 #[derive(Clone, Copy)]
 pub struct Caller {
     pub thread: u32,
-    ids: Option<(u32, u32)>,
+    ids: Option<Ids>,
 }
 
 impl Caller {
     pub fn of(request: &Request) -> Self {
-        Self { thread: request.pid(), ids: request.uid().zip(request.gid()) }
+        let ids = request.uid().zip(request.gid()).map(|(uid, gid)| Ids { uid, gid });
+        Self { thread: request.pid(), ids }
     }
 
-    /// It costs several reads of /proc, so ask only when the answer matters.
+    /// Reads the caller's credentials. That costs several reads of /proc, so ask only when the answer matters.
     pub fn credentials(self) -> Option<Credentials> {
-        Credentials::of(self.thread).or_else(|| {
-            let (uid, gid) = self.ids?;
-            let capabilities = if uid == 0 { u64::MAX } else { 0 };
-            Some(Credentials { uid: Some(uid), groups: vec![gid], capabilities, reach: Reach::Everywhere })
-        })
+        if let Some(credentials) = Credentials::of(self.thread) {
+            return Some(credentials);
+        }
+        let Ids { uid, gid } = self.ids?;
+        let capabilities = if uid == 0 { u64::MAX } else { 0 };
+        Some(Credentials { uid: Some(uid), groups: vec![gid], capabilities, reach: Reach::Everywhere })
     }
 }
 

@@ -1,6 +1,6 @@
 //! What FUSE has no message for, and the client therefore does to its own mount, as a program would.
 //!
-//! It takes root. Each step blocks, and may need the client to answer calls meanwhile.
+//! All of it takes root. Each step blocks, and may need the client to answer calls meanwhile.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
@@ -10,12 +10,12 @@ use fuser::INodeNo;
 use rustix::fs::{AtFlags, CWD, Mode, OFlags, StatxFlags, open, statx};
 use rustix::mount::{FsPickFlags, fsconfig_reconfigure, fspick};
 
-use crate::mount_point;
+use crate::mount_point::{self, Device};
 
 /// The kernel ignores attributes that an invalidation has overtaken, so it may have to ask again.
 const SIZE_TRIES: usize = 4;
 
-/// `struct file_handle`, with a FUSE file handle in it.
+/// The kernel's `struct file_handle`, with a FUSE file handle in it.
 #[repr(C)]
 struct Handle {
     length: u32,
@@ -28,8 +28,9 @@ struct Handle {
 /// The mount that this process serves.
 pub struct OwnMount {
     path: PathBuf,
-    /// `None` if the path could not be reached.
-    device: Option<(u32, u32)>,
+    /// The mount's device, by which it is told from another at the same path. It is `None` if the path could not
+    /// be reached.
+    device: Option<Device>,
 }
 
 impl OwnMount {

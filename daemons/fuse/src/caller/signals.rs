@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::caller::{Status, read_proc};
+use super::proc::{Status, read_proc};
 
 /// Whether a fatal signal waits for this thread, or it is closing its files because of one.
 ///
@@ -34,8 +34,11 @@ pub fn is_signalled(thread: u32) -> bool {
         return false;
     }
     for task in fs::read_dir(format!("/proc/{thread}/task")).into_iter().flatten().flatten() {
-        let Ok(other) = task.file_name().to_string_lossy().parse() else { continue };
-        let Some(other) = Status::of(other).filter(|_| other != thread) else { continue };
+        let Ok(other) = task.file_name().to_string_lossy().parse::<u32>() else { continue };
+        if other == thread {
+            continue;
+        }
+        let Some(other) = Status::of(other) else { continue };
         if !other.field("State").starts_with('S') {
             shared &= other.mask("SigBlk");
         }

@@ -1,4 +1,4 @@
-//! Taking setuid, setgid and capabilities from a file that is changed, and hiding trusted attributes.
+//! A file's *privileges* are setuid, setgid and its capabilities. This takes them from a file that is changed.
 //!
 //! If the kernel took them, it would ask for `security.capability` before every write.
 
@@ -6,14 +6,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use cpfs_client::{Attributes, Client, Errno, FileKind, Kernel, Result, SetAttributes, SetXattr};
+use cpfs_layout::InodeNumber;
 use rustix::fs::Mode;
 
 use crate::caller::Caller;
-use crate::kernel::FuseKernel;
+use crate::kernel::KernelCaches;
 
 pub const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 const CAPABILITIES: &[u8] = b"security.capability";
-const TRUSTED: &[u8] = b"trusted.";
 
 fn mode_of(file: &Attributes) -> Mode {
     Mode::from_bits_truncate(file.mode & 0o7777)
@@ -29,69 +29,80 @@ fn plain_mode(file: &Attributes, caller: Caller) -> Option<u32> {
     if is_directory(file) {
         return None;
     }
-    let is_insider = || caller.credentials().is_some_and(|credentials| credentials.may_keep_setgid(file));
+    let may_keep_setgid =
+        || caller.credentials().is_some_and(|credentials| credentials.may_keep_setgid(file));
     let mut plain = mode - Mode::SUID;
-    if mode.contains(Mode::SGID) && (mode.contains(Mode::XGRP) || !is_insider()) {
+    if mode.contains(Mode::SGID) && (mode.contains(Mode::XGRP) || !may_keep_setgid()) {
         plain -= Mode::SGID;
     }
-    (plain != mode).then_some(plain.bits())
+    if plain == mode { None } else { Some(plain.bits()) }
 }
 
-async fn drop_capabilities(client: &Client, inode: u64) -> Result {
-    match client.xattr(inode, CAPABILITIES).await {
-        Err(Errno::NODATA) => Ok(()),
-        found => {
-            found?;
-            client
-                .set_xattr(SetXattr { inode, name: Bytes::from_static(CAPABILITIES), ..SetXattr::default() })
-                .await
-        }
+async fn drop_capabilities(client: &Client, inode: InodeNumber) -> Result {
+    match client.xattr(inode.0, CAPABILITIES).await {
+        Ok(_) => {}
+        Err(Errno::NODATA) => return Ok(()),
+        Err(errno) => return Err(errno),
     }
+    let name = Bytes::from_static(CAPABILITIES);
+    client.set_xattr(SetXattr { inode: inode.0, name, ..SetXattr::default() }).await
 }
 
+/// Drops capabilities if a change of attributes sets the size, and returns the change with the loss of setuid
+/// and setgid added. `is_asked` says whether the kernel has asked for that loss.
+///
 /// `chown(-1, -1)` comes as a change that sets nothing, and the kernel has not checked whose file it is.
-pub async fn with_drop(
+pub async fn drop_for_setattr(
     client: &Client,
     set: SetAttributes,
     is_asked: bool,
     caller: Caller,
 ) -> Result<SetAttributes> {
     if set.size.is_some() {
-        drop_capabilities(client, set.inode).await?;
+        drop_capabilities(client, set.inode()).await?;
     }
     let is_empty = set == SetAttributes { inode: set.inode, ..SetAttributes::default() };
     if set.mode.is_some() || !(is_asked || is_empty) {
         return Ok(set);
     }
     let file = client.attributes(set.inode).await?;
-    let is_owner = || caller.credentials().is_some_and(|credentials| credentials.may_act_as_owner(&file));
-    Ok(SetAttributes { mode: plain_mode(&file, caller).filter(|_| is_asked || is_owner()), ..set })
+    let Some(mode) = plain_mode(&file, caller) else { return Ok(set) };
+    if is_asked || caller.credentials().is_some_and(|credentials| credentials.may_act_as_owner(&file)) {
+        Ok(SetAttributes { mode: Some(mode), ..set })
+    } else {
+        Ok(set)
+    }
 }
 
-/// The kernel may not know that another mount has given the file any.
+/// Drops a file's privileges before a write. The kernel may not know that another mount has given the file any.
 pub async fn drop_for_write(
     client: &Arc<Client>,
-    kernel: &FuseKernel,
-    inode: u64,
+    kernel: &KernelCaches,
+    inode: InodeNumber,
     caller: Caller,
     is_privileged: bool,
 ) -> Result {
     drop_capabilities(client, inode).await?;
-    if !is_privileged && let mode @ Some(_) = plain_mode(&client.attributes(inode).await?, caller) {
-        client.set_attributes(SetAttributes { inode, mode, ..SetAttributes::default() }).await?;
-        kernel.forget_attributes(inode);
+    if is_privileged {
+        return Ok(());
+    }
+    let file = client.attributes(inode.0).await?;
+    if let Some(mode) = plain_mode(&file, caller) {
+        let set = SetAttributes { inode: inode.0, mode: Some(mode), ..SetAttributes::default() };
+        client.set_attributes(set).await?;
+        kernel.forget_attributes(inode.0);
     }
     Ok(())
 }
 
-/// Likewise for fallocate, of whose caller the kernel does not say whether it is privileged.
+/// Drops a file's privileges before fallocate, for which the kernel does not say whether the caller is privileged.
 pub async fn drop_for_allocate(
     client: &Arc<Client>,
-    kernel: &FuseKernel,
-    inode: u64,
+    kernel: &KernelCaches,
+    inode: InodeNumber,
     caller: Caller,
 ) -> Result {
-    let has_privileges = mode_of(&client.attributes(inode).await?).intersects(Mode::SUID | Mode::SGID);
+    let has_privileges = mode_of(&client.attributes(inode.0).await?).intersects(Mode::SUID | Mode::SGID);
     let is_privileged =
         has_privileges && caller.credentials().is_some_and(|credentials| credentials.may_keep_privileges());
     drop_for_write(client, kernel, inode, caller, is_privileged).await
@@ -111,15 +122,4 @@ pub async fn clears_setgid(client: &Client, set: &SetXattr, caller: Caller) -> R
         // On a directory the bit grants nothing.
         None => !is_directory(&file),
     })
-}
-
-/// The answer to listxattr. The kernel guards the values of trusted attributes, but not their names.
-pub async fn visible_xattrs(client: Arc<Client>, inode: u64, caller: Caller) -> Result<Bytes> {
-    let mut names = client.xattr_names(inode).await?;
-    if names.iter().any(|name| name.starts_with(TRUSTED))
-        && caller.credentials().is_some_and(|credentials| !credentials.may_see_trusted_xattrs())
-    {
-        names.retain(|name| !name.starts_with(TRUSTED));
-    }
-    Ok(names.iter().flat_map(|name| name.iter().copied().chain([0])).collect())
 }

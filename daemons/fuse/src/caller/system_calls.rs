@@ -4,20 +4,29 @@ use std::time::Duration;
 
 use libc::c_long;
 
-use crate::caller::read_proc;
+use super::proc::read_proc;
 
 /// A thread's call shows only once it is asleep, and it may have lost its core on the way there.
 const SLEEP_POLL: Duration = Duration::from_millis(1);
 const SLEEP_POLLS: usize = 200;
 
-/// `rename` and `renameat`, and `renameat2`. 32-bit x86 programs have the later numbers, which in a 64-bit one
-/// are of calls that name no file.
+/// The numbers of the system calls that rename.
+struct Renames {
+    /// `rename` and `renameat`.
+    without_flags: &'static [c_long],
+    /// `renameat2`.
+    with_flags: &'static [c_long],
+}
+
+/// The bare numbers are those of 32-bit x86 programs. In a 64-bit one they are of calls that name no file.
 #[cfg(target_arch = "x86_64")]
-const RENAMES: (&[c_long], &[c_long]) =
-    (&[libc::SYS_rename, libc::SYS_renameat, 38, 302], &[libc::SYS_renameat2, 353]);
+const RENAMES: Renames = Renames {
+    without_flags: &[libc::SYS_rename, libc::SYS_renameat, 38, 302],
+    with_flags: &[libc::SYS_renameat2, 353],
+};
 /// 38 is `renameat`, for which the libc crate has no name on every architecture.
 #[cfg(not(target_arch = "x86_64"))]
-const RENAMES: (&[c_long], &[c_long]) = (&[38], &[libc::SYS_renameat2]);
+const RENAMES: Renames = Renames { without_flags: &[38], with_flags: &[libc::SYS_renameat2] };
 
 /// A system call, as far as the mount needs to tell them apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,10 +62,9 @@ impl SystemCall {
         let arguments: Vec<_> =
             fields.map(|field| u64::from_str_radix(field.trim_start_matches("0x"), 16).ok()).collect();
         let argument = |index: usize| arguments.get(index).copied().flatten().unwrap_or(0) as u32;
-        let (without_flags, with_flags) = RENAMES;
         match number {
-            _ if without_flags.contains(&number) => Self::Rename { may_replace: true },
-            _ if with_flags.contains(&number) => {
+            _ if RENAMES.without_flags.contains(&number) => Self::Rename { may_replace: true },
+            _ if RENAMES.with_flags.contains(&number) => {
                 Self::Rename { may_replace: argument(4) & libc::RENAME_NOREPLACE == 0 }
             }
             libc::SYS_fcntl if argument(1) == libc::F_SETLKW as u32 => Self::ProcessLockWait,

@@ -10,45 +10,49 @@ use std::time::Duration;
 use rustix::fs::{Mode, OFlags, open, openat};
 use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, fsmount, fsopen};
 
-use crate::waiting::Waiting;
+use super::waiting::WaitingCalls;
 
 /// The limit while nothing is stuck. It bounds the memory of writes that the client has yet to take.
-pub const USUAL_LIMIT: u16 = 64;
+pub const USUAL_BACKGROUND_LIMIT: u16 = 64;
+/// A call that has waited this long is stuck.
 const STUCK_TIME: Duration = Duration::from_secs(1);
 /// Stuck writes are made up for only until they hold this many times the mount's buffer.
 const STUCK_BUFFERS: u64 = 4;
+/// The most threads that one change of the limit wakes.
 const MOST_WAKES: u16 = 1024;
 const CONNECTIONS: &str = "/sys/fs/fuse/connections";
 
-/// One mount's limit.
+/// One mount's limit on background calls.
 pub struct BackgroundLimit {
     /// The connection's name in the control filesystem.
     connection: u32,
     buffer_bytes: u64,
+    /// The limit that was last asked for, even if setting it failed.
     current: u16,
 }
 
 impl BackgroundLimit {
     pub fn new(connection: u32, buffer_bytes: u64) -> Self {
-        Self { connection, buffer_bytes, current: USUAL_LIMIT }
+        Self { connection, buffer_bytes, current: USUAL_BACKGROUND_LIMIT }
     }
 
-    /// It is called a few times a second.
-    pub fn follow(&mut self, waiting: &Waiting) {
+    /// Sets the limit by the calls that are stuck. It is called a few times a second.
+    pub fn tick(&mut self, waiting: &WaitingCalls) {
         let mut room_bytes = STUCK_BUFFERS * self.buffer_bytes;
         let mut stuck: u16 = 0;
-        for held_bytes in waiting.older_than(STUCK_TIME).into_iter().filter_map(|call| call.background_bytes)
-        {
+        for call in waiting.older_than(STUCK_TIME) {
+            let Some(held_bytes) = call.background_bytes else { continue };
             if let Some(rest) = room_bytes.checked_sub(held_bytes) {
                 room_bytes = rest;
                 stuck = stuck.saturating_add(1);
             }
         }
         // Doubling lets the limit overtake a program that goes on asking for what is stuck.
-        let limit = stuck.saturating_mul(2).saturating_add(USUAL_LIMIT);
+        let limit = stuck.saturating_mul(2).saturating_add(USUAL_BACKGROUND_LIMIT);
         if limit == self.current {
             return;
         }
+        tracing::debug!(stuck, limit, "changing the limit on background calls");
         if let Err(error) = self.set(limit) {
             tracing::warn!(%error, "cannot let other reads pass those that are stuck; mount fusectl on {CONNECTIONS}");
         }
