@@ -11,6 +11,7 @@ use cpfs_net::text;
 
 use crate::{config, output};
 
+// The subcommands of `cpfs authority`.
 #[derive(Subcommand)]
 pub enum Command {
     /// Make a new cluster's CA
@@ -30,6 +31,7 @@ pub enum Command {
     },
 }
 
+// The arguments of every subcommand that issues a credential.
 #[derive(Args)]
 pub struct Issue {
     /// What `cpfs authority create` wrote
@@ -43,23 +45,22 @@ pub struct Issue {
 
 impl Command {
     pub fn run(self) -> Result<()> {
-        let (file, text) = match self {
+        match self {
             Self::Create { file } => {
                 ensure!(
                     !file.exists(),
                     "{file:?} exists, and a cluster may depend on it; choose another name"
                 );
-                (file, generate()?.to_text())
+                save(&file, &generate()?.to_text())
             }
-            Self::Server(issue) => (issue.file.clone(), issue.credential(Identity::Server)?.pem().to_owned()),
+            Self::Server(issue) => save(&issue.file, issue.credential(Identity::Server)?.pem()),
             Self::Admin { issue, meta } => {
                 let config =
                     Config { meta, volume: None, credential: issue.credential(Identity::Administrator)? };
                 config::admin(&config)?;
-                (issue.file, config.to_yaml())
+                save(&issue.file, &config.to_yaml())
             }
-        };
-        save(&file, &text)
+        }
     }
 }
 
@@ -93,6 +94,6 @@ pub fn save(file: &Path, secret: &str) -> Result<()> {
 pub fn lifetime(text: &str) -> Result<Duration, &'static str> {
     let lifetime = text::parse_interval(text).map(Duration::from_secs);
     lifetime
-        .filter(|it| !it.is_zero() && *it <= LONGEST_LIFETIME)
+        .filter(|lifetime| !lifetime.is_zero() && *lifetime <= LONGEST_LIFETIME)
         .ok_or("give a time from 1s to 3650d, such as 90d or 12h")
 }

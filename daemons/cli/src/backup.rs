@@ -12,12 +12,14 @@ use cpfs_net::Admin;
 
 use crate::output;
 
+// The arguments of `cpfs backup`.
 #[derive(Args)]
 pub struct Backup {
     /// The file to write, or - for standard output. It is replaced only once the backup is whole
     file: PathBuf,
 }
 
+// The arguments of `cpfs restore`.
 #[derive(Args)]
 pub struct Restore {
     /// What `cpfs backup` wrote
@@ -46,18 +48,24 @@ impl Backup {
             .mode(0o600)
             .open(&draft)
             .map_err(|error| self.failed(error))?;
-        let save = async {
-            self.receive(admin, &file).await?;
-            file.sync_all().map_err(|error| self.failed(error))?;
-            let cluster = backup::verify(&draft)?;
-            let folder = path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
-            fs::rename(&draft, path)
-                .and_then(|()| File::open(folder)?.sync_all())
-                .map_err(|error| self.failed(error))?;
-            anyhow::Ok(cluster)
-        };
-        let cluster = save.await.inspect_err(|_| drop(fs::remove_file(&draft)))?;
+        let saved = self.save(admin, &file, &draft).await;
+        if saved.is_err() {
+            fs::remove_file(&draft).ok();
+        }
+        let cluster = saved?;
         output::print(&format!("saved the metadata of cluster {cluster}"))
+    }
+
+    /// Fills and verifies the draft, and then gives it the backup's name. Returns the cluster's UUID.
+    async fn save(&self, admin: &Admin, file: &File, draft: &Path) -> Result<String> {
+        self.receive(admin, file).await?;
+        file.sync_all().map_err(|error| self.failed(error))?;
+        let cluster = backup::verify(draft)?;
+        let folder = self.file.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
+        fs::rename(draft, &self.file).map_err(|error| self.failed(error))?;
+        let folder = File::open(folder).map_err(|error| self.failed(error))?;
+        folder.sync_all().map_err(|error| self.failed(error))?;
+        Ok(cluster)
     }
 
     async fn receive(&self, admin: &Admin, mut target: impl Write) -> Result<()> {
@@ -78,9 +86,11 @@ impl Backup {
 impl Restore {
     pub fn run(self) -> Result<()> {
         let (cluster, shards) = backup::restore(&self.file, &self.dir, self.shard)?;
-        let (part, rest) = match shards {
-            1 => ("the metadata".to_owned(), String::new()),
-            _ => (format!("shard {}", self.shard), format!("restore all {shards} shards from this backup, ")),
+        let part = if shards == 1 { "the metadata".to_owned() } else { format!("shard {}", self.shard) };
+        let rest = if shards == 1 {
+            String::new()
+        } else {
+            format!("restore all {shards} shards from this backup, ")
         };
         output::print(&format!(
             "restored {part} of cluster {cluster}; {rest}start the servers, and run `cpfs fsck --repair`"

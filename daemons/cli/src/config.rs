@@ -8,8 +8,8 @@ use cpfs_net::config::Config;
 use cpfs_net::{Admin, LocalHost};
 
 pub const DEFAULT_VOLUME: &str = "default";
-/// Long enough to wait out an election.
-const ADMIN_PATIENCE: Duration = Duration::from_secs(10);
+/// How long an administrator's call is retried, which is enough to wait out an election.
+const ADMIN_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub fn named(path: Option<&Path>) -> Result<&Path> {
     path.context(
@@ -22,5 +22,5 @@ pub fn load(path: &Path) -> Result<Config> {
 }
 
 pub fn admin(config: &Config) -> Result<Admin> {
-    Ok(Admin::on(&LocalHost::with(config.credential.clone()), &config.meta, ADMIN_PATIENCE)?)
+    Ok(Admin::on(&LocalHost::with(config.credential.clone()), &config.meta, ADMIN_TIMEOUT)?)
 }

@@ -16,6 +16,7 @@ use tokio_util::sync::CancellationToken;
 use crate::config::{self, DEFAULT_VOLUME};
 use crate::{authority, size};
 
+// The arguments of `cpfs meta`.
 #[derive(Args)]
 pub struct Meta {
     /// The server's own directory; a new or empty one is initialised
@@ -45,19 +46,18 @@ pub struct Meta {
 impl Meta {
     pub async fn run(self) -> Result<()> {
         let Self { dir, shard, replica, peers, listen, authority, credential, supervision } = self;
-        authority.as_deref().map(authority::load).transpose()?;
+        if let Some(path) = &authority {
+            // A file that cannot be used is reported before anything starts.
+            authority::load(path)?;
+        }
         let host = credential.host()?;
         let (health, shutdown) = supervision.begin()?;
-        Ok(cpfs_meta::run(
-            host,
-            cpfs_meta::Options { dir, listen, shard, replica, peers, authority },
-            health,
-            shutdown,
-        )
-        .await?)
+        let options = cpfs_meta::Options { dir, listen, shard, replica, peers, authority };
+        Ok(cpfs_meta::run(host, options, health, shutdown).await?)
     }
 }
 
+// The arguments of `cpfs data`.
 #[derive(Args)]
 pub struct Data {
     /// The server's own directory; a new or empty one is initialised
@@ -107,6 +107,7 @@ impl Data {
     }
 }
 
+// The arguments of `cpfs mount`.
 #[derive(Args)]
 pub struct Mount {
     /// The directory to mount on
@@ -173,6 +174,7 @@ impl Mount {
     }
 }
 
+// The flag that names a server's credential.
 #[derive(Args)]
 struct ServerCredential {
     /// What `cpfs authority server` wrote. Replacing the file renews it
@@ -182,8 +184,8 @@ struct ServerCredential {
 
 impl ServerCredential {
     fn host(self) -> Result<Arc<dyn Host>> {
-        let (path, load) =
-            (self.credential, |path: &Path| Credential::load(path).map_err(|error| error.to_string()));
+        let path = self.credential;
+        let load = |path: &Path| Credential::load(path).map_err(|error| error.to_string());
         let remedy = "make one with `cpfs authority server`";
         let credential =
             load(&path).map_err(|error| anyhow!("cannot use the credential {path:?}: {error}; {remedy}"))?;

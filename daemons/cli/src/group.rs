@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 
 use crate::{maintenance, output, rebalance, size};
 
+// The subcommands of `cpfs group`.
 #[derive(Subcommand)]
 pub enum Command {
     /// List the groups
@@ -67,7 +68,11 @@ pub fn to_json(groups: &[GroupStatus]) -> Value {
             "usedBytes": server.used_bytes,
             "freeBytes": server.free_bytes,
             "stale": server.stale,
-            "rebuild": server.rebuild.map(|it| json!({"doneBytes": it.done_bytes, "leftBytes": it.left_bytes, "leftSeconds": it.left_seconds})),
+            "rebuild": server.rebuild.map(|rebuild| json!({
+                "doneBytes": rebuild.done_bytes,
+                "leftBytes": rebuild.left_bytes,
+                "leftSeconds": rebuild.left_seconds,
+            })),
         })
     };
     let group = |group: &GroupStatus| {
@@ -107,9 +112,13 @@ pub fn to_table(groups: &[GroupStatus]) -> String {
     output::table(["GROUP", "NAME", "POOL", "PHASE", "USED", "FREE", "UP", "DOWN"], groups.iter().map(row))
 }
 
+/// A line on the drain of a group, if it is retiring.
 pub fn retirement(group: &GroupStatus) -> Option<String> {
     let GroupStatus { id, files, drain_problem, .. } = group;
-    group.retiring.then(|| match files {
+    if !group.retiring {
+        return None;
+    }
+    Some(match files {
         0 => format!("Group {id} has been drained. To remove it: cpfs group remove {id}"),
         _ if drain_problem.is_empty() => format!("Group {id} is being drained, with {files} files to go"),
         _ => format!("Group {id} is being drained, with {files} files to go, but {drain_problem}"),

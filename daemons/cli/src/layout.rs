@@ -13,6 +13,7 @@ use crate::output;
 
 const ATTRIBUTE: &str = "system.cpfs.layout";
 
+// The arguments of `cpfs layout`.
 #[derive(Args)]
 pub struct Command {
     /// A file or directory on a CPFS mount
@@ -22,6 +23,7 @@ pub struct Command {
     json: bool,
 }
 
+/// The JSON of a layout attribute, as the mount reports it.
 #[derive(Deserialize)]
 #[serde(untagged)]
 enum Layout {
@@ -40,6 +42,7 @@ enum Layout {
     },
 }
 
+/// The placement of a directory's files.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct Placement {
@@ -50,6 +53,7 @@ struct Placement {
     problem: Option<String>,
 }
 
+/// One partition of a directory.
 #[derive(Deserialize)]
 struct Partition {
     index: u64,
@@ -84,35 +88,44 @@ fn read(path: &Path) -> Result<String> {
 }
 
 fn to_text(layout: Layout) -> String {
-    let (kind, inode, table) = match layout {
+    match layout {
         Layout::File { inode, copies, behind, leaving } => {
-            let row = |(index, groups): (usize, &Vec<u32>)| {
-                let state = match (leaving.contains(&index), behind.contains(&index)) {
-                    (true, _) => "leaving",
-                    (false, true) => "behind",
-                    (false, false) => "current",
+            let mut rows = Vec::new();
+            for (index, groups) in copies.iter().enumerate() {
+                let state = if leaving.contains(&index) {
+                    "leaving"
+                } else if behind.contains(&index) {
+                    "behind"
+                } else {
+                    "current"
                 };
-                [
-                    index.to_string(),
-                    groups.iter().map(u32::to_string).collect::<Vec<_>>().join(","),
-                    state.to_owned(),
-                ]
-            };
-            ("File", inode, output::table(["COPY", "GROUPS", "STATE"], copies.iter().enumerate().map(row)))
+                let groups: Vec<_> = groups.iter().map(u32::to_string).collect();
+                rows.push([index.to_string(), groups.join(","), state.to_owned()]);
+            }
+            headline("File", InodeNumber(inode)) + &output::table(["COPY", "GROUPS", "STATE"], rows)
         }
         Layout::Directory { inode, partitions, placement } => {
-            let row = |it: &Partition| [it.index, it.shard, it.entries].map(|number| number.to_string());
+            let row = |partition: &Partition| {
+                [partition.index, partition.shard, partition.entries].map(|number| number.to_string())
+            };
             let table = output::table(["PARTITION", "SHARD", "ENTRIES"], partitions.iter().map(row));
-            ("Directory", inode, table + &placement.map(describe).unwrap_or_default())
+            headline("Directory", InodeNumber(inode)) + &table + &placement.map(describe).unwrap_or_default()
         }
-    };
-    format!("{kind}, inode {inode} (hex {})\n\n{table}", InodeNumber(inode))
+    }
+}
+
+fn headline(kind: &str, inode: InodeNumber) -> String {
+    format!("{kind}, inode {} (hex {inode})\n\n", inode.0)
 }
 
 fn describe(Placement { policy, ranges, hand_set, settled, problem }: Placement) -> String {
     let mut text = format!("\n\nPlacement: {policy}, {}", if settled { "settled" } else { "not settled" });
-    text.extend(hand_set.then_some(", with ranges set by hand"));
-    text.extend(problem.map(|problem| format!("\nNo file can be made here: {problem}")));
+    if hand_set {
+        text += ", with ranges set by hand";
+    }
+    if let Some(problem) = problem {
+        text += &format!("\nNo file can be made here: {problem}");
+    }
     if let Some(ranges) = ranges {
         let rows = ranges
             .split(',')

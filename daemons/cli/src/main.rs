@@ -1,4 +1,6 @@
 //! The `cpfs` command: servers, the mount, administration, and a cluster on one machine.
+//!
+//! clap shows the doc comments of the types that it derives as help, so other remarks on those use `//`.
 
 mod allocator;
 mod authority;
@@ -41,6 +43,7 @@ struct Arguments {
     command: Command,
 }
 
+// The subcommands of `cpfs`.
 #[derive(Subcommand)]
 enum Command {
     /// Run a whole cluster on this machine

@@ -9,6 +9,7 @@ use tonic::Streaming;
 use crate::output;
 use crate::progress::ProgressLine;
 
+// The arguments of `cpfs fsck`.
 #[derive(Args)]
 pub struct Fsck {
     /// Delete data that belongs to no file, and reconcile files with what their data servers hold
@@ -16,6 +17,7 @@ pub struct Fsck {
     repair: bool,
 }
 
+/// The end of a walk: its last report, and the counts of its findings.
 struct Outcome {
     last: Progress,
     repaired: usize,
@@ -59,7 +61,8 @@ pub async fn accept_loss(admin: &Admin, id: u32) -> Result<()> {
 /// Shows progress on standard error, and prints the findings.
 async fn follow(mut reports: Streaming<Progress>) -> Result<Outcome> {
     let mut progress = ProgressLine::new();
-    let mut counts = [0, 0];
+    let mut repaired = 0;
+    let mut unrepaired = 0;
     let interrupted = |reason: &str| anyhow!("it was interrupted: {reason}; run it again");
     loop {
         let report = reports.message().await.map_err(|status| interrupted(status.message()))?;
@@ -71,37 +74,43 @@ async fn follow(mut reports: Streaming<Progress>) -> Result<Outcome> {
             output::complain(note);
         }
         for finding in &report.findings {
-            counts[usize::from(finding.repaired)] += 1;
+            if finding.repaired {
+                repaired += 1;
+            } else {
+                unrepaired += 1;
+            }
             progress.clear();
             output::print(&describe(finding))?;
         }
         if report.finished {
-            return Ok(Outcome { last: report, unrepaired: counts[0], repaired: counts[1] });
+            return Ok(Outcome { last: report, repaired, unrepaired });
         }
     }
 }
 
-fn describe(Finding { inode, volume, path, problem, repaired }: &Finding) -> String {
-    let subject = match inode {
-        0 => String::new(),
-        _ if volume.is_empty() => format!("inode {inode:016x} "),
-        _ => format!("{volume}:{} ", escaped(path)),
+fn describe(finding: &Finding) -> String {
+    let subject = match finding.inode() {
+        None => String::new(),
+        Some(inode) if finding.volume.is_empty() => format!("inode {inode} "),
+        Some(_) => format!("{}:{} ", finding.volume, escaped(&finding.path)),
     };
-    format!("{subject}{problem}{}", if *repaired { " (repaired)" } else { "" })
+    format!("{subject}{}{}", finding.problem, if finding.repaired { " (repaired)" } else { "" })
 }
 
-/// A name is any bytes, and must not break a line or steer a terminal.
+/// Escapes a path. A name is any bytes, and must not break a line or steer a terminal.
 fn escaped(path: &[u8]) -> String {
-    let letter = |letter: char| match cpfs_net::text::is_unprintable(letter) || letter == '\\' {
-        true => letter.escape_default().to_string(),
-        false => letter.to_string(),
-    };
-    let chunks = path.utf8_chunks();
-    chunks
-        .flat_map(|chunk| {
-            chunk.valid().chars().map(letter).chain([chunk.invalid().escape_ascii().to_string()])
-        })
-        .collect()
+    let mut text = String::new();
+    for chunk in path.utf8_chunks() {
+        for letter in chunk.valid().chars() {
+            if cpfs_net::text::is_unprintable(letter) || letter == '\\' {
+                text.extend(letter.escape_default());
+            } else {
+                text.push(letter);
+            }
+        }
+        text += &chunk.invalid().escape_ascii().to_string();
+    }
+    text
 }
 
 #[cfg(test)]

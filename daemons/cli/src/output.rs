@@ -8,7 +8,7 @@ use cpfs_net::text::{is_unprintable, printable};
 pub const COMPLAINT_PREFIX: &str = "cpfs: ";
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 
-/// Whoever read standard output has had enough, as `head` does. That ends a command without failing it.
+/// The error for a standard output whose reader has had enough, as `head` does. It ends a command without failing it.
 #[derive(Debug, thiserror::Error)]
 #[error("standard output is closed")]
 pub struct ReaderGone;
@@ -18,7 +18,7 @@ pub fn print(text: &str) -> Result<()> {
     write("", text)
 }
 
-/// Likewise, in place of what a terminal shows.
+/// Clears the terminal, and then writes as `print` does.
 pub fn repaint(text: &str) -> Result<()> {
     write(CLEAR_SCREEN, text)
 }
@@ -38,7 +38,7 @@ pub fn complain(message: &str) {
     let _ = io::stderr().write_all(line.as_bytes());
 }
 
-/// To the second below a minute, and to the minute above an hour.
+/// Formats a time: to the second below a minute, and to the minute above an hour.
 pub fn duration(seconds: u64) -> String {
     match seconds {
         0..60 => format!("{seconds}s"),
@@ -47,7 +47,7 @@ pub fn duration(seconds: u64) -> String {
     }
 }
 
-/// Left-aligned columns. An empty cell is a dash, so that `awk` counts the same fields in every row.
+/// Lays rows out in left-aligned columns. An empty cell is a dash, so that `awk` counts the same fields in every row.
 pub fn table<const COLUMNS: usize>(
     header: [&str; COLUMNS],
     rows: impl IntoIterator<Item = [String; COLUMNS]>,

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 const LINE_INTERVAL: Duration = Duration::from_secs(10);
 const CLEAR_LINE: &str = "\r\x1b[K";
 
-/// Progress that nobody can see is no failure, so errors are ignored.
+/// The line that shows progress. Progress that nobody can see is no failure, so errors are ignored.
 pub struct ProgressLine {
     is_terminal: bool,
     shown: Instant,
@@ -27,7 +27,7 @@ impl ProgressLine {
         }
     }
 
-    /// Before anything else is printed.
+    /// Erases the line. Call it before anything else is printed.
     pub fn clear(&self) {
         if self.is_terminal {
             write!(io::stderr(), "{CLEAR_LINE}").ok();

@@ -15,6 +15,7 @@ use crate::{output, size};
 
 const POLL: Duration = Duration::from_millis(200);
 
+// The arguments of `cpfs rebalance`.
 #[derive(Args)]
 pub struct Command {
     /// Only give `hash` directories their new ranges, so that new files use every group
@@ -62,7 +63,8 @@ impl Command {
             moved_bytes,
             ..
         } = status;
-        let (fixed, moved) = if self.dry_run { ("would fix", "would move") } else { ("fixed", "moved") };
+        let fixed = if self.dry_run { "would fix" } else { "fixed" };
+        let moved = if self.dry_run { "would move" } else { "moved" };
         let layouts = format!("{fixed} the layouts of {fixed_directories} directories");
         if self.fix_layout {
             return layouts;
@@ -91,6 +93,7 @@ async fn follow(admin: &Admin, request: RebalanceRequest) -> Result<RebalanceSta
     admin.rebalance(request.clone()).await?;
     let mut progress = ProgressLine::new();
     loop {
+        // A cluster that has never been rebalanced reports none.
         let status = poll(admin, &mut progress).await?.rebalance.unwrap_or_default();
         ensure!(
             status.request.as_ref() == Some(&request),
@@ -128,7 +131,7 @@ pub async fn drain(admin: &Admin, id: u32) -> Result<()> {
     }
 }
 
-/// It outlasts an outage, as the work does.
+/// Gets the next status of a cluster that serves. It waits out an outage, as the work does.
 async fn poll(admin: &Admin, progress: &mut ProgressLine) -> Result<ClusterStatus> {
     loop {
         sleep(POLL).await;

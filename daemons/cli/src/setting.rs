@@ -13,6 +13,7 @@ const KEYS: &str = "`groups` (a count), `startup` (Complete or Available), `rebu
                     `split-threshold` (a count of entries), \
                     `session-inodes`, `session-locks` and `volume-sessions` (limits)";
 
+// The subcommands of `cpfs config`.
 #[derive(Subcommand)]
 pub enum Command {
     /// Print a setting
@@ -36,8 +37,11 @@ impl Command {
             Self::Get { key } => output::print(&admin.get_setting(&key).await?),
             Self::Set { key, value } => {
                 // What is not a size goes as it is, for the server to refuse.
-                let bytes = size::parse(&value).ok().filter(|_| key.ends_with("-rate"));
-                Ok(admin.set_setting(&key, &bytes.map_or(value, |bytes| bytes.to_string())).await?)
+                let value = match size::parse(&value) {
+                    Ok(bytes) if key.ends_with("-rate") => bytes.to_string(),
+                    _ => value,
+                };
+                Ok(admin.set_setting(&key, &value).await?)
             }
         }
     }

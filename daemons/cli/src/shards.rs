@@ -7,6 +7,7 @@ use cpfs_proto::{ShardAddresses, ShardList};
 
 use crate::output;
 
+// The arguments of `cpfs shards`.
 #[derive(Args)]
 pub struct Command {
     /// The --peers of shard 1, then those of shard 2, and so on. With shard 0 they must number a power of two

@@ -3,6 +3,7 @@
 const BINARY_SUFFIXES: [&str; 6] = ["Ki", "Mi", "Gi", "Ti", "Pi", "Ei"];
 const DECIMAL_SUFFIXES: [&str; 10] = ["n", "u", "m", "", "k", "M", "G", "T", "P", "E"];
 
+/// The reason why a text is not a size.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum BadSize {
     #[error("write a size as a Kubernetes quantity, such as 10Gi or 500M")]
@@ -11,7 +12,7 @@ pub enum BadSize {
     TooLarge,
 }
 
-/// As in Kubernetes, a fraction of a byte rounds up and the result fits an `i64`.
+/// Reads a size. As in Kubernetes, a fraction of a byte rounds up and the result fits an `i64`.
 pub fn parse(text: &str) -> Result<u64, BadSize> {
     let text = text.strip_prefix('+').unwrap_or(text);
     let (number, suffix) = text
@@ -21,7 +22,7 @@ pub fn parse(text: &str) -> Result<u64, BadSize> {
     if digits.is_empty() || fraction.contains('.') {
         return Err(BadSize::Malformed);
     }
-    let (twos, tens) = powers(suffix).ok_or(BadSize::Malformed)?;
+    let Powers { twos, tens } = powers(suffix).ok_or(BadSize::Malformed)?;
     let bytes = || {
         let tens = tens.checked_sub(fraction.len().try_into().ok()?)?;
         let mantissa = digits.parse::<u128>().ok()?.checked_mul(1 << twos)?;
@@ -33,16 +34,23 @@ pub fn parse(text: &str) -> Result<u64, BadSize> {
 }
 
 /// The powers of two and of ten that a suffix stands for.
-fn powers(suffix: &str) -> Option<(u32, i32)> {
+struct Powers {
+    twos: u32,
+    tens: i32,
+}
+
+fn powers(suffix: &str) -> Option<Powers> {
     let position = |suffixes: &[&str]| suffixes.iter().position(|known| *known == suffix);
-    match (position(&BINARY_SUFFIXES), position(&DECIMAL_SUFFIXES)) {
-        (Some(index), _) => Some((10 * (index as u32 + 1), 0)),
-        (_, Some(index)) => Some((0, 3 * (index as i32 - 3))),
-        _ => Some((0, suffix.strip_prefix(['e', 'E'])?.parse().ok()?)),
+    if let Some(index) = position(&BINARY_SUFFIXES) {
+        Some(Powers { twos: 10 * (index as u32 + 1), tens: 0 })
+    } else if let Some(index) = position(&DECIMAL_SUFFIXES) {
+        Some(Powers { twos: 0, tens: 3 * (index as i32 - 3) })
+    } else {
+        Some(Powers { twos: 0, tens: suffix.strip_prefix(['e', 'E'])?.parse().ok()? })
     }
 }
 
-/// Rounded to a tenth of the largest binary unit that fits.
+/// Formats a size, rounded to a tenth of the largest binary unit that fits.
 pub fn display(bytes: u64) -> String {
     match bytes.max(1).ilog2() / 10 {
         0 => bytes.to_string(),

@@ -7,13 +7,14 @@ use anyhow::Result;
 use clap::Args;
 use cpfs_layout::levels;
 use cpfs_net::Admin;
-use cpfs_proto::{ClusterStatus, MetaStatus, Phase, RebalanceStatus};
+use cpfs_proto::{ClusterStatus, MetaStatus, Phase};
 use serde_json::{Value, json};
 
 use crate::{group, output, rebalance};
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(500);
 
+// The arguments of `cpfs status`.
 #[derive(Args)]
 pub struct Command {
     /// Print JSON; with --watch, one object a line
@@ -33,7 +34,7 @@ impl Command {
         output::print(&if self.json { format!("{:#}", to_json(&status)) } else { to_text(&status) })
     }
 
-    /// Outlasts an outage, since that is when people watch.
+    /// Prints each change. It goes on through an outage, since that is when people watch.
     async fn watch(&self, admin: &Admin) -> Result<()> {
         let mut shown = None;
         loop {
@@ -87,37 +88,41 @@ fn to_text(status: &ClusterStatus) -> String {
     }
     let row = |server: &MetaStatus| [server.name.clone(), server.role().to_string(), server.address.clone()];
     let meta = output::table(["METADATA", "ROLE", "ADDRESS"], status.meta.iter().map(row));
-    let scrub = status.scrub.filter(|scrub| scrub.problems > 0).map(|scrub| {
-        format!(
+    let notes = notes(status).join("\n");
+    [headline, meta, group::to_table(&status.groups), notes].join("\n\n").trim_end().to_owned()
+}
+
+/// A line for each thing that is under way, or needs an administrator.
+fn notes(status: &ClusterStatus) -> Vec<String> {
+    let mut notes = status.shard_problems.clone();
+    for group in &status.groups {
+        notes.extend(group::repairs(group));
+        notes.extend(group::retirement(group));
+    }
+    if let Some(rebalance) = &status.rebalance
+        && rebalance.is_running()
+    {
+        notes.push(format!("A rebalance is running: {}", rebalance.describe()));
+    }
+    if status.files_behind > 0 {
+        notes.push(format!(
+            "{} files have a copy that is behind. It catches up when its groups are up and have room",
+            status.files_behind
+        ));
+    }
+    if let Some(scrub) = status.scrub
+        && scrub.problems > 0
+    {
+        notes.push(format!(
             "The last scheduled scrub left {} files damaged or unchecked. To list them: cpfs scrub",
             scrub.problems
-        )
-    });
-    let rebalance = status.rebalance.clone().filter(RebalanceStatus::is_running);
-    let rebalance = rebalance.map(|it| format!("A rebalance is running: {}", it.describe()));
-    let behind = Some(status.files_behind).filter(|files| *files > 0);
-    let behind = behind.map(|files| {
-        format!(
-            "{files} files have a copy that is behind. It catches up when its groups are up and have room"
-        )
-    });
-    let upgrade = (status.feature_level < levels::NEWEST).then(|| {
-        format!(
+        ));
+    }
+    if status.feature_level < levels::NEWEST {
+        notes.push(format!(
             "The cluster is at feature level {}, and there is a newer one: cpfs upgrade status",
             status.feature_level
-        )
-    });
-    let groups = status.groups.iter().flat_map(|it| group::repairs(it).chain(group::retirement(it)));
-    let notes = status
-        .shard_problems
-        .iter()
-        .cloned()
-        .chain(groups)
-        .chain(rebalance)
-        .chain(behind)
-        .chain(scrub)
-        .chain(upgrade)
-        .collect::<Vec<_>>()
-        .join("\n");
-    [headline, meta, group::to_table(&status.groups), notes].join("\n\n").trim_end().to_owned()
+        ));
+    }
+    notes
 }

@@ -12,11 +12,12 @@ use tokio::time::{Instant, sleep};
 use crate::output;
 
 const POLL: Duration = Duration::from_millis(100);
-/// For programs to find a new active server, or a mount its new client.
+/// How long to wait for programs to find a new active server, or a mount its new client.
 const GREETING_TIMEOUT: Duration = Duration::from_secs(3);
-/// For every server to hear of the new level.
+/// How long to wait for every server to hear of the new level.
 const SWITCH_TIMEOUT: Duration = Duration::from_secs(15);
 
+// The subcommands of `cpfs upgrade`.
 #[derive(Subcommand)]
 pub enum Command {
     /// Show the feature level, and the servers and mounts that hold it back
@@ -56,7 +57,10 @@ async fn finalize(admin: &Admin) -> Result<()> {
         status = await_status(admin, SWITCH_TIMEOUT, |status| status.switching().is_empty()).await?;
         output::print(&format!("the cluster is now at feature level {}", status.level))?;
     }
-    describe_switching(&status).map_or(Ok(()), |line| output::print(&line))
+    if let Some(line) = describe_switching(&status) {
+        output::print(&line)?;
+    }
+    Ok(())
 }
 
 /// The first status for which `holds`, or else the one at the timeout.
@@ -81,7 +85,10 @@ fn names(programs: Vec<&Program>) -> Vec<&str> {
 
 fn describe_switching(status: &UpgradeStatus) -> Option<String> {
     let servers = names(status.switching());
-    (!servers.is_empty()).then(|| format!("Not known to have switched to it yet: {}", servers.join(", ")))
+    if servers.is_empty() {
+        return None;
+    }
+    Some(format!("Not known to have switched to it yet: {}", servers.join(", ")))
 }
 
 fn to_json(status: &UpgradeStatus) -> Value {

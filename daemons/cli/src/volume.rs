@@ -11,6 +11,7 @@ use serde_json::{Value, json};
 
 use crate::{authority, config, output, size};
 
+// The subcommands of `cpfs volume`.
 #[derive(Subcommand)]
 pub enum Command {
     /// Create an empty volume

@@ -21,17 +21,18 @@ use crate::output::COMPLAINT_PREFIX;
 
 const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// A process that `dev up` has started.
 pub struct Child {
     pub member: Member,
     process: process::Child,
     metrics: SocketAddr,
     log: PathBuf,
-    /// Where this run's lines begin.
+    /// The offset in the log at which this run's lines begin.
     log_offset: u64,
 }
 
 impl Child {
-    /// Call it on the main thread: the kernel kills the child when the thread that made it ends.
+    /// Starts a process. Call it on the main thread: the kernel kills the child when the thread that made it ends.
     pub fn spawn(
         folder: &Folder,
         member: Member,
@@ -89,8 +90,8 @@ impl Child {
         matches!(timeout(PROBE_TIMEOUT, probe).await, Ok(Ok(true)))
     }
 
-    /// Why it exited, in its own words if it left any.
-    pub fn obituary(&self, status: ExitStatus) -> String {
+    /// Says why the process exited, in its own words if it left any.
+    pub fn describe_exit(&self, status: ExitStatus) -> String {
         match self.complaint() {
             Some(complaint) => format!("{} failed: {complaint}", self.member),
             None => format!("{} stopped ({status}); {}", self.member, self.see_log()),
@@ -109,7 +110,8 @@ impl Child {
     }
 }
 
-/// The real path gives children their name in `ps`. The link still works after a rebuild unlinks it.
+/// The path of this program. The real path gives children their name in `ps`. The link still works after a
+/// rebuild unlinks it.
 fn own_program() -> PathBuf {
     std::env::current_exe().ok().filter(|path| path.exists()).unwrap_or_else(|| "/proc/self/exe".into())
 }

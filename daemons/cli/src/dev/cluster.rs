@@ -1,6 +1,5 @@
 //! Starts, watches and stops the processes of a dev cluster.
 
-use std::ffi::OsString;
 use std::fs;
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
@@ -17,7 +16,8 @@ use tokio::time::{Instant, sleep, timeout};
 use tonic::Code;
 
 use super::child::Child;
-use super::folder::{AUTHORITY, CONFIG, Folder, SERVER_CREDENTIAL};
+use super::command_line;
+use super::folder::{CONFIG, Folder, SERVER_CREDENTIAL};
 use super::plan::{DEFAULT_POOL, Group, Member, Plan};
 use super::ports::{Addresses, Ports};
 use crate::config::{self, DEFAULT_VOLUME};
@@ -32,10 +32,12 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(30);
 /// `kill` returns before its target has gone, and scripts run `dev start` straight after it.
 const DYING_TIMEOUT: Duration = Duration::from_secs(3);
 
+/// A dev cluster that this process runs.
 pub struct Cluster {
     folder: Folder,
     plan: Plan,
     mount_point: Option<PathBuf>,
+    /// How long the certificates that it issues are valid.
     pub lifetime: Duration,
     ports: Ports,
     children: Vec<Child>,
@@ -52,44 +54,47 @@ impl Cluster {
         self.assign_addresses(&[self.plan.servers(), Vec::from_iter(mount)].concat())?;
         self.folder.save_plan(&self.plan)?;
         self.renew()?;
-        self.launch(&self.plan.meta_servers()).await?;
-        let shards = (1..self.plan.meta_shards).map(|shard| ShardAddresses { addresses: self.peers(shard) });
+        self.start_all(&self.plan.meta_servers()).await?;
+        let shards =
+            (1..self.plan.meta_shards).map(|shard| ShardAddresses { addresses: self.plan.peers(shard) });
         self.admin()?.set_shards(ShardList { shards: shards.collect() }).await?;
         let kept = self.kept_groups().await?;
-        self.launch(&servers_of(&kept)).await?;
+        self.start_all(&servers_of(&kept)).await?;
         while self.plan.groups.len() < groups {
             self.add_group(DEFAULT_POOL, None).await?;
         }
-        // A group that is rebuilding serves, and one that needs an administrator must let one in.
-        let ids: Vec<_> = self.kept_groups().await?.iter().map(|group| group.id).collect();
-        let brief = Instant::now() + CATCH_UP_TIMEOUT;
-        let status = self
-            .await_status(|status| {
-                let has_standbys = status.meta.iter().all(|server| server.role() != MetaRole::Down)
-                    && status.shards == u32::from(self.plan.meta_shards);
-                let is_up = |group: &GroupStatus| {
-                    group.phase() != Phase::Creating && group.servers.iter().all(|it| it.up)
-                };
-                let is_ready = ids.iter().all(|id| is_ready(status, *id)) || Instant::now() > brief;
-                has_standbys
-                    && is_ready
-                    && status.groups.iter().filter(|group| ids.contains(&group.id)).all(is_up)
-            })
-            .await?;
-        if status.restored
-            || status.groups.iter().any(|group| ids.contains(&group.id) && group.phase() == Phase::Pending)
-        {
-            let config = self.folder.path.join(CONFIG);
-            tracing::warn!("the cluster needs attention; see `cpfs --config {} status`", config.display());
-        }
+        self.await_servers().await?;
         while !self.admin()?.status().await?.serving {
             sleep(10 * POLL).await;
         }
         let spec = VolumeSpec { name: DEFAULT_VOLUME.to_owned(), ..VolumeSpec::default() };
         match self.admin()?.create_volume(spec).await {
             Err(error) if error.code != Code::AlreadyExists => Err(error.into()),
-            _ => self.launch(mount.as_slice()).await,
+            _ => self.start_all(mount.as_slice()).await,
         }
+    }
+
+    /// Waits until every server is up. A group need not become Ready: one that is rebuilding serves, and one that
+    /// needs an administrator must let one in.
+    async fn await_servers(&self) -> Result<()> {
+        let ids: Vec<_> = self.kept_groups().await?.iter().map(|group| group.id).collect();
+        let catch_up_deadline = Instant::now() + CATCH_UP_TIMEOUT;
+        let is_started = |status: &ClusterStatus| {
+            let has_standbys = status.meta.iter().all(|server| server.role() != MetaRole::Down)
+                && status.shards == u32::from(self.plan.meta_shards);
+            let is_done_waiting =
+                ids.iter().all(|id| is_ready(status, *id)) || Instant::now() > catch_up_deadline;
+            has_standbys
+                && is_done_waiting
+                && status.groups.iter().filter(|group| ids.contains(&group.id)).all(is_up)
+        };
+        let status = self.await_status(is_started).await?;
+        let is_pending = |group: &GroupStatus| ids.contains(&group.id) && group.phase() == Phase::Pending;
+        if status.restored || status.groups.iter().any(is_pending) {
+            let config = self.folder.path.join(CONFIG);
+            tracing::warn!("the cluster needs attention; see `cpfs --config {} status`", config.display());
+        }
+        Ok(())
     }
 
     pub async fn add_group(&mut self, pool: &str, capacity_bytes: Option<u64>) -> Result<String> {
@@ -99,7 +104,7 @@ impl Cluster {
         self.assign_addresses(&group.servers())?;
         self.plan.groups.push(group);
         self.folder.save_plan(&self.plan)?;
-        self.launch(&group.servers()).await?;
+        self.start_all(&group.servers()).await?;
         self.await_status(|status| is_ready(status, group.id)).await?;
         Ok(format!("group {} is Ready", group.id))
     }
@@ -134,7 +139,7 @@ impl Cluster {
         let issue = |identity| authority.issue(identity, SystemTime::now(), self.lifetime);
         self.folder.replace(SERVER_CREDENTIAL, issue(Identity::Server)?.pem())?;
         let config =
-            Config { meta: self.peers(0), volume: None, credential: issue(Identity::Administrator)? };
+            Config { meta: self.plan.peers(0), volume: None, credential: issue(Identity::Administrator)? };
         self.folder.replace(CONFIG, &config.to_yaml())
     }
 
@@ -143,7 +148,7 @@ impl Cluster {
         self.children.retain_mut(|child| {
             let exit = child.exit_status();
             if let Some(status) = exit {
-                tracing::warn!("{}", child.obituary(status));
+                tracing::warn!("{}", child.describe_exit(status));
             }
             exit.is_none()
         });
@@ -152,7 +157,9 @@ impl Cluster {
     /// Stops the mount first, since it needs the servers to flush. An error still leaves nothing running.
     pub async fn stop(mut self) -> Result<()> {
         self.children.retain_mut(Child::is_running);
-        self.children.iter_mut().for_each(|child| child.signal(Signal::CONT));
+        for child in &mut self.children {
+            child.signal(Signal::CONT);
+        }
         let mount = self.stop_all(&[Member::Mount]).await.and(self.clear_dead_mount());
         let mut data = self.stop_all(&self.plan.data_servers()).await;
         if data.is_err()
@@ -168,32 +175,46 @@ impl Cluster {
         mount.and(data).and(meta)
     }
 
-    /// Those that have not been removed. The servers of the others are refused, and exit with an error.
+    /// The groups that have not been removed. The servers of the others are refused, and exit with an error.
     async fn kept_groups(&self) -> Result<Vec<Group>> {
         let known = self.admin()?.status().await?.groups;
         Ok(self
             .plan
             .groups
             .iter()
-            .filter(|group| known.iter().any(|it| it.id == group.id))
+            .filter(|group| known.iter().any(|status| status.id == group.id))
             .copied()
             .collect())
     }
 
     async fn stop_all(&mut self, members: &[Member]) -> Result<()> {
-        self.among(members).for_each(|child| child.signal(Signal::TERM));
+        self.signal_all(members, Signal::TERM);
         self.await_exits(members, STOP_TIMEOUT).await;
-        let outcome = self.among(members).try_for_each(|child| match child.exit_status() {
-            Some(status) if status.success() => Ok(()),
-            Some(status) => Err(anyhow!(child.obituary(status))),
-            None => bail!("{} did not stop in time, and was killed; {}", child.member, child.see_log()),
-        });
-        self.among(members).for_each(|child| child.signal(Signal::KILL));
+        let outcome = self.check_exits(members);
+        self.signal_all(members, Signal::KILL);
         self.await_exits(members, STOP_TIMEOUT).await;
         outcome
     }
 
-    /// A client that was killed leaves a mount on which every call fails.
+    fn signal_all(&mut self, members: &[Member], signal: Signal) {
+        for child in self.among(members) {
+            child.signal(signal);
+        }
+    }
+
+    /// Fails unless each of the processes has exited with success.
+    fn check_exits(&mut self, members: &[Member]) -> Result<()> {
+        for child in self.among(members) {
+            match child.exit_status() {
+                Some(status) if status.success() => {}
+                Some(status) => bail!(child.describe_exit(status)),
+                None => bail!("{} did not stop in time, and was killed; {}", child.member, child.see_log()),
+            }
+        }
+        Ok(())
+    }
+
+    /// Unmounts what a killed client has left, which is a mount on which every call fails.
     fn clear_dead_mount(&self) -> Result<()> {
         match &self.mount_point {
             Some(path) if rustix::fs::statfs(path).err() == Some(Errno::NOTCONN) => {
@@ -208,79 +229,42 @@ impl Cluster {
         self.children.iter_mut().filter(|child| members.contains(&child.member))
     }
 
-    fn peers(&self, shard: u16) -> Vec<String> {
-        let address = |server: &Member| Some(self.addresses(*server).listen?.to_string());
-        self.plan.shard_servers(shard).iter().filter_map(address).collect()
-    }
-
     fn admin(&self) -> Result<Admin> {
         config::admin(&config::load(&self.folder.path.join(CONFIG))?)
-    }
-
-    fn addresses(&self, member: Member) -> Addresses {
-        self.plan.addresses[&member.to_string()]
     }
 
     fn assign_addresses(&mut self, members: &[Member]) -> Result<()> {
         let before = |member: &Member| {
             let addresses = self.plan.addresses.get(&member.to_string());
-            [addresses.and_then(|it| it.listen), addresses.map(|it| it.metrics)]
+            [addresses.and_then(|addresses| addresses.listen), addresses.map(|addresses| addresses.metrics)]
         };
         let before: Vec<_> = members.iter().flat_map(before).collect();
         for (member, [listen, metrics]) in members.iter().zip(self.ports.hold(&before)?.as_chunks().0) {
-            let listen = Some(*listen).filter(|_| *member != Member::Mount);
+            let listen = if *member == Member::Mount { None } else { Some(*listen) };
             self.plan.addresses.insert(member.to_string(), Addresses { listen, metrics: *metrics });
         }
         Ok(())
     }
 
-    fn arguments(&self, member: Member) -> Vec<OsString> {
-        let meta = self.peers(0).join(",");
-        let (command, mut flags) = match member {
-            Member::Meta { shard, replica } => {
-                let peers = self.peers(shard).join(",");
-                (
-                    "meta",
-                    vec![
-                        format!("--shard={shard}"),
-                        format!("--replica={replica}"),
-                        format!("--peers={peers}"),
-                    ],
-                )
-            }
-            Member::Data { group, role } => {
-                let mut flags =
-                    vec![format!("--group={}", group.id), format!("--role={role}"), format!("--meta={meta}")];
-                flags.extend(group.capacity_bytes.map(|bytes| format!("--capacity={bytes}")));
-                ("data", flags)
-            }
-            Member::Mount => {
-                let command = ["--config".into(), self.folder.path.join(CONFIG).into(), "mount".into()];
-                return command.into_iter().chain(self.mount_point.clone().map(OsString::from)).collect();
-            }
-        };
-        flags.extend(self.addresses(member).listen.map(|address| format!("--listen={address}")));
-        let name = member.to_string();
-        let issuer = matches!(member, Member::Meta { shard: 0, .. }).then_some(("--authority", AUTHORITY));
-        let paths = [("--dir", &*name), ("--credential", SERVER_CREDENTIAL)].into_iter().chain(issuer);
-        let paths = paths.flat_map(|(flag, name)| [flag.into(), self.folder.path.join(name).into()]);
-        [command.into()].into_iter().chain(paths).chain(flags.into_iter().map(OsString::from)).collect()
-    }
-
     fn spawn(&mut self, member: Member) -> Result<()> {
-        let child =
-            Child::spawn(&self.folder, member, &self.arguments(member), self.addresses(member).metrics)?;
+        let arguments =
+            command_line::arguments(&self.folder, &self.plan, self.mount_point.as_deref(), member);
+        let child = Child::spawn(&self.folder, member, &arguments, self.plan.addresses_of(member).metrics)?;
         let pid = child.pid();
         self.children.push(child);
         if member == Member::Mount { Ok(()) } else { self.folder.write_pid(member, pid) }
     }
 
-    async fn launch(&mut self, members: &[Member]) -> Result<()> {
-        members.iter().try_for_each(|member| self.spawn(*member))?;
+    /// Starts some processes, and waits until they are ready.
+    async fn start_all(&mut self, members: &[Member]) -> Result<()> {
+        for member in members {
+            self.spawn(*member)?;
+        }
         self.await_probes(members, "/readyz").await
     }
 
-    /// Watches them together, since one that exits may be what the others are waiting for.
+    /// Waits until each process answers on a path. They are watched together,
+    /// since one that exits may be what the others are waiting for.
     async fn await_probes(&mut self, members: &[Member], path: &str) -> Result<()> {
         let deadline = Instant::now() + START_TIMEOUT;
         let mut waiting = members.to_vec();
@@ -288,7 +272,7 @@ impl Cluster {
             sleep(POLL).await;
             for child in self.among(members) {
                 if let Some(status) = child.exit_status() {
-                    bail!(child.obituary(status));
+                    bail!(child.describe_exit(status));
                 } else if waiting.contains(&child.member) {
                     ensure!(
                         Instant::now() < deadline,
@@ -322,8 +306,9 @@ impl Cluster {
         }
     }
 
-    async fn await_exits(&mut self, members: &[Member], patience: Duration) -> bool {
-        let deadline = Instant::now() + patience;
+    /// Returns whether they have all exited in time.
+    async fn await_exits(&mut self, members: &[Member], limit: Duration) -> bool {
+        let deadline = Instant::now() + limit;
         while self.among(members).any(Child::is_running) {
             if Instant::now() >= deadline {
                 return false;
@@ -336,6 +321,10 @@ impl Cluster {
 
 fn servers_of(groups: &[Group]) -> Vec<Member> {
     groups.iter().flat_map(|group| group.servers()).collect()
+}
+
+fn is_up(group: &GroupStatus) -> bool {
+    group.phase() != Phase::Creating && group.servers.iter().all(|server| server.up)
 }
 
 fn is_ready(status: &ClusterStatus, id: u32) -> bool {

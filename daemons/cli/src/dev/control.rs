@@ -19,13 +19,14 @@ const SOCKET: &str = "dev.sock";
 const LINE_LIMIT_BYTES: u64 = 1 << 20;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// What another command asks `dev up` to do.
 #[derive(Serialize, Deserialize)]
 pub enum Request {
     Start { server: String },
     AddGroup { pool: String, capacity_bytes: Option<u64> },
 }
 
-/// What to tell the user, either way.
+/// The text to show the user, on success or on failure.
 type Reply = Result<String, String>;
 
 pub async fn ask(dir: &Path, request: &Request) -> Result<String> {
@@ -41,6 +42,7 @@ pub async fn ask(dir: &Path, request: &Request) -> Result<String> {
     reply.map_err(Error::msg)
 }
 
+/// The socket on which `dev up` takes requests. Dropping it removes the file.
 pub struct Listener {
     socket: UnixListener,
     path: PathBuf,
@@ -76,7 +78,8 @@ pub async fn answer(
     send(&mut stream, &reply).await
 }
 
-/// A socket's path may be only 107 bytes long, and DIR's may be longer.
+/// The socket's path through the directory's descriptor. A socket's path may be only 107 bytes long, and
+/// DIR's may be longer.
 fn short_path(dir: &File) -> String {
     format!("/proc/self/fd/{}/{SOCKET}", dir.as_raw_fd())
 }

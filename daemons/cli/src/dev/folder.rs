@@ -21,12 +21,13 @@ const PLAN: &str = "dev.json";
 const DRAFT: &str = "draft";
 const LOGS: &str = "logs";
 /// The servers of a `dev up` that was killed take a moment to follow it.
-const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(2);
 const LOCK_POLL: Duration = Duration::from_millis(20);
 
+/// A dev cluster's directory, which this process has locked.
 pub struct Folder {
     pub path: PathBuf,
-    /// Holds the lock, as does every duplicate of it.
+    /// The open directory. It holds the lock, as does every duplicate of it.
     pub handle: File,
 }
 
@@ -37,7 +38,7 @@ impl Folder {
             Ok(Self { path: path.canonicalize()?, handle: File::open(path)? })
         };
         let folder = open().map_err(|error| unusable(path, error))?;
-        let deadline = Instant::now() + LOCK_PATIENCE;
+        let deadline = Instant::now() + LOCK_TIMEOUT;
         loop {
             match folder.handle.try_lock() {
                 Ok(()) => return Ok(folder),
@@ -52,7 +53,7 @@ impl Folder {
         }
     }
 
-    /// `None` if a new cluster may be made here.
+    /// Reads the stored plan. Returns `None` if a new cluster may be made here.
     pub fn load_plan(&self) -> Result<Option<Plan>> {
         let path = self.path.join(PLAN);
         let text = match fs::read(&path) {
@@ -68,6 +69,8 @@ impl Folder {
         serde_json::from_value(value).map(Some).map_err(damaged)
     }
 
+    /// Fails if the directory holds anything.
+    ///
     /// Empty things are let be: they are usually the mount point, and the file that output goes to.
     fn check_unused(&self) -> Result<()> {
         let is_harmless = |entry: &DirEntry| {
@@ -84,7 +87,7 @@ impl Folder {
         }
     }
 
-    /// Made at first use.
+    /// The cluster's CA, which is made at first use.
     pub fn authority(&self) -> Result<Authority> {
         let path = self.path.join(AUTHORITY);
         if !path.exists() {
@@ -125,9 +128,9 @@ impl Folder {
     /// Opens a process's log for appending.
     pub fn log(&self, member: Member) -> Result<(PathBuf, File)> {
         let path = self.path.join(LOGS).join(format!("{member}.log"));
-        let file = fs::create_dir_all(self.path.join(LOGS))
-            .and_then(|()| File::options().append(true).create(true).open(&path))
-            .map_err(|error| unusable(&path, error))?;
+        fs::create_dir_all(self.path.join(LOGS)).map_err(|error| unusable(&path, error))?;
+        let file =
+            File::options().append(true).create(true).open(&path).map_err(|error| unusable(&path, error))?;
         Ok((path, file))
     }
 }

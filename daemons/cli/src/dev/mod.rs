@@ -5,6 +5,7 @@
 
 mod child;
 mod cluster;
+mod command_line;
 mod control;
 mod folder;
 mod plan;
@@ -19,6 +20,7 @@ use clap::Subcommand;
 use self::control::Request;
 use crate::{output, size};
 
+// The subcommands of `cpfs dev`.
 #[derive(Subcommand)]
 pub enum Command {
     /// Run a cluster in the foreground, until SIGINT or SIGTERM

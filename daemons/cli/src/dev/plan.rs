@@ -11,6 +11,7 @@ use super::ports::Addresses;
 pub const DEFAULT_POOL: &str = "default";
 pub const VERSION: u32 = 1;
 
+/// The servers of a dev cluster and their addresses, as stored in `dev.json`.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Plan {
@@ -19,10 +20,11 @@ pub struct Plan {
     #[serde(default = "one")]
     pub meta_shards: u16,
     pub groups: Vec<Group>,
-    /// By the name of the process.
+    /// Each process's addresses, by its name.
     pub addresses: BTreeMap<String, Addresses>,
 }
 
+/// A group of five data servers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Group {
@@ -55,6 +57,17 @@ impl Plan {
 
     pub fn shard_servers(&self, shard: u16) -> Vec<Member> {
         (0..self.meta_replicas).map(|replica| Member::Meta { shard, replica }).collect()
+    }
+
+    /// The addresses of a shard's servers.
+    pub fn peers(&self, shard: u16) -> Vec<String> {
+        let address = |server: &Member| Some(self.addresses_of(*server).listen?.to_string());
+        self.shard_servers(shard).iter().filter_map(address).collect()
+    }
+
+    /// The addresses of a process, which must have been assigned some.
+    pub fn addresses_of(&self, member: Member) -> Addresses {
+        self.addresses[&member.to_string()]
     }
 
     pub fn meta_servers(&self) -> Vec<Member> {

@@ -19,6 +19,7 @@ use super::folder::{self, CONFIG, Folder};
 use super::plan::Plan;
 use crate::{authority, output};
 
+// The arguments of `cpfs dev up`.
 #[derive(Args)]
 pub struct Command {
     /// Where the cluster keeps everything: a new or empty directory, or one from an earlier run
@@ -95,7 +96,9 @@ async fn serve(cluster: &mut Cluster, listener: &Listener) -> Result<Infallible>
         let stream = tokio::select! {
             _ = exits.recv() => continue,
             _ = renewals.tick() => {
-                cluster.renew().unwrap_or_else(|error| tracing::error!(%error, "cannot renew the certificates"));
+                if let Err(error) = cluster.renew() {
+                    tracing::error!(%error, "cannot renew the certificates");
+                }
                 continue;
             }
             stream = listener.accept() => stream?,
@@ -112,12 +115,14 @@ async fn serve(cluster: &mut Cluster, listener: &Listener) -> Result<Infallible>
 
 fn prepare_mount_point(path: &Path, folder: &Folder) -> Result<PathBuf> {
     // A dead mount exists but cannot be examined. The client clears it.
-    let made = fs::create_dir_all(path).or_else(|error| match error.kind() {
-        ErrorKind::AlreadyExists => Ok(()),
-        _ => Err(error),
-    });
-    let full = made
-        .and_then(|()| path.canonicalize().or_else(|_| std::path::absolute(path)))
+    if let Err(error) = fs::create_dir_all(path)
+        && error.kind() != ErrorKind::AlreadyExists
+    {
+        return Err(folder::unusable(path, error));
+    }
+    let full = path
+        .canonicalize()
+        .or_else(|_| std::path::absolute(path))
         .map_err(|error| folder::unusable(path, error))?;
     ensure!(
         !folder.path.starts_with(&full),
