@@ -10,6 +10,7 @@ const DIRECTORIES: u64 = 1000;
 const FILE_BYTES: u64 = 1 << 20;
 const FULLNESS: f64 = 0.3;
 
+/// A simulated cluster, and the files that one policy has placed on it.
 struct Trial {
     site: Site,
     directories: Vec<Rules>,
@@ -94,7 +95,9 @@ fn main() -> Result<(), NoPlace> {
             let units = || (0..groups).map(|group| 1 + group % 4);
             let total_units: u64 = units().sum();
             let unit_bytes = ((FILES * FILE_BYTES / total_units) as f64 / FULLNESS) as u64;
-            units().for_each(|units| trial.add_group(units * unit_bytes));
+            for units in units() {
+                trial.add_group(units * unit_bytes);
+            }
             trial.write_files()?;
             let name = policy.to_string().replace("=pool:1", "");
             let before = trial.spread();

@@ -9,15 +9,16 @@
 use std::ops::Range;
 
 use crate::checksum::BLOCK_BYTES;
+use crate::ids::{InodeNumber, Role};
 use crate::limits::FILE_BYTES;
 use crate::stripe::{Part, Rotation, SEGMENT_BYTES, STRIPE_BYTES};
-use crate::{InodeNumber, Role};
 
 const BLOCK: u64 = BLOCK_BYTES as u64;
 const SLOT_BITS: u32 = 32;
 pub const STRIPE_BANDS: u64 = SEGMENT_BYTES / BLOCK;
 pub const FILE_BANDS: u64 = FILE_BYTES / STRIPE_BYTES * STRIPE_BANDS;
 
+/// A range of keys.
 pub type Span = Range<u128>;
 
 pub const EVERYTHING: Span = 0..1 << (u64::BITS + SLOT_BITS);
@@ -26,15 +27,18 @@ fn first_key(inode: InodeNumber) -> u128 {
     u128::from(inode.0) << SLOT_BITS
 }
 
+/// The key of a file's header.
 pub fn header(inode: InodeNumber) -> Span {
     first_key(inode)..first_key(inode) + 1
 }
 
+/// The keys of some of a file's bands.
 pub fn span(inode: InodeNumber, bands: Range<u64>) -> Span {
     let key = |band: u64| first_key(inode) + 1 + u128::from(band.min(FILE_BANDS));
     key(bands.start)..key(bands.end)
 }
 
+/// All of a file's keys, with its header's.
 pub fn whole(inode: InodeNumber) -> Span {
     first_key(inode)..first_key(inode) + (1 << SLOT_BITS)
 }
@@ -49,6 +53,7 @@ pub fn bands_in(inode: InodeNumber, span: &Span) -> Range<u64> {
     band(span.start)..band(span.end)
 }
 
+/// The bands of some stripes.
 pub fn of_stripes(stripes: Range<u64>) -> Range<u64> {
     stripes.start * STRIPE_BANDS..stripes.end * STRIPE_BANDS
 }
@@ -58,7 +63,7 @@ pub fn by_segment(Range { mut start, end }: Range<u64>) -> impl Iterator<Item = 
     std::iter::from_fn(move || {
         let run = start..end.min((start / STRIPE_BANDS + 1) * STRIPE_BANDS);
         start = run.end;
-        (!run.is_empty()).then_some(run)
+        if run.is_empty() { None } else { Some(run) }
     })
 }
 
@@ -79,6 +84,7 @@ impl Rotation {
         (part, first..first + (bands.end - bands.start))
     }
 
+    /// The server that has a band's parity.
     pub fn parity_role(self, band: u64) -> Role {
         self.parity(band / STRIPE_BANDS).0
     }

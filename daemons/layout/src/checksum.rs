@@ -2,9 +2,8 @@
 
 use std::sync::LazyLock;
 
-// Its released path.
 #[doc(hidden)]
-pub use crate::parity::xor_into;
+pub use crate::compat::xor_into;
 
 pub const BLOCK_BYTES: usize = 4096;
 
@@ -31,6 +30,7 @@ pub fn block_sum(block: &[u8]) -> u32 {
     }
 }
 
+/// Whether every byte is zero.
 pub fn is_zero(bytes: &[u8]) -> bool {
     bytes.chunks(BLOCK_BYTES).all(|chunk| chunk == &ZEROS[..chunk.len()])
 }
@@ -41,6 +41,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::parity::xor_into;
 
     #[test]
     fn the_crc_is_castagnoli() {

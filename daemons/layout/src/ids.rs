@@ -12,13 +12,16 @@ impl InodeNumber {
 
     /// `None` once the shard's counter has run out. The bucket wraps.
     pub fn new(bucket: u32, shard: u8, counter: u64) -> Option<Self> {
+        if counter >> Self::COUNTER_BITS != 0 {
+            return None;
+        }
         let prefix = u64::from(bucket % Self::BUCKETS) << 8 | u64::from(shard);
-        (counter >> Self::COUNTER_BITS == 0).then_some(Self(prefix << Self::COUNTER_BITS | counter))
+        Some(Self(prefix << Self::COUNTER_BITS | counter))
     }
 
     /// Reads a field in which 0 stands for no inode.
     pub fn nonzero(field: u64) -> Option<Self> {
-        (field != 0).then_some(Self(field))
+        if field == 0 { None } else { Some(Self(field)) }
     }
 
     pub fn bucket(self) -> u32 {
@@ -69,7 +72,7 @@ pub struct SessionNumber(pub u64);
 impl SessionNumber {
     /// Reads a field in which 0 stands for no session.
     pub fn nonzero(field: u64) -> Option<Self> {
-        (field != 0).then_some(Self(field))
+        if field == 0 { None } else { Some(Self(field)) }
     }
 }
 
@@ -86,7 +89,7 @@ pub struct VolumeNumber(pub u64);
 impl VolumeNumber {
     /// Reads a field in which 0 stands for no volume.
     pub fn nonzero(field: u64) -> Option<Self> {
-        (field != 0).then_some(Self(field))
+        if field == 0 { None } else { Some(Self(field)) }
     }
 }
 
@@ -132,7 +135,7 @@ impl Role {
     pub const COUNT: usize = 5;
 
     pub fn new(index: u32) -> Option<Self> {
-        (index < Self::COUNT as u32).then_some(Self(index as u8))
+        if index < Self::COUNT as u32 { Some(Self(index as u8)) } else { None }
     }
 
     pub fn all() -> impl Iterator<Item = Self> + Clone {

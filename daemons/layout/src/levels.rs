@@ -4,13 +4,13 @@
 
 /// The level of the first release.
 pub const FIRST: u32 = 1;
-/// The newest that this program supports. A new cluster starts at it.
+/// The newest level that this program supports. A new cluster starts at it.
 pub const NEWEST: u32 = 2;
 
 /// Something that may be used only once the cluster has reached a level.
 #[derive(Clone, Copy, Debug)]
 pub struct Feature {
-    /// It begins a sentence.
+    /// The feature's name in a message, where it is the subject of a sentence.
     pub name: &'static str,
     pub level: u32,
 }

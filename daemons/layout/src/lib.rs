@@ -2,6 +2,7 @@
 
 pub mod bands;
 pub mod checksum;
+mod compat;
 mod ids;
 pub mod levels;
 pub mod limits;
@@ -12,5 +13,6 @@ pub mod partitions;
 pub mod placement;
 pub mod spans;
 pub mod stripe;
+mod xattr;
 
 pub use ids::{GroupId, InodeNumber, Role, SessionNumber, VolumeNumber};

@@ -1,5 +1,8 @@
 //! The filesystem's limits. docs/semantics.md lists them with their errnos.
 
+#[doc(hidden)]
+pub use crate::compat::SPARE_FILES;
+
 pub const NAME_BYTES: usize = 255;
 pub const SYMLINK_BYTES: usize = 4095;
 pub const LINKS: u32 = 65_000;
@@ -10,7 +13,7 @@ pub const XATTR_VALUE_BYTES: usize = 64 << 10;
 pub const XATTR_TOTAL_BYTES: usize = 128 << 10;
 /// All of one inode's names with their terminators: the most that `listxattr` can return.
 pub const XATTR_LIST_BYTES: usize = 64 << 10;
-/// Of one file, in all pools together.
+/// The copies of one file, in all pools together.
 pub const COPIES: usize = 16;
 pub const GROUPS: usize = 1024;
 /// An inode number has eight bits for its shard.
@@ -19,21 +22,22 @@ pub const SHARDS: usize = 256;
 // What clients may take of one server.
 pub const VOLUME_CONNECTIONS: usize = 8192;
 pub const CLIENT_CONNECTIONS: usize = 32_768;
-/// gRPC calls at once. A session is one.
+/// The gRPC calls in progress on one connection. A session is one call.
 pub const CONNECTION_CALLS: usize = 16;
 pub const CLIENT_MESSAGE_BYTES: usize = 1 << 20;
 pub const VOLUME_SESSIONS: usize = 8192;
 pub const SESSION_REQUESTS: usize = 4096;
 pub const SESSION_REQUEST_BYTES: usize = 16 << 20;
-/// Those that its kernel has cached, as well as those that are open.
+/// The inodes that one session holds: those that its kernel has cached, as well as those that are open.
 pub const SESSION_INODES: usize = 8_000_000;
 pub const SESSION_LOCKS: usize = 1 << 16;
 pub const MOUNT_OPEN_FILES: usize = 1 << 20;
 /// The creates or unlinks that a client has deferred, and so the most in one mutation.
 pub const DEFERRED_CHANGES: usize = 256;
-/// The files that are made ahead of one create.
-pub const SPARE_FILES: u32 = 128;
+/// The inodes that are preallocated for a client along with one create.
+pub const PREALLOCATED_INODES: u32 = 128;
 /// The stripes of one group that one `MapStripes` request covers.
 pub const STRIPES_PER_MAP: u64 = 1024;
-/// The buckets that one `FindInode` request covers. Each costs a read of the store, while other requests wait.
+/// The buckets that one `FindInode` request covers. Each costs a read of the store, while other requests
+/// wait.
 pub const BUCKETS_PER_SEARCH: u32 = 256;

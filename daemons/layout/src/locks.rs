@@ -1,5 +1,6 @@
 //! The byte-range locks on one file. The server keeps everyone's; a client mirrors its own.
 
+/// A lock on the bytes from `first` to `last`, both included.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RangeLock<Owner> {
     pub owner: Owner,
@@ -9,6 +10,7 @@ pub struct RangeLock<Owner> {
     pub pid: u32,
 }
 
+/// The locks that are held on one file.
 #[derive(Clone, Debug)]
 pub struct LockTable<Owner>(Vec<RangeLock<Owner>>);
 
@@ -23,6 +25,7 @@ impl<Owner: Copy + Eq> LockTable<Owner> {
         &self.0
     }
 
+    /// Another owner's lock that stands in the way of this one.
     pub fn conflict(&self, wanted: &RangeLock<Owner>) -> Option<&RangeLock<Owner>> {
         self.0.iter().find(|held| {
             let overlaps = held.first <= wanted.last && wanted.first <= held.last;
@@ -38,14 +41,15 @@ impl<Owner: Copy + Eq> LockTable<Owner> {
                 held.last.checked_add(1) == Some(lock.first) || lock.last.checked_add(1) == Some(held.first);
             let joins = touches && held.owner == lock.owner && held.exclusive == lock.exclusive;
             if joins {
-                (lock.first, lock.last) = (lock.first.min(held.first), lock.last.max(held.last));
+                lock.first = lock.first.min(held.first);
+                lock.last = lock.last.max(held.last);
             }
             !joins
         });
         self.0.push(lock);
     }
 
-    /// For one of another table's, which needs no merging with its owner's others.
+    /// Adds a lock that was taken from another table, and so needs no merging with its owner's others.
     pub fn restore(&mut self, lock: RangeLock<Owner>) {
         self.0.push(lock);
     }
@@ -65,6 +69,7 @@ impl<Owner: Copy + Eq> LockTable<Owner> {
         }
     }
 
+    /// Drops every lock of the owners that are gone.
     pub fn release(&mut self, mut gone: impl FnMut(Owner) -> bool) {
         self.0.retain(|held| !gone(held.owner));
     }

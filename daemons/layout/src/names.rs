@@ -5,7 +5,7 @@ use siphasher::sip::SipHasher13;
 /// Cookies up to this are kept for `.` and `..`.
 pub const LAST_RESERVED_COOKIE: u64 = 2;
 
-/// Whatever its length.
+/// Whether an entry can have this name. The name's length is not checked.
 pub fn is_valid(name: &[u8]) -> bool {
     !matches!(name, b"" | b"." | b"..") && !name.contains(&b'/') && !name.contains(&0)
 }

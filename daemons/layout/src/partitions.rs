@@ -6,21 +6,23 @@
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
-use crate::placement::text_of;
-use crate::{InodeNumber, limits};
+use crate::ids::InodeNumber;
+use crate::limits;
+use crate::xattr::text_of;
 
 /// The least number of partitions that a directory is to have. New directories inherit it.
 pub const PARTITIONS_XATTR: &[u8] = b"user.CPFS.partitions";
 const DEEPEST: u32 = 16;
 
+/// One part of a directory's entries, at some point in its splitting.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Partition {
     pub index: u32,
-    /// Its split version.
+    /// How many bits of a hash it fixes. This is also its split version.
     pub depth: u32,
 }
 
-/// What a value of that attribute asks for, if it is a power of two that there could be shards for.
+/// What a value of `PARTITIONS_XATTR` asks for, if it is a power of two that there could be shards for.
 pub fn partition_count(value: &[u8]) -> Option<u32> {
     text_of(value)
         .parse()
@@ -33,11 +35,12 @@ fn birth(index: u32) -> u32 {
     u32::BITS - index.leading_zeros()
 }
 
-/// No location is stored, and adding shards moves nothing.
+/// The shard that has a directory's partition. No location is stored, and adding shards moves nothing.
 pub fn shard_of(directory: InodeNumber, index: u32) -> u8 {
     directory.shard() ^ index as u8
 }
 
+/// The index of the directory's partition that a shard would have.
 pub fn index_on(directory: InodeNumber, shard: u8) -> u32 {
     (directory.shard() ^ shard).into()
 }
@@ -58,18 +61,19 @@ impl Partition {
         self.hashes().contains(&hash)
     }
 
-    /// The one that its next split makes.
+    /// The partition that its next split makes.
     pub fn next_child(self) -> Self {
         Self { index: self.index + (1 << self.depth), depth: self.depth + 1 }
     }
 
-    /// Those that it has split off, as they were at first.
+    /// The partitions that it has split off, as they were at first.
     pub fn children(self) -> impl DoubleEndedIterator<Item = Self> {
         (birth(self.index)..self.depth).map(move |depth| Self { depth, ..self }.next_child())
     }
 }
 
-/// What is known of one directory's partitions. It may be behind, but is never ahead.
+/// What is known of one directory's partitions: the depth of each, by index. It may be behind, but is never
+/// ahead.
 #[derive(Clone, Debug, Default)]
 pub struct PartitionMap(BTreeMap<u32, u32>);
 
@@ -78,7 +82,8 @@ impl PartitionMap {
         Partition::new(index, self.0.get(&index).copied().unwrap_or(0))
     }
 
-    /// Returns whether it is news.
+    /// Takes in that a partition has reached a depth, and the splits that made it. Returns whether any of
+    /// that is news.
     pub fn learn(&mut self, Partition { index, depth }: Partition) -> bool {
         let has_parent =
             index > 0 && self.learn(Partition { index: index ^ 1 << index.ilog2(), depth: birth(index) });
@@ -98,7 +103,7 @@ impl PartitionMap {
         index
     }
 
-    /// In the order of their numbers.
+    /// Every known partition, in the order of their indexes.
     pub fn all(&self) -> Vec<Partition> {
         let mut all = vec![self.get(0)];
         let mut next = 0;
@@ -138,10 +143,14 @@ mod tests {
     #[test]
     fn daos_walk_for_0xe3_visits_0_1_3_and_7() {
         let mut truth = PartitionMap::default();
-        [0, 1, 3].into_iter().for_each(|index| split(&mut truth, index));
+        for index in [0, 1, 3] {
+            split(&mut truth, index);
+        }
         assert_eq!(walk(&truth, &mut PartitionMap::default(), 0xe3 << 56), [0, 1, 3, 7]);
-        let ranges =
-            truth.all().into_iter().map(|it| (it.index, it.hashes().start() >> 56, it.hashes().end() >> 56));
+        let ranges = truth
+            .all()
+            .into_iter()
+            .map(|part| (part.index, part.hashes().start() >> 56, part.hashes().end() >> 56));
         assert_eq!(
             ranges.collect::<Vec<_>>(),
             [(0, 0x00, 0x7f), (1, 0x80, 0xbf), (3, 0xc0, 0xdf), (7, 0xe0, 0xff)]
@@ -152,11 +161,15 @@ mod tests {
     fn among_1024_partitions_a_cold_lookup_takes_at_most_10_redirects_and_a_warm_one_none() {
         let mut truth = PartitionMap::default();
         let mut warm = PartitionMap::default();
-        (0..10).flat_map(|depth| 0..1 << depth).for_each(|index| split(&mut truth, index));
+        for index in (0..10).flat_map(|depth| 0..1 << depth) {
+            split(&mut truth, index);
+        }
         let hashes: Vec<_> = truth.all().iter().map(|partition| *partition.hashes().end()).collect();
         let cold = hashes.iter().map(|hash| walk(&truth, &mut PartitionMap::default(), *hash).len() - 1);
         assert_eq!((hashes.len(), cold.max()), (1024, Some(10)));
-        hashes.iter().for_each(|hash| drop(walk(&truth, &mut warm, *hash)));
+        for hash in &hashes {
+            walk(&truth, &mut warm, *hash);
+        }
         assert!(hashes.iter().all(|hash| walk(&truth, &mut warm, *hash).len() == 1));
     }
 
@@ -169,7 +182,8 @@ mod tests {
             let index = truth.route(random.random());
             let hash = random.random();
             split(&mut truth, index);
-            let owners: Vec<_> = truth.all().iter().filter(|it| it.has(hash)).map(|it| it.index).collect();
+            let owners: Vec<_> =
+                truth.all().iter().filter(|part| part.has(hash)).map(|part| part.index).collect();
             assert_eq!(owners, [*walk(&truth, &mut stale, hash).last().unwrap()]);
         }
     }

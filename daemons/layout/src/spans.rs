@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::bands::Span;
 
-/// From each start to its end. No two ranges touch.
+/// A set of keys, as a map from each range's start to its end. No range is empty, and no two touch.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct SpanSet(BTreeMap<u128, u128>);
 
@@ -23,7 +23,7 @@ impl SpanSet {
         let touching = self.0.range(from..span.end.max(from));
         touching
             .map(move |(start, end)| span.start.max(*start)..span.end.min(*end))
-            .filter(|it| !it.is_empty())
+            .filter(|part| !part.is_empty())
     }
 
     pub fn overlaps(&self, span: Span) -> bool {
@@ -52,7 +52,12 @@ impl SpanSet {
         }
         while let Some((&low, &high)) = self.0.range(..end).next_back().filter(|(_, high)| **high > start) {
             self.0.remove(&low);
-            self.0.extend([(low, start), (end, high)].into_iter().filter(|(from, to)| from < to));
+            if low < start {
+                self.0.insert(low, start);
+            }
+            if end < high {
+                self.0.insert(end, high);
+            }
         }
     }
 
@@ -64,13 +69,16 @@ impl SpanSet {
             gaps.sort_by_key(|gap| gap.end - gap.start);
             gaps.truncate(self.0.len() - most.div_ceil(2));
             self.extend(gaps);
+            debug_assert!(self.0.len() <= most.div_ceil(2).max(1), "filling a gap joins two ranges");
         }
     }
 }
 
 impl<Item: Into<Span>> Extend<Item> for SpanSet {
     fn extend<Spans: IntoIterator<Item = Item>>(&mut self, spans: Spans) {
-        spans.into_iter().for_each(|span| self.insert(span.into()));
+        for span in spans {
+            self.insert(span.into());
+        }
     }
 }
 

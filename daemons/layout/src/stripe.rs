@@ -7,7 +7,7 @@
 
 use std::ops::Range;
 
-use crate::{GroupId, InodeNumber, Role};
+use crate::ids::{GroupId, InodeNumber, Role};
 
 pub const LAYOUT_VERSION: u32 = 1;
 pub const SEGMENT_BYTES: u64 = 32 << 10;
@@ -16,7 +16,7 @@ pub const PARITY_SEGMENTS: u64 = 1;
 pub const STRIPE_BYTES: u64 = SEGMENT_BYTES * DATA_SEGMENTS;
 const SERVERS: u64 = Role::COUNT as u64;
 
-/// Which of a server's two local files.
+/// One of the two local files in which a server keeps its segments of a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Part {
     Data,
@@ -78,18 +78,21 @@ pub struct Piece {
     pub length: u64,
     pub group: GroupId,
     pub role: Role,
-    /// In the server's data file.
+    /// Where the piece starts in the server's data file.
     pub offset: u64,
 }
 
+/// The error for a layout that this version cannot read.
 #[derive(Debug, thiserror::Error)]
 #[error("the file's layout is not one that this version of CPFS knows; upgrade it")]
 pub struct UnknownLayout;
 
-/// One copy of one file, over all its groups.
+/// The map from a file's bytes to the servers of one of its copies.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct StripeMap {
+    /// The number that the data servers keep the copy under.
     inode: InodeNumber,
+    /// In stripe order. There is at least one.
     groups: Vec<GroupId>,
 }
 
@@ -133,6 +136,7 @@ impl StripeMap {
         stripes * STRIPE_BYTES + if has_last { offset % STRIPE_BYTES } else { 0 }
     }
 
+    /// The group, server and local offset of a file stripe's parity.
     pub fn parity(&self, file_stripe: u64) -> (GroupId, Role, u64) {
         let (group, stripe) = self.locate(file_stripe);
         let (role, offset) = Rotation::of(self.inode).parity(stripe);
@@ -143,9 +147,11 @@ impl StripeMap {
     pub fn pieces(&self, range: Range<u64>) -> impl Iterator<Item = Piece> {
         let mut file_offset = range.start;
         std::iter::from_fn(move || {
+            if file_offset >= range.end {
+                return None;
+            }
             let within = file_offset % SEGMENT_BYTES;
-            let length =
-                range.end.checked_sub(file_offset).filter(|left| *left > 0)?.min(SEGMENT_BYTES - within);
+            let length = (range.end - file_offset).min(SEGMENT_BYTES - within);
             let (group, stripe) = self.locate(file_offset / STRIPE_BYTES);
             let (role, start) =
                 Rotation::of(self.inode).data(stripe, file_offset % STRIPE_BYTES / SEGMENT_BYTES);

@@ -13,10 +13,11 @@ use cpfs_proto::{
 use tonic::transport::Channel;
 use tonic::{Code, Response, Status, Streaming};
 
-use crate::security::Credential;
-use crate::{BadAddress, GRPC_MESSAGE_BYTES, Host, MetaEndpoints};
+use crate::pki::Credential;
+use crate::transport::{BadAddress, GRPC_MESSAGE_BYTES, Host, MetaEndpoints};
 
-/// `Code::Unavailable` means that no active metadata server was found in time.
+/// The failure of an administration call. `Code::Unavailable` means that no active metadata server was found
+/// in time.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
 pub struct AdminError {
@@ -24,16 +25,18 @@ pub struct AdminError {
     pub message: String,
 }
 
+/// A client of one cluster's administration API.
 #[derive(Clone)]
 pub struct Admin {
     endpoints: MetaEndpoints,
-    patience: Duration,
+    /// How long each call looks for the active server.
+    timeout: Duration,
 }
 
 impl Admin {
-    /// Each call looks for the active server for up to `patience`. Call it inside the runtime.
-    pub fn on(host: &Arc<dyn Host>, meta: &[String], patience: Duration) -> Result<Self, BadAddress> {
-        Ok(Self { endpoints: MetaEndpoints::new(host, meta)?, patience })
+    /// Each call looks for the active server for up to `timeout`. Call it inside the runtime.
+    pub fn on(host: &Arc<dyn Host>, meta: &[String], timeout: Duration) -> Result<Self, BadAddress> {
+        Ok(Self { endpoints: MetaEndpoints::new(host, meta)?, timeout })
     }
 
     async fn call<Request: Clone, T, Call>(
@@ -46,7 +49,7 @@ impl Admin {
     {
         match self
             .endpoints
-            .call(self.patience, move |channel| method(AdminClient::new(channel), request.clone()))
+            .call(self.timeout, move |channel| method(AdminClient::new(channel), request.clone()))
             .await
         {
             Ok(response) => Ok(response.into_inner()),
@@ -61,7 +64,7 @@ impl Admin {
         Ok(status)
     }
 
-    /// Its newest level is at least this program's own.
+    /// The state of an upgrade. Its newest level is at least this program's own.
     pub async fn upgrade_status(&self) -> Result<UpgradeStatus, AdminError> {
         let ask = |admin: AdminClient<Channel>, request| async move {
             let mut admin = admin.max_decoding_message_size(GRPC_MESSAGE_BYTES);
@@ -204,7 +207,7 @@ impl Admin {
         self.delete_volume_within(name, None).await
     }
 
-    /// With a session, only while that is open on the volume.
+    /// Deletes a volume. Given a session, it does so only while that session is open on the volume.
     pub async fn delete_volume_within(&self, name: &str, session: Option<u64>) -> Result<(), AdminError> {
         let request = VolumeName { name: name.to_owned(), session };
         self.call(request, |mut admin, request| async move { admin.delete_volume(request).await }).await?;

@@ -6,13 +6,15 @@ use std::path::Path;
 
 use serde_yaml::Value;
 
-use crate::security::{BadCredential, Credential};
-use crate::{BadAddress, leader, text};
+use crate::pki::{BadCredential, Credential};
+use crate::text;
+use crate::transport::{BadAddress, uri_of};
 
 const VERSION: u64 = 1;
 const KEYS: [&str; 4] = ["version", "meta", "volume", "credential"];
 const META_FORM: &str = "write it as `meta: [HOST:PORT, ...]`";
 
+/// The contents of a config file.
 #[derive(Clone)]
 pub struct Config {
     /// The servers of shard 0.
@@ -21,6 +23,7 @@ pub struct Config {
     pub credential: Credential,
 }
 
+/// Why a config file cannot be used, with the line at fault if there is one.
 #[derive(Debug, thiserror::Error)]
 pub enum BadConfig {
     #[error(transparent)]
@@ -59,13 +62,14 @@ impl Config {
         }
         let list =
             map.get("meta").ok_or_else(|| BadConfig::Whole(format!("it has no `meta`; {META_FORM}")))?;
-        let meta =
-            list.as_sequence().and_then(|all| all.iter().map(|it| it.as_str().map(str::to_owned)).collect());
+        let meta = list
+            .as_sequence()
+            .and_then(|all| all.iter().map(|item| item.as_str().map(str::to_owned)).collect());
         let meta: Vec<_> =
             meta.ok_or_else(|| refuse("meta", format!("`meta` is not a list of addresses; {META_FORM}")))?;
         if meta.is_empty() {
             return Err(refuse("meta", BadAddress::None.to_string()));
-        } else if let Some(index) = meta.iter().position(|address| leader::uri_of(address).is_err()) {
+        } else if let Some(index) = meta.iter().position(|address| uri_of(address).is_err()) {
             return Err(refuse(
                 "meta",
                 format!("address {} is not HOST:PORT, or [ADDRESS]:PORT for IPv6", index + 1),
@@ -84,7 +88,7 @@ impl Config {
         Ok(Self { meta, volume, credential })
     }
 
-    /// With the key.
+    /// The config as text, which includes the private key.
     pub fn to_yaml(&self) -> String {
         let quoted = |text: &String| format!("'{}'", text.replace('\'', "''"));
         let meta = self.meta.iter().map(quoted).collect::<Vec<_>>().join(", ");
@@ -109,11 +113,12 @@ fn bad_syntax(text: &str, error: &serde_yaml::Error) -> BadConfig {
     let cause = cause
         .split(" at line ")
         .next()
-        .filter(|it| !it.contains("invalid value"))
+        .filter(|cause| !cause.contains("invalid value"))
         .unwrap_or("a value is not of its tag's type");
     BadConfig::Line(line, format!("it is not YAML: {cause}"))
 }
 
+/// The number of the first line that has this key, or 1.
 fn line_of(text: &str, key: &str) -> usize {
     let has_key = |line: &str| {
         let before_comment = line.split('#').next().unwrap_or_default();
@@ -129,7 +134,7 @@ mod tests {
     use std::time::SystemTime;
 
     use super::*;
-    use crate::security::{Authority, Identity, RENEWED_LIFETIME};
+    use crate::pki::{Authority, Identity, RENEWED_LIFETIME};
 
     fn written() -> String {
         let credential = Authority::generate("test").unwrap().issue(

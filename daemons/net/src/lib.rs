@@ -1,31 +1,25 @@
-//! Transport, credentials, retries, and what every daemon needs to be watched and stopped.
+//! How CPFS's programs reach each other, and what every daemon needs to be watched and stopped.
+//!
+//! Each module imports only those above it.
+//!
+//! | Module | Holds |
+//! |---|---|
+//! | [`text`] | Reading what people write, and showing text to them safely |
+//! | [`runtime`] | Logging, signals, sockets, metrics and health |
+//! | [`pki`] | The CA, credentials, identities and file tokens |
+//! | [`transport`] | Mutual TLS connections, gRPC channels and data frames |
+//! | [`striping`] | The client of the data servers |
+//! | [`admin`] | The client of the administration API |
+//! | [`config`] | The config file that names a cluster |
 
-mod admin;
-mod admission;
+pub mod admin;
+mod compat;
 pub mod config;
-mod crowd;
-pub mod daemon;
-pub mod fetch;
-pub mod files;
-pub mod frame;
-pub mod fresh;
-mod host;
-mod leader;
-mod link;
-mod links;
-mod local;
-pub mod monitor;
-mod nearest;
-pub mod patches;
-pub mod security;
-pub mod shares;
-pub mod socket;
+pub mod pki;
+pub mod runtime;
+pub mod striping;
 pub mod text;
-mod tls;
+pub mod transport;
 
-pub use admin::{Admin, AdminError};
-pub use admission::TOO_MANY_CONNECTIONS;
-pub use host::{Caller, Connection, Host, Listener};
-pub use leader::{BadAddress, GRPC_MESSAGE_BYTES, MetaEndpoints, channel, is_transient};
-pub use links::{Answer, Answers, AwaitSpace, Call, DataError, DataLinks};
-pub use local::LocalHost;
+#[doc(hidden)]
+pub use compat::*;

@@ -3,7 +3,7 @@
 use rand::seq::SliceRandom;
 use rand::{Rng, RngExt};
 
-use crate::GroupId;
+use crate::ids::GroupId;
 
 /// Draws up to `count` different groups, with odds that follow the square of their free space.
 ///
@@ -29,6 +29,7 @@ pub fn by_free_space(free_bytes: &[(GroupId, u64)], count: usize, random: &mut i
             chosen.push(*group);
         }
     }
+    debug_assert!(chosen.len() <= count, "no more groups are drawn than were asked for");
     chosen.shuffle(random);
     chosen
 }
@@ -52,7 +53,9 @@ mod tests {
         for _ in 0..DRAWS {
             let chosen = by_free_space(&groups(free), count, &mut random);
             assert_eq!(chosen.len(), expected.iter().sum::<f64>().round() as usize);
-            chosen.iter().for_each(|group| hits[group.0 as usize] += 1);
+            for group in chosen {
+                hits[group.0 as usize] += 1;
+            }
         }
         for (hits, expected) in hits.iter().zip(expected) {
             let seen = f64::from(*hits) / DRAWS as f64;

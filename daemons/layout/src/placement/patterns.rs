@@ -7,15 +7,17 @@ pub const NO_PATTERN: &str = "none";
 const PATTERN_BYTES: usize = 1024;
 const COMPILED_BYTES: usize = 1 << 20;
 
+/// Why a pattern cannot be used.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct BadPattern(String);
 
+/// The regular expressions that find a name's stem.
 #[derive(Clone, Debug, Default)]
 pub struct Patterns(Vec<Regex>);
 
 impl Patterns {
-    /// They are tried in this order. Each has a group, or is `none`.
+    /// Compiles patterns, which are tried in this order. Each has a group in parentheses, or is `none`.
     pub fn new(patterns: &[&str]) -> Result<Self, BadPattern> {
         let used = patterns.iter().filter(|pattern| **pattern != NO_PATTERN);
         used.map(|pattern| compile(pattern)).collect::<Result<_, _>>().map(Self)
@@ -23,7 +25,7 @@ impl Patterns {
 
     /// The first group of the first pattern that matches, or else the whole name.
     pub fn stem<'name>(&self, name: &'name [u8]) -> &'name [u8] {
-        self.0.iter().find_map(|pattern| pattern.captures(name)?.get(1)).map_or(name, |it| it.as_bytes())
+        self.0.iter().find_map(|pattern| pattern.captures(name)?.get(1)).map_or(name, |stem| stem.as_bytes())
     }
 }
 

@@ -3,21 +3,26 @@
 use std::fmt;
 
 use crate::limits;
+use crate::xattr::text_of;
 
 pub const NDSG_XATTR: &[u8] = b"user.CPFS.ndsg";
 pub const PLACEMENT_XATTR: &[u8] = b"user.CPFS.placement";
 /// A directory's hand-set ranges. Unlike the other two, it is not inherited.
 pub const RANGES_XATTR: &[u8] = b"user.CPFS.ranges";
 
+/// The way that a directory's files are placed.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Policy {
+    /// One copy, on groups that are drawn at random by their free space.
     #[default]
     FreeSpace,
+    /// One copy, on the groups that the directory's ranges give the file's name.
     Hash,
     /// So many copies in each of these pools.
     Balanced(Vec<(String, usize)>),
 }
 
+/// Why a value of `PLACEMENT_XATTR` is refused.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum BadPolicy {
     #[error("write `free-space`, `hash`, or `balanced=POOL[:N][,POOL[:N]...]`")]
@@ -30,11 +35,6 @@ pub enum BadPolicy {
     Copies,
     #[error("the volume has not been given pool {0}")]
     Foreign(String),
-}
-
-/// Shells and C programs leave a newline or a NUL at the end of a value.
-pub(crate) fn text_of(value: &[u8]) -> &str {
-    str::from_utf8(value).unwrap_or_default().trim_matches(|c: char| c.is_whitespace() || c == '\0')
 }
 
 /// How many groups a directory's `user.CPFS.ndsg` asks for: 1 if it is unset or unreadable.
@@ -50,7 +50,7 @@ pub fn is_name(name: &str) -> bool {
 }
 
 impl Policy {
-    /// `allowed` are the volume's pools, or none if it may use any.
+    /// Reads a value of `PLACEMENT_XATTR`. `allowed` are the volume's pools, or none if it may use any.
     pub fn parse(value: &[u8], allowed: &[String]) -> Result<Self, BadPolicy> {
         let list = match text_of(value) {
             "free-space" => return Ok(Self::FreeSpace),
@@ -58,7 +58,7 @@ impl Policy {
             other => other.strip_prefix("balanced=").ok_or(BadPolicy::Unknown)?,
         };
         let mut pools = Vec::<(String, usize)>::new();
-        let mut spare = limits::COPIES;
+        let mut copies_left = limits::COPIES;
         for item in list.split(',') {
             let (pool, copies) = item.split_once(':').unwrap_or((item, "1"));
             let pool = pool.to_owned();
@@ -69,9 +69,12 @@ impl Policy {
             } else if !allowed.is_empty() && !allowed.contains(&pool) {
                 return Err(BadPolicy::Foreign(pool));
             }
-            let copies =
-                copies.parse().ok().filter(|it| (1..=spare).contains(it)).ok_or(BadPolicy::Copies)?;
-            spare -= copies;
+            let copies = copies
+                .parse()
+                .ok()
+                .filter(|count| (1..=copies_left).contains(count))
+                .ok_or(BadPolicy::Copies)?;
+            copies_left -= copies;
             pools.push((pool, copies));
         }
         Ok(Self::Balanced(pools))

@@ -2,20 +2,23 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::ops::RangeInclusive;
 
 use siphasher::sip::SipHasher13;
 
-use super::policy::text_of;
-use crate::{GroupId, InodeNumber};
+use crate::ids::{GroupId, InodeNumber};
+use crate::xattr::text_of;
 
 /// Computed ranges are made of this many equal slots, which bounds how far changes can fragment them.
 const SLOTS: usize = 1 << 12;
 const SLOT_BITS: u32 = 32 - SLOTS.ilog2();
 
-/// Each range's last hash, in order. The first begins at 0, and the last ends at `u32::MAX`.
+/// A division of all hashes among groups, as each range's last hash and group, in order. The first range
+/// begins at 0, and the last ends at `u32::MAX`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Ranges(Vec<(u32, GroupId)>);
 
+/// The error for ranges that are malformed, or do not cover every hash once.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("write `FIRST-LAST=GROUP,...` with hashes in hex, in order from 0 to ffffffff and with no gap")]
 pub struct BadRanges;
@@ -23,7 +26,7 @@ pub struct BadRanges;
 /// How a directory's hashes are shared out.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Spread {
-    /// Each group gets as much as the next, whatever their sizes.
+    /// Whether each group gets as much as the next, whatever their sizes.
     pub is_equal: bool,
     /// A directory uses at most so many groups. 0 for all.
     pub most_groups: usize,
@@ -34,31 +37,40 @@ pub(super) fn name_hash(directory: InodeNumber, stem: &[u8], turn: u64) -> u32 {
     (SipHasher13::new_with_keys(directory.0, turn).hash(stem) >> 32) as u32
 }
 
-/// From 0 to 1, and the same whatever other groups there are.
+/// A fixed pseudo-random number from 0 to 1 for a directory and a group. It is the same whatever other groups
+/// there are.
 fn luck(directory: InodeNumber, group: GroupId, purpose: u8) -> f64 {
     let drawn = SipHasher13::new_with_keys(directory.0, group.0.into()).hash(&[purpose]);
     (drawn >> 11) as f64 / (1u64 << 53) as f64
+}
+
+/// Reads one `FIRST-LAST=GROUP`.
+fn parse_range(item: &str) -> Option<(RangeInclusive<u32>, GroupId)> {
+    let hash = |text: &str| u32::from_str_radix(text.strip_prefix("0x").unwrap_or(text), 16).ok();
+    let (hashes, group) = item.split_once('=')?;
+    let (first, last) = hashes.split_once('-')?;
+    Some((hash(first)?..=hash(last)?, GroupId(group.parse().ok()?)))
 }
 
 impl Ranges {
     pub fn new(ranges: Vec<(u32, GroupId)>) -> Result<Self, BadRanges> {
         let is_whole = ranges.last().is_some_and(|(last, _)| *last == u32::MAX);
         let is_ordered = ranges.is_sorted_by(|one, next| one.0 < next.0);
-        (is_whole && is_ordered && ranges.len() <= SLOTS).then_some(Self(ranges)).ok_or(BadRanges)
+        if is_whole && is_ordered && ranges.len() <= SLOTS { Ok(Self(ranges)) } else { Err(BadRanges) }
     }
 
     pub fn parse(value: &[u8]) -> Result<Self, BadRanges> {
-        let hash = |text: &str| u32::from_str_radix(text.strip_prefix("0x").unwrap_or(text), 16).ok();
+        let mut ranges = Vec::new();
         let mut next = Some(0);
-        let range = |item: &str| {
-            let ((first, last), group) =
-                item.split_once('=').and_then(|(a, b)| Some((a.split_once('-')?, b)))?;
-            let first = hash(first)?;
-            let last = hash(last)?;
-            let follows = std::mem::replace(&mut next, last.checked_add(1)) == Some(first);
-            (follows && first <= last).then_some((last, GroupId(group.parse().ok()?)))
-        };
-        Self::new(text_of(value).split(',').map(range).collect::<Option<_>>().ok_or(BadRanges)?)
+        for item in text_of(value).split(',') {
+            let (hashes, group) = parse_range(item).ok_or(BadRanges)?;
+            if next != Some(*hashes.start()) || hashes.is_empty() {
+                return Err(BadRanges);
+            }
+            next = hashes.end().checked_add(1);
+            ranges.push((*hashes.end(), group));
+        }
+        Self::new(ranges)
     }
 
     /// Ranges over groups of these sizes. A hash leaves its group in `old` only if that has too many.
@@ -78,7 +90,9 @@ impl Ranges {
         let mut due = apportion(directory, &weights)?;
         let keep = |slot: u32| {
             let group = old?.group_at(slot << SLOT_BITS);
-            due.get_mut(&group).filter(|left| **left > 0).map(|left| *left -= 1).and(Some(group))
+            let left = due.get_mut(&group)?;
+            *left = left.checked_sub(1)?;
+            Some(group)
         };
         let kept: Vec<_> = (0..SLOTS as u32).map(keep).collect();
         let mut takers = due.into_iter().flat_map(|(group, left)| std::iter::repeat_n(group, left));
@@ -88,6 +102,10 @@ impl Ranges {
             ranges.pop_if(|(_, before)| *before == group);
             ranges.push((slot << SLOT_BITS | ((1 << SLOT_BITS) - 1), group));
         }
+        debug_assert!(
+            ranges.last().is_some_and(|(last, _)| *last == u32::MAX),
+            "the ranges cover every hash"
+        );
         Some(Self(ranges))
     }
 
@@ -102,9 +120,11 @@ impl Ranges {
     }
 }
 
-/// A divisor method, so that no group gains a slot when another joins, or loses one when another
-/// leaves. Each directory rounds each group differently, which evens the rounding out.
+/// How many slots each group gets. This is a divisor method, so that no group gains a slot when another
+/// joins, or loses one when another leaves. Each directory rounds each group differently, which evens the
+/// rounding out.
 fn apportion(directory: InodeNumber, weights: &[(GroupId, f64)]) -> Option<BTreeMap<GroupId, usize>> {
+    /// One group's part of the slots.
     struct Share {
         weight: f64,
         rounding: f64,
@@ -178,7 +198,9 @@ mod tests {
         for directory in 0..400 {
             let ranges: Vec<_> = lay_out(directory, &[1, 2, 30, 4], spread, None).iter().collect();
             assert_eq!((ranges.len(), ranges[0].1), (2, 0x7fff_ffff));
-            ranges.iter().for_each(|(.., group)| used[group.0 as usize] += 1);
+            for (.., group) in ranges {
+                used[group.0 as usize] += 1;
+            }
         }
         assert!(used.iter().all(|count| (160..240).contains(count)), "{used:?}");
     }

@@ -1,7 +1,9 @@
 //! Where a rebalance or a drain takes a file that exists.
 
-use super::{Copies, Member, NoPlace, Policy, Rules, Site};
-use crate::{GroupId, InodeNumber};
+use super::plan::{NoPlace, Rules};
+use super::policy::Policy;
+use super::site::{Copies, Member, Site};
+use crate::ids::{GroupId, InodeNumber};
 
 /// Balancing by size relieves a group until it is at most this much fuller than the mean.
 const TOLERANCE: f64 = 1.05;
@@ -18,9 +20,10 @@ pub struct Placed<'a> {
     pub bytes: u64,
 }
 
+/// Where a file's copies should be.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Plan {
-    /// One that stays is exactly as it was.
+    /// Every copy that the file should have. One that stays is exactly as it was.
     pub copies: Copies,
     /// Nothing stood in the way, so there is no need to look at the file again.
     pub is_final: bool,
@@ -33,6 +36,11 @@ struct Choice<'a> {
     order: Vec<&'a Member>,
     copies: usize,
     width: usize,
+}
+
+/// Whether any of these copies is on the group.
+fn uses(copies: &Copies, group: GroupId) -> bool {
+    copies.iter().any(|copy| copy.contains(&group))
 }
 
 fn has_full_group(site: &Site, pool: &str) -> bool {
@@ -57,13 +65,15 @@ impl Rules {
                     .is_some_and(|(least, most)| most.fullness() - least.fullness() > UNEVEN)
             }
             Policy::Balanced(pools) => pools.iter().any(|(pool, _)| {
-                has_full_group(site, pool) || site.staying().any(|it| it.pool == *pool && !it.is_up())
+                has_full_group(site, pool)
+                    || site.staying().any(|member| member.pool == *pool && !member.is_up())
             }),
         }
     }
 
-    /// `before` is the site as the rebalance found it, and `site` counts the moves since. A pool is
-    /// balanced by size if it had a full group to begin with, so that the two ways do not take turns.
+    /// Plans where a file should go. `before` is the site as the rebalance found it, and `site` counts the
+    /// moves since. A pool is balanced by size if it had a full group to begin with, so that the two ways do
+    /// not take turns.
     pub fn replan(&self, before: &Site, site: &Site, file: Placed) -> Result<Plan, NoPlace> {
         let Policy::Balanced(pools) = &self.policy else {
             let order: Vec<_> = match self.policy {
@@ -76,23 +86,25 @@ impl Rules {
         };
         let mut whole = Plan { copies: Vec::new(), is_final: true };
         for (pool, copies) in pools {
-            let ballot = self.ballot(site, pool, *copies);
-            if ballot.groups.len() < *copies {
+            let candidates = self.ideal_candidates(site, pool, *copies);
+            if candidates.groups.len() < *copies {
                 return Err(NoPlace::TooFew {
                     pool: pool.clone(),
-                    groups: ballot.groups.len(),
+                    groups: candidates.groups.len(),
                     copies: *copies,
                 });
             }
             let order =
-                ballot.order(file.inode.to_string().as_bytes()).into_iter().filter_map(|id| site.get(id));
-            let mut choice = Choice { file, order: order.collect(), copies: *copies, width: ballot.width };
+                candidates.order(file.inode.to_string().as_bytes()).into_iter().filter_map(|id| site.get(id));
+            let mut choice =
+                Choice { file, order: order.collect(), copies: *copies, width: candidates.width };
             let plan = if has_full_group(before, pool) {
                 choice.order = emptiest_first(choice.order.into_iter());
                 choice.least_change().map(|plan| choice.evened(Plan { is_final: true, ..plan }))
+            } else if choice.order.iter().all(|member| member.is_up()) {
+                choice.ideal().or_else(|| choice.least_change())
             } else {
-                let is_whole = choice.order.iter().all(|member| member.is_up());
-                choice.ideal().filter(|_| is_whole).or_else(|| choice.least_change())
+                choice.least_change()
             };
             let plan = plan.ok_or_else(|| NoPlace::NoRoomIn(pool.clone()))?;
             whole.copies.extend(plan.copies);
@@ -113,9 +125,10 @@ impl Placed<'_> {
                 continue;
             };
             let is_taken =
-                |id| copies.iter().enumerate().any(|(other, it)| other != index && it.contains(&id));
-            let free =
-                site.staying().filter(|it| (copies.len() == 1 || it.pool == *pool) && !is_taken(it.id));
+                |id| copies.iter().enumerate().any(|(other, copy)| other != index && copy.contains(&id));
+            let free = site
+                .staying()
+                .filter(|member| (copies.len() == 1 || member.pool == *pool) && !is_taken(member.id));
             let mut order = emptiest_first(free);
             order.sort_by_key(|member| member.pool != *pool);
             let file = Placed { copies: &copies[index..=index], ..self };
@@ -126,6 +139,7 @@ impl Placed<'_> {
         Ok(copies)
     }
 
+    /// Puts the file's own groups first, in the order in which it has them.
     fn own_first<'a>(&self, mut members: Vec<&'a Member>) -> Vec<&'a Member> {
         let position = |id| self.copies.iter().flatten().position(|own| *own == id);
         members.sort_by_key(|member| position(member.id).unwrap_or(usize::MAX));
@@ -134,9 +148,9 @@ impl Placed<'_> {
 
     /// The copy that it has on just these groups, in any order.
     fn copy_on(&self, members: &[&Member]) -> Option<&Vec<GroupId>> {
-        self.copies
-            .iter()
-            .find(|it| it.len() == members.len() && members.iter().all(|one| it.contains(&one.id)))
+        self.copies.iter().find(|copy| {
+            copy.len() == members.len() && members.iter().all(|member| copy.contains(&member.id))
+        })
     }
 }
 
@@ -145,6 +159,7 @@ impl Choice<'_> {
         self.order.iter().copied().find(|member| member.id == id)
     }
 
+    /// The bytes that each group takes of a copy of this width.
     fn share(&self, width: usize) -> u64 {
         self.file.bytes / width.max(1) as u64
     }
@@ -152,13 +167,16 @@ impl Choice<'_> {
     /// The most wanted groups, unless one that would take a copy is down or would be full.
     fn ideal(&self) -> Option<Plan> {
         let copy = |members: &[&Member]| {
-            let can_take = members.iter().all(|it| it.is_up() && it.is_roomy_with(self.share(self.width)));
-            let new = || can_take.then(|| members.iter().map(|member| member.id).collect());
-            self.file.copy_on(members).cloned().or_else(new)
+            if let Some(existing) = self.file.copy_on(members) {
+                return Some(existing.clone());
+            }
+            let share = self.share(self.width);
+            let can_take = members.iter().all(|member| member.is_up() && member.is_roomy_with(share));
+            if can_take { Some(members.iter().map(|member| member.id).collect()) } else { None }
         };
         let copies: Copies =
             self.order.chunks(self.width.max(1)).take(self.copies).map(copy).collect::<Option<_>>()?;
-        (copies.len() == self.copies).then_some(Plan { copies, is_final: true })
+        if copies.len() == self.copies { Some(Plan { copies, is_final: true }) } else { None }
     }
 
     /// Keeps the copies that can stay, and makes up the number. One that is down is kept as a last resort.
@@ -168,19 +186,33 @@ impl Choice<'_> {
         let (mut copies, down): (Copies, Copies) =
             self.file.copies.iter().filter(can_stay).cloned().partition(is_up);
         copies.truncate(self.copies);
-        while let lacking @ 1.. = self.copies - copies.len() {
-            let is_unused = |id: &GroupId| !copies.iter().flatten().any(|own| own == id);
-            let fresh = (1..=self.width).rev().find_map(|width| {
-                let fits =
-                    |it: &&Member| is_unused(&it.id) && it.is_up() && it.free_bytes > self.share(width);
-                let mut members: Vec<_> = self.order.iter().copied().filter(fits).collect();
-                members.sort_by_key(|member| !member.is_roomy_with(self.share(width)));
-                let is_enough = members.len() >= if width == 1 { 1 } else { width * lacking };
-                is_enough.then(|| members.iter().take(width).map(|member| member.id).collect())
-            });
-            copies.push(fresh.or_else(|| down.iter().find(|copy| copy.iter().all(is_unused)).cloned())?);
+        while copies.len() < self.copies {
+            let copy = match self.new_copy(&copies) {
+                Some(copy) => copy,
+                None => down.iter().find(|copy| copy.iter().all(|id| !uses(&copies, *id)))?.clone(),
+            };
+            debug_assert!(copy.iter().all(|id| !uses(&copies, *id)), "an added copy shares no group");
+            copies.push(copy);
         }
         Some(Plan { copies, is_final: false })
+    }
+
+    /// One more copy beside those that are chosen, on groups that are up and have room. It is as wide as
+    /// leaves enough groups for the other copies that are lacking.
+    fn new_copy(&self, chosen: &Copies) -> Option<Vec<GroupId>> {
+        let lacking = self.copies - chosen.len();
+        for width in (1..=self.width).rev() {
+            let share = self.share(width);
+            let fits =
+                |member: &&Member| !uses(chosen, member.id) && member.is_up() && member.free_bytes > share;
+            let mut members: Vec<_> = self.order.iter().copied().filter(fits).collect();
+            members.sort_by_key(|member| !member.is_roomy_with(share));
+            let needed = if width == 1 { 1 } else { width * lacking };
+            if members.len() >= needed {
+                return Some(members.iter().take(width).map(|member| member.id).collect());
+            }
+        }
+        None
     }
 
     /// Moves a copy's share from a group that is fuller than the rest to the emptiest. The target ends
@@ -188,18 +220,19 @@ impl Choice<'_> {
     fn evened(&self, mut plan: Plan) -> Plan {
         let up = emptiest_first(self.order.iter().copied().filter(|member| member.is_up()));
         let total = |amount: fn(&Member) -> u64| up.iter().map(|member| amount(member) as f64).sum::<f64>();
-        let mean =
-            total(|it| it.used_bytes) / total(|it| it.used_bytes.saturating_add(it.free_bytes)).max(1.0);
+        let mean = total(|member| member.used_bytes)
+            / total(|member| member.used_bytes.saturating_add(member.free_bytes)).max(1.0);
         for source in up.iter().rev().take_while(|source| source.fullness() > mean * TOLERANCE) {
-            let is_unused = |member: &&&Member| !plan.copies.iter().flatten().any(|id| *id == member.id);
-            let Some(target) = up.iter().find(is_unused) else { break };
+            let Some(target) = up.iter().find(|member| !uses(&plan.copies, member.id)) else { break };
             let is_source =
                 |copy: &&mut Vec<GroupId>| copy.contains(&source.id) && self.file.copies.contains(copy);
             let Some(copy) = plan.copies.iter_mut().find(is_source) else { continue };
             let share = self.share(copy.len());
             let is_better = target.fullness_with(share as f64) < source.fullness_with(share as f64 / -2.0);
             if share > 0 && target.free_bytes > share && is_better {
-                copy.iter_mut().filter(|id| **id == source.id).for_each(|id| *id = target.id);
+                for id in copy.iter_mut().filter(|id| **id == source.id) {
+                    *id = target.id;
+                }
             }
         }
         plan

@@ -6,12 +6,16 @@ use siphasher::sip::SipHasher13;
 
 use super::ranges::{Ranges, Spread};
 use crate::checksum::BLOCK_BYTES;
+use crate::ids::{GroupId, InodeNumber, Role};
 use crate::stripe::{DATA_SEGMENTS, SEGMENT_BYTES};
-use crate::{GroupId, InodeNumber, Role};
 
 /// Past this a group counts as full: it takes new files, but a rebalance sends it only those that must move.
 const FULL: f64 = 0.9;
 
+/// A file's copies. Each is a list of groups, in stripe order.
+pub type Copies = Vec<Vec<GroupId>>;
+
+/// How well a group can serve, from worst to best.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Health {
     Down,
@@ -50,7 +54,8 @@ impl Member {
         self.health > Health::Down
     }
 
-    /// From 0 to 1, once it has taken so many more bytes. Others may share its disks, so its size is no guide.
+    /// How full the group would be with so many more bytes, from 0 to 1. Others may share its disks, so its
+    /// size is no guide.
     pub(super) fn fullness_with(&self, bytes: f64) -> f64 {
         (self.used_bytes as f64 + bytes) / (self.used_bytes as f64 + self.free_bytes as f64).max(1.0)
     }
@@ -67,18 +72,25 @@ impl Member {
 impl Site {
     /// Only the groups of these pools, or all if none is named.
     pub fn within(&self, pools: &[String]) -> Self {
-        Self(self.0.iter().filter(|it| pools.is_empty() || pools.contains(&it.pool)).cloned().collect())
+        Self(
+            self.0
+                .iter()
+                .filter(|member| pools.is_empty() || pools.contains(&member.pool))
+                .cloned()
+                .collect(),
+        )
     }
 
     pub fn get(&self, id: GroupId) -> Option<&Member> {
         self.position(id).map(|index| &self.0[index])
     }
 
-    /// Those that are not retiring.
+    /// The groups that are not retiring.
     pub fn staying(&self) -> impl Iterator<Item = &Member> {
         self.0.iter().filter(|member| !member.is_retiring)
     }
 
+    /// A directory's ranges over the staying groups. `None` if there are no such groups.
     pub fn lay_out(&self, directory: InodeNumber, spread: Spread, old: Option<&Ranges>) -> Option<Ranges> {
         let sizes: Vec<_> = self.staying().map(|member| (member.id, member.size_bytes)).collect();
         Ranges::lay_out(directory, &sizes, spread, old)
@@ -88,9 +100,9 @@ impl Site {
     pub fn commit_hash(&self, settings: &[u8]) -> u64 {
         let mut hasher = SipHasher13::new();
         for Member { uuid, pool, size_bytes, .. } in self.staying() {
-            [uuid.as_bytes(), pool.as_bytes(), &size_bytes.to_le_bytes()]
-                .iter()
-                .for_each(|it| hasher.write(it));
+            hasher.write(uuid.as_bytes());
+            hasher.write(pool.as_bytes());
+            hasher.write(&size_bytes.to_le_bytes());
         }
         hasher.write(settings);
         hasher.finish()
@@ -112,7 +124,8 @@ impl Site {
         for (copies, sign) in [(from, -1), (to, 1)] {
             for copy in copies {
                 let change = sign * (bytes / copy.len().max(1) as u64) as i64;
-                for index in copy.iter().filter_map(|id| self.position(*id)).collect::<Vec<_>>() {
+                for id in copy {
+                    let Some(index) = self.position(*id) else { continue };
                     let member = &mut self.0[index];
                     member.used_bytes = member.used_bytes.saturating_add_signed(change);
                     member.free_bytes = member.free_bytes.saturating_add_signed(-change);

@@ -2,7 +2,7 @@ use rand::SeedableRng;
 use rand::rngs::StdRng;
 
 use super::*;
-use crate::InodeNumber;
+use crate::ids::{GroupId, InodeNumber};
 
 /// Groups of 1,000 bytes, each with its pool and its use.
 fn site(groups: &[(&str, u64)]) -> Site {
@@ -132,7 +132,9 @@ fn evacuation_keeps_one_of_several_copies_in_its_pool() {
 #[test]
 fn in_glusters_example_at_most_34_files_in_100_move() {
     let mut grown = site(&[("a", 0); 4]);
-    [1, 2].into_iter().for_each(|brick| grown.0[brick].size_bytes = 500);
+    for brick in [1, 2] {
+        grown.0[brick].size_bytes = 500;
+    }
     let old = Site(grown.0[..3].to_vec());
     let before = rules("hash", 1, &old);
     let ranges = grown.lay_out(before.directory, Spread::default(), before.ranges.as_ref());
