@@ -44,6 +44,8 @@ use self::locks::Locks;
 use self::queries::Question;
 use self::reaper::Reaper;
 use self::registry::Registry;
+#[allow(unused_imports)] // NEW
+pub use self::renamed::Effect;
 use self::sessions::Session;
 use self::siblings::Siblings;
 pub use self::work::{Job, Order, Place};

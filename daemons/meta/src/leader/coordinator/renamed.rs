@@ -3,15 +3,50 @@
 use std::io;
 
 use cpfs_layout::{InodeNumber, SessionNumber};
-use cpfs_proto::Outcome;
+use cpfs_proto::command::Kind;
+use cpfs_proto::{GroupRoute, Outcome, ServerMessage};
 use tokio::sync::oneshot;
 
-use super::Coordinator;
+use super::{Coordinator, Job, Order, Output};
 use crate::failure::Failure;
 use crate::replicated::state::Result;
 
+/// Something that the coordinator has decided, and that its caller must carry out.
+#[allow(dead_code)] // NEW
+pub enum Effect {
+    Send { session: SessionNumber, message: ServerMessage },
+    End { session: SessionNumber },
+    Propose(Kind),
+    Run(Job),
+    Route(GroupRoute),
+    Serving,
+    Transact(Order),
+    Drive(u64),
+    Split(InodeNumber),
+    GatherUsageReports,
+    SendNews,
+}
+
 #[allow(dead_code)] // NEW
 impl Coordinator {
+    // OLD: use take_effects and Effect in place of take_outputs and Output
+    pub fn take_effects(&mut self) -> Vec<Effect> {
+        let effect = |output| match output {
+            Output::Send { session, message } => Effect::Send { session: SessionNumber(session), message },
+            Output::End { session } => Effect::End { session: SessionNumber(session) },
+            Output::Propose(command) => Effect::Propose(command),
+            Output::Run(job) => Effect::Run(job),
+            Output::Route(route) => Effect::Route(route),
+            Output::Serving => Effect::Serving,
+            Output::Transact(order) => Effect::Transact(order),
+            Output::Drive(number) => Effect::Drive(number),
+            Output::Split(directory) => Effect::Split(InodeNumber(directory)),
+            Output::Census => Effect::GatherUsageReports,
+            Output::Spread => Effect::SendNews,
+        };
+        self.take_outputs().into_iter().map(effect).collect()
+    }
+
     // OLD: use usage_reports_gathered in place of census_taken
     pub fn usage_reports_gathered(&mut self) {
         self.census_taken()
