@@ -13,18 +13,21 @@ use std::io::{self, BufReader, Read};
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
-use cpfs_disk::{Directory, DirectoryError, DiskFile, Seat};
+use cpfs_disk::{Directory, DirectoryError, DiskFile, Slot};
 use cpfs_layout::checksum::crc32c;
 use cpfs_layout::levels;
 use cpfs_proto::{BackupChunk, RaftLogId, RaftMembership, RaftProgress, RaftVoters};
 use prost::Message;
 
-use crate::replicated::raft::{RaftLog, node_of};
-use crate::replicated::state;
-use crate::replicated::store::Rows;
+use super::open::open_store;
+use super::raft::{RaftLog, node_of};
+use super::state;
+use super::store::Rows;
 
 const MAGIC: &[u8; 3] = b"CPB";
+const HEADER_BYTES: u64 = 12;
 
+/// Why a backup cannot be checked or restored.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("cannot use the backup {0:?}: {1}")]
@@ -39,6 +42,7 @@ pub enum Error {
     Disk(PathBuf, io::Error),
 }
 
+/// A chunk as the file has it. `position` counts the chunks before it, and `level` is the format's version.
 pub fn frame(chunk: &BackupChunk, position: u32, level: u32) -> Vec<u8> {
     let body = chunk.encode_to_vec();
     let length = (body.len() as u32).to_le_bytes();
@@ -91,7 +95,7 @@ fn read_chunk(file: &mut impl Read, position: u32) -> io::Result<BackupChunk> {
     let refuse = |reason: &str| Err(io::Error::other(reason));
     let mut header = Vec::new();
     let mut body = Vec::new();
-    file.take(12).read_to_end(&mut header)?;
+    file.take(HEADER_BYTES).read_to_end(&mut header)?;
     let ([[magic @ .., version], length, sum], []) = header.as_chunks::<4>() else {
         return refuse("it is cut short; use another");
     };
@@ -119,31 +123,23 @@ pub fn verify(backup: &Path) -> Result<String, Error> {
 /// Makes the directory of a replica 0 that is its shard's only voter. The others join it with empty ones.
 /// Returns the cluster's UUID, and how many shards it has.
 pub fn restore(backup: &Path, dir: &Path, shard: u8) -> Result<(String, u32), Error> {
-    let mut held = BTreeSet::new();
-    let note_shard = |chunk: &BackupChunk| {
-        held.extend(chunk.rows.first().map(|_| chunk.shard));
-        Ok(())
-    };
-    let BackupChunk { cluster, shards, lineage, .. } = read(backup, note_shard)?;
-    if u32::from(shard) >= shards {
-        return Err(Error::NoShard(shard, shards));
-    }
-    if let Some(lacking) = (0..shards).find(|shard| !held.contains(shard)) {
-        let reason = format!("it has nothing of shard {lacking}; name a file that `cpfs backup` wrote");
-        return Err(Error::Backup(backup.to_owned(), io::Error::other(reason)));
-    }
+    let BackupChunk { cluster, shards, lineage, .. } = check_shards(backup, shard)?;
     let mut directory = Directory::claim(
         dir,
-        Seat::Meta { shard: shard.into(), replica: 0 },
+        Slot::Meta { shard: shard.into(), replica: 0 },
         uuid::Uuid::new_v4().to_string(),
     )?;
     if !directory.identity.cluster.is_empty() {
         return Err(Error::Occupied(dir.to_owned()));
     }
     let failed = |error| Error::Disk(dir.to_owned(), error);
-    let store = super::open::open_store(&directory, shard).map_err(failed)?;
-    let receive = |chunk: &BackupChunk| store.receive_more(&chunk.rows).map(drop).map_err(failed);
-    read(backup, |chunk| if chunk.shard == u32::from(shard) { receive(chunk) } else { Ok(()) })?;
+    let store = open_store(&directory, shard).map_err(failed)?;
+    read(backup, |chunk| {
+        if chunk.shard == u32::from(shard) {
+            store.receive_more(&chunk.rows).map_err(failed)?;
+        }
+        Ok(())
+    })?;
 
     let node = node_of(&directory.identity, 0);
     let last = RaftLogId { term: 1, node, index: 1 };
@@ -164,4 +160,23 @@ pub fn restore(backup: &Path, dir: &Path, shard: u8) -> Result<(String, u32), Er
     directory.identity.cluster = if shard == 0 { cluster.clone() } else { uuid::Uuid::new_v4().to_string() };
     directory.save()?;
     Ok((cluster, shards))
+}
+
+/// Checks that a backup has rows of each of its shards, and that `shard` is one of them. Returns its last chunk.
+fn check_shards(backup: &Path, shard: u8) -> Result<BackupChunk, Error> {
+    let mut held = BTreeSet::new();
+    let last = read(backup, |chunk| {
+        if !chunk.rows.is_empty() {
+            held.insert(chunk.shard);
+        }
+        Ok(())
+    })?;
+    if u32::from(shard) >= last.shards {
+        return Err(Error::NoShard(shard, last.shards));
+    }
+    if let Some(lacking) = (0..last.shards).find(|shard| !held.contains(shard)) {
+        let reason = format!("it has nothing of shard {lacking}; name a file that `cpfs backup` wrote");
+        return Err(Error::Backup(backup.to_owned(), io::Error::other(reason)));
+    }
+    Ok(last)
 }

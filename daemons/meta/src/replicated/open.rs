@@ -2,7 +2,7 @@
 
 use std::io;
 
-use cpfs_disk::{Directory, Log};
+use cpfs_disk::{Directory, Disk, Log};
 
 use super::raft;
 use super::store::{self, Store};
@@ -11,10 +11,15 @@ pub fn open_store(Directory { disk, identity, .. }: &Directory, shard: u8) -> io
     if identity.cluster.is_empty() {
         // Whatever is there was left by a first start that did not finish.
         disk.remove(store::FILE)?;
-    } else if !Log::exists(&**disk, raft::LOG_FOLDER)?
-        || disk.open(store::FILE)?.map_or(Ok(0), |file| file.length())? == 0
-    {
+    } else if !Log::exists(&**disk, raft::LOG_FOLDER)? || !has_store(&**disk)? {
         return Err(io::Error::other(format!("its log or its {} is missing", store::FILE)));
     }
     Store::open(disk.clone(), shard)
+}
+
+fn has_store(disk: &dyn Disk) -> io::Result<bool> {
+    match disk.open(store::FILE)? {
+        Some(file) => Ok(file.length()? > 0),
+        None => Ok(false),
+    }
 }

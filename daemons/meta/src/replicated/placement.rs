@@ -1,12 +1,16 @@
 //! A directory's rules of placement, as the stored settings and its attributes give them.
+//!
+//! Under the `hash` policy, a directory's *ranges* say which group takes the names with each hash. Its *commit hash*
+//! is a digest of all that decides where its files belong. A directory is *fixed* once its record has today's
+//! commit hash, and *settled* once its files are also where that wants them.
 
 use std::io;
 
+use cpfs_layout::GroupId;
 use cpfs_layout::placement::{
     self, DEFAULT_RSYNC_PATTERN, NDSG_XATTR, NO_PATTERN, PLACEMENT_XATTR, Patterns, Policy, RANGES_XATTR,
     Ranges, Rules, Site, Spread,
 };
-use cpfs_layout::{GroupId, InodeNumber};
 use cpfs_proto::{ClusterRecord, DirectoryRecord, HashRanges, Inode, Settlement};
 
 use crate::replicated::store::{Rows, keys};
@@ -23,19 +27,22 @@ pub type Directive = DirectoryPlacement;
 pub struct HashSettings {
     spread: Spread,
     pub patterns: Patterns,
-    /// All of them, for commit hashes.
+    /// All the settings as text, which goes into commit hashes.
     text: String,
-    /// So that no commit hash outlasts a restore.
+    /// It goes into commit hashes too, so that none outlasts a restore.
     lineage: u64,
 }
 
+/// The rules by which one directory places its files, beside what its record says.
 pub struct DirectoryPlacement {
     pub rules: Rules,
     /// The pools of its volume.
     pub pools: Vec<String>,
-    /// The volume's, combined with the directory's own rules.
+    /// The volume's commit hash, combined with the directory's own rules.
     pub commit_hash: u64,
+    /// It is absent until the directory has had a file.
     pub record: Option<DirectoryRecord>,
+    /// Whether the ranges come from an extended attribute. A rebalance leaves such ranges alone.
     pub is_hand_set: bool,
 }
 
@@ -51,7 +58,7 @@ impl HashSettings {
     pub fn of(cluster: &ClusterRecord) -> Self {
         let spread = Spread { is_equal: cluster.hash_equally, most_groups: cluster.hash_groups as usize };
         let texts = [extra_pattern(cluster), rsync_pattern(cluster)];
-        // Each compiled when it was set.
+        // Each pattern was checked when it was set.
         let patterns = Patterns::new(&texts).unwrap_or_default();
         Self {
             spread,
@@ -74,19 +81,24 @@ impl HashSettings {
         site: &Site,
         directory: &Inode,
     ) -> io::Result<DirectoryPlacement> {
-        let number = InodeNumber(directory.number);
-        let pools = rows.pools_of(directory.volume)?;
-        let policy =
-            directory.xattr(PLACEMENT_XATTR).and_then(|it| Policy::parse(it, &[]).ok()).unwrap_or_default();
+        let number = directory.number();
+        let pools = rows.pools_of(directory.volume())?;
+        let policy = directory
+            .xattr(PLACEMENT_XATTR)
+            .and_then(|value| Policy::parse(value, &[]).ok())
+            .unwrap_or_default();
         let width = placement::group_count(directory.xattr(NDSG_XATTR));
-        let record = rows.get(&keys::directory(number.0))?;
+        let record = rows.get(&keys::directory(number))?;
         let site = site.within(&pools);
         let mut settings = format!("{} {policy} {width}", self.lineage);
         let mut ranges = None;
         let mut is_hand_set = false;
         if policy == Policy::Hash {
             let hand_set = directory.xattr(RANGES_XATTR).and_then(|value| Ranges::parse(value).ok());
-            settings.extend(hand_set.iter().map(Ranges::to_string).chain([self.text.clone()]));
+            if let Some(hand_set) = &hand_set {
+                settings += &hand_set.to_string();
+            }
+            settings += &self.text;
             is_hand_set = hand_set.is_some();
             let stored = || from_record(record.as_ref()?.ranges.as_ref()?);
             ranges = hand_set.or_else(stored).or_else(|| site.lay_out(number, self.spread, None));
@@ -98,11 +110,16 @@ impl HashSettings {
 
     /// Gives a directory the ranges for today's groups. Returns whether they are new.
     pub fn fix_layout(&self, site: &Site, placement: &mut DirectoryPlacement) -> bool {
-        let Rules { directory, ranges, .. } = &mut placement.rules;
-        let old = ranges.as_ref().filter(|_| !placement.is_hand_set);
-        let new =
-            old.and_then(|old| site.within(&placement.pools).lay_out(*directory, self.spread, Some(old)));
-        new.is_some_and(|new| ranges.replace(new) != *ranges)
+        if placement.is_hand_set {
+            return false;
+        }
+        let Rules { directory, ranges: Some(ranges), .. } = &mut placement.rules else { return false };
+        let Some(new) = site.within(&placement.pools).lay_out(*directory, self.spread, Some(ranges)) else {
+            return false;
+        };
+        let is_new = new != *ranges;
+        *ranges = new;
+        is_new
     }
 }
 
@@ -116,10 +133,12 @@ impl DirectoryPlacement {
             && self.record.as_ref().is_none_or(|record| record.settlement() == Settlement::Settled)
     }
 
-    /// Ranges that are out of use are kept, in case they come back into it.
+    /// The record to store. Ranges that are out of use are kept, in case they come back into it.
     pub fn record_as(&self, settlement: Settlement) -> DirectoryRecord {
-        let own = self.rules.ranges.as_ref().filter(|_| !self.is_hand_set).map(to_record);
-        let ranges = own.or_else(|| self.record.as_ref()?.ranges.clone());
+        let ranges = match &self.rules.ranges {
+            Some(own) if !self.is_hand_set => Some(to_record(own)),
+            _ => self.record.as_ref().and_then(|record| record.ranges.clone()),
+        };
         DirectoryRecord { commit_hash: self.commit_hash, settlement: settlement.into(), ranges }
     }
 }

@@ -1,7 +1,9 @@
-//! Answers the other replicas.
+//! The gRPC service that answers the other replicas.
+//!
+//! A call is *admitted* if its headers name this replica's cluster. Most calls must also name this node, and a
+//! feature level that it supports.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use cpfs_proto::append_reply::Result as Appended;
 use cpfs_proto::replication_server::Replication;
@@ -16,16 +18,15 @@ use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, TransferLeader
 use parking_lot::Mutex;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::raft::Receiver;
+use super::comparison::Replica;
 use super::raft::codec::{Coded, Vote};
 use super::raft::destination::Destination;
-use super::raft::peers::CLUSTER_HEADER;
-use super::raft::{Peers, Raft, enlist};
-use crate::replicated::comparison::Replica;
+use super::raft::{CLUSTER_HEADER, Peers, Raft, Receiver, enlist};
 
 /// The running Raft. There is none while this replica's state is being replaced.
 pub type RunningRaft = Arc<Mutex<Option<Raft>>>;
 
+/// The server's side of the `Replication` service.
 pub struct ReplicationService {
     pub raft: RunningRaft,
     pub peers: Arc<Peers>,
@@ -37,13 +38,13 @@ fn failed(cause: impl ToString) -> Status {
     Status::unavailable(cause.to_string())
 }
 
-fn vote(vote: Option<RaftVote>) -> Result<Vote, Status> {
+fn required_vote(vote: Option<RaftVote>) -> Result<Vote, Status> {
     vote.map(Vote::decode).ok_or_else(|| Status::invalid_argument("the vote is missing"))
 }
 
 async fn append(raft: Raft, peers: Arc<Peers>, append: AppendRequest) -> Result<AppendReply, Status> {
     let request = AppendEntriesRequest {
-        vote: vote(append.vote)?,
+        vote: required_vote(append.vote)?,
         prev_log_id: Coded::decode(append.previous),
         entries: append.entries.into_iter().map(Coded::decode).collect(),
         leader_commit: Coded::decode(append.committed),
@@ -66,9 +67,13 @@ impl ReplicationService {
 
     /// The feature level that a call needs, if it is meant for this node and the node supports that.
     fn level_of<Message>(&self, request: &Request<Message>) -> Result<u32, Status> {
-        let named = Destination::read(request.metadata()).filter(|named| named.node == self.peers.node);
-        let Some(Destination { level, .. }) = named else {
-            return Err(Status::failed_precondition("this replica has another disk than the caller knows"));
+        let level = match Destination::read(request.metadata()) {
+            Some(Destination { node, level }) if node == self.peers.node => level,
+            _ => {
+                return Err(Status::failed_precondition(
+                    "this replica has another disk than the caller knows",
+                ));
+            }
         };
         if level > self.peers.host.levels().newest {
             return Err(Status::failed_precondition(format!("this replica lacks feature level {level}")));
@@ -82,11 +87,10 @@ impl ReplicationService {
     }
 
     fn admit_for_any_node<Message>(&self, request: Request<Message>) -> Result<Message, Status> {
-        let named = request.metadata().get(CLUSTER_HEADER);
-        if named.zip(self.peers.cluster.get()).is_none_or(|(named, own)| named != own) {
-            return Err(Status::failed_precondition("this replica is not of the caller's cluster"));
+        match (request.metadata().get(CLUSTER_HEADER), self.peers.cluster()) {
+            (Some(named), Some(own)) if named == own => Ok(request.into_inner()),
+            _ => Err(Status::failed_precondition("this replica is not of the caller's cluster")),
         }
-        Ok(request.into_inner())
     }
 }
 
@@ -94,7 +98,7 @@ impl ReplicationService {
 impl Replication for ReplicationService {
     async fn describe(&self, _: Request<Empty>) -> Result<Response<ReplicaDescription>, Status> {
         Ok(Response::new(ReplicaDescription {
-            cluster: self.peers.cluster.get().cloned().unwrap_or_default(),
+            cluster: self.peers.cluster().unwrap_or_default().to_owned(),
             replica: self.peers.own as u32,
             replicas: self.peers.addresses.len() as u32,
             started: self.raft()?.is_initialized().await.map_err(failed)?,
@@ -106,7 +110,9 @@ impl Replication for ReplicationService {
         let request = self.admit_for_any_node(request)?;
         // A change of members has two steps, and must not stop between them because its caller has gone.
         let step = tokio::spawn(enlist::grant(self.raft()?, self.peers.clone(), request));
-        step.await.map_err(failed)?.map(|()| Response::new(Empty {}))
+        let granted = step.await.map_err(failed)?;
+        granted?;
+        Ok(Response::new(Empty {}))
     }
 
     type AppendStream = BoxStream<'static, Result<AppendReply, Status>>;
@@ -118,7 +124,9 @@ impl Replication for ReplicationService {
         let raft = self.raft()?;
         let peers = self.peers.clone();
         let replies = self.admit(request)?.and_then(move |request| {
-            peers.serving.fetch_or(request.serving, Ordering::Relaxed);
+            if request.serving {
+                peers.mark_serving();
+            }
             append(raft.clone(), peers.clone(), request)
         });
         Ok(Response::new(replies.boxed()))
@@ -130,7 +138,7 @@ impl Replication for ReplicationService {
     ) -> Result<Response<VoteReply>, Status> {
         let asked = self.admit(request)?;
         let request = VoteRequest {
-            vote: vote(asked.vote)?,
+            vote: required_vote(asked.vote)?,
             last_log_id: Coded::decode(asked.last),
             leadership_transfer: asked.transfer,
         };
@@ -151,17 +159,18 @@ impl Replication for ReplicationService {
         let raft = self.raft()?;
         let received = self.receiver.receive(level, chunks).await?;
         let snapshot = Snapshot { meta: Coded::decode(received.progress), snapshot: received.rows };
-        let reply = raft.install_full_snapshot(vote(received.vote)?, snapshot).await.map_err(failed)?;
+        let reply =
+            raft.install_full_snapshot(required_vote(received.vote)?, snapshot).await.map_err(failed)?;
         Ok(Response::new(reply.vote.encode()))
     }
 
     async fn digest(&self, request: Request<DigestRequest>) -> Result<Response<DigestReply>, Status> {
-        let digest = self.replica.digest(self.admit(request)?.index).await?;
+        let digest = self.replica.digest_at(self.admit(request)?.index).await?;
         Ok(Response::new(DigestReply { digest }))
     }
 
     async fn replace(&self, request: Request<Verdict>) -> Result<Response<Empty>, Status> {
-        self.replica.condemn(self.admit(request)?);
+        self.replica.accept_verdict(self.admit(request)?);
         self.replica.await_replacement().await;
         Ok(Response::new(Empty {}))
     }
@@ -172,13 +181,17 @@ impl Replication for ReplicationService {
         &self,
         request: Request<ReadStateRequest>,
     ) -> Result<Response<Self::ReadStateStream>, Status> {
-        self.replica.read_state(self.admit_for_any_node(request)?.least).map(Response::new)
+        let chunks = self.replica.read_state(self.admit_for_any_node(request)?.least)?;
+        Ok(Response::new(chunks.map_err(Status::from).boxed()))
     }
 
     async fn transfer_leader(&self, request: Request<TransferRequest>) -> Result<Response<Empty>, Status> {
         let transfer = self.admit(request)?;
-        let request =
-            TransferLeaderRequest::new(vote(transfer.from)?, transfer.to, Coded::decode(transfer.last));
+        let request = TransferLeaderRequest::new(
+            required_vote(transfer.from)?,
+            transfer.to,
+            Coded::decode(transfer.last),
+        );
         self.raft()?.handle_transfer_leader(request).await.map_err(failed)?.map_err(failed)?;
         Ok(Response::new(Empty {}))
     }

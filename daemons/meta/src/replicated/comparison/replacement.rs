@@ -4,19 +4,18 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cpfs_disk::Disk;
+use cpfs_disk::{Disk, replace_file};
 use cpfs_proto::{RaftLogId, Verdict};
 use prost::Message;
 use tokio::time::{sleep, timeout};
-use tonic::Status;
 
 use super::Replica;
-use crate::metrics;
-use crate::replicated::backup;
+use crate::failure::Failure;
 use crate::replicated::raft::{CHUNK_TIMEOUT, Peers, RaftLog, Received, Receiver};
 use crate::replicated::store::{Rows, Store};
+use crate::replicated::{backup, metrics};
 
-/// Holds the verdict.
+/// The file that holds the verdict.
 const FILE: &str = "diverged";
 const DRAFT: &str = "diverged.new";
 const OLD_ROWS_PREFIX: &str = "replaced-";
@@ -24,6 +23,7 @@ const OLD_ROWS_DRAFT: &str = "replaced.new";
 const FILE_BYTES: usize = 4096;
 const PAUSE: Duration = Duration::from_secs(1);
 
+/// The verdict that an earlier run of the server did not finish acting on.
 pub fn stored_verdict(disk: &dyn Disk) -> io::Result<Option<Verdict>> {
     let Some(file) = disk.open(FILE)? else { return Ok(None) };
     match Verdict::decode(&file.read(0, FILE_BYTES)?[..]) {
@@ -32,16 +32,13 @@ pub fn stored_verdict(disk: &dyn Disk) -> io::Result<Option<Verdict>> {
     }
 }
 
-/// Makes it durable, whole or not at all.
+/// Makes the verdict durable, whole or not at all.
 pub fn store_verdict(disk: &dyn Disk, verdict: &Verdict) -> io::Result<()> {
-    let draft = disk.create(DRAFT)?;
-    draft.set_length(0)?;
-    draft.write(0, &verdict.encode_to_vec())?;
-    draft.sync()?;
-    disk.rename(DRAFT, FILE)?;
-    disk.sync_folder("")
+    replace_file(disk, DRAFT, FILE, |file| file.write(0, &verdict.encode_to_vec()))
 }
 
+/// Replaces this replica's rows with the majority's.
+///
 /// Raft must be stopped, and the verdict stored. It waits for as long as no sound replica answers.
 pub async fn replace(
     replica: &Replica,
@@ -55,28 +52,17 @@ pub async fn replace(
         verdict.index,
         "this replica differs from the majority; it serves nothing until it is replaced"
     );
-    let disk = peers.directory.lock().disk.clone();
+    let disk = peers.disk();
     let keep = {
         let disk = disk.clone();
         let rows = store.rows.read().clone();
         let verdict = verdict.clone();
-        let cluster = peers.cluster.get().cloned().unwrap_or_default();
+        let cluster = peers.cluster().unwrap_or_default().to_owned();
         move || keep_old_rows(&*disk, &rows, &verdict, &cluster)
     };
     peers.host.blocking(keep).await?;
 
-    let Received { rows, progress, .. } = 'fetching: loop {
-        for source in &verdict.sound_replicas {
-            match fetch(peers, receiver, *source as usize, log.purged()).await {
-                Ok(received) => break 'fetching received,
-                Err(status) => tracing::warn!(source, "cannot fetch a sound state: {}", status.message()),
-            }
-            if let Some(failure) = store.failure.get() {
-                return Err(io::Error::other(failure.clone()));
-            }
-        }
-        sleep(PAUSE).await;
-    };
+    let Received { rows, progress, .. } = fetch_from_majority(verdict, peers, receiver, store, log).await?;
     let last = progress.applied.unwrap_or_default();
     let store = store.clone();
     peers.host.blocking(move || store.install(&progress, &rows)).await?;
@@ -84,9 +70,32 @@ pub async fn replace(
 
     peers.host.blocking(move || disk.remove(FILE).and_then(|()| disk.sync_folder(""))).await?;
     replica.mark_replaced();
-    metrics::REPLACEMENTS.with_label_values::<&str>(&[]).inc();
+    metrics::count_replacement();
     tracing::info!(last.index, "this replica has been replaced from the majority");
     Ok(())
+}
+
+/// Asks each sound replica in turn, until one sends its rows or the store here fails.
+async fn fetch_from_majority(
+    verdict: &Verdict,
+    peers: &Peers,
+    receiver: &Receiver,
+    store: &Store,
+    log: &RaftLog,
+) -> io::Result<Received> {
+    loop {
+        for source in &verdict.sound_replicas {
+            tracing::debug!(source, "fetching a sound state");
+            match fetch(peers, receiver, *source as usize, log.purged()).await {
+                Ok(received) => return Ok(received),
+                Err(failure) => tracing::warn!(source, "cannot fetch a sound state: {failure}"),
+            }
+            if let Some(failure) = store.failure() {
+                return Err(io::Error::other(failure));
+            }
+        }
+        sleep(PAUSE).await;
+    }
 }
 
 /// Rows from before the entry `least` would be of no use, since the log no longer has the entries after them.
@@ -95,14 +104,18 @@ async fn fetch(
     receiver: &Receiver,
     source: usize,
     least: Option<RaftLogId>,
-) -> Result<Received, Status> {
+) -> Result<Received, Failure> {
     let begin = async {
         let mut chunks = peers.read_state(source, least).await?;
-        let first = chunks.message().await?.ok_or_else(|| Status::aborted("it sent nothing"))?;
-        Ok::<_, Status>((first.level, chunks))
+        match chunks.message().await? {
+            Some(first) => Ok((first.level, chunks)),
+            None => Err(Failure::Interrupted("it sent nothing".to_owned())),
+        }
     };
-    let begun = timeout(CHUNK_TIMEOUT, begin).await;
-    let (level, chunks) = begun.map_err(|_| Status::deadline_exceeded("it does not answer"))??;
+    let Ok(begun) = timeout(CHUNK_TIMEOUT, begin).await else {
+        return Err(Failure::TimedOut("it does not answer".to_owned()));
+    };
+    let (level, chunks) = begun?;
     receiver.receive(level, chunks).await
 }
 
@@ -113,12 +126,7 @@ fn keep_old_rows(disk: &dyn Disk, rows: &Rows, verdict: &Verdict, cluster: &str)
     let name = format!("{OLD_ROWS_PREFIX}{}.backup", verdict.index);
     // After a restart, the store may have the new rows already.
     if disk.open(&name)?.is_none() {
-        let draft = disk.create(OLD_ROWS_DRAFT)?;
-        draft.set_length(0)?;
-        backup::write_shard(&*draft, rows, cluster)?;
-        draft.sync()?;
-        disk.rename(OLD_ROWS_DRAFT, &name)?;
-        disk.sync_folder("")?;
+        replace_file(disk, OLD_ROWS_DRAFT, &name, |file| backup::write_shard(file, rows, cluster))?;
     }
     for earlier in disk.list("")? {
         if earlier.starts_with(OLD_ROWS_PREFIX) && earlier != name {

@@ -1,11 +1,12 @@
 //! What every replica does for a comparison: it keeps captures, and answers the others.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use cpfs_net::Host;
+use cpfs_net::transport::Host;
 use cpfs_proto::{RaftLogId, SnapshotChunk, Verdict};
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
@@ -13,7 +14,6 @@ use parking_lot::Mutex;
 use sha2::{Digest, Sha256};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
-use tonic::Status;
 
 use crate::failure::Failure;
 use crate::replicated::raft::RaftLog;
@@ -27,6 +27,7 @@ const MOST_CAPTURES: usize = 4;
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(10);
 const POLL: Duration = Duration::from_millis(20);
 
+/// The rows as they were at one `compare` command.
 struct Capture {
     taken: Instant,
     rows: Rows,
@@ -37,9 +38,9 @@ pub struct Replica {
     store: Arc<Store>,
     log: RaftLog,
     host: Arc<dyn Host>,
-    /// By place in the log.
+    /// The captures by their places in the log. There are at most [`MOST_CAPTURES`].
     captures: Mutex<BTreeMap<u64, Capture>>,
-    /// Present from when the state is found to differ until it has been replaced.
+    /// It is present from when the state is found to differ until it has been replaced.
     verdict: watch::Sender<Option<Verdict>>,
 }
 
@@ -48,7 +49,7 @@ impl Replica {
         Self { store, log, host, captures: Mutex::default(), verdict: watch::Sender::new(verdict) }
     }
 
-    /// Call it just after a `compare` command has been applied.
+    /// Takes a capture. It must be called just after a `compare` command has been applied.
     pub fn capture(&self) {
         let rows = self.store.rows.read().clone();
         let mut captures = self.captures.lock();
@@ -56,6 +57,7 @@ impl Replica {
         if captures.len() > MOST_CAPTURES {
             captures.pop_first();
         }
+        debug_assert!(captures.len() <= MOST_CAPTURES);
     }
 
     pub fn drop_old_captures(&self) {
@@ -64,7 +66,7 @@ impl Replica {
 
     // OLD: use digest_at
     #[allow(dead_code)]
-    pub async fn digest(&self, index: u64) -> Result<Bytes, Status> {
+    pub async fn digest(&self, index: u64) -> Result<Bytes, tonic::Status> {
         Ok(self.digest_at(index).await?)
     }
 
@@ -92,8 +94,9 @@ impl Replica {
             if let Some(capture) = self.captures.lock().remove(&index) {
                 return Ok(capture.rows);
             }
-            // One that was sent a snapshot never applies the command.
+            // A replica that was sent a snapshot never applies the command.
             if Instant::now() > deadline {
+                tracing::debug!(index, "the comparison's command was not applied here in time");
                 return Err(Failure::Unavailable("it is catching up".to_owned()));
             }
             sleep(POLL).await;
@@ -101,25 +104,26 @@ impl Replica {
     }
 
     /// The rows as they are now, for a replica that is being replaced. They include the committed entry `least`.
+    ///
+    /// The first chunk has only their feature level, and the last has only their place in the log.
     pub fn read_state(
         &self,
         least: Option<RaftLogId>,
-    ) -> Result<BoxStream<'static, Result<SnapshotChunk, Status>>, Status> {
+    ) -> Result<BoxStream<'static, io::Result<SnapshotChunk>>, Failure> {
         if self.verdict().is_some() {
-            return Err(Status::unavailable("it is being replaced itself"));
+            return Err(Failure::Unavailable("it is being replaced itself".to_owned()));
         }
         let mut rows = self.store.rows.read().clone();
         if let Some(least) = least {
             self.log.bring_forward(&mut rows, least)?;
         }
         if rows.progress.applied.is_none() {
-            return Err(Status::unavailable("it is catching up"));
+            return Err(Failure::Unavailable("it is catching up".to_owned()));
         }
         let first = SnapshotChunk { level: rows.level()?, ..SnapshotChunk::default() };
         let last = SnapshotChunk { progress: Some(rows.progress.clone()), ..SnapshotChunk::default() };
-        let middle = pages(rows, self.host.clone())
-            .map_ok(|rows| SnapshotChunk { rows, ..SnapshotChunk::default() })
-            .map_err(Status::from);
+        let middle =
+            pages(rows, self.host.clone()).map_ok(|rows| SnapshotChunk { rows, ..SnapshotChunk::default() });
         Ok(stream::iter([Ok(first)]).chain(middle).chain(stream::iter([Ok(last)])).boxed())
     }
 
@@ -135,6 +139,7 @@ impl Replica {
 
     /// Makes the server stop serving, and replace its state.
     pub fn accept_verdict(&self, verdict: Verdict) {
+        tracing::debug!(verdict.index, ?verdict.sound_replicas, "this replica has been given a verdict");
         self.verdict.send_replace(Some(verdict));
     }
 
@@ -155,6 +160,7 @@ impl Replica {
 #[cfg(test)]
 mod tests {
     use cpfs_disk::{Disk, MemoryDisk};
+    use cpfs_layout::InodeNumber;
 
     use super::*;
     use crate::replicated::raft::{test_directory, test_host};
@@ -167,7 +173,7 @@ mod tests {
         let store = Store::open(disk.clone(), 0).unwrap();
         // More than its cache holds.
         for version in 0..400 {
-            store.rows.write().put(keys::change(1, version), &Bytes::from(vec![1; 60_000]));
+            store.rows.write().put(keys::change(InodeNumber(1), version), &Bytes::from(vec![1; 60_000]));
         }
         store.flush().unwrap();
         drop(store);
@@ -176,6 +182,7 @@ mod tests {
             disk.spoil(FILE, offset, true);
         }
         replica.capture();
-        assert_eq!(replica.digest(0).await.unwrap_err().code(), tonic::Code::DataLoss);
+        let failure = replica.digest_at(0).await.unwrap_err();
+        assert_eq!(tonic::Status::from(failure).code(), tonic::Code::DataLoss);
     }
 }

@@ -17,14 +17,16 @@ use super::Types;
 /// How long the news of a commit waits for an entry to go with. Followers serve nobody, so nobody waits for it.
 const LINGER: Duration = Duration::from_millis(20);
 
+/// An open stream of appends to one follower. Each request on it has one reply, and they take turns.
 pub struct Appends {
     requests: mpsc::UnboundedSender<AppendRequest>,
     replies: Streaming<AppendReply>,
     /// The feature level that the follower accepted when the stream was opened.
-    pub level: u32,
+    level: u32,
 }
 
 impl Appends {
+    /// Opens a stream with its first request, and waits for the reply to that.
     pub async fn open(
         mut client: ReplicationClient<Channel>,
         first: Request<AppendRequest>,
@@ -34,10 +36,16 @@ impl Appends {
         let (headers, extensions, first) = first.into_parts();
         requests.send(first).ok();
         let request = Request::from_parts(headers, extensions, UnboundedReceiverStream::new(queue));
-        Self { requests, replies: client.append(request).await?.into_inner(), level }.reply().await
+        let replies = client.append(request).await?.into_inner();
+        Self { requests, replies, level }.reply().await
     }
 
-    /// It is given back only with the reply, so that a call that is dropped cannot leave its reply to the next.
+    /// Whether entries of this feature level may be sent on the stream.
+    pub fn accepts(&self, level: u32) -> bool {
+        self.level >= level
+    }
+
+    /// The stream is given back only with the reply, so a call that is dropped cannot leave its reply to the next.
     pub async fn call(self, request: AppendRequest) -> Result<(Self, AppendReply), Status> {
         self.requests.send(request).ok();
         self.reply().await
@@ -50,13 +58,13 @@ impl Appends {
     }
 }
 
-/// Leaves out each request with no entries that another soon follows, which says all that it did.
+/// Leaves out a request with no entries if another soon follows it. The later one says all that it did.
 pub fn coalesced(
     requests: impl Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
 ) -> impl Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static {
     let next = |mut requests: stream::Fuse<_>| async move {
-        let (mut request, deadline): (AppendEntriesRequest<Types>, _) =
-            (requests.next().await?, Instant::now() + LINGER);
+        let mut request: AppendEntriesRequest<Types> = requests.next().await?;
+        let deadline = Instant::now() + LINGER;
         while request.entries.is_empty()
             && let Ok(Some(later)) = timeout_at(deadline, requests.next()).await
         {

@@ -1,4 +1,4 @@
-//! Openraft's types to and from our messages.
+//! Conversions between openraft's types and our protobuf messages.
 
 use std::collections::BTreeSet;
 
@@ -9,13 +9,20 @@ use openraft::{EmptyNode, EntryPayload, Membership, StoredMembership};
 
 use super::Proposal;
 
-// Spelled out, since the compiler cannot tell openraft's own aliases apart in an `impl`.
+// These are spelled out, since the compiler cannot tell openraft's own aliases apart in an `impl`.
+
+/// A term, and the node that leads in it.
 type Leader = LeaderId<u64, u64>;
+/// A node's promise to follow one leader, and no earlier one.
 pub type Vote = openraft::Vote<Leader>;
+/// An entry's place in the log, and the leader that wrote it.
 pub type LogId = openraft::LogId<Leader>;
+/// An entry of the log: a command, a change of members, or a new leader's blank.
 pub type Entry = openraft::Entry<Leader, EntryPayload<Proposal, u64, EmptyNode>>;
+/// The last entry that a set of rows includes, and the shard's members there.
 pub type Progress = openraft::SnapshotMeta<Leader, u64, EmptyNode>;
 
+/// A type of openraft's that is stored and sent as one of our messages.
 pub trait Coded {
     type Message;
     fn encode(&self) -> Self::Message;

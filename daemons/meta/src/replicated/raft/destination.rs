@@ -1,13 +1,14 @@
 //! The header that says which node a call is meant for, and which feature level it needs.
 //!
 //! It is `NODE` at the first level and `NODE/LEVEL` after that. The first release cannot read the second
-//! form, and refuses the call. So however it came to be running, it is never given what it would misread.
+//! form, and refuses the call. So however that release came to be running, it is never given what it would misread.
 
 use cpfs_layout::levels;
 use tonic::metadata::{MetadataMap, MetadataValue};
 
 const HEADER: &str = "cpfs-node";
 
+/// The node that a call is meant for, and the feature level that the node must support.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Destination {
     pub node: u64,

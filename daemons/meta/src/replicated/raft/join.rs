@@ -14,50 +14,60 @@ use cpfs_proto::ReplicaDescription;
 use futures::stream::{FuturesUnordered, TryStreamExt};
 use openraft::async_runtime::WatchReceiver;
 
-use super::{Peers, Raft};
+use super::{Peers, Raft, replica_of};
 use crate::error::Error;
 
 const PAUSE: Duration = Duration::from_millis(50);
 
+/// Returns once this replica knows its cluster, and has started Raft if that is its part.
 pub async fn join(raft: &Raft, peers: &Peers) -> Result<(), Error> {
-    let stored_cluster = || peers.directory.lock().identity.cluster.clone();
-    while stored_cluster().is_empty() {
-        let known =
-            describe_others(peers).await?.into_iter().map(|other| other.cluster).find(|it| !it.is_empty());
-        match known.or_else(|| (peers.own == 0).then(|| uuid::Uuid::new_v4().to_string())) {
-            Some(cluster) => {
-                let mut directory = peers.directory.lock();
-                directory.identity.cluster = cluster;
-                directory.save()?;
-            }
-            None => tokio::time::sleep(PAUSE).await,
-        }
-    }
+    learn_cluster(peers).await?;
     let voters: Vec<_> = raft.metrics().borrow_watched().membership_config.voter_ids().collect();
-    let seats = voters.iter().map(|node| super::replica_of(*node) + 1).max().unwrap_or(0);
-    if seats > peers.addresses.len() {
-        return Err(Error::OtherCount(seats));
+    let slots = voters.iter().map(|node| replica_of(*node) + 1).max().unwrap_or(0);
+    if slots > peers.addresses.len() {
+        return Err(Error::OtherCount(slots));
     }
-    let cluster = peers.cluster.get_or_init(stored_cluster);
+    let cluster = peers.load_cluster();
     while peers.own == 0 && !raft.is_initialized().await.map_err(Error::raft)? {
         let others = describe_others(peers).await?;
         if others.iter().any(|other| other.started) {
             break;
         }
-        if others.iter().all(|other| other.cluster == *cluster) {
+        if others.iter().all(|other| other.cluster == cluster) {
             let members: BTreeSet<_> = others.iter().map(|other| other.node).chain([peers.node]).collect();
+            tracing::debug!(?members, "founding the shard");
             return raft.initialize(members).await.map_err(Error::raft);
         }
         tokio::time::sleep(PAUSE).await;
     }
-    // Alone, there is nobody to wait an election timeout for.
+    // A sole voter has nobody to wait an election timeout for.
     if voters == [peers.node] {
         raft.trigger().elect(false).await.map_err(Error::raft)?;
     }
     Ok(())
 }
 
-/// The first other replica that has started, or else all of them.
+/// Steps 1 and 2. It returns once the directory names a cluster.
+async fn learn_cluster(peers: &Peers) -> Result<(), Error> {
+    while peers.stored_cluster().is_empty() {
+        let others = describe_others(peers).await?;
+        let cluster = match others.into_iter().find(|other| !other.cluster.is_empty()) {
+            Some(other) => other.cluster,
+            None if peers.own == 0 => uuid::Uuid::new_v4().to_string(),
+            None => {
+                tokio::time::sleep(PAUSE).await;
+                continue;
+            }
+        };
+        tracing::debug!(cluster, "this replica has learnt its cluster");
+        let mut directory = peers.directory.lock();
+        directory.identity.cluster = cluster;
+        directory.save()?;
+    }
+    Ok(())
+}
+
+/// Describes the first other replica that is found to have started, or else all of them.
 async fn describe_others(peers: &Peers) -> Result<Vec<ReplicaDescription>, Error> {
     let mut answers: FuturesUnordered<_> = peers.others().map(|replica| describe(peers, replica)).collect();
     let mut descriptions = Vec::new();
@@ -88,7 +98,7 @@ async fn describe(peers: &Peers, replica: usize) -> Result<ReplicaDescription, E
         failures = failures.wrapping_add(1);
         tokio::time::sleep(PAUSE).await;
     };
-    if (description.replica as usize, description.replicas as usize) != (replica, peers.addresses.len()) {
+    if description.replica as usize != replica || description.replicas as usize != peers.addresses.len() {
         return Err(Error::OtherPeer(address.clone(), description.replica, description.replicas));
     }
     Ok(description)

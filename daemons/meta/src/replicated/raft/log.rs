@@ -1,4 +1,7 @@
-//! The Raft log: read from memory, and made durable in the background, in groups.
+//! The Raft log, which is read from memory and made durable in the background.
+//!
+//! On disk it is a series of *records*. Each is one change: a vote, new entries, a truncation or a purge. To
+//! *truncate* is to drop entries from the end, and to *purge* is to drop from the front those that the store has.
 
 use std::collections::BTreeMap;
 use std::fmt::Debug;
@@ -7,7 +10,7 @@ use std::ops::RangeBounds;
 use std::sync::Arc;
 
 use cpfs_disk::{Disk, Log};
-use cpfs_net::Host;
+use cpfs_net::transport::Host;
 use cpfs_proto::{RaftEntry, RaftLogId, RaftLogRecord, RaftVote};
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::{LogState, RaftLogReader};
@@ -16,6 +19,7 @@ use prost::Message;
 use tokio::sync::oneshot;
 
 use super::codec::{Coded, Entry, LogId, Vote};
+use super::log_writer::{LogWriter, Write, stopped};
 use super::machine::apply_entry;
 use super::{SharedDirectory, Types};
 use crate::replicated::store::Rows;
@@ -23,10 +27,13 @@ use crate::replicated::store::Rows;
 pub const FOLDER: &str = "log";
 const BYTES_PER_APPEND: usize = 1 << 20;
 
+/// What the log's records add up to, including those that are not yet durable.
 #[derive(Default)]
 struct Contents {
     vote: Option<RaftVote>,
+    /// The last entry that has been dropped from the front.
     purged: Option<RaftLogId>,
+    /// The entries after that, by index.
     entries: BTreeMap<u64, RaftEntry>,
 }
 
@@ -40,33 +47,46 @@ impl Contents {
             self.entries = self.entries.split_off(&(purged.index + 1));
             self.purged = Some(purged);
         }
-        self.entries
-            .extend(record.entries.into_iter().map(|entry| (entry.id.unwrap_or_default().index, entry)));
+        for entry in record.entries {
+            self.entries.insert(entry.id.unwrap_or_default().index, entry);
+        }
+    }
+
+    /// One record that stands for all the records so far.
+    fn restate(&self) -> RaftLogRecord {
+        let entries = self.entries.values().cloned().collect();
+        RaftLogRecord { vote: self.vote, truncate_from: Some(0), purged: self.purged, entries }
+    }
+
+    /// The record that fits the log to a store that ends at the committed entry `last`.
+    ///
+    /// The rule is Raft's own for a snapshot: later entries stay only if the log has that one.
+    fn record_to_continue_after(&self, last: RaftLogId) -> RaftLogRecord {
+        let mut record = RaftLogRecord { purged: Some(last), ..RaftLogRecord::default() };
+        let own = self.entries.get(&last.index).and_then(|entry| entry.id).or(self.purged);
+        if own != Some(last) {
+            record.truncate_from = Some(0);
+        }
+        // A log may not be ahead of its vote. The entry's leader was elected, so a vote for it changes nothing.
+        if self.vote.is_none_or(|vote| (vote.term, vote.node) < (last.term, last.node)) {
+            record.vote = Some(vote_for_leader_of(last));
+        }
+        record
     }
 }
 
-struct Write {
-    record: Vec<u8>,
-    /// The record restates the whole log, so earlier ones can go.
-    is_whole: bool,
-    /// The newest feature level that its entries raise the shard to, or 0.
-    level: u32,
-    done: Box<dyn FnOnce(io::Result<()>) + Send>,
+fn vote_for_leader_of(entry: RaftLogId) -> RaftVote {
+    RaftVote { term: entry.term, node: entry.node, committed: false }
 }
 
-struct Queue {
-    writes: Vec<Write>,
-    /// Taken while writes are being committed, and for good once one has failed.
-    log: Option<Log>,
-    has_failed: bool,
-}
-
+/// A handle on a replica's Raft log and its vote.
+///
+/// The order of locks is `contents`, then the writer's queue.
 #[derive(Clone)]
 pub struct RaftLog {
+    /// It stays locked until a record is queued, so that records reach the disk in the order that they changed it.
     contents: Arc<Mutex<Contents>>,
-    queue: Arc<Mutex<Queue>>,
-    directory: SharedDirectory,
-    host: Arc<dyn Host>,
+    writer: LogWriter,
 }
 
 impl RaftLog {
@@ -79,15 +99,15 @@ impl RaftLog {
                 contents.apply(RaftLogRecord::decode_length_delimited(&mut commit)?);
             }
         }
-        let queue = Arc::new(Mutex::new(Queue { writes: Vec::new(), log: Some(log), has_failed: false }));
-        Ok(Self { contents: Arc::new(Mutex::new(contents)), queue, directory, host })
+        Ok(Self { contents: Arc::new(Mutex::new(contents)), writer: LogWriter::new(log, directory, host) })
     }
 
     /// Begins a log for a store that already has the effect of all entries up to this one.
     pub fn begin_after(disk: Arc<dyn Disk>, last: RaftLogId) -> io::Result<()> {
-        let vote = Some(RaftVote { term: last.term, node: last.node, committed: false });
+        let vote = Some(vote_for_leader_of(last));
         let record = RaftLogRecord { vote, truncate_from: Some(0), purged: Some(last), entries: Vec::new() };
-        Log::open(disk, FOLDER)?.0.append(&record.encode_length_delimited_to_vec())
+        let (mut log, _) = Log::open(disk, FOLDER)?;
+        log.append(&record.encode_length_delimited_to_vec())
     }
 
     /// The last entry that has been dropped from the front. The store must be at least there.
@@ -110,8 +130,9 @@ impl RaftLog {
             .range(first..=committed.index)
             .map(|(_, entry)| entry.clone())
             .collect();
-        let is_whole = entries.first().and_then(|entry| entry.id).is_some_and(|id| id.index == first);
-        if !is_whole || entries.last().and_then(|entry| entry.id) != Some(committed) {
+        let has_first = entries.first().and_then(|entry| entry.id).is_some_and(|id| id.index == first);
+        let has_last = entries.last().and_then(|entry| entry.id) == Some(committed);
+        if !has_first || !has_last {
             return Err(io::Error::other("it is catching up"));
         }
         for entry in entries {
@@ -121,52 +142,26 @@ impl RaftLog {
     }
 
     /// Fits the log to a store that was replaced, while Raft was stopped, by one that ends at this committed entry.
-    ///
-    /// The rule is Raft's own for a snapshot: later entries stay only if the log has that one.
     pub async fn continue_after(&self, last: RaftLogId) -> io::Result<()> {
-        let mut record = RaftLogRecord { purged: Some(last), ..RaftLogRecord::default() };
-        {
-            let contents = self.contents.lock();
-            let own = contents.entries.get(&last.index).and_then(|entry| entry.id).or(contents.purged);
-            if own != Some(last) {
-                record.truncate_from = Some(0);
-            }
-            // A log may not be ahead of its vote. The entry's leader was elected, so a vote for it changes nothing.
-            if contents.vote.is_none_or(|vote| (vote.term, vote.node) < (last.term, last.node)) {
-                record.vote = Some(RaftVote { term: last.term, node: last.node, committed: false });
-            }
-        }
+        let record = self.contents.lock().record_to_continue_after(last);
         self.write_and_wait(record).await
     }
 
+    /// Readers see the record at once, and `done` is called when it is durable.
     fn write(
         &self,
         record: RaftLogRecord,
         done: impl FnOnce(io::Result<()>) + Send + 'static,
     ) -> io::Result<()> {
         let mut contents = self.contents.lock();
-        let is_whole = record.purged.is_some();
+        let restates_log = record.purged.is_some();
         let level = level_raised_in(&record.entries);
         let mut encoded = record.encode_length_delimited_to_vec();
         contents.apply(record);
-        if is_whole {
-            let vote = contents.vote;
-            let purged = contents.purged;
-            let entries = contents.entries.values().cloned().collect();
-            encoded = RaftLogRecord { vote, truncate_from: Some(0), purged, entries }
-                .encode_length_delimited_to_vec();
+        if restates_log {
+            encoded = contents.restate().encode_length_delimited_to_vec();
         }
-        let mut queue = self.queue.lock();
-        if queue.has_failed {
-            return Err(stopped());
-        }
-        queue.writes.push(Write { record: encoded, is_whole, level, done: Box::new(done) });
-        if let Some(log) = queue.log.take() {
-            let queue = self.queue.clone();
-            let directory = self.directory.clone();
-            self.host.offload(Box::new(move || commit_all(log, &queue, &directory)));
-        }
-        Ok(())
+        self.writer.submit(Write { record: encoded, restates_log, level, done: Box::new(done) })
     }
 
     async fn write_and_wait(&self, record: RaftLogRecord) -> io::Result<()> {
@@ -176,49 +171,9 @@ impl RaftLog {
     }
 }
 
-fn stopped() -> io::Error {
-    io::Error::other("an earlier write to the log failed")
-}
-
 /// The newest feature level that any of these entries raises the shard to, or 0.
 pub fn level_raised_in(entries: &[RaftEntry]) -> u32 {
     entries.iter().map(|entry| entry.raises_level_to).max().unwrap_or(0)
-}
-
-fn commit(log: &mut Log, batch: &[Write], directory: &SharedDirectory) -> io::Result<()> {
-    let level = batch.iter().map(|write| write.level).max().unwrap_or(0);
-    directory.lock().raise_level(level).map_err(io::Error::other)?;
-    let records = batch.iter().map(|write| &write.record[..]).collect::<Vec<_>>().concat();
-    if batch.iter().any(|write| write.is_whole) {
-        log.rotate(&records).and_then(|segment| log.discard_before(segment))
-    } else {
-        log.append(&records)
-    }
-}
-
-fn commit_all(mut log: Log, queue: &Mutex<Queue>, directory: &SharedDirectory) {
-    loop {
-        let batch = {
-            let mut queue = queue.lock();
-            if queue.writes.is_empty() {
-                queue.log = Some(log);
-                return;
-            }
-            std::mem::take(&mut queue.writes)
-        };
-        let result = commit(&mut log, &batch, directory);
-        for write in batch {
-            (write.done)(
-                result.as_ref().copied().map_err(|error| io::Error::new(error.kind(), error.to_string())),
-            );
-        }
-        if result.is_err() {
-            let mut queue = queue.lock();
-            queue.has_failed = true;
-            queue.writes.drain(..).for_each(|write| (write.done)(Err(stopped())));
-            return;
-        }
-    }
 }
 
 impl RaftLogReader<Types> for RaftLog {
@@ -232,12 +187,15 @@ impl RaftLogReader<Types> for RaftLog {
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
         let contents = self.contents.lock();
         let mut bytes = 0;
-        let entries = contents.entries.range(start..end.max(start)).map_while(|(_, entry)| {
-            let fits = bytes < BYTES_PER_APPEND;
+        let mut entries = Vec::new();
+        for (_, entry) in contents.entries.range(start..end.max(start)) {
+            if bytes >= BYTES_PER_APPEND {
+                break;
+            }
             bytes += entry.encoded_len();
-            fits.then(|| Entry::decode(entry.clone()))
-        });
-        Ok(entries.collect())
+            entries.push(Entry::decode(entry.clone()));
+        }
+        Ok(entries)
     }
 
     async fn read_vote(&mut self) -> io::Result<Option<Vote>> {
@@ -305,12 +263,13 @@ mod tests {
 
     #[tokio::test]
     async fn the_directory_is_raised_with_the_entry_that_raises_the_level() {
-        let mut log = open(Arc::default());
+        let directory = test_directory(Arc::default());
+        let mut log = RaftLog::open(directory.clone(), test_host()).unwrap();
         log.blocking_append([entry(0)]).await.unwrap();
-        assert_eq!(log.directory.lock().level(), 1);
+        assert_eq!(directory.lock().level(), 1);
         let payload = openraft::EntryPayload::Normal(Proposal::new(Kind::RaiseLevel(2)));
         log.blocking_append([Entry { payload, ..entry(1) }]).await.unwrap();
-        assert_eq!(log.directory.lock().level(), 2);
+        assert_eq!(directory.lock().level(), 2);
     }
 
     #[tokio::test]

@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
-use cpfs_net::Host;
+use cpfs_net::transport::Host;
 use cpfs_proto::{Command, Outcome};
 use futures::{Stream, TryStreamExt};
 use openraft::storage::{EntryResponder, RaftStateMachine};
@@ -15,8 +15,10 @@ use super::codec::{Coded, Entry, LogId, Progress};
 use crate::replicated::state;
 use crate::replicated::store::{Rows, Store};
 
+/// A function that hears of each command, and its outcome, just after it has been applied.
 type Observer = dyn Fn(&Command, &Outcome) + Send + Sync;
 
+/// The state machine that openraft drives. It applies committed entries to the store, and snapshots that.
 #[derive(Clone)]
 pub struct Machine {
     store: Arc<Store>,
@@ -40,21 +42,27 @@ impl Machine {
     }
 }
 
-/// Returns the entry's command, if it has one, and what that did.
-pub(super) fn apply_entry(rows: &mut Rows, entry: &Entry) -> io::Result<(Option<Command>, Outcome)> {
-    let mut applied = (None, Outcome::default());
-    match &entry.payload {
-        EntryPayload::Blank => {}
+/// A command that has been applied, and what it did.
+pub(super) struct Applied {
+    command: Command,
+    outcome: Outcome,
+}
+
+/// Applies an entry to the rows. Returns `None` if the entry is not a command.
+pub(super) fn apply_entry(rows: &mut Rows, entry: &Entry) -> io::Result<Option<Applied>> {
+    let applied = match &entry.payload {
+        EntryPayload::Blank => None,
         EntryPayload::Normal(proposal) => {
             let command = proposal.decode()?;
             let outcome = state::apply(rows, &command)?;
-            applied = (Some(command), outcome);
+            Some(Applied { command, outcome })
         }
         EntryPayload::Membership(membership) => {
             rows.progress.membership_id = Some(entry.log_id.encode());
             rows.progress.membership = Some(membership.encode());
+            None
         }
-    }
+    };
     rows.progress.applied = Some(entry.log_id.encode());
     Ok(applied)
 }
@@ -73,12 +81,13 @@ impl RaftStateMachine<Types> for Machine {
         Entries: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
     {
         while let Some((entry, responder)) = entries.try_next().await? {
-            let (command, outcome) = apply_entry(&mut self.store.rows.write(), &entry)?;
-            if let Some(command) = &command {
-                (self.observer)(command, &outcome);
+            // The lock on the rows ends with this statement, since the observer reads them.
+            let applied = apply_entry(&mut self.store.rows.write(), &entry)?;
+            if let Some(Applied { command, outcome }) = &applied {
+                (self.observer)(command, outcome);
             }
             if let Some(responder) = responder {
-                responder.send(outcome);
+                responder.send(applied.map(|applied| applied.outcome).unwrap_or_default());
             }
         }
         Ok(())
@@ -91,11 +100,16 @@ impl RaftStateMachine<Types> for Machine {
     async fn install_snapshot(&mut self, progress: &Progress, snapshot: Rows) -> io::Result<()> {
         let store = self.store.clone();
         let progress = progress.encode();
+        tracing::debug!(index = progress.applied.map(|id| id.index), "installing a snapshot");
         self.host.blocking(move || store.install(&progress, &snapshot)).await
     }
 
     async fn get_current_snapshot(&mut self) -> io::Result<Option<SnapshotOf<Types, Rows>>> {
-        Ok(Some(self.snapshot()?).filter(|snapshot| snapshot.meta.last_log_id.is_some()))
+        let snapshot = self.snapshot()?;
+        if snapshot.meta.last_log_id.is_none() {
+            return Ok(None);
+        }
+        Ok(Some(snapshot))
     }
 }
 

@@ -1,4 +1,17 @@
 //! Replication of the state with openraft.
+//!
+//! A *node* is one disk of one replica, as Raft knows it. A *voter* is a node that counts towards a majority, and a
+//! *learner* is one that only follows the log. A *snapshot* is the store as its last flush left it.
+//!
+//! A command goes this way:
+//!
+//! 1. The leader encodes it as a [`Proposal`], and hands that to openraft.
+//! 2. `log` takes the entry, and `log_writer` makes it durable.
+//! 3. Meanwhile `network` sends it down each follower's stream of `appends`. The follower's `service` puts it in
+//!    the log there.
+//! 4. Once a majority has it, `machine` applies it to the rows on each replica.
+//!
+//! [`join`] founds a shard, and [`enlist`] gets a new node its vote.
 
 mod appends;
 pub(super) mod codec;
@@ -6,101 +19,52 @@ pub(super) mod destination;
 pub mod enlist;
 pub mod join;
 mod log;
+mod log_writer;
 mod machine;
-pub(super) mod peers;
+mod network;
+mod node;
+mod peers;
 mod receiver;
+mod types;
 
 use std::sync::Arc;
-use std::{fmt, io};
 
-use bytes::Bytes;
 use cpfs_disk::Directory;
-use cpfs_proto::command::Kind;
-use cpfs_proto::{Command, Outcome, decode_exactly};
-use openraft::{Config, EmptyNode, SnapshotPolicy};
 use parking_lot::Mutex;
-use prost::Message;
 
 pub use self::log::{FOLDER as LOG_FOLDER, RaftLog};
 pub use self::machine::Machine;
-pub use self::peers::{Peers, node_of, replica_of};
+pub use self::node::{node_of, replica_of};
+pub use self::peers::{CLUSTER_HEADER, Peers};
 pub use self::receiver::{CHUNK_TIMEOUT, Received, Receiver};
+pub use self::types::{Proposal, Types, config};
 // OLD: use replicated::service::{ReplicationService, RunningRaft}
 #[allow(unused_imports)]
 pub use crate::replicated::service::{ReplicationService, RunningRaft as RaftSlot};
 
-use crate::replicated::state::level_raised_by;
-
 /// A server's directory, whose level is raised by whichever task first stores something of a newer one.
 pub type SharedDirectory = Arc<Mutex<Directory>>;
 
-/// A command as the log has it. It is decoded only to be applied, so no replica changes it in passing it on.
-#[derive(Clone, Debug)]
-pub struct Proposal {
-    command: Bytes,
-    /// The feature level that the command raises the shard to, or 0.
-    raises_level_to: u32,
-}
-
-impl Proposal {
-    pub fn new(kind: Kind) -> Self {
-        let raises_level_to = level_raised_by(&kind);
-        Self { command: Command { kind: Some(kind) }.encode_to_vec().into(), raises_level_to }
-    }
-
-    /// Fails unless this program knows every part of it.
-    fn decode(&self) -> io::Result<Command> {
-        decode_exactly(self.command.clone()).map_err(|cause| {
-            io::Error::other(format!("the log has a command that cannot be applied: {cause}"))
-        })
-    }
-}
-
-impl fmt::Display for Proposal {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str("a command")
-    }
-}
-
-// Addresses come from flags, so that they can change without a quorum.
-openraft::declare_raft_types!(pub Types: D = Proposal, R = Outcome, Node = EmptyNode);
-
+/// A handle on the running Raft of this replica.
 pub type Raft = openraft::Raft<Types, Machine>;
 
-/// The log is cut back after each snapshot, which comes every so many commands.
-pub fn config(snapshot_commands: u64) -> Config {
-    Config {
-        // An append's timeout follows the heartbeat, and must leave room for a slow sync.
-        heartbeat_interval: 250,
-        election_timeout_min: 750,
-        election_timeout_max: 1250,
-        enable_pre_vote: Some(true),
-        // A leader that can send and not hear must fall silent, or nobody would stand against it.
-        quorum_loss_probe_interval: Some(3000),
-        // The store may be behind the log after a restart, and only an election commits the rest.
-        enable_leader_restore: Some(false),
-        snapshot_policy: SnapshotPolicy::LogsSinceLast(snapshot_commands),
-        max_in_snapshot_log_to_keep: snapshot_commands / 4,
-        install_snapshot_timeout: 600_000,
-        ..Config::default()
-    }
-}
-
 #[cfg(test)]
-pub fn test_host() -> std::sync::Arc<dyn cpfs_net::Host> {
-    use cpfs_net::security::{Authority, Identity, RENEWED_LIFETIME};
-    let issue = |it: Authority| it.issue(Identity::Server, std::time::SystemTime::now(), RENEWED_LIFETIME);
-    cpfs_net::LocalHost::with(Authority::generate("test").and_then(issue).expect("a credential"))
+pub fn test_host() -> Arc<dyn cpfs_net::transport::Host> {
+    use cpfs_net::pki::{Authority, Identity, RENEWED_LIFETIME};
+    let authority = Authority::generate("test").expect("an authority");
+    let credential = authority.issue(Identity::Server, std::time::SystemTime::now(), RENEWED_LIFETIME);
+    cpfs_net::transport::LocalHost::with(credential.expect("a credential"))
 }
 
 #[cfg(test)]
 pub fn test_directory(disk: Arc<cpfs_disk::MemoryDisk>) -> SharedDirectory {
-    let seat = cpfs_disk::Seat::Meta { shard: 0, replica: 0 };
-    Arc::new(Mutex::new(Directory::on(disk, "".as_ref(), seat, String::new()).expect("a directory")))
+    let slot = cpfs_disk::Slot::Meta { shard: 0, replica: 0 };
+    Arc::new(Mutex::new(Directory::on(disk, "".as_ref(), slot, String::new()).expect("a directory")))
 }
 
 #[cfg(test)]
 mod tests {
+    use bytes::Bytes;
     use cpfs_disk::MemoryDisk;
     use cpfs_proto::raft_entry::Payload;
     use cpfs_proto::{RaftEntry, RaftLogId};

@@ -1,4 +1,4 @@
-//! Takes in another replica's rows, beside this one's own.
+//! Receiving a snapshot: another replica's rows, which are stored beside this one's own until they are installed.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,15 +10,17 @@ use tokio::time::timeout;
 use tonic::{Status, Streaming};
 
 use super::Peers;
+use crate::failure::Failure;
 use crate::replicated::store::{Rows, Store};
 
 /// A sender whose disk hangs still answers pings, so its stream would stay open for ever.
 pub const CHUNK_TIMEOUT: Duration = Duration::from_secs(30);
 
+/// The receiver of snapshots, whether the leader sends them or a replica that differs fetches them.
 #[derive(Clone)]
 pub struct Receiver {
     peers: Arc<Peers>,
-    /// Locked while a snapshot arrives, so that two cannot mix.
+    /// It is locked while a snapshot arrives, so that two cannot mix.
     store: Arc<Mutex<Arc<Store>>>,
 }
 
@@ -26,22 +28,22 @@ pub struct Receiver {
 pub struct Received {
     pub rows: Rows,
     pub progress: RaftProgress,
-    /// The sender's, if it sent them as the leader.
+    /// The sender's vote, if it sent the rows as the leader.
     pub vote: Option<RaftVote>,
 }
 
-fn failed(cause: impl ToString) -> Status {
-    Status::unavailable(cause.to_string())
+fn failed(cause: impl ToString) -> Failure {
+    Failure::Unavailable(cause.to_string())
 }
 
 async fn next_chunk(
     chunks: &mut (impl Stream<Item = Result<SnapshotChunk, Status>> + Unpin),
     limit: Duration,
-) -> Result<SnapshotChunk, Status> {
+) -> Result<SnapshotChunk, Failure> {
     match timeout(limit, chunks.next()).await {
-        Ok(Some(chunk)) => chunk,
-        Ok(None) => Err(Status::aborted("the snapshot was cut short")),
-        Err(_) => Err(Status::deadline_exceeded("the sender has fallen silent")),
+        Ok(Some(chunk)) => Ok(chunk?),
+        Ok(None) => Err(Failure::Interrupted("the snapshot was cut short".to_owned())),
+        Err(_) => Err(Failure::TimedOut("the sender has fallen silent".to_owned())),
     }
 }
 
@@ -50,12 +52,13 @@ impl Receiver {
         Self { peers, store: Arc::new(Mutex::new(store)) }
     }
 
-    /// `level` is the feature level of the rows.
+    /// Stores chunks up to the last, which has the progress. `level` is the feature level of the rows.
     pub async fn receive(
         &self,
         level: u32,
         mut chunks: Streaming<SnapshotChunk>,
-    ) -> Result<Received, Status> {
+    ) -> Result<Received, Failure> {
+        tracing::debug!(level, "receiving a snapshot");
         let directory = self.peers.directory.clone();
         let raise = move || directory.lock().raise_level(level).map_err(std::io::Error::other);
         self.peers.host.blocking(raise).await.map_err(failed)?;
@@ -66,10 +69,11 @@ impl Receiver {
             let SnapshotChunk { vote, progress, rows, .. } = next_chunk(&mut chunks, CHUNK_TIMEOUT).await?;
             // The lock goes along, since the write carries on if this call is cancelled.
             let write = self.peers.host.blocking(move || {
-                Ok((if is_first { store.receive_first(&rows) } else { store.receive_more(&rows) }, store))
+                let written = if is_first { store.receive_first(&rows) } else { store.receive_more(&rows) };
+                Ok((written, store))
             });
-            let written;
-            (written, store) = write.await.map_err(failed)?;
+            let (written, still_locked) = write.await.map_err(failed)?;
+            store = still_locked;
             let rows = written.map_err(failed)?;
             if let Some(progress) = progress {
                 return Ok(Received { rows, progress, vote });
@@ -86,6 +90,6 @@ mod tests {
     #[tokio::test]
     async fn a_sender_that_hangs_is_given_up() {
         let error = next_chunk(&mut futures::stream::pending(), Duration::from_millis(1)).await.unwrap_err();
-        assert_eq!(error.code(), tonic::Code::DeadlineExceeded);
+        assert_eq!(Status::from(error).code(), tonic::Code::DeadlineExceeded);
     }
 }

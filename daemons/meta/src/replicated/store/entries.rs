@@ -3,7 +3,7 @@
 use std::io;
 
 use cpfs_layout::{InodeNumber, limits, names};
-use cpfs_net::files::partition_of;
+use cpfs_net::striping::files::partition_of;
 use cpfs_proto::{EntryRecord, Inode, ListedEntry, Listing};
 use rustix::io::Errno;
 

@@ -24,6 +24,7 @@ pub struct ByCopy;
 /// The order of a split's change log: by directory, and by the directory's version.
 pub struct ByVersion;
 
+/// The key of a directory entry.
 pub type EntryKey = Key<EntryRecord, ByName>;
 
 fn key<Value, Order>(letter: u8, numbers: &[u64], tail: &[u8]) -> Key<Value, Order> {
@@ -73,7 +74,6 @@ impl<Value> Key<Value, ByVolume> {
 
 impl<Value> Key<Value, ByName> {
     #[allow(dead_code)] // NEW
-    /// A directory's hash ranges, and whether its files are in their places.
     pub fn directory(&self) -> InodeNumber {
         InodeNumber(self.number_at(0))
     }
@@ -226,6 +226,7 @@ pub fn volatiles() -> Range<Key<(), ByInode>> {
     table(b'W', 0)
 }
 
+/// A directory's hash ranges, and whether its files are in their places.
 pub fn directory(inode: impl Into<InodeNumber>) -> Key<DirectoryRecord, ByInode> {
     let inode = inode.into();
     key(b'D', &[inode.0], b"")

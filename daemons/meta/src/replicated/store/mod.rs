@@ -14,7 +14,7 @@ use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use cpfs_disk::Disk;
-use cpfs_net::Host;
+use cpfs_net::transport::Host;
 use cpfs_proto::{RaftProgress, SnapshotRow};
 use futures::StreamExt;
 use futures::stream::{self, BoxStream};
@@ -29,7 +29,9 @@ use self::rows::Table;
 
 const CACHE_BYTES: usize = 16 << 20;
 
+/// The name of a table of rows.
 type Definition = TableDefinition<'static, &'static [u8], &'static [u8]>;
+/// The result of a change within a write transaction, in which redb's errors are of several types.
 type WriteResult = Result<(), Box<dyn std::error::Error + Send + Sync>>;
 
 const ROWS: Definition = TableDefinition::new("rows");
@@ -43,9 +45,9 @@ pub struct Store {
     database: Database,
     pub shard: u8,
     pub rows: RwLock<Rows>,
-    /// Held from choosing what to write until `rows` has caught up with it.
+    /// It is held from choosing what to write until `rows` has caught up with it.
     writing: Mutex<()>,
-    /// Why a snapshot could not be stored. redb takes no write after that, so the server must stop.
+    // OLD: use failure()
     pub failure: OnceLock<String>,
 }
 
@@ -63,6 +65,11 @@ impl Store {
         })?;
         let rows = RwLock::new(Rows::new(read(&database, ROWS)?, shard)?);
         Ok(Self { database, shard, rows, writing: Mutex::new(()), failure: OnceLock::new() })
+    }
+
+    /// Why a snapshot could not be stored. redb takes no write after that, so the server must stop.
+    pub fn failure(&self) -> Option<&str> {
+        self.failure.get().map(String::as_str)
     }
 
     /// Blocks until the changes so far are on disk. Commands go on meanwhile.
