@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use cpfs_net::monitor;
+use cpfs_net::runtime::monitor;
 use cpfs_proto::Refusal;
 use cpfs_proto::data_request::Operation;
 use prometheus::{HistogramVec, IntCounterVec, IntGaugeVec};
@@ -20,7 +20,7 @@ pub static BLOCKS: LazyLock<IntCounterVec> = LazyLock::new(|| {
 pub static SPACE: LazyLock<IntGaugeVec> =
     LazyLock::new(|| monitor::gauges("cpfs_data_space_bytes", "Space on this server", &["state"]));
 
-/// Prometheus sees no increase in a counter's first sample, so those of rare events begin at zero.
+/// Begins the counters of rare events at zero, since Prometheus sees no increase in a counter's first sample.
 pub fn start() {
     for outcome in ["rebuilt", "repaired", "lost"] {
         BLOCKS.with_label_values(&[outcome]);
@@ -30,6 +30,7 @@ pub fn start() {
     }
 }
 
+/// The value of the `operation` label. These are released, and follow the names in the protocol.
 pub fn operation_name(operation: &Operation) -> &'static str {
     match operation {
         Operation::Greeting(_) => "greeting",

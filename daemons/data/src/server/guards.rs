@@ -9,19 +9,25 @@ use cpfs_layout::{InodeNumber, Role};
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::{BandRun, FileState};
 
+use super::refusal::{Need, Refused, Runs, Served, require};
 use super::{Help, Server};
-use crate::file::BLOCK;
-use crate::refusal::{Need, Refused, Runs, Served, require};
+use crate::storage::BLOCK;
 
 /// The most blocks in one request or reply.
 pub(super) const REQUEST_BLOCKS: u64 = 2048;
 
-impl Server {
-    pub(super) fn absent(&self) -> Option<Role> {
-        self.ledger.roster.absent().and_then(Role::new)
-    }
+/// The rule by which a request's lease generation is too old.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum ShutOutBy {
+    /// The file has seen a later generation. This is the rule for all but shared writers.
+    AnyLaterLease,
+    /// The file's fence is above it. Shared writers of several generations work side by side.
+    Fence,
+}
 
-    pub(super) fn require_duty(&self, operation: &Operation) -> Result<(), Refused> {
+impl Server {
+    /// Refuses an operation that this server's place in the roster does not allow.
+    pub(super) fn require_serving(&self, operation: &Operation) -> Result<(), Refused> {
         let is_for_a_loss = matches!(
             operation,
             Operation::Collect(_)
@@ -30,11 +36,12 @@ impl Server {
                 | Operation::Forfeit(_)
                 | Operation::Survey(_)
         );
-        let reason = if self.absent() == Some(self.role) {
+        let replication = self.replication();
+        let reason = if replication.absent() == Some(self.role) {
             "it has been declared out"
-        } else if self.ledger.must_collect() {
+        } else if replication.must_fetch_dirty_ranges() {
             "it is finding out what it missed"
-        } else if !self.ledger.roster.lost.is_empty() && !is_for_a_loss {
+        } else if !replication.roster.lost.is_empty() && !is_for_a_loss {
             "its group is accepting a loss"
         } else {
             return Ok(());
@@ -42,39 +49,50 @@ impl Server {
         Err(Refused::Later(reason.to_owned()))
     }
 
+    /// A file's state, if its header is sound and has been rebuilt.
     pub(super) fn state(&mut self, inode: InodeNumber, help: &Help) -> Served<FileState> {
-        match self.journal.state(&mut self.store, inode)? {
-            _ if self.rebuild.missing.overlaps(bands::header(inode)) => Err(Need::Header(inode).into()),
+        let state = self.store.state(inode)?;
+        if self.missing().overlaps(bands::header(inode)) {
+            return Err(Need::Header(inode).into());
+        }
+        match state {
             Some(state) => Ok(state),
             None if help.is_last_try => Err(Refused::BadHeader(inode).into()),
             None => Err(Need::Header(inode).into()),
         }
     }
 
-    /// The file's state with this generation noted, unless a later one has shut it out.
+    /// Returns the file's state with this generation noted, unless a later one has shut it out.
     pub(super) fn admit(
         &mut self,
         inode: InodeNumber,
         generation: u64,
-        exclusive: bool,
+        rule: ShutOutBy,
         help: &Help,
     ) -> Served<FileState> {
         if generation < self.tombstones.least_generation(inode) {
+            tracing::debug!(%inode, generation, "a lease is fenced by the removal of its file");
             return Err(Refused::Fenced(inode).into());
         }
         let state = self.state(inode, help)?;
-        if generation < if exclusive { state.newest_generation } else { state.fenced_below } {
+        let least_generation = match rule {
+            ShutOutBy::AnyLaterLease => state.newest_generation,
+            ShutOutBy::Fence => state.fenced_below,
+        };
+        if generation < least_generation {
+            tracing::debug!(%inode, generation, least_generation, ?rule, "a lease is fenced");
             return Err(Refused::Fenced(inode).into());
         }
         Ok(FileState { newest_generation: state.newest_generation.max(generation), ..state })
     }
 
+    /// Asks for those of some bands that are still to be rebuilt.
     pub(super) fn require_rebuilt(
         &self,
         inode: InodeNumber,
         runs: impl Iterator<Item = Range<u64>>,
     ) -> Served {
-        let missing = &self.rebuild.missing;
+        let missing = self.missing();
         if missing.is_empty() {
             return Ok(());
         }
@@ -83,6 +101,7 @@ impl Server {
         if lacking.is_empty() { Ok(()) } else { Err(Need::Missing(inode, lacking).into()) }
     }
 
+    /// Asks for the repair of the `bad` blocks, if there are any. On the last try it refuses instead.
     pub(super) fn require_sound(&self, inode: InodeNumber, part: Part, bad: &[u64], help: &Help) -> Served {
         match bad.first() {
             None => Ok(()),
@@ -93,14 +112,16 @@ impl Server {
 
     /// The bands of some of this server's blocks, which are in order.
     pub(super) fn runs_of(&self, inode: InodeNumber, part: Part, blocks: &[u64]) -> Runs {
+        debug_assert!(blocks.is_sorted(), "adjacent blocks must be next to each other to form a run");
         let adjacent = blocks.chunk_by(|one, next| one + 1 == *next);
         adjacent
             .flat_map(|run| Rotation::of(inode).bands(self.role, part, run[0]..run[0] + run.len() as u64))
             .collect()
     }
 
+    /// Refuses to grow by `bytes` if this server or its group is full.
     pub(super) fn require_space(&self, bytes: u64) -> Served {
-        let is_full = bytes > 0 && (self.group_full || self.store.space()?.free_bytes == 0);
+        let is_full = bytes > 0 && (self.group_full || self.store.files().space()?.free_bytes == 0);
         if is_full { Err(Refused::NoSpace.into()) } else { Ok(()) }
     }
 }
@@ -112,7 +133,7 @@ pub(super) fn blocks_of(offset: u64, length: u64) -> Result<Range<u64>, Refused>
     Ok(offset / BLOCK..(offset + length).div_ceil(BLOCK))
 }
 
-/// Likewise, runs of bands whose parity is with one role.
+/// Runs of bands from the network, which must be sane, and all have their parity with one role.
 pub(super) fn runs_from(inode: InodeNumber, runs: &[BandRun], parity: Role) -> Result<Runs, Refused> {
     let is_sane = |run: &BandRun| {
         let fits = run.count > 0 && run.first % STRIPE_BANDS + u64::from(run.count) <= STRIPE_BANDS;

@@ -1,34 +1,70 @@
-//! Dispatch, and the requests that concern whole files.
+//! A request's way in: one try at it, and the choice of the code that serves it.
+//!
+//! Four operations have names in the protocol that the code does not use:
+//!
+//! | Operation | Asks a server to |
+//! |---|---|
+//! | `Peek` | Read its shard: its blocks of some bands |
+//! | `Survey` | List its extents: the keys that may not be holes |
+//! | `Collect` | Hand over the dirty ranges that it has marked for the caller |
+//! | `Forfeit` | Poison its blocks of some files |
 
 use std::io;
 
-use cpfs_layout::InodeNumber;
-use cpfs_layout::bands::{self, FILE_BANDS, STRIPE_BANDS};
-use cpfs_layout::stripe::Part;
+use bytes::Bytes;
+use cpfs_proto::DataReply;
 use cpfs_proto::data_request::Operation;
-use cpfs_proto::journal_entry::Kind;
-use cpfs_proto::{DataReply, DiscardedCopy, DropStripes, Fence, FileState, Inventory, SyncFiles};
 
-use super::{Answer, Help, Server};
-use crate::journal::Blocks;
-use crate::parity::Marks;
-use crate::refusal::{Obstacle, Refused, Served};
-use crate::store;
+use super::Server;
+use super::outbox::{Answer, Ticket};
+use super::refusal::{Need, Obstacle, Refused, Served};
+use crate::replication::Reconstruction;
 
-const STRIPES: u64 = FILE_BANDS / STRIPE_BANDS;
+/// A batch is committed early once it has staged this much. The reserve of space must be able to take a whole commit.
+const COMMIT_BYTES: usize = 2 << 20;
+
+/// A request whose caller, lease and epoch the driver has checked.
+pub struct Request {
+    pub ticket: Ticket,
+    pub operation: Operation,
+    pub payload: Bytes,
+}
+
+/// The work that has been done for a request since it was handed back.
+#[derive(Default)]
+pub struct Help {
+    /// Whether repairs have been given up, so that what is still damaged is reported.
+    pub is_last_try: bool,
+    pub repaired_blocks: u32,
+    /// The XOR of the siblings' shards, if that is what the request needed.
+    pub sum: Option<Reconstruction>,
+}
 
 impl Server {
-    pub(super) fn serve(&mut self, operation: &Operation, payload: &[u8], help: Help) -> Served<Answer> {
-        self.require_duty(operation)?;
-        let listing = |inventory| {
-            Answer::Now((DataReply { inventory: Some(inventory), ..DataReply::default() }, Vec::new()))
-        };
+    /// Tries a request. Its reply comes among the outputs, unless this returns what it needs first.
+    pub fn request(&mut self, request: &Request, help: Help) -> io::Result<Option<Need>> {
+        match self.serve(&request.operation, &request.payload, help) {
+            Err(Obstacle::Disk(error)) => return Err(error),
+            Err(Obstacle::Needs(need)) => return Ok(Some(need)),
+            Err(Obstacle::Refused(refused)) => self.outbox.refuse(request.ticket, refused),
+            Ok(answer) => self.outbox.answer(request.ticket, answer),
+        }
+        if self.store.journal().staged_bytes() >= COMMIT_BYTES {
+            self.store.commit()?;
+        }
+        Ok(None)
+    }
+
+    fn serve(&mut self, operation: &Operation, payload: &[u8], help: Help) -> Served<Answer> {
+        self.require_serving(operation)?;
+        let listing =
+            |inventory| Answer::now(DataReply { inventory: Some(inventory), ..DataReply::default() });
         match operation {
             Operation::Greeting(_) | Operation::Ping(_) => Err(Refused::Invalid("a second greeting").into()),
             Operation::Read(read) => self.read(read, &help),
             Operation::ReadSums(request) => self.read_sums(request, &help),
             Operation::MapStripes(request) => self.map_stripes(request, &help),
-            Operation::Peek(peek) => self.peek(peek),
+            Operation::Peek(request) => self.read_shard(request),
             Operation::Reconstruct(request) => self.reconstruct(request, help),
             Operation::WriteFresh(write) => self.write_fresh(write, payload, &help),
             Operation::Patch(patch) => self.patch(patch, payload, help),
@@ -37,125 +73,13 @@ impl Server {
             Operation::Fence(fence) => self.fence(fence, &help),
             Operation::DropStripes(request) => self.drop_stripes(request, &help),
             Operation::CheckParity(request) => self.check_parity(request, help),
-            Operation::Forfeit(forfeit) => self.forfeit(&forfeit.files),
-            Operation::Survey(survey) => Ok(listing(self.survey(&survey.spans.iter().copied().collect())?)),
-            Operation::Collect(collected) => {
-                let spans = self.ledger.missed_after(*collected).spans().map(Into::into).collect();
-                Ok(listing(Inventory {
-                    spans,
-                    used_bytes: self.store.space()?.used_bytes,
-                    ..Inventory::default()
-                }))
+            Operation::Forfeit(request) => self.poison_files(&request.files),
+            Operation::Survey(request) => {
+                Ok(listing(self.list_extents(&request.spans.iter().copied().collect())?))
             }
-            Operation::Discard(discard) => self.discard(&discard.copies, &help),
-            Operation::Remove(remove) => {
-                remove.inodes.iter().for_each(|inode| self.remove(InodeNumber(*inode), u64::MAX));
-                Ok(Answer::durable(Marks::default()))
-            }
+            Operation::Collect(fetched_through) => Ok(listing(self.list_dirty_ranges(*fetched_through)?)),
+            Operation::Discard(request) => self.discard_copies(&request.copies, &help),
+            Operation::Remove(request) => Ok(self.remove_files(request)),
         }
-    }
-
-    /// Every writer ends with this, so all four survivors know of each file that an absentee lags on.
-    fn sync(&mut self, sync: &SyncFiles) -> Served<Answer> {
-        let inodes = sync.inodes.iter().copied().map(InodeNumber);
-        let mut reply = DataReply::default();
-        for inode in inodes.clone() {
-            reply.allocated.push(self.allocated(inode)?);
-            self.note_missed(bands::header(inode));
-        }
-        self.journal.hurry();
-        Ok(match sync.has_fresh {
-            true => Answer::Synced(reply, inodes.collect()),
-            false => Answer::Durable((reply, Vec::new()), Marks::default()),
-        })
-    }
-
-    /// A stale server cannot say what its data takes. Each block of it has parity on a sibling, so
-    /// their parity stands in for it.
-    fn allocated(&mut self, inode: InodeNumber) -> io::Result<u64> {
-        let bytes = |part| self.store.part_bytes(inode, part);
-        let roster = &self.ledger.roster;
-        match roster.absence {
-            None => bytes(Part::Data),
-            Some(_) if roster.is_stale(self.role.into()) => Ok(0),
-            Some(_) => Ok(bytes(Part::Data)? + bytes(Part::Parity)?),
-        }
-    }
-
-    fn fence(&mut self, fence: &Fence, help: &Help) -> Served<Answer> {
-        let inode = InodeNumber(fence.inode);
-        let fenced_below = fence.lease_generation;
-        // A new copy begins with this, and must not share a commit with the removal of the last.
-        if fenced_below >= self.tombstones.least_generation(inode) && self.tombstones.remove(inode) {
-            self.commit()?;
-        }
-        let (end_generation, end) = fence.end.map_or((0, 0), |end| (fenced_below, end));
-        let fenced =
-            FileState { fenced_below, end_generation, end, share: fence.share, ..FileState::default() };
-        let state = self.admit(inode, fenced_below, true, help)?.merged(fenced);
-        self.journal.stage(inode, Blocks::new(), state);
-        self.note_missed(bands::header(inode));
-        let reply = DataReply { state: Some(state), ..DataReply::default() };
-        Ok(Answer::Durable((reply, Vec::new()), self.ledger.streams.marks_of(inode)))
-    }
-
-    /// Drops whole stripes. The metadata service lets nobody write until all have answered.
-    ///
-    /// 1. Commit what is staged, so that the journal has nothing on this inode that the files lack,
-    ///    and with it the note for an absent sibling.
-    /// 2. Drop the stripes and sync the files. A crash here replays old blocks into the hole, but
-    ///    the request has not been answered and comes again.
-    /// 3. Journal that the inode's earlier entries are superseded, and answer. From now on fresh
-    ///    stripes may fill the hole, and no replay will overwrite them.
-    fn drop_stripes(&mut self, request: &DropStripes, help: &Help) -> Served<Answer> {
-        let inode = InodeNumber(request.inode);
-        let fenced_below = request.lease_generation;
-        let role = self.role;
-        let first = request.first_stripe.min(STRIPES);
-        let dropped = bands::of_stripes(first..request.end_stripe.unwrap_or(STRIPES).clamp(first, STRIPES));
-        let mut state = FileState { fenced_below, ..self.admit(inode, fenced_below, true, help)? };
-        if let Some(end) = request.file_size {
-            state.end_generation = fenced_below;
-            state.end = end;
-        }
-        let span = bands::span(inode, dropped.clone());
-        [bands::header(inode), span.clone()].into_iter().for_each(|span| self.note_missed(span));
-        self.journal.hurry();
-        self.commit()?;
-        self.store
-            .change(inode, |file| file.clear_bands(role, dropped).and_then(|()| file.set_state(&state)))?;
-        store::sync(&self.disk, &[inode].into())?;
-        self.note_overwritten(inode, span.clone());
-        self.strike_off(span);
-        self.journal.record(Kind::Superseded(inode.0));
-        // Committed alone: entries staged later in this batch must follow it in the log.
-        self.commit()?;
-        Ok(Answer::Now((
-            DataReply { allocated: vec![self.allocated(inode)?], ..DataReply::default() },
-            Vec::new(),
-        )))
-    }
-
-    fn discard(&mut self, copies: &[DiscardedCopy], help: &Help) -> Served<Answer> {
-        let mut unwanted = Vec::new();
-        for copy in copies {
-            let inode = InodeNumber(copy.inode);
-            match self.state(inode, help) {
-                Ok(state) if state.newest_generation <= copy.lease_generation => unwanted.push((inode, copy)),
-                // With no header it cannot be told from a new copy, and fsck can remove it later.
-                Ok(_) | Err(Obstacle::Refused(_)) => {}
-                Err(obstacle) => return Err(obstacle),
-            }
-        }
-        unwanted.into_iter().for_each(|(inode, copy)| self.remove(inode, copy.lease_generation));
-        Ok(Answer::durable(Marks::default()))
-    }
-
-    fn remove(&mut self, inode: InodeNumber, generation: u64) {
-        self.journal.record(Kind::Removed(inode.0));
-        self.note_missed(bands::whole(inode));
-        self.note_overwritten(inode, bands::whole(inode));
-        self.strike_off(bands::whole(inode));
-        self.tombstones.insert(inode, generation);
     }
 }

@@ -7,12 +7,13 @@ use cpfs_layout::stripe::Part;
 use cpfs_layout::{InodeNumber, Role};
 use cpfs_proto::Refusal;
 
-/// Bands, in pieces that each lie within one stripe.
+/// A list of bands, in pieces that each lie within one stripe.
 pub type Runs = Vec<Range<u64>>;
 
-/// The request fails, and the server carries on.
+/// The reason that a request fails. The server carries on.
 #[derive(Debug, thiserror::Error)]
 pub enum Refused {
+    /// The caller should try again.
     #[error("{0}")]
     Later(String),
     #[error("the lease on inode {0} has passed to another writer")]
@@ -42,22 +43,24 @@ impl Refused {
     }
 }
 
-/// What must be had from the siblings before the request is tried again.
+/// A thing that must be fetched from the siblings before the request is tried again.
 #[derive(Debug)]
 pub enum Need {
     /// The file's header, which is damaged or has not been rebuilt yet.
     Header(InodeNumber),
     /// Bands that have not been rebuilt yet.
     Missing(InodeNumber, Runs),
+    /// Bands whose blocks here fail their checksums.
     Damaged(InodeNumber, Runs),
     /// The XOR of the data in these bands, but for one role's.
-    Sum(InodeNumber, Runs, Role),
+    Reconstruction { inode: InodeNumber, runs: Runs, left_out: Role },
 }
 
+/// Anything that keeps a request from being served at this try.
 pub enum Obstacle {
     Refused(Refused),
     Needs(Need),
-    /// The server must stop, and its group goes on without it.
+    /// The disk has failed. The server must stop, and its group goes on without it.
     Disk(io::Error),
 }
 
@@ -79,8 +82,10 @@ impl From<io::Error> for Obstacle {
     }
 }
 
+/// The outcome of one try at a request, or at a step of one.
 pub type Served<T = ()> = Result<T, Obstacle>;
 
+/// Refuses a request as invalid unless a condition holds.
 pub fn require(holds: bool, complaint: &'static str) -> Result<(), Refused> {
     if holds { Ok(()) } else { Err(Refused::Invalid(complaint)) }
 }

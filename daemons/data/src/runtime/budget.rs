@@ -6,9 +6,10 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
+use cpfs_layout::InodeNumber;
 use cpfs_layout::checksum::BLOCK_BYTES;
-use cpfs_net::frame::FRAME_BYTES;
-use cpfs_net::security::Identity;
+use cpfs_net::pki::Identity;
+use cpfs_net::transport::frame::FRAME_BYTES;
 use cpfs_proto::DataRequest;
 use cpfs_proto::data_request::Operation;
 use prost::Message;
@@ -20,25 +21,26 @@ const ALL_BYTES: usize = 128 << 20;
 /// What any request costs, in blocks that it touches and in bookkeeping.
 const LEAST_BYTES: usize = 16 << 10;
 
-pub struct Allowances {
+/// The budgets that connections share: the whole server's, and each volume's.
+pub struct Budgets {
     all: Arc<Semaphore>,
     /// By root. Administrators' mounts share one.
-    volumes: BTreeMap<Option<u64>, Weak<Semaphore>>,
+    volumes: BTreeMap<Option<InodeNumber>, Weak<Semaphore>>,
 }
 
-/// From the narrowest to the widest.
-pub struct Allowance(Vec<Arc<Semaphore>>);
+/// The budgets that one connection draws on, from the narrowest to the widest. They are taken in that order.
+pub struct Budget(Vec<Arc<Semaphore>>);
 
-impl Allowances {
+impl Budgets {
     pub fn new() -> Self {
         Self { all: Arc::new(Semaphore::new(ALL_BYTES)), volumes: BTreeMap::new() }
     }
 
-    pub fn for_connection(&mut self, identity: Identity) -> Allowance {
+    pub fn for_connection(&mut self, identity: Identity) -> Budget {
         let root = match identity {
-            Identity::Server => return Allowance(Vec::new()),
+            Identity::Server => return Budget(Vec::new()),
             Identity::Administrator => None,
-            Identity::Client { root, .. } => Some(root),
+            Identity::Client { root, .. } => Some(InodeNumber(root)),
         };
         self.volumes.retain(|_, volume| volume.strong_count() > 0);
         let volume = self
@@ -47,11 +49,12 @@ impl Allowances {
             .and_then(Weak::upgrade)
             .unwrap_or_else(|| Arc::new(Semaphore::new(VOLUME_BYTES)));
         self.volumes.insert(root, Arc::downgrade(&volume));
-        Allowance(vec![Arc::new(Semaphore::new(CONNECTION_BYTES)), volume, self.all.clone()])
+        Budget(vec![Arc::new(Semaphore::new(CONNECTION_BYTES)), volume, self.all.clone()])
     }
 }
 
-impl Allowance {
+impl Budget {
+    /// Waits until each budget has room for a request.
     pub async fn take(&self, request: &DataRequest, payload_bytes: usize) -> Vec<OwnedSemaphorePermit> {
         let mut permits = Vec::new();
         for semaphore in &self.0 {
@@ -62,7 +65,7 @@ impl Allowance {
     }
 }
 
-/// Apart from its payload.
+/// The memory that a request takes, apart from its payload.
 fn weight(request: &DataRequest) -> u64 {
     let block = BLOCK_BYTES as u64;
     let work = match &request.operation {

@@ -1,7 +1,7 @@
 //! Which stripes of a file are holes on this server.
 //!
 //! A segment is a hole only if it takes no space and all its checksums are 0. Space alone would miss a block
-//! that was lost, and checksums alone would miss data whose checksum happens to be 0.
+//! that was poisoned, and checksums alone would miss data whose checksum happens to be 0.
 
 use std::io;
 use std::ops::Range;
@@ -12,8 +12,9 @@ use cpfs_layout::checksum::is_zero;
 use cpfs_layout::limits::STRIPES_PER_MAP;
 use cpfs_layout::stripe::{Part, Rotation, SEGMENT_BYTES};
 
-use super::{BLOCK, SIDECAR, StoredFile};
-use crate::sidecar::{self, SUM_BYTES, sum_offset};
+use super::blocks::BLOCK;
+use super::file::{LocalFile, StoredFile};
+use super::sidecar::{self, SUM_BYTES, sum_offset};
 
 const SEGMENT_SUM_BYTES: usize = (SEGMENT_BYTES / BLOCK) as usize * SUM_BYTES;
 /// The most runs of checksums that one search reads.
@@ -22,12 +23,12 @@ const SEARCH_STEPS: usize = 16;
 impl StoredFile {
     /// The first stripe from this one on that may not be a hole here.
     pub fn next_stripe(&self, role: Role, mut stripe: u64) -> io::Result<Option<u64>> {
-        let rotation = Rotation::of(self.inode);
+        let rotation = Rotation::of(self.inode());
         let mut with_space = Vec::new();
-        for (part, file) in Part::BOTH.into_iter().zip(&self.files) {
-            let Some(file) = file else { continue };
-            let offset = file.next_data(rotation.offset_of(role, part, stripe))?;
-            with_space.extend(offset.map(|offset| rotation.stripe_at(role, part, offset)));
+        for part in Part::BOTH {
+            if let Some(offset) = self.next_data(part, rotation.offset_of(role, part, stripe))? {
+                with_space.push(rotation.stripe_at(role, part, offset));
+            }
         }
         let with_space = with_space.into_iter().min();
         for _ in 0..SEARCH_STEPS {
@@ -47,16 +48,15 @@ impl StoredFile {
 
     /// Whether each stripe may have data here.
     pub fn map_stripes(&self, role: Role, stripes: Range<u64>) -> io::Result<Vec<bool>> {
-        let rotation = Rotation::of(self.inode);
+        let rotation = Rotation::of(self.inode());
         let mut has_data = self.map_sums(role, stripes.clone());
-        // By part, the answer to the last question. It holds for every offset up to itself.
+        // By part, the last offset that was found to have data. It is the answer for every offset up to itself.
         let mut next_data = [None; 2];
         for (stripe, has_data) in stripes.zip(&mut has_data).filter(|(_, has_sum)| !**has_sum) {
             let (part, start) = rotation.segment(role, stripe);
-            let Some(file) = &self.files[part as usize] else { continue };
             let next = match next_data[part as usize] {
                 Some(next) if next >= start => next,
-                _ => file.next_data(start)?.unwrap_or(u64::MAX),
+                _ => self.next_data(part, start)?.unwrap_or(u64::MAX),
             };
             next_data[part as usize] = Some(next);
             *has_data = next < start + SEGMENT_BYTES;
@@ -66,13 +66,13 @@ impl StoredFile {
 
     /// Whether each stripe has a checksum here that is not 0. If they cannot be read, any may have one.
     fn map_sums(&self, role: Role, stripes: Range<u64>) -> Vec<bool> {
-        let rotation = Rotation::of(self.inode);
+        let rotation = Rotation::of(self.inode());
         let start = sidecar::row_offset(stripes.start);
         let length = (sidecar::row_offset(stripes.end + sidecar::ROW_STRIPES) - start) as usize;
-        let mut rows = match self.read_raw(SIDECAR, start, length) {
+        let mut rows = match self.read_raw(LocalFile::Sidecar, start, length) {
             Ok(rows) => rows,
             Err(error) => {
-                tracing::error!(inode = %self.inode, %error, "cannot read from the disk");
+                tracing::error!(inode = %self.inode(), %error, "cannot read from the disk");
                 return stripes.map(|_| true).collect();
             }
         };

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use cpfs_disk::{Disk, MemoryDisk};
-use cpfs_layout::checksum::xor_into;
+use cpfs_layout::parity::xor_into;
 use cpfs_layout::stripe::{SEGMENT_BYTES, STRIPE_BYTES, StripeMap};
 use cpfs_layout::{GroupId, InodeNumber, Role};
 use cpfs_proto::data_request::Operation;
@@ -16,7 +16,8 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use crate::server::{Help, Output, Request, Server, Settings};
-use crate::{file, sidecar, store};
+use crate::storage::file::LocalFile;
+use crate::storage::{sidecar, sync_files};
 
 const INODE: InodeNumber = InodeNumber(0xabc0_0000_0000_0007);
 const STRIPES: u64 = 6;
@@ -24,6 +25,7 @@ const FILE: usize = (STRIPES * STRIPE_BYTES) as usize;
 /// Tickets from here up are deltas: the source's role is added to it.
 const DELTAS: u64 = 1 << 40;
 
+/// Something that is on its way to a server.
 enum Event {
     Request(Request),
     Delivered { role: Role, sequence: u64 },
@@ -31,6 +33,7 @@ enum Event {
     GroupFull(bool),
 }
 
+/// Five servers, and the events that are on their way to them.
 struct Group {
     disks: Vec<Arc<MemoryDisk>>,
     servers: Vec<Server>,
@@ -57,7 +60,8 @@ impl Group {
             Role::all().zip(&disks).map(|(role, disk)| Server::open(disk.clone(), settings(role)).unwrap());
         let servers = servers.collect();
         let queue = Role::all().map(|role| (role, Event::GroupFull(false))).collect();
-        let (sent_up_to, replies) = Default::default();
+        let sent_up_to = BTreeMap::new();
+        let replies = BTreeMap::new();
         let mut group = Self { disks, servers, queue, sent_up_to, replies, last_ticket: 0, generation };
         group.run(usize::MAX);
         group
@@ -99,7 +103,7 @@ impl Group {
             }
             Output::Reply { ticket, result } => {
                 let result = result.map(|reply| (reply.0, reply.1.concat().into()));
-                self.replies.insert(ticket, result.map_err(|it| it.code()));
+                self.replies.insert(ticket, result.map_err(|refused| refused.code()));
             }
             Output::Repair { .. } => {}
             Output::SendDeltas { role, deltas } => {
@@ -110,7 +114,7 @@ impl Group {
                     .push_back((role, Event::Request(Request { ticket, operation, payload: Bytes::new() })));
             }
             Output::Sync { job, inodes } => {
-                store::sync(&(self.disks[from.index()].clone() as _), &inodes).unwrap();
+                sync_files(&(self.disks[from.index()].clone() as _), &inodes).unwrap();
                 self.queue.push_back((from, Event::Synced { job }));
             }
         }
@@ -136,7 +140,9 @@ impl Group {
     }
 
     fn call_all(&mut self, operation: Operation) {
-        Role::all().for_each(|role| drop(self.call(role, operation.clone(), &[]).unwrap()));
+        for role in Role::all() {
+            self.call(role, operation.clone(), &[]).unwrap();
+        }
     }
 
     fn stamp(&self) -> Option<WriteStamp> {
@@ -217,18 +223,20 @@ impl Group {
         let content = self.read().unwrap();
         for (stripe, bytes) in (0..).zip(content.chunks(STRIPE_BYTES as usize)) {
             let (_, role, offset) = map().parity(stripe);
-            let stored = self.disks[role.index()].open(&file::name(INODE, 1)).unwrap();
+            let stored = self.disks[role.index()].open(&LocalFile::Parity.name(INODE)).unwrap();
             let mut parity =
                 stored.map_or(Vec::new(), |file| file.read(offset, SEGMENT_BYTES as usize).unwrap());
             parity.resize(SEGMENT_BYTES as usize, 0);
-            bytes.chunks(SEGMENT_BYTES as usize).for_each(|segment| xor_into(&mut parity, segment));
+            for segment in bytes.chunks(SEGMENT_BYTES as usize) {
+                xor_into(&mut parity, segment);
+            }
             assert!(parity.iter().all(|byte| *byte == 0), "the parity of stripe {stripe} is wrong");
         }
         content
     }
 
-    fn rot(&self, role: Role, part: usize, offset: u64) {
-        let file = self.disks[role.index()].open(&file::name(INODE, part)).unwrap().unwrap();
+    fn rot(&self, role: Role, local: LocalFile, offset: u64) {
+        let file = self.disks[role.index()].open(&local.name(INODE)).unwrap().unwrap();
         file.write(offset, &[!file.read(offset, 1).unwrap()[0]]).unwrap();
     }
 }
@@ -315,7 +323,7 @@ fn checkpoints_bound_the_journal_and_lose_nothing() {
 fn a_rotten_block_is_neither_served_nor_fed_into_parity() {
     let mut group = Group::new();
     group.write(0, b"data").unwrap();
-    group.rot(group.patch(0, 1).0, 0, 2000);
+    group.rot(group.patch(0, 1).0, LocalFile::Data, 2000);
     assert_eq!(group.read(), Err(Refusal::Damaged));
     assert_eq!(group.write(1, b"x"), Err(Refusal::Damaged));
 }
@@ -330,7 +338,7 @@ fn stripes_whose_checksums_cannot_be_read_count_as_data() {
         group.call(role, Operation::MapStripes(request), &[]).unwrap().0.has_data
     };
     assert_eq!(has_data(&mut group)[..2], [true, false]);
-    group.disks[role.index()].spoil(&file::name(INODE, 2), sidecar::row_offset(0), true);
+    group.disks[role.index()].spoil(&LocalFile::Sidecar.name(INODE), sidecar::row_offset(0), true);
     assert_eq!(has_data(&mut group)[..2], [true, true]);
 }
 
@@ -339,7 +347,7 @@ fn rotten_parity_is_not_given_a_right_checksum() {
     let mut group = Group::new();
     let (_, role, _) = map().parity(0);
     group.write(0, b"data").unwrap();
-    group.rot(role, 1, 2000);
+    group.rot(role, LocalFile::Parity, 2000);
     group.write(0, b"more").unwrap();
     let request = ReadSums { inode: INODE.0, first_stripe: 0, stripes: 2, lease_generation: u64::MAX };
     assert_eq!(group.call(role, Operation::ReadSums(request), &[]).unwrap().0.sums.unwrap().damaged, [0]);
@@ -415,7 +423,7 @@ fn a_rotten_block_does_not_stop_a_truncation_and_stays_unreadable_until_all_of_i
     let mut group = Group::new();
     group.write(0, &[1; 8192]).unwrap();
     let role = group.patch(0, 1).0;
-    group.rot(role, 0, 5000);
+    group.rot(role, LocalFile::Data, 5000);
     let pieces = vec![PatchPiece { offset: 10, length: 6000 }];
     group
         .call(
@@ -452,8 +460,9 @@ fn a_late_write_does_not_bring_back_a_removed_file() {
 fn restarts_do_not_make_a_disk_look_more_recent() {
     let mut group = Group::new();
     group.write(0, b"data").unwrap();
-    let commits =
-        |group: &Group| group.servers.iter().map(|it| it.condition().unwrap().commits).collect::<Vec<_>>();
+    let commits = |group: &Group| {
+        group.servers.iter().map(|server| server.condition().unwrap().commits).collect::<Vec<_>>()
+    };
     let before = commits(&group);
     let group = Group::on(Group::on(group.disks, 1).disks, 1);
     assert!(before.iter().any(|count| *count > 0) && commits(&group) == before);

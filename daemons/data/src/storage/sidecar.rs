@@ -17,6 +17,7 @@ const DATA_SUMS: u64 = DATA_SEGMENTS * SEGMENT_BLOCKS;
 const ROW_SUMS: u64 = DATA_SUMS + SEGMENT_BLOCKS;
 pub const ROW_STRIPES: u64 = DATA_SEGMENTS + 1;
 
+/// Where a block's checksum is.
 pub fn sum_offset(part: Part, block: u64) -> u64 {
     let index = match part {
         Part::Data => block / DATA_SUMS * ROW_SUMS + block % DATA_SUMS,
@@ -44,32 +45,44 @@ pub fn encode_header(state: &FileState) -> Vec<u8> {
     header.put_i64_le(mtime.seconds);
     header.put_u32_le(mtime.nanoseconds);
     header.put_u8(state.mtime.is_some().into());
+    // Generation 0 stands for no share.
     let share = state.share.unwrap_or_default();
     header.put_uint_le(share.generation, SHARE_GENERATION_BYTES);
-    [share.width, share.position].into_iter().for_each(|field| header.put_u16_le(field as u16));
+    header.put_u16_le(share.width as u16);
+    header.put_u16_le(share.position as u16);
     header.put_u32_le(crc32c(&header));
     header
 }
 
-/// Whether it is sound, and of a later version. It must not be taken for damage, and repaired.
+/// Whether a header is sound, and of a later version. Such a header must not be taken for damage, and repaired.
 pub fn is_newer(header: &[u8]) -> bool {
     let Some((body, sum)) = header.split_at_checked(HEADER_BYTES - SUM_BYTES) else { return false };
     body[..3] == MAGIC[..3] && body[3] > MAGIC[3] && sum == crc32c(body).to_le_bytes()
 }
 
-/// A header that never reached the disk reads as the state of a new file.
+/// Returns `None` for a damaged header. One that never reached the disk reads as the state of a new file.
 pub fn decode_header(header: &[u8]) -> Option<FileState> {
     if is_zero(header) {
         return Some(FileState::default());
     }
     let (body, sum) = header.split_at_checked(HEADER_BYTES - SUM_BYTES)?;
-    let mut fields = body.strip_prefix(MAGIC).filter(|_| sum == crc32c(body).to_le_bytes())?;
-    let [fenced_below, newest_generation, end, end_generation] = [(); 4].map(|()| fields.get_u64_le());
+    let mut fields = body.strip_prefix(MAGIC)?;
+    if sum != crc32c(body).to_le_bytes() {
+        return None;
+    }
+    let fenced_below = fields.get_u64_le();
+    let newest_generation = fields.get_u64_le();
+    let end = fields.get_u64_le();
+    let end_generation = fields.get_u64_le();
     let mtime = Time { seconds: fields.get_i64_le(), nanoseconds: fields.get_u32_le() };
-    let mtime = (fields.get_u8() != 0).then_some(mtime);
-    let generation = fields.get_uint_le(SHARE_GENERATION_BYTES);
-    let [width, position] = [(); 2].map(|()| fields.get_u16_le().into());
-    let share = (generation > 0).then_some(Share { generation, width, position });
+    let has_mtime = fields.get_u8() != 0;
+    let share = Share {
+        generation: fields.get_uint_le(SHARE_GENERATION_BYTES),
+        width: fields.get_u16_le().into(),
+        position: fields.get_u16_le().into(),
+    };
+    let mtime = if has_mtime { Some(mtime) } else { None };
+    let share = if share.generation > 0 { Some(share) } else { None };
     Some(FileState { fenced_below, newest_generation, end, end_generation, mtime, share })
 }
 

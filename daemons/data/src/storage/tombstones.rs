@@ -1,4 +1,4 @@
-//! The inodes that were lately removed. Their fences went with their files.
+//! The inodes that were lately removed. Their fences went with their files, so these stand in for them.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -6,16 +6,20 @@ use cpfs_layout::InodeNumber;
 
 const REMEMBERED: usize = 1 << 14;
 
+/// The fences of the last [`REMEMBERED`] inodes to be removed. They are in memory only.
 #[derive(Default)]
 pub struct Tombstones {
     /// The last lease generation that each shuts out. A later one is that of a new copy.
     generations: BTreeMap<InodeNumber, u64>,
+    /// The inodes from the oldest. Every key of `generations` is here.
     order: VecDeque<InodeNumber>,
 }
 
 impl Tombstones {
     pub fn insert(&mut self, inode: InodeNumber, generation: u64) {
-        self.order.extend((!self.generations.contains_key(&inode)).then_some(inode));
+        if !self.generations.contains_key(&inode) {
+            self.order.push_back(inode);
+        }
         let last = self.generations.entry(inode).or_default();
         *last = generation.max(*last);
         if self.order.len() > REMEMBERED
@@ -23,6 +27,7 @@ impl Tombstones {
         {
             self.generations.remove(&oldest);
         }
+        debug_assert!(self.generations.len() <= self.order.len(), "every tombstone is forgotten in its turn");
     }
 
     /// Returns whether there was one.

@@ -1,0 +1,25 @@
+//! What one server knows of its group, and of how the five are kept in step. Nothing here does any I/O.
+//!
+//! A *sibling* is another server of the group. A *band* is a 4 KiB cut across a stripe, one block on each server.
+//! A *key* names a band or a file's header, and a *span* is a range of keys; `cpfs_layout::bands` defines them.
+//! A *delta* is the XOR of some data's old and new bytes, which its parity server adds to the parity.
+//!
+//! | File | Holds | Durable |
+//! |---|---|---|
+//! | `state` | [`ReplicationState`]: the roster, and who lacks what | Yes |
+//! | `streams` | The numbered deltas to and from each sibling | Yes |
+//! | `rebuild` | How far this server has got with what it lacks | No |
+//! | `reconstruction` | One server's blocks, worked out from the others' | No |
+//! | `watch` | What has changed here while the siblings were being asked | No |
+
+mod rebuild;
+mod reconstruction;
+mod state;
+mod streams;
+mod watch;
+
+pub use rebuild::{Rebuild, Unsynced};
+pub use reconstruction::{Malformed, Reconstruction};
+pub use state::ReplicationState;
+pub use streams::{Streams, Watermarks};
+pub use watch::{Change, Watch, Watches};

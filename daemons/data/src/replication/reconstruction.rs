@@ -1,0 +1,120 @@
+//! XORs of the siblings' blocks, made to match this server's parity while writes go on.
+//!
+//! A *shard* here is one server's blocks of some bands.
+//!
+//! 1. The parity server starts to watch the deltas that it applies to some bands.
+//! 2. It reads its siblings' shards. Each sibling answers once all its deltas to those blocks so far
+//!    have been applied, saying which was the last.
+//! 3. The parity server adds in the later deltas that it has seen. The result is then the XOR of exactly
+//!    the data that its parity stands for, with no lock held and no write kept waiting.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use bytes::Bytes;
+use cpfs_layout::checksum::{BLOCK_BYTES, is_zero};
+use cpfs_layout::parity::xor_into;
+use cpfs_proto::{Blocks, DataReply};
+
+use super::watch::Change;
+
+/// The error for a sibling's answer that does not fit the runs that it was asked for.
+#[derive(Debug, thiserror::Error)]
+#[error("its answer is malformed")]
+pub struct Malformed;
+
+/// The XOR of some shards of the same bands. That of any four servers' is the fifth's shard.
+pub struct Reconstruction {
+    /// Each run of bands with its bytes, in whole blocks. Blocks of zeros at the end may be left off.
+    pub runs: Vec<(Range<u64>, Vec<u8>)>,
+    /// Bands whose bytes mean nothing.
+    pub damaged: BTreeSet<u64>,
+    /// The latest lease generation that any of the servers has seen on the file.
+    pub newest_generation: u64,
+}
+
+impl Reconstruction {
+    /// Begins with no shard, and so with zeros.
+    pub fn new(runs: &[Range<u64>]) -> Self {
+        let runs = runs.iter().map(|run| (run.clone(), Vec::new())).collect();
+        Self { runs, damaged: BTreeSet::new(), newest_generation: 0 }
+    }
+
+    /// Adds a sibling's answer about the same runs. After an error the reconstruction means nothing.
+    pub fn add_shard(&mut self, blocks: &Blocks, mut payload: &[u8]) -> Result<(), Malformed> {
+        if blocks.lengths.len() != self.runs.len() {
+            return Err(Malformed);
+        }
+        for (index, length) in blocks.lengths.iter().enumerate() {
+            let bytes = payload.split_off(..*length as usize).ok_or(Malformed)?;
+            if bytes.len() > self.bands(index).count() * BLOCK_BYTES {
+                return Err(Malformed);
+            }
+            self.add(index, 0, bytes);
+        }
+        self.damaged.extend(&blocks.damaged);
+        self.newest_generation = self.newest_generation.max(blocks.newest_generation);
+        Ok(())
+    }
+
+    /// Adds a delta that is in the parity, and was not in its sender's shard.
+    pub fn add_change(&mut self, change: &Change) {
+        for index in 0..self.runs.len() {
+            let bands = self.bands(index);
+            if !bands.contains(&change.band) {
+                continue;
+            }
+            if let Some(bytes) = &change.bytes {
+                self.add(index, (change.band - bands.start) as usize * BLOCK_BYTES + change.within, bytes);
+            } else {
+                self.damaged.insert(change.band);
+            }
+        }
+    }
+
+    /// Adds bytes at an offset in the run of this index.
+    pub fn add(&mut self, run: usize, offset: usize, bytes: &[u8]) {
+        let own = &mut self.runs[run].1;
+        let length = own.len().max((offset + bytes.len()).next_multiple_of(BLOCK_BYTES));
+        if own.is_empty() && offset == 0 {
+            // A copy is cheaper than an XOR with zeros.
+            own.extend_from_slice(bytes);
+            own.resize(length, 0);
+        } else {
+            own.resize(length, 0);
+            xor_into(&mut own[offset..], bytes);
+        }
+    }
+
+    /// The bands of the run of this index.
+    pub fn bands(&self, run: usize) -> Range<u64> {
+        self.runs[run].0.clone()
+    }
+
+    /// A whole block of a run, unless it is damaged.
+    pub fn block(&self, run: usize, band: u64) -> Option<&[u8]> {
+        if self.damaged.contains(&band) {
+            return None;
+        }
+        let (bands, bytes) = &self.runs[run];
+        Some(bytes.chunks(BLOCK_BYTES).nth((band - bands.start) as usize).unwrap_or(&[0; BLOCK_BYTES]))
+    }
+
+    /// Makes a reply of it. `sequence` is the number of the last delta to the caller that it includes.
+    pub fn into_answer(self, sequence: u64) -> (DataReply, Vec<Bytes>) {
+        let payload: Vec<_> = self.runs.into_iter().map(|(_, bytes)| without_last_holes(bytes)).collect();
+        let blocks = Blocks {
+            lengths: payload.iter().map(|bytes| bytes.len() as u32).collect(),
+            damaged: self.damaged.into_iter().collect(),
+            sequence,
+            newest_generation: self.newest_generation,
+        };
+        (DataReply { blocks: Some(blocks), ..DataReply::default() }, payload)
+    }
+}
+
+fn without_last_holes(mut bytes: Vec<u8>) -> Bytes {
+    let kept = bytes.chunks(BLOCK_BYTES).rposition(|block| !is_zero(block)).map_or(0, |last| last + 1);
+    bytes.truncate(kept * BLOCK_BYTES);
+    Bytes::from(bytes)
+}

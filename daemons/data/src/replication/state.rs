@@ -1,0 +1,341 @@
+//! What a server durably knows of its group: the roster, the deltas, and who lacks what.
+//!
+//! The *stale member* is the one server that may have missed writes. It is *absent* from when it is declared out
+//! until it is let *back*, and stale until it has caught up. Its *dirty ranges* are the keys that it missed.
+//!
+//! When a server is declared out:
+//!
+//! 1. Each survivor drops its unsent deltas to it and marks their bands dirty. It goes on to mark
+//!    every change that the stale member should have had, in the same record as the change.
+//! 2. The stale member, whenever it learns of it, drops its own unsent deltas, and has their bands to rebuild.
+//!    Their writers were never answered, and have written again through parity.
+//! 3. When it is let back, it fetches the dirty ranges of all four, and has those to rebuild too. A survivor
+//!    answers only at the new epoch, after which it takes no write that leaves the stale member out.
+//! 4. It rebuilds them all. A crash costs only what was not yet synced and marked rebuilt.
+
+use std::collections::BTreeMap;
+
+use cpfs_layout::bands::{self, Span};
+use cpfs_layout::checksum::BLOCK_BYTES;
+use cpfs_layout::spans::SpanSet;
+use cpfs_layout::stripe::{Part, Rotation};
+use cpfs_layout::{InodeNumber, Role};
+use cpfs_proto::journal_entry::Kind;
+use cpfs_proto::{Delta, JournalAbsence, JournalLedger as StoredState, Roster};
+
+use super::streams::Streams;
+
+/// Past this many dirty ranges, neighbours are joined, and the stale member rebuilds a little more than it missed.
+const DIRTY_RANGES: usize = 1 << 15;
+
+/// A server's durable knowledge of its group.
+///
+/// Its owner journals each change, and [`Self::replay`] makes the same change again.
+pub struct ReplicationState {
+    role: Role,
+    /// The last that the server adopted. Its epoch only rises.
+    pub roster: Roster,
+    pub streams: Streams,
+    /// What the stale member lacks, by the epoch at which each of its absences began.
+    dirty: BTreeMap<u64, SpanSet>,
+    /// [`Self::to_rebuild`], under its released name.
+    #[doc(hidden)]
+    pub owed: SpanSet,
+    /// [`Self::dirty_fetched_through`], under its released name.
+    #[doc(hidden)]
+    pub collected: u64,
+}
+
+impl ReplicationState {
+    pub fn new(role: Role) -> Self {
+        Self {
+            role,
+            roster: Roster::default(),
+            streams: Streams::default(),
+            dirty: BTreeMap::new(),
+            owed: SpanSet::default(),
+            collected: 0,
+        }
+    }
+
+    /// Repeats a change from the journal. It asserts nothing, since a disk may supply anything.
+    pub fn replay(&mut self, entry: Kind) {
+        match entry {
+            Kind::Roster(roster) => self.adopt(roster),
+            Kind::Missed(span) => _ = self.mark_dirty(span.into()),
+            Kind::Rebuilt(span) => self.owed.remove(span.into()),
+            Kind::Ledger(stored) => *self = Self::from_stored(self.role, stored),
+            other => self.streams.replay(other),
+        }
+    }
+
+    /// The entries that a checkpoint carries into a new segment, from which `replay` makes this state again.
+    pub fn carried(&self) -> Vec<Kind> {
+        let listed = |set: &SpanSet| set.spans().map(Into::into).collect();
+        let absences =
+            self.dirty.iter().map(|(since, set)| JournalAbsence { since: *since, spans: listed(set) });
+        let mut entries = vec![Kind::Ledger(StoredState {
+            roster: Some(self.roster.clone()),
+            missed: absences.collect(),
+            owed: listed(&self.owed),
+            collected: self.collected,
+        })];
+        entries.extend(self.streams.carried());
+        entries
+    }
+
+    /// Moves to a later roster. Any number may have been skipped.
+    pub fn adopt(&mut self, roster: Roster) {
+        let old = std::mem::replace(&mut self.roster, roster);
+        let absence = self.roster.absence;
+        // The last stale member has caught up, or another's absence could not have begun.
+        if absence.map(|absence| absence.role) != old.absence.map(|absence| absence.role) {
+            self.dirty.clear();
+        }
+        if !self.is_stale() {
+            self.owed = SpanSet::default();
+        } else if old.disks.is_empty() {
+            // This disk has never served.
+            self.owed.insert(bands::EVERYTHING);
+        }
+        let is_cut_off = self.is_cut_off(self.role, old.epoch);
+        for sibling in Role::all() {
+            if is_cut_off {
+                let dropped = self.drop_deltas(sibling);
+                self.owed.extend(dropped);
+            } else if self.is_cut_off(sibling, old.epoch) {
+                let dropped = self.drop_deltas(sibling);
+                if let Some(absence) = absence
+                    && absence.role == u32::from(sibling)
+                    && !dropped.is_empty()
+                {
+                    self.dirty.entry(absence.since).or_default().extend(dropped);
+                }
+            }
+        }
+    }
+
+    /// The role that is out, and takes no requests.
+    pub fn absent(&self) -> Option<Role> {
+        self.roster.absent().and_then(Role::new)
+    }
+
+    /// Whether this server may lack some of what it should hold.
+    pub fn is_stale(&self) -> bool {
+        self.roster.is_stale(self.role.into())
+    }
+
+    /// Whether this server has been let back, and does not yet know what it missed.
+    pub fn must_fetch_dirty_ranges(&self) -> bool {
+        self.roster.absence.is_some_and(|absence| {
+            absence.role == u32::from(self.role) && absence.is_back && self.collected < absence.since
+        })
+    }
+
+    /// Whether this server is back, and [`Self::to_rebuild`] is all that it lacks.
+    pub fn is_rebuilding(&self) -> bool {
+        let is_back = self.is_stale() && self.roster.absent().is_none() && self.roster.lost.is_empty();
+        is_back && !self.must_fetch_dirty_ranges()
+    }
+
+    /// Marks what the absent server misses, if there is one. Returns whether there is.
+    pub fn mark_dirty(&mut self, span: Span) -> bool {
+        let Some(absence) = self.roster.absence.filter(|absence| !absence.is_back) else { return false };
+        let dirty = self.dirty.entry(absence.since).or_default();
+        dirty.insert(span);
+        dirty.coarsen(DIRTY_RANGES);
+        true
+    }
+
+    /// The dirty ranges of the absences that began after an epoch.
+    ///
+    /// The stale member has durably fetched those of earlier ones, so they are forgotten.
+    pub fn dirty_ranges_after(&mut self, epoch: u64) -> SpanSet {
+        self.dirty.retain(|since, _| *since > epoch);
+        let mut all: SpanSet = self.dirty.values().flat_map(SpanSet::spans).collect();
+        all.coarsen(DIRTY_RANGES);
+        all
+    }
+
+    /// What this server lacks. It grows only with a new roster, and once more with the siblings' dirty ranges.
+    pub fn to_rebuild(&self) -> &SpanSet {
+        &self.owed
+    }
+
+    /// The epoch up to which [`Self::to_rebuild`] includes the dirty ranges of every absence that had begun.
+    pub fn dirty_fetched_through(&self) -> u64 {
+        self.collected
+    }
+
+    /// Takes on what the siblings say that this server missed. Only a checkpoint makes this durable.
+    pub fn add_to_rebuild(&mut self, dirty_ranges: impl IntoIterator<Item = Span>) {
+        debug_assert!(
+            self.must_fetch_dirty_ranges(),
+            "once a server is rebuilding, what it lacks only shrinks"
+        );
+        self.owed.extend(dirty_ranges);
+        self.owed.remove(bands::EVERYTHING.end..u128::MAX);
+        self.collected = self.roster.absence.map_or(0, |absence| absence.since);
+    }
+
+    /// Takes keys off what there is to rebuild. Returns whether any of them was there.
+    pub fn mark_rebuilt(&mut self, span: Span) -> bool {
+        let was_lacking = self.owed.overlaps(span.clone());
+        if was_lacking {
+            self.owed.remove(span);
+        }
+        was_lacking
+    }
+
+    /// The bands whose parity may lack a change of this server's.
+    pub fn undelivered(&self) -> SpanSet {
+        let mut bands = SpanSet::default();
+        for sibling in Role::all() {
+            for delta in self.streams.undelivered(sibling) {
+                bands.extend(bands_of(delta, sibling));
+            }
+        }
+        bands
+    }
+
+    fn from_stored(role: Role, stored: StoredState) -> Self {
+        let absences = stored.missed.into_iter();
+        Self {
+            role,
+            // A record with no roster reads as that of a disk that has never served.
+            roster: stored.roster.unwrap_or_default(),
+            streams: Streams::default(),
+            dirty: absences.map(|absence| (absence.since, absence.spans.into_iter().collect())).collect(),
+            owed: stored.owed.into_iter().collect(),
+            collected: stored.collected,
+        }
+    }
+
+    /// Whether a role's delta streams start again: it is lost, or it has been declared out since an epoch.
+    fn is_cut_off(&self, role: Role, epoch: u64) -> bool {
+        let role = u32::from(role);
+        self.roster.absence.is_some_and(|absence| absence.role == role && absence.since > epoch)
+            || self.roster.lost.contains(&role)
+    }
+
+    /// Starts the streams with a sibling again, and returns the keys that the undelivered deltas would have changed.
+    fn drop_deltas(&mut self, sibling: Role) -> Vec<Span> {
+        let mut spans = Vec::new();
+        for delta in self.streams.reset(sibling) {
+            spans.extend(bands_of(&delta, sibling));
+            spans.push(bands::header(inode_of(&delta)));
+        }
+        spans
+    }
+}
+
+/// Every delta that a server makes has a stamp. One from the journal that has none is read as inode 0's.
+fn inode_of(delta: &Delta) -> InodeNumber {
+    delta.stamp.unwrap_or_default().inode()
+}
+
+/// The bands that a delta changes on its parity server.
+fn bands_of(delta: &Delta, parity: Role) -> impl Iterator<Item = Span> {
+    let inode = inode_of(delta);
+    let block = BLOCK_BYTES as u64;
+    delta.pieces.iter().flat_map(move |piece| {
+        let blocks = piece.offset / block..(piece.offset + piece.change.len() as u64).div_ceil(block);
+        Rotation::of(inode).bands(parity, Part::Parity, blocks).map(move |run| bands::span(inode, run))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use cpfs_proto::{Absence, DeltaPiece, WriteStamp};
+
+    use super::*;
+
+    /// Role 4 has the parity of its first stripe.
+    const INODE: InodeNumber = InodeNumber(5);
+
+    fn role(index: u32) -> Role {
+        Role::new(index).unwrap()
+    }
+
+    fn roster(epoch: u64, absence: Option<Absence>) -> Roster {
+        Roster { epoch, disks: vec!["disk".to_owned(); 5], absence, lost: Vec::new() }
+    }
+
+    fn out(role: u32, since: u64) -> Option<Absence> {
+        Some(Absence { role, since, ..Absence::default() })
+    }
+
+    fn back(role: u32, since: u64) -> Option<Absence> {
+        Some(Absence { role, since, is_back: true, ..Absence::default() })
+    }
+
+    /// Role 0 at epoch 1, with a delta to the first band that has not reached role 4.
+    fn with_a_delta() -> ReplicationState {
+        let mut state = ReplicationState::new(role(0));
+        state.adopt(roster(1, None));
+        let piece = DeltaPiece { offset: 0, change: vec![1].into(), is_lost: false };
+        state.streams.push(role(4), WriteStamp { inode: INODE.0, ..WriteStamp::default() }, vec![piece]);
+        state
+    }
+
+    #[test]
+    fn an_undelivered_delta_goes_to_whoever_must_make_it_good() {
+        let keys: SpanSet = [bands::header(INODE), bands::span(INODE, 0..1)].into_iter().collect();
+        let none = SpanSet::default();
+        // The case, the next roster's absence, the deltas left, the dirty ranges, and what is to rebuild.
+        let cases = [
+            ("nobody is out", None, 1, &none, &none),
+            ("a third server is out", out(2, 2), 1, &none, &none),
+            ("its parity server is out", out(4, 2), 0, &keys, &none),
+            ("its parity server was out, unknown to this one", back(4, 2), 0, &keys, &none),
+            ("this server is out", out(0, 2), 0, &none, &keys),
+        ];
+        for (case, absence, deltas, dirty, to_rebuild) in cases {
+            let mut state = with_a_delta();
+            state.adopt(roster(3, absence));
+            assert_eq!(state.streams.undelivered(role(4)).count(), deltas, "{case}");
+            assert_eq!(&state.dirty_ranges_after(0), dirty, "{case}");
+            assert_eq!(state.to_rebuild(), to_rebuild, "{case}");
+        }
+    }
+
+    #[test]
+    fn dirty_ranges_are_marked_during_an_absence_and_kept_until_they_have_been_fetched() {
+        let mut state = with_a_delta();
+        assert!(!state.mark_dirty(10..11));
+        state.adopt(roster(2, out(2, 2)));
+        assert!(state.mark_dirty(20..21));
+        state.adopt(roster(3, back(2, 2)));
+        assert!(!state.mark_dirty(30..31));
+        state.adopt(roster(4, out(2, 4)));
+        assert!(state.mark_dirty(40..41));
+        assert_eq!(state.dirty_ranges_after(0).spans().flatten().collect::<Vec<_>>(), [20, 40]);
+        assert_eq!(state.dirty_ranges_after(2).spans().flatten().collect::<Vec<_>>(), [40]);
+        state.adopt(roster(5, None));
+        assert!(state.dirty_ranges_after(0).is_empty());
+    }
+
+    #[test]
+    fn an_empty_disk_lacks_everything_and_rebuilds_only_once_it_has_the_dirty_ranges() {
+        let mut state = ReplicationState::new(role(0));
+        state.adopt(roster(3, back(0, 2)));
+        assert!(state.to_rebuild().contains(bands::EVERYTHING));
+        assert!(state.must_fetch_dirty_ranges() && !state.is_rebuilding());
+        state.add_to_rebuild([]);
+        assert!(!state.must_fetch_dirty_ranges() && state.is_rebuilding());
+    }
+
+    #[test]
+    fn a_checkpoint_carries_the_whole_state() {
+        let mut state = with_a_delta();
+        state.adopt(roster(2, out(2, 2)));
+        state.mark_dirty(20..21);
+        let mut replayed = ReplicationState::new(role(0));
+        for entry in state.carried() {
+            replayed.replay(entry);
+        }
+        assert_eq!(replayed.roster, state.roster);
+        assert_eq!(replayed.undelivered(), state.undelivered());
+        assert_eq!(replayed.dirty_ranges_after(0), state.dirty_ranges_after(0));
+    }
+}

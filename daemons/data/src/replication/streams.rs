@@ -1,0 +1,209 @@
+//! The numbered streams of deltas between a server and its four siblings.
+//!
+//! Each direction counts from 1. A sender keeps a delta until it has been *delivered*, which means that the parity
+//! server has durably *applied* it. The parity server applies each number once, and in order, so a delta can be
+//! sent any number of times.
+
+use std::collections::VecDeque;
+
+use cpfs_layout::{InodeNumber, Role};
+use cpfs_proto::journal_entry::Kind;
+use cpfs_proto::{Delta, DeltaPiece, JournalDelta, JournalPosition, WriteStamp};
+use prost::Message;
+
+const BYTES_PER_MESSAGE: usize = 2 << 20;
+
+/// For each role, the number of a delta that must have been delivered to it. 0 asks for nothing.
+pub type Watermarks = [u64; Role::COUNT];
+
+/// Both directions between this server and one sibling.
+#[derive(Default)]
+struct Stream {
+    /// The last delta that the sibling is known to have applied.
+    delivered: u64,
+    /// The deltas after `delivered`, in order.
+    undelivered: VecDeque<Delta>,
+    /// Whether a message is on its way. One at a time keeps the order through retries, and batches what waits.
+    in_flight: bool,
+    /// The last delta applied from this sibling.
+    applied: u64,
+}
+
+impl Stream {
+    fn last(&self) -> u64 {
+        self.delivered + self.undelivered.len() as u64
+    }
+
+    fn advance(&mut self, sequence: u64) {
+        self.undelivered.retain(|delta| delta.sequence > sequence);
+        self.delivered = self.delivered.max(sequence);
+    }
+}
+
+/// A server's delta streams, by the sibling's role.
+#[derive(Default)]
+pub struct Streams([Stream; Role::COUNT]);
+
+impl Streams {
+    /// Repeats a change from the journal.
+    pub fn replay(&mut self, entry: Kind) {
+        let (Kind::Delta(JournalDelta { role, .. })
+        | Kind::Delivered(JournalPosition { role, .. })
+        | Kind::Applied(JournalPosition { role, .. })) = entry
+        else {
+            return;
+        };
+        let Some(stream) = self.0.get_mut(role as usize) else { return };
+        match entry {
+            // A checkpoint repeats deltas that an earlier segment also has.
+            Kind::Delta(JournalDelta { delta: Some(delta), .. }) if delta.sequence > stream.last() => {
+                stream.undelivered.push_back(delta);
+            }
+            Kind::Delivered(position) => stream.advance(position.sequence),
+            Kind::Applied(position) => stream.applied = position.sequence,
+            _ => {}
+        }
+    }
+
+    /// The entries from which `replay` makes these streams again.
+    pub fn carried(&self) -> Vec<Kind> {
+        let mut entries = Vec::new();
+        for (role, stream) in (0..).zip(&self.0) {
+            entries.push(Kind::Applied(JournalPosition { role, sequence: stream.applied }));
+            entries.push(Kind::Delivered(JournalPosition { role, sequence: stream.delivered }));
+            for delta in &stream.undelivered {
+                entries.push(Kind::Delta(JournalDelta { role, delta: Some(delta.clone()) }));
+            }
+        }
+        entries
+    }
+
+    /// Queues a delta. Returns its number, and the entry to journal before it is sent.
+    pub fn push(&mut self, role: Role, stamp: WriteStamp, pieces: Vec<DeltaPiece>) -> (u64, Kind) {
+        let stream = &mut self.0[role.index()];
+        let delta = Delta { sequence: stream.last() + 1, stamp: Some(stamp), pieces };
+        stream.undelivered.push_back(delta.clone());
+        (delta.sequence, Kind::Delta(JournalDelta { role: role.into(), delta: Some(delta) }))
+    }
+
+    /// The next message for a sibling, unless one is on its way or there is nothing to send.
+    pub fn take_message(&mut self, role: Role) -> Option<Vec<Delta>> {
+        let stream = &mut self.0[role.index()];
+        if stream.in_flight || stream.undelivered.is_empty() {
+            return None;
+        }
+        stream.in_flight = true;
+        let mut message = Vec::new();
+        let mut bytes = 0;
+        for delta in &stream.undelivered {
+            if bytes >= BYTES_PER_MESSAGE {
+                break;
+            }
+            bytes += delta.encoded_len();
+            message.push(delta.clone());
+        }
+        Some(message)
+    }
+
+    /// Takes the answer to the message that was on its way, and returns the entry to journal.
+    ///
+    /// Losing the entry to a crash only means that the deltas are sent again, so it is in no hurry.
+    pub fn delivered(&mut self, role: Role, sequence: u64) -> Kind {
+        let stream = &mut self.0[role.index()];
+        debug_assert!(stream.in_flight, "an answer from an earlier epoch must not advance a stream");
+        stream.advance(sequence);
+        stream.in_flight = false;
+        Kind::Delivered(JournalPosition { role: role.into(), sequence })
+    }
+
+    /// Gives up the messages that are on their way. They will not be answered, and their deltas are sent again.
+    pub fn abandon_messages(&mut self) {
+        for stream in &mut self.0 {
+            stream.in_flight = false;
+        }
+    }
+
+    /// Starts both directions again from 1, and returns the deltas that may never have arrived.
+    pub fn reset(&mut self, role: Role) -> VecDeque<Delta> {
+        let stream = std::mem::take(&mut self.0[role.index()]);
+        debug_assert!(!stream.in_flight, "a message is abandoned before its numbers are used again");
+        stream.undelivered
+    }
+
+    pub fn undelivered(&self, role: Role) -> impl Iterator<Item = &Delta> {
+        self.0[role.index()].undelivered.iter()
+    }
+
+    /// The number of the latest delta for a sibling.
+    pub fn last(&self, role: Role) -> u64 {
+        self.0[role.index()].last()
+    }
+
+    pub fn has_reached(&self, marks: &Watermarks) -> bool {
+        self.0.iter().zip(marks).all(|(stream, mark)| stream.delivered >= *mark)
+    }
+
+    /// What must be delivered before an inode has no delta in flight.
+    pub fn marks_of(&self, inode: InodeNumber) -> Watermarks {
+        let concerns = |delta: &&Delta| delta.stamp.is_some_and(|stamp| stamp.inode() == inode);
+        self.0
+            .each_ref()
+            .map(|stream| stream.undelivered.iter().rfind(concerns).map_or(0, |delta| delta.sequence))
+    }
+
+    /// The number of the last delta applied from a sibling.
+    pub fn applied(&self, source: Role) -> u64 {
+        self.0[source.index()].applied
+    }
+
+    /// Counts a sibling's next delta as applied. Returns the entry to journal together with the delta's effect.
+    pub fn set_applied(&mut self, source: Role, sequence: u64) -> Kind {
+        let stream = &mut self.0[source.index()];
+        debug_assert_eq!(sequence, stream.applied + 1, "deltas are applied once, and in order");
+        stream.applied = sequence;
+        Kind::Applied(JournalPosition { role: source.into(), sequence })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn sibling() -> Role {
+        Role::new(1).unwrap()
+    }
+
+    fn push(streams: &mut Streams) -> Kind {
+        streams.push(sibling(), WriteStamp::default(), Vec::new()).1
+    }
+
+    fn next_message(streams: &mut Streams) -> Vec<u64> {
+        streams.take_message(sibling()).unwrap_or_default().iter().map(|delta| delta.sequence).collect()
+    }
+
+    #[test]
+    fn deltas_wait_behind_a_message_and_are_sent_again_if_it_is_abandoned() {
+        let mut streams = Streams::default();
+        push(&mut streams);
+        assert_eq!(next_message(&mut streams), [1]);
+        push(&mut streams);
+        push(&mut streams);
+        assert!(next_message(&mut streams).is_empty());
+        streams.delivered(sibling(), 1);
+        assert_eq!(next_message(&mut streams), [2, 3]);
+        streams.abandon_messages();
+        assert_eq!(next_message(&mut streams), [2, 3]);
+    }
+
+    #[test]
+    fn a_delta_that_a_checkpoint_repeats_is_queued_once() {
+        let mut streams = Streams::default();
+        let logged = push(&mut streams);
+        let mut replayed = Streams::default();
+        replayed.replay(logged);
+        for entry in streams.carried() {
+            replayed.replay(entry);
+        }
+        assert_eq!(next_message(&mut replayed), [1]);
+    }
+}
