@@ -19,6 +19,10 @@ pub enum Fault {
 }
 
 impl Fault {
+    pub fn refused(errno: Errno, reason: &str) -> Self {
+        Self::Refused(errno, reason.to_owned())
+    }
+
     pub fn errno(&self) -> Errno {
         match self {
             Self::Refused(errno, _) => *errno,
@@ -64,6 +68,7 @@ impl From<Fault> for Failure {
     }
 }
 
+/// The result of a command, or of reading the rows for a request.
 pub type Result<T = ()> = std::result::Result<T, Fault>;
 
 /// Fails with `fault`, an errno or a [`Retry`], unless the condition holds.

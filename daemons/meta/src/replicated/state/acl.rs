@@ -10,8 +10,8 @@ use rustix::io::Errno;
 use super::attributes::put_xattr;
 use super::{Result, require};
 
-pub const ACCESS: &[u8] = b"system.posix_acl_access";
-pub const DEFAULT: &[u8] = b"system.posix_acl_default";
+const ACCESS: &[u8] = b"system.posix_acl_access";
+const DEFAULT: &[u8] = b"system.posix_acl_default";
 
 const HEADER: [u8; 4] = 2u32.to_le_bytes();
 const ENTRY_BYTES: usize = 8;
@@ -20,6 +20,7 @@ const GROUP: u16 = 0x04;
 const MASK: u16 = 0x10;
 const OTHER: u16 = 0x20;
 
+/// An ACL that has been checked to have the three entries that the mode shows.
 struct Acl {
     bytes: Vec<u8>,
     /// Where the permissions lie that the mode shows for others, the group and the owner.
@@ -38,7 +39,8 @@ impl Acl {
     }
 
     fn mode(&self) -> u32 {
-        self.classes.iter().rev().fold(0, |mode, at| mode << 3 | u32::from(self.bytes[*at] & 7))
+        let [other, group, owner] = self.classes.map(|at| u32::from(self.bytes[at] & 7));
+        owner << 6 | group << 3 | other
     }
 
     fn set_mode(&mut self, mode: u32) {
@@ -51,10 +53,17 @@ impl Acl {
     fn impose(self, inode: &mut Inode) {
         inode.mode = inode.mode & !0o777 | self.mode();
         let is_extended = self.bytes.len() > HEADER.len() + 3 * ENTRY_BYTES;
-        put_xattr(inode, ACCESS, is_extended.then(|| self.bytes.into()));
+        let value = if is_extended { Some(self.bytes.into()) } else { None };
+        put_xattr(inode, ACCESS, value);
     }
 }
 
+/// Whether an extended attribute of this name holds an ACL.
+pub fn is_acl(name: &[u8]) -> bool {
+    name == ACCESS || name == DEFAULT
+}
+
+/// Sets an inode's access ACL or its default one. A value with no entries removes it.
 pub fn set(inode: &mut Inode, name: &[u8], value: &Bytes) -> Result {
     if value.len() <= HEADER.len() {
         put_xattr(inode, name, None);
@@ -67,7 +76,7 @@ pub fn set(inode: &mut Inode, name: &[u8], value: &Bytes) -> Result {
     Ok(())
 }
 
-/// After a chmod.
+/// Brings the access ACL into line with the mode, after a chmod.
 pub fn follow_mode(inode: &mut Inode) -> Result {
     if let Some(mut acl) = inode.xattr(ACCESS).map(Acl::parse).transpose()? {
         acl.set_mode(inode.mode);
@@ -76,7 +85,7 @@ pub fn follow_mode(inode: &mut Inode) -> Result {
     Ok(())
 }
 
-/// A parent's default ACL takes the place of the umask.
+/// Gives a new inode its permissions. A parent's default ACL takes the place of the umask.
 pub fn inherit(inode: &mut Inode, parent: &Inode, umask: u32) -> Result {
     let Some(mut acl) = parent.xattr(DEFAULT).map(Acl::parse).transpose()? else {
         inode.mode &= !(umask & 0o777);

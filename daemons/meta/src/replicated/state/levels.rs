@@ -7,7 +7,7 @@ use cpfs_layout::levels::{self, COMPARING_REPLICAS, Feature};
 use cpfs_proto::Agreement;
 use cpfs_proto::command::Kind;
 
-use super::{Change, Result};
+use super::{Applier, Result};
 use crate::replicated::store::keys;
 
 /// The feature that a command belongs to, unless it is of the first level.
@@ -27,7 +27,8 @@ pub fn level_raised_by(command: &Kind) -> u32 {
     }
 }
 
-impl Change<'_> {
+impl Applier<'_> {
+    /// The level never falls. One that this program lacks stops the server.
     pub(super) fn raise_level(&mut self, level: u32) -> Result {
         if level <= self.rows.level()? {
             return Ok(());
@@ -38,12 +39,12 @@ impl Change<'_> {
         self.rows.put(keys::level(), &level);
         if self.rows.shard == 0 {
             // The record's version rises, so a backup that was being captured meanwhile begins again.
-            self.set(|_| ())?;
+            self.raise_cluster_version()?;
         }
         Ok(())
     }
 
-    /// See `crate::replicated::comparison`.
+    /// The outcome's subject is this command's place in the log. `replicated/comparison` gives the steps.
     pub(super) fn begin_comparison(&mut self) -> Result {
         self.rows.remove(keys::agreed());
         self.outcome.subject = self.rows.applied_index() + 1;

@@ -1,9 +1,9 @@
-//! Whether a request is this shard's to carry out alone. With one shard it always is.
+//! The *reach* of a request: whether it is this shard's to carry out alone. With one shard it always is.
 
 use cpfs_layout::{InodeNumber, VolumeNumber};
-use cpfs_net::files::partition_of;
-use cpfs_proto::mutation::Change as Asked;
-use cpfs_proto::{Entry, EntryRecord, FileKind, Redirect, Rename, RenameMode, SplitStage};
+use cpfs_net::striping::files::partition_of;
+use cpfs_proto::mutation::Change;
+use cpfs_proto::{Entry, EntryRecord, FileKind, Redirect, Rename, RenameMode, Retry, SplitStage};
 
 use crate::replicated::fault::{Fault, Result};
 use crate::replicated::store::{Rows, keys};
@@ -23,20 +23,20 @@ pub enum Reach {
 
 impl Reach {
     /// The reach of a mutation. One that will be refused anyway is `Here`, so that it is refused in the usual way.
-    pub fn of_change(rows: &Rows, volume: VolumeNumber, change: &Asked) -> Result<Self> {
+    pub fn of_change(rows: &Rows, volume: VolumeNumber, change: &Change) -> Result<Self> {
         if !rows.is_sharded()? {
             return Ok(Self::Here);
         }
         let view = VolumeView { rows, volume };
         let reach = match change {
-            Asked::Create(create) if create.anonymous => view.inode(create.directory()),
-            Asked::Create(create) => view.name(create.directory(), &create.name),
-            Asked::Link(entry) => view.link(entry),
-            Asked::Remove(remove) => view.removal(remove.directory(), &remove.name),
-            Asked::Unlinks(unlinks) => view.removals(&unlinks.entries),
-            Asked::Rename(rename) => view.rename(rename),
-            Asked::SetAttributes(set) => view.attributes(set.inode()),
-            Asked::SetXattr(set) => view.attributes(set.inode()),
+            Change::Create(create) if create.anonymous => view.inode(create.directory()),
+            Change::Create(create) => view.name(create.directory(), &create.name),
+            Change::Link(entry) => view.link(entry),
+            Change::Remove(remove) => view.removal(remove.directory(), &remove.name),
+            Change::Unlinks(unlinks) => view.removals(&unlinks.entries),
+            Change::Rename(rename) => view.rename(rename),
+            Change::SetAttributes(set) => view.attributes(set.inode()),
+            Change::SetXattr(set) => view.attributes(set.inode()),
             _ => Ok(Self::Here),
         };
         match reach {
@@ -62,6 +62,15 @@ impl Reach {
         match Self::of_hash(rows, volume, directory, hash)? {
             Self::Here => Ok(Self::busy_if(rows.get(&keys::name_lock(directory, name))?.is_some())),
             other => Ok(other),
+        }
+    }
+
+    /// Refuses a command for now, unless it can be carried out here.
+    pub(super) fn require_here(self) -> Result {
+        match self {
+            Self::Here => Ok(()),
+            Self::Busy => Err(Retry::Busy.into()),
+            Self::Across | Self::Redirect(_) => Err(Retry::Misdirected.into()),
         }
     }
 

@@ -3,12 +3,13 @@
 use cpfs_proto::{RebalanceRequest, RebalanceStage, RebalanceStatus};
 use rustix::io::Errno;
 
-use super::{Change, Fault, Result};
+use super::{Applier, Fault, Result};
 use crate::replicated::store::keys;
 
 const NAME_BYTES: usize = 256;
 
-impl Change<'_> {
+impl Applier<'_> {
+    /// A request that has the last one's name is a repeat, and changes nothing.
     pub(super) fn begin_rebalance(&mut self, request: &RebalanceRequest) -> Result {
         if request.name.len() > NAME_BYTES {
             let reason = format!("a rebalance's name can have at most {NAME_BYTES} bytes");
@@ -16,27 +17,27 @@ impl Change<'_> {
         }
         let last = self.rows.get(&keys::rebalance())?.and_then(|status| status.request);
         if last.is_none_or(|last| last.name != request.name) {
-            self.rows.put(
-                keys::rebalance(),
-                &RebalanceStatus { request: Some(request.clone()), ..Default::default() },
-            );
+            let status = RebalanceStatus { request: Some(request.clone()), ..RebalanceStatus::default() };
+            self.rows.put(keys::rebalance(), &status);
         }
         Ok(())
     }
 
     pub(super) fn stop_rebalance(&mut self) -> Result {
-        if let Some(status) = self.rows.get(&keys::rebalance())?.filter(RebalanceStatus::is_running) {
-            self.rows
-                .put(keys::rebalance(), &RebalanceStatus { stage: RebalanceStage::Stopped.into(), ..status });
+        if let Some(mut status) = self.rows.get(&keys::rebalance())?
+            && status.is_running()
+        {
+            status.set_stage(RebalanceStage::Stopped);
+            self.rows.put(keys::rebalance(), &status);
         }
         Ok(())
     }
 
-    pub(super) fn rebalanced(&mut self, status: &RebalanceStatus) -> Result {
-        if self
-            .rows
-            .get(&keys::rebalance())?
-            .is_some_and(|last| last.is_running() && last.request == status.request)
+    /// Records a rebalance's progress, unless it has been stopped or another has begun.
+    pub(super) fn record_rebalance(&mut self, status: &RebalanceStatus) -> Result {
+        if let Some(last) = self.rows.get(&keys::rebalance())?
+            && last.is_running()
+            && last.request == status.request
         {
             self.rows.put(keys::rebalance(), status);
         }

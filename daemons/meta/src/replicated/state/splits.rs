@@ -1,16 +1,21 @@
-//! The two sides of a split. daemons/meta/src/shards/splitter.rs gives the protocol.
+//! The two sides of the split of a directory's partition. `tasks/shards/splitter.rs` gives the protocol.
+//!
+//! The old partition is *splitting* while it logs the names that change in the half that it will give away. It is
+//! *trimming* after the switch, until it has dropped that half and its log. The new partition is a *construction*
+//! while it *pulls* the half: it has entries, and no inode yet.
 
 use bytes::Bytes;
 use cpfs_layout::InodeNumber;
 use cpfs_layout::partitions::Partition;
-use cpfs_net::files::partition_of;
+use cpfs_net::striping::files::partition_of;
 use cpfs_proto::{
-    Construction, Decision, DirectoryRecord, EntryRecord, FileKind, Inode, Prepare, PullCursor, Pulled,
-    PulledEntry, Settlement, SplitStage,
+    Construction, Decision, EntryRecord, FileKind, Inode, Prepare, PullCursor, Pulled, PulledEntry, Retry,
+    Settlement, SplitStage,
 };
 use rustix::io::Errno;
 
-use super::{Change, Result, require};
+use super::entries::subdirectories_in;
+use super::{Applier, Result, require};
 use crate::replicated::store::Rows;
 use crate::replicated::store::keys::{self, EntryKey};
 
@@ -67,87 +72,78 @@ fn entries_of(
     Ok(page)
 }
 
-impl Change<'_> {
-    pub(super) fn begin_split(&mut self, number: u64) -> Result {
-        let mut directory = self.rows.get(&keys::inode(number))?.ok_or(Errno::STALE)?;
+impl Applier<'_> {
+    pub(super) fn begin_split(&mut self, number: InodeNumber) -> Result {
+        let mut directory = self.any_inode(number)?;
         let has_room = partition_of(&directory).next_child().index < self.rows.cluster()?.shard_count();
         require(directory.is(FileKind::Directory) && directory.links > 0 && has_room, Errno::STALE)?;
-        require(!directory.is_locked && directory.split_stage() == SplitStage::None, Errno::AGAIN)?;
+        require(!directory.is_locked && directory.split_stage() == SplitStage::None, Retry::Busy)?;
         directory.set_split_stage(SplitStage::Splitting);
         self.rows.put(keys::inode(number), &directory);
         self.rows.put(keys::split(number), &());
         Ok(())
     }
 
+    /// Logs a changed name under the directory's version, if a split is to give that name away.
     pub(super) fn log_change(&mut self, directory: &Inode, hash: u64, name: &Bytes) {
         if directory.split_stage() == SplitStage::Splitting && partition_of(directory).next_child().has(hash)
         {
-            self.rows.put(keys::change(directory.number, directory.version), name);
+            self.rows.put(keys::change(directory.number(), directory.version), name);
         }
     }
 
-    pub(super) fn pulled(&mut self, pulled: &Pulled) -> Result {
-        let directory = pulled.directory;
-        let volume = pulled.volume;
+    /// Adds a page to a construction, if it follows on from the last.
+    pub(super) fn store_pulled(&mut self, pulled: &Pulled) -> Result {
+        let directory = pulled.directory();
         let mut construction = self.rows.get(&keys::construction(directory))?.unwrap_or_default();
-        let is_wanted = self.rows.get(&keys::volume(volume))?.is_some()
+        let is_wanted = self.rows.get(&keys::volume(pulled.volume()))?.is_some()
             && self.rows.get(&keys::inode(directory))?.is_none();
-        require(
-            is_wanted && construction.cursor.unwrap_or_default() == pulled.from.clone().unwrap_or_default(),
-            Errno::AGAIN,
-        )?;
+        let follows_on = construction.cursor.unwrap_or_default() == pulled.from.clone().unwrap_or_default();
+        require(is_wanted && follows_on, Retry::Overtaken)?;
+        construction.cursor = pulled.to.clone();
+        construction.volume = pulled.volume;
         for PulledEntry { name, entry } in &pulled.entries {
             let key = self.rows.entry_key(directory, name)?;
-            for (entry, change) in [(self.rows.get(&key)?, -1), (*entry, 1)] {
-                let subdirectories =
-                    if entry.is_some_and(|it| it.is(FileKind::Directory)) { change } else { 0 };
-                construction.entries =
-                    construction.entries.saturating_add_signed(entry.map_or(0, |_| change.into()));
-                construction.subdirectories =
-                    construction.subdirectories.saturating_add_signed(subdirectories);
-            }
+            count_replacement(&mut construction, self.rows.get(&key)?, *entry);
             match entry {
                 Some(entry) => self.rows.put(key, entry),
                 None => self.rows.remove(key),
             }
         }
-        self.rows.put(
-            keys::construction(directory),
-            &Construction { volume, cursor: pulled.to.clone(), ..construction },
-        );
+        self.rows.put(keys::construction(directory), &construction);
         Ok(())
     }
 
-    /// Gives a construction that has caught up its record, which is locked until the switch.
-    pub(super) fn make_partition(&mut self, number: u64, prepare: &Prepare) -> Result {
-        let old = prepare.directory.clone().ok_or(Errno::AGAIN)?;
+    /// Gives a construction that has caught up its inode, which is locked until the switch.
+    pub(super) fn make_partition(&mut self, number: InodeNumber, prepare: &Prepare) -> Result {
+        let old = prepare.directory.clone().ok_or(Retry::Overtaken)?;
         let construction = self.rows.get(&keys::construction(number))?;
-        let Construction { entries, subdirectories, .. } = construction.ok_or(Errno::AGAIN)?;
-        require(self.rows.get(&keys::inode(number))?.is_none(), Errno::AGAIN)?;
-        let Partition { index: partition, depth } = partition_of(&old).next_child();
-        let links = 2 + subdirectories;
-        let split_stage = SplitStage::None.into();
+        let Construction { entries, subdirectories, .. } = construction.ok_or(Retry::Overtaken)?;
+        require(self.rows.get(&keys::inode(number))?.is_none(), Retry::Overtaken)?;
+        let Partition { index, depth } = partition_of(&old).next_child();
         self.save(&mut Inode {
-            partition,
+            partition: index,
             depth,
             entries,
-            links,
-            split_stage,
+            links: 2 + subdirectories,
+            split_stage: SplitStage::None.into(),
             parent: 0,
             is_locked: true,
             ..old
         });
-        if let Some(placement) = prepare.placement.clone() {
+        if let Some(mut placement) = prepare.placement.clone() {
             // A rebalance that is listing the old partition will not see these files.
-            let is_settled = placement.settlement() == Settlement::Settled;
-            let settlement = if is_settled { Settlement::Settled } else { Settlement::Unsettled }.into();
-            self.rows.put(keys::directory(number), &DirectoryRecord { settlement, ..placement });
+            if placement.settlement() != Settlement::Settled {
+                placement.set_settlement(Settlement::Unsettled);
+            }
+            self.rows.put(keys::directory(number), &placement);
         }
         self.outcome.prepared = Some(Decision { entries, subdirectories, ..Decision::default() });
         Ok(())
     }
 
-    pub(super) fn split_off(&mut self, number: u64, taken: &Decision) -> Result {
+    /// The old partition's side of the switch. `taken` counts what the new one has.
+    pub(super) fn split_off(&mut self, number: InodeNumber, taken: &Decision) -> Result {
         let mut directory = self.rows.directory_in(self.volume, number)?;
         directory.entries = directory.entries.saturating_sub(taken.entries);
         directory.links = directory.links.saturating_sub(taken.subdirectories);
@@ -157,21 +153,32 @@ impl Change<'_> {
         Ok(())
     }
 
-    pub(super) fn trim(&mut self, number: u64) -> Result {
-        let mut directory = self.rows.get(&keys::inode(number))?.ok_or(Errno::STALE)?;
-        let child = partition_of(&directory)
-            .children()
-            .next_back()
-            .filter(|_| directory.split_stage() == SplitStage::Trimming);
-        let entries = entries_of(self.rows, InodeNumber(number), child.ok_or(Errno::STALE)?, b"")?;
+    /// Drops a page of the entries that were given away, and one of the log. The split ends with the last.
+    pub(super) fn trim(&mut self, number: InodeNumber) -> Result {
+        let mut directory = self.any_inode(number)?;
+        let given_away = partition_of(&directory).children().next_back().ok_or(Errno::STALE)?;
+        require(directory.split_stage() == SplitStage::Trimming, Errno::STALE)?;
+        let entries = entries_of(self.rows, number, given_away, b"")?;
         let changes = self.rows.scan(keys::changes_after(number, 0), ENTRIES_PER_PAGE)?;
-        if entries.len().max(changes.len()) < ENTRIES_PER_PAGE {
+        if entries.len() < ENTRIES_PER_PAGE && changes.len() < ENTRIES_PER_PAGE {
             directory.set_split_stage(SplitStage::None);
             self.rows.put(keys::inode(number), &directory);
             self.rows.remove(keys::split(number));
         }
-        entries.into_iter().for_each(|(key, _)| self.rows.remove(key));
-        changes.into_iter().for_each(|(key, _)| self.rows.remove(key));
+        for (key, _) in entries {
+            self.rows.remove(key);
+        }
+        for (key, _) in changes {
+            self.rows.remove(key);
+        }
         Ok(())
     }
+}
+
+/// Changes a construction's counts for a name whose entry was `old`, and is `new`.
+fn count_replacement(construction: &mut Construction, old: Option<EntryRecord>, new: Option<EntryRecord>) {
+    let other_entries = construction.entries.saturating_sub(old.is_some().into());
+    construction.entries = other_entries.saturating_add(new.is_some().into());
+    let other_subdirectories = construction.subdirectories.saturating_sub(subdirectories_in(old));
+    construction.subdirectories = other_subdirectories.saturating_add(subdirectories_in(new));
 }

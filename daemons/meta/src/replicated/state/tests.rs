@@ -1,10 +1,16 @@
-use cpfs_proto::mutation::Change as Asked;
+//! Commands applied to one shard's rows, with no Raft and no leader.
+
+use cpfs_layout::InodeNumber;
+use cpfs_proto::command::Kind;
+use cpfs_proto::mutation::Change;
 use cpfs_proto::*;
 use rustix::io::Errno;
 
-use super::*;
-use crate::replicated::store::Store;
+use super::apply;
+use super::writers::{self, Writer};
+use crate::replicated::store::{Store, keys};
 
+/// A founded cluster with one volume, on which two sessions are open.
 struct State {
     store: Store,
     root: u64,
@@ -36,9 +42,9 @@ impl State {
         apply(&mut self.store.rows.write(), &Command { kind: Some(kind) }).unwrap()
     }
 
-    fn request(&mut self, session: u64, change: Asked) -> Kind {
+    fn request(&mut self, session: u64, change: Change) -> Kind {
         self.last_request += 1;
-        let count = if let Asked::Create(create) = &change { create.spares as usize } else { 0 };
+        let count = if let Change::Create(create) = &change { create.spares as usize } else { 0 };
         let spares = vec![Drawn { groups: vec![0], ..Drawn::default() }; count];
         let mutation =
             Some(Mutation { now: Some(Time::default()), change: Some(change), ..Mutation::default() });
@@ -55,19 +61,19 @@ impl State {
         })
     }
 
-    fn mutate(&mut self, session: u64, change: Asked) -> std::result::Result<u64, Errno> {
+    fn mutate(&mut self, session: u64, change: Change) -> std::result::Result<u64, Errno> {
         let request = self.request(session, change);
         let outcome = self.run(request);
         if outcome.errno == 0 { Ok(outcome.subject) } else { Err(Errno::from_raw_os_error(outcome.errno)) }
     }
 
     fn inode(&self, number: u64) -> Option<Inode> {
-        self.store.rows.read().get(&keys::inode(number)).unwrap()
+        self.store.rows.read().get(&keys::inode(InodeNumber(number))).unwrap()
     }
 }
 
-fn create(directory: u64, name: &str, kind: FileKind) -> Asked {
-    Asked::Create(Create {
+fn create(directory: u64, name: &str, kind: FileKind) -> Change {
+    Change::Create(Create {
         directory,
         name: name.to_owned().into(),
         mode: kind as u32 | 0o666,
@@ -75,8 +81,8 @@ fn create(directory: u64, name: &str, kind: FileKind) -> Asked {
     })
 }
 
-fn begin_write(inode: u64, exclusive: bool) -> Asked {
-    Asked::BeginWrite(BeginWrite { inode, exclusive })
+fn begin_write(inode: u64, exclusive: bool) -> Change {
+    Change::BeginWrite(BeginWrite { inode, exclusive })
 }
 
 #[test]
@@ -87,7 +93,7 @@ fn a_repeated_mutation_takes_effect_once_and_not_at_all_after_its_reply_was_seen
     assert_eq!((first.errno, &state.run(request.clone())), (0, &first));
 
     let remove = Remove { directory: state.root, name: "a".into(), ..Remove::default() };
-    state.mutate(ONE, Asked::Remove(remove)).unwrap();
+    state.mutate(ONE, Change::Remove(remove)).unwrap();
     assert_eq!(state.run(request).errno, Errno::ALREADY.raw_os_error());
     assert_eq!(state.inode(state.root).unwrap().entries, 0);
 }
@@ -100,7 +106,7 @@ fn a_directory_cannot_be_moved_into_itself() {
     let from_name = "outer".into();
     let to_name = "x".into();
     let rename = Rename { from_directory: state.root, from_name, to_directory: inner, to_name, mode: 0 };
-    assert_eq!(state.mutate(TWO, Asked::Rename(rename)), Err(Errno::INVAL));
+    assert_eq!(state.mutate(TWO, Change::Rename(rename)), Err(Errno::INVAL));
 }
 
 #[test]
@@ -141,7 +147,7 @@ fn a_deleted_volume_is_reaped_to_the_last_inode() {
         .map(|name| state.mutate(ONE, create(directory, &name.to_string(), FileKind::File)).unwrap())
         .collect();
     state
-        .mutate(ONE, Asked::Link(Entry { directory: state.root, name: "twin".into(), inode: files[0] }))
+        .mutate(ONE, Change::Link(Entry { directory: state.root, name: "twin".into(), inode: files[0] }))
         .unwrap();
     let delete = |session| Kind::DeleteVolume(VolumeName { name: "v".into(), session });
     state.run(Kind::CloseSession(TWO));
@@ -150,7 +156,7 @@ fn a_deleted_volume_is_reaped_to_the_last_inode() {
     for _ in 0..5 {
         let orphans = state.store.rows.read().scan(keys::orphans(0), usize::MAX).unwrap();
         state.run(Kind::Reap(Reap {
-            inodes: orphans.iter().map(|(key, _)| key.number(0)).collect(),
+            inodes: orphans.iter().map(|(key, _)| key.inode().0).collect(),
             removed: Vec::new(),
         }));
     }
@@ -199,7 +205,7 @@ fn a_created_group_goes_only_when_it_is_retiring_empty_and_not_the_last() {
     created(&state, "heir");
     let file = state.mutate(ONE, create(state.root, "file", FileKind::File)).unwrap();
     let remove = Remove { directory: state.root, name: "file".into(), ..Remove::default() };
-    state.mutate(ONE, Asked::Remove(remove)).unwrap();
+    state.mutate(ONE, Change::Remove(remove)).unwrap();
     assert!(is_refused(&state));
 
     state.run(Kind::Reap(Reap { inodes: vec![file], removed: Vec::new() }));
@@ -211,12 +217,13 @@ fn a_created_group_goes_only_when_it_is_retiring_empty_and_not_the_last() {
 }
 
 #[test]
-fn a_spare_is_named_once_and_only_by_its_session_and_a_bad_name_does_not_keep_that_from_ending() {
+fn a_preallocated_inode_is_named_once_and_only_by_its_session_and_a_bad_name_does_not_keep_that_from_ending()
+{
     let mut state = State::new();
     let directory = state.root;
     let mode = FileKind::File as u32 | 0o640;
     let first = Create { directory, name: "first".into(), mode, write: true, spares: 3, ..Create::default() };
-    let request = state.request(ONE, Asked::Create(first));
+    let request = state.request(ONE, Change::Create(first));
     let spares = state.run(request).spares;
     let naming = |session, names: &[(&'static str, usize)]| {
         let creation = |(name, spare): &(&'static str, usize)| Creation {
@@ -225,16 +232,20 @@ fn a_spare_is_named_once_and_only_by_its_session_and_a_bad_name_does_not_keep_th
         };
         Creations { session, creations: names.iter().map(creation).collect() }
     };
-    assert_eq!(state.mutate(TWO, Asked::Creations(naming(ONE, &[("stolen", 0)]))), Err(Errno::STALE));
-    state.mutate(TWO, Asked::Creations(naming(TWO, &[("stolen", 0)]))).unwrap();
-    state.mutate(ONE, Asked::Creations(naming(ONE, &[("a", 0)]))).unwrap();
+    assert_eq!(state.mutate(TWO, Change::Creations(naming(ONE, &[("stolen", 0)]))), Err(Errno::STALE));
+    state.mutate(TWO, Change::Creations(naming(TWO, &[("stolen", 0)]))).unwrap();
+    state.mutate(ONE, Change::Creations(naming(ONE, &[("a", 0)]))).unwrap();
     let creations = Some(naming(ONE, &[("a", 0), ("again", 0), ("x/y", 1), ("first", 1), ("b", 2)]));
     state.run(Kind::Bequeath(Bequest { creations, closes: true }));
 
-    let named = |name: &str| state.store.rows.read().find(directory, name.as_bytes()).unwrap();
-    assert_eq!(["stolen", "a", "again", "b"].map(named), [0, spares[0], 0, spares[2]]);
+    let named =
+        |name: &str| state.store.rows.read().look_up(InodeNumber(directory), name.as_bytes()).unwrap();
+    assert_eq!(
+        ["stolen", "a", "again", "b"].map(named),
+        [None, Some(InodeNumber(spares[0])), None, Some(InodeNumber(spares[2]))]
+    );
     let inodes: Vec<_> = spares.iter().map(|spare| state.inode(*spare).unwrap()).collect();
     assert_eq!(inodes.iter().map(|inode| inode.links).collect::<Vec<_>>(), [1, 0, 1]);
     assert_eq!((inodes[2].mode, inodes[2].mtime.unwrap().seconds), (mode, 5));
-    assert_eq!(inodes[2].writers, [LOST_WRITER]);
+    assert_eq!(writers::of(&inodes[2]).collect::<Vec<_>>(), [Writer::Lost]);
 }

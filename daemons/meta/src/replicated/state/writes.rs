@@ -1,79 +1,123 @@
 //! Write leases, and changes of a file's size or content that the metadata service carries out.
 //!
-//! The coordinator proposes these only when they can succeed. But a deposed coordinator's proposal
-//! can still be committed, so each is checked again here, and refused with EAGAIN.
+//! A file's *lease generation* rises whenever earlier writers must be fenced off the data servers. To *clear* a range
+//! is to zero or drop it there, after a truncation or a punch. To *recover* a file is to fence it and find its end,
+//! after it has lost a writer.
+//!
+//! The coordinator proposes these commands only when they can succeed. But a deposed coordinator's proposal can still
+//! be committed, so each is checked again here, and refused with EAGAIN.
 
 use cpfs_layout::limits::FILE_BYTES;
 use cpfs_proto::{
-    Allocate, BeginWrite, ByteRange, Cleared, FileKind, Inode, Recovered, WriteReport, Written,
+    Allocate, BeginWrite, ByteRange, Cleared, FileKind, Inode, Recovered, Retry, WriteReport, Written,
 };
 use rustix::io::Errno;
 
-use super::{Change, LOST_WRITER, Result, require};
+use super::writers::{self, Writer};
+use super::{Applier, Result, require};
 use crate::replicated::store::keys;
 
-impl Change<'_> {
+impl Applier<'_> {
     pub(super) fn begin_write(&mut self, begin: &BeginWrite) -> Result {
-        let mut inode = self.inode(begin.inode)?;
+        let mut inode = self.inode(begin.inode())?;
         require_file(&inode)?;
-        let can_share = !begin.exclusive && !inode.exclusive && !inode.writers.contains(&LOST_WRITER);
-        require(inode.clearing.is_none() && (inode.writers.is_empty() || can_share), Errno::AGAIN)?;
-        self.add_writer(&mut inode, begin.exclusive);
+        let can_share = !begin.exclusive && !inode.exclusive && !writers::has_lost(&inode);
+        require(inode.clearing.is_none() && (inode.writers.is_empty() || can_share), Retry::Busy)?;
+        if begin.exclusive {
+            self.add_exclusive_writer(&mut inode);
+        } else {
+            self.add_writer(&mut inode);
+        }
+        tracing::debug!(
+            inode = %inode.number(),
+            session = ?self.session,
+            inode.exclusive,
+            inode.lease_generation,
+            "a write lease begins"
+        );
         self.save(&mut inode);
         Ok(())
     }
 
-    pub(super) fn add_writer(&mut self, inode: &mut Inode, exclusive: bool) {
-        inode.lease_generation += u64::from(inode.writers.is_empty());
-        inode.writers.retain(|writer| *writer != self.session);
-        inode.writers.push(self.session);
-        // Shared writers' bytes could reach two copies in different orders.
-        inode.exclusive = exclusive || inode.copies().len() > 1;
-        self.rows.put(keys::volatile(inode.number), &());
+    /// Gives the command's session the lease of a file that has no writer. The caller saves the inode.
+    pub(super) fn add_exclusive_writer(&mut self, inode: &mut Inode) {
+        debug_assert!(inode.writers.is_empty(), "an exclusive lease has one writer");
+        self.add_writer(inode);
+        inode.exclusive = true;
     }
 
-    pub(super) fn end_write(&mut self, report: &WriteReport) -> Result {
-        let inode = self.rows.get(&keys::inode(report.inode))?;
-        let Some(mut inode) = inode.filter(|inode| inode.writers.contains(&self.session)) else {
-            return Ok(());
-        };
-        match report.written.filter(|written| !report.failed && written.end <= FILE_BYTES) {
-            None => self.lose_writer(&mut inode, self.session),
-            Some(written) => {
-                self.absorb(&mut inode, written)?;
-                inode.writers.retain(|writer| *writer != self.session);
-                self.save_settled(&mut inode);
-            }
+    fn add_writer(&mut self, inode: &mut Inode) {
+        if inode.writers.is_empty() {
+            inode.lease_generation += 1;
+        }
+        writers::add(inode, self.own_writer());
+        // Shared writers' bytes could reach two copies in different orders.
+        inode.exclusive = inode.copies().len() > 1;
+        self.rows.put(keys::volatile(inode.number()), &());
+    }
+
+    /// The writer that the command acts as. With no session, that is the lost one.
+    fn own_writer(&self) -> Writer {
+        self.session.map_or(Writer::Lost, Writer::Live)
+    }
+
+    pub(super) fn end_writes(&mut self, reports: &[WriteReport]) -> Result {
+        for report in reports {
+            self.end_write(report)?;
         }
         Ok(())
     }
 
-    pub(super) fn lose_writer(&mut self, inode: &mut Inode, session: u64) {
-        inode.writers.retain(|writer| *writer != session && *writer != LOST_WRITER);
-        inode.writers.push(LOST_WRITER);
+    /// Ends the session's lease, if it has one. Without a sound report, the file is left to be recovered.
+    fn end_write(&mut self, report: &WriteReport) -> Result {
+        let own = self.own_writer();
+        let Some(mut inode) = self.rows.get(&keys::inode(report.inode()))? else { return Ok(()) };
+        if !writers::of(&inode).any(|writer| writer == own) {
+            return Ok(());
+        }
+        match report.written {
+            Some(written) if !report.failed && written.end <= FILE_BYTES => {
+                tracing::debug!(inode = %inode.number(), writer = ?own, written.end, "a write lease ends");
+                self.record_written(&mut inode, written)?;
+                writers::remove(&mut inode, own);
+                self.save_released(&mut inode);
+            }
+            _ => self.lose_writer(&mut inode, own),
+        }
+        Ok(())
+    }
+
+    /// Puts the lost writer in place of one that gave up or died, and saves the inode.
+    pub(super) fn lose_writer(&mut self, inode: &mut Inode, writer: Writer) {
+        tracing::debug!(inode = %inode.number(), ?writer, "a file has lost a writer, and needs recovery");
+        writers::remove(inode, writer);
+        writers::add(inode, Writer::Lost);
         self.save(inode);
     }
 
-    pub(super) fn recovered(&mut self, recovered: &Recovered) -> Result {
-        let mut inode = self.rows.get(&keys::inode(recovered.inode))?.ok_or(Errno::STALE)?;
-        require(
-            inode.writers == [LOST_WRITER] && inode.lease_generation == recovered.lease_generation,
-            Errno::AGAIN,
-        )?;
+    pub(super) fn finish_recovery(&mut self, recovered: &Recovered) -> Result {
+        let mut inode = self.any_inode(recovered.inode())?;
+        let is_same_lease = inode.lease_generation == recovered.lease_generation;
+        require(writers::needs_recovery(&inode) && is_same_lease, Retry::Overtaken)?;
+        // The lost writer may have left the other copies different from the one that was read.
         self.outdate_copies(&mut inode, |index| index != recovered.copy)?;
         let mut written = recovered.written.unwrap_or_default();
         written.end = written.end.min(FILE_BYTES);
         // The data servers do not hear of a time that is set by hand.
-        written.mtime = written.mtime.filter(|mtime| Some(*mtime) > inode.mtime_set_at.or(inode.mtime));
-        self.absorb(&mut inode, written)?;
+        if written.mtime <= inode.mtime_set_at.or(inode.mtime) {
+            written.mtime = None;
+        }
+        self.record_written(&mut inode, written)?;
         inode.writers.clear();
         inode.lease_generation += 1;
         // Whatever lies past the end was never synced, and its parity cannot be trusted.
         inode.clearing = Some(ByteRange { start: inode.written_end, end: u64::MAX });
-        self.save_settled(&mut inode);
+        tracing::debug!(inode = %inode.number(), inode.written_end, inode.lease_generation, "a file is recovered");
+        self.save_released(&mut inode);
         Ok(())
     }
 
+    /// Sets a file's size. The caller saves the inode.
     pub(super) fn resize(&mut self, inode: &mut Inode, size: u64) -> Result {
         require_file(inode)?;
         require(size <= FILE_BYTES, Errno::FBIG)?;
@@ -88,8 +132,9 @@ impl Change<'_> {
     }
 
     pub(super) fn allocate(&mut self, allocate: &Allocate) -> Result {
-        let mut inode = self.inode(allocate.inode)?;
-        let range = allocate.range.filter(|range| range.start < range.end).ok_or(Errno::INVAL)?;
+        let mut inode = self.inode(allocate.inode())?;
+        let range = allocate.range.ok_or(Errno::INVAL)?;
+        require(range.start < range.end, Errno::INVAL)?;
         require(range.end <= FILE_BYTES, Errno::FBIG)?;
         let size = if allocate.grow { inode.size.max(range.end) } else { inode.size };
         if allocate.zero || size > inode.size {
@@ -105,45 +150,48 @@ impl Change<'_> {
         Ok(())
     }
 
-    pub(super) fn cleared(&mut self, cleared: &Cleared) -> Result {
-        let mut inode = self.rows.get(&keys::inode(cleared.inode))?.ok_or(Errno::STALE)?;
-        require(
-            inode.clearing.take().is_some() && inode.lease_generation == cleared.lease_generation,
-            Errno::AGAIN,
-        )?;
-        self.outdate_copies(&mut inode, |index| cleared.outdated.contains(&index))?;
-        self.set_allocated(&mut inode, cleared.allocated)?;
-        self.save_settled(&mut inode);
-        Ok(())
-    }
-
-    pub(super) fn require_no_other_writer(&self, inode: &Inode) -> Result {
-        require(
-            inode.clearing.is_none() && inode.writers.iter().all(|writer| *writer == self.session),
-            Errno::AGAIN,
-        )
-    }
-
-    /// The intent is committed first, so whoever leads next finishes the work.
+    /// The range is committed before it is cleared, so whoever leads next finishes the work.
     fn begin_clearing(&mut self, inode: &mut Inode, range: ByteRange) -> Result {
-        require(inode.writers.is_empty(), Errno::AGAIN)?;
+        require(inode.writers.is_empty(), Retry::Busy)?;
         if range.start < inode.written_end {
+            tracing::debug!(inode = %inode.number(), range.start, range.end, "a range is to be cleared");
             inode.clearing = Some(range);
             inode.lease_generation += 1;
-            self.rows.put(keys::volatile(inode.number), &());
+            self.rows.put(keys::volatile(inode.number()), &());
         }
         Ok(())
     }
 
-    fn absorb(&mut self, inode: &mut Inode, written: Written) -> Result {
+    pub(super) fn finish_clearing(&mut self, cleared: &Cleared) -> Result {
+        let mut inode = self.any_inode(cleared.inode())?;
+        let is_same_lease = inode.lease_generation == cleared.lease_generation;
+        require(inode.clearing.is_some() && is_same_lease, Retry::Overtaken)?;
+        inode.clearing = None;
+        self.outdate_copies(&mut inode, |index| cleared.outdated.contains(&index))?;
+        self.set_allocated(&mut inode, cleared.allocated)?;
+        tracing::debug!(inode = %inode.number(), "a range has been cleared");
+        self.save_released(&mut inode);
+        Ok(())
+    }
+
+    pub(super) fn require_no_other_writer(&self, inode: &Inode) -> Result {
+        let own = self.own_writer();
+        require(inode.clearing.is_none() && writers::of(inode).all(|writer| writer == own), Retry::Busy)
+    }
+
+    /// Brings the size, the times and the volume's totals up to date with what was written.
+    fn record_written(&mut self, inode: &mut Inode, written: Written) -> Result {
         inode.absorb(&Written { allocated: 0, ..written });
         self.set_allocated(inode, written.allocated)
     }
 
-    fn save_settled(&mut self, inode: &mut Inode) {
-        inode.exclusive &= !inode.writers.is_empty();
-        if inode.writers.is_empty() && inode.clearing.is_none() {
-            self.rows.remove(keys::volatile(inode.number));
+    /// Saves a file whose writer or clearing has ended. If that was the last, it is no longer volatile.
+    fn save_released(&mut self, inode: &mut Inode) {
+        if inode.writers.is_empty() {
+            inode.exclusive = false;
+            if inode.clearing.is_none() {
+                self.rows.remove(keys::volatile(inode.number()));
+            }
         }
         self.save(inode);
     }

@@ -198,6 +198,17 @@ impl Rows {
         self.set(key.0, None);
     }
 
+    /// Removes every row of a range.
+    pub fn remove_range<Value: Message + Default, Order>(
+        &mut self,
+        range: Range<Key<Value, Order>>,
+    ) -> io::Result<()> {
+        for (key, _) in self.scan(range, usize::MAX)? {
+            self.remove(key);
+        }
+        Ok(())
+    }
+
     /// Puts the changes so far out of the reach of `roll_back`.
     pub fn keep(&mut self) {
         self.undo.clear();
