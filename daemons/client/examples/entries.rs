@@ -9,8 +9,8 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use cpfs_client::{Client, Create, Errno, FileKind, NoKernel, Options, Rename};
-use cpfs_net::LocalHost;
 use cpfs_net::config::Config;
+use cpfs_net::transport::LocalHost;
 use futures::{StreamExt, TryStreamExt, stream};
 
 async fn operate(client: &Arc<Client>, operation: &str, number: u64) -> Result<(), Errno> {
@@ -53,7 +53,9 @@ async fn main() -> Result<(), Box<dyn Error>> {
     let [config, operation, first, count, step, at_once] = &arguments[..] else {
         return Err("usage: entries CONFIG OPERATION FIRST COUNT STEP AT_ONCE".into());
     };
-    let (first, count, step): (u64, u32, u64) = (first.parse()?, count.parse()?, step.parse()?);
+    let first: u64 = first.parse()?;
+    let count: u32 = count.parse()?;
+    let step: u64 = step.parse()?;
     let Config { meta, credential, .. } = Config::load(config.as_ref())?;
     let options = Options { meta, volume: "default".to_owned(), buffer_bytes: 1 << 20, zone: None };
     let client = Client::connect(LocalHost::with(credential), options, Arc::new(NoKernel)).await?;

@@ -12,9 +12,10 @@ use crate::reference::Reference;
 use crate::servers::Servers;
 
 const XATTR: &[u8] = b"user.x";
-/// Only so that a hang fails the test.
-const PATIENCE: Duration = Duration::from_secs(120);
+/// This is only so that a hang fails the test.
+const TIMEOUT: Duration = Duration::from_secs(120);
 
+/// The result of a comparison, with the difference if there is one.
 type Verdict = std::result::Result<(), String>;
 
 fn same<T: PartialEq + std::fmt::Debug>(what: &str, found: T, expected: T) -> Verdict {
@@ -29,6 +30,7 @@ fn name(path: &[u8]) -> Bytes {
     vec![b'a' + path[path.len() - 1]].into()
 }
 
+/// A file that a client has open, with its index in the reference.
 #[derive(Clone, Copy)]
 struct Open {
     handle: HandleId,
@@ -63,11 +65,13 @@ pub fn check(servers: &Servers, clients: usize, ndsg: u32, steps: &[Step]) -> Ve
             if let Operation::Restart(server) = operation {
                 servers.restart(*server);
             }
-            let verdict = tokio::time::timeout(PATIENCE, user.apply(&mut reference, operation, index)).await;
+            let verdict = tokio::time::timeout(TIMEOUT, user.apply(&mut reference, operation, index)).await;
             let verdict = verdict.unwrap_or_else(|_| Err("it hangs".to_owned()));
             verdict.map_err(|difference| format!("step {index}, {:?}: {difference}", steps[index]))?;
             if index % 17 == 0 {
-                user.references.drain(..).for_each(|inode| user.client.forget(inode, 1));
+                for inode in user.references.drain(..) {
+                    user.client.forget(inode, 1);
+                }
             }
         }
         for user in &mut users {
@@ -217,7 +221,8 @@ impl User {
             Err(_) => (self.create(path, FileKind::File).await, reference.create(path, FileKind::File)),
         };
         same("the result", found.map(drop), expected.map(drop))?;
-        if let (Ok(Attributes { inode, .. }), Ok(file)) = (found, expected)
+        if let Ok(Attributes { inode, .. }) = found
+            && let Ok(file) = expected
             && reference.files[file].kind == FileKind::File
         {
             let handle = must(self.client.open(inode, Access { read: true, write: true }))?.handle;
@@ -285,7 +290,8 @@ impl User {
         let found = self.resolve(path).await;
         let expected = reference.resolve(path);
         same("the result", found.map(drop), expected.map(drop))?;
-        let (Ok(Attributes { inode, .. }), Ok(file)) = (found, expected) else { return Ok(()) };
+        let Ok(Attributes { inode, .. }) = found else { return Ok(()) };
+        let Ok(file) = expected else { return Ok(()) };
         self.compare_attributes(reference, inode, file).await?;
         let xattr = reference.files[file].xattr.map(|value| vec![value].into()).ok_or(Errno::NODATA);
         same("the extended attribute", self.client.xattr(inode, XATTR).await, xattr)?;
@@ -346,8 +352,7 @@ impl User {
             }
         }
         same("the length read", found.len(), expected.len())?;
-        let wrong = (found != expected)
-            .then(|| found.iter().zip(expected).take_while(|(one, other)| one == other).count());
+        let wrong = found.iter().zip(expected).position(|(one, other)| one != other);
         same("the first wrong byte", wrong, None)
     }
 

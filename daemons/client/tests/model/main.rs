@@ -96,14 +96,16 @@ fn a_run_of_unlinks_is_seen_at_once_by_whatever_either_client_does_next() {
         Operation::Link(file(5), vec![1]),
         Operation::Rename(file(5), vec![1], cpfs_client::RenameMode::Replace),
     ];
-    for (client, sequel) in [0, 1].into_iter().flat_map(|client| sequels.clone().map(|it| (client, it))) {
-        let mut steps = vec![(0, Operation::MakeDirectory(vec![0]))];
-        steps.extend((0..6).map(|letter| (0, Operation::Symlink(file(letter)))));
-        steps.extend(
-            (0..6).flat_map(|letter| [1, 0].map(|client| (client, Operation::Inspect(file(letter))))),
-        );
-        steps.extend((0..6).map(|letter| (0, Operation::Remove(file(letter), false))));
-        steps.push((client, sequel));
-        check(&servers, 2, 1, &steps).unwrap();
+    for client in [0, 1] {
+        for sequel in sequels.clone() {
+            let mut steps = vec![(0, Operation::MakeDirectory(vec![0]))];
+            steps.extend((0..6).map(|letter| (0, Operation::Symlink(file(letter)))));
+            steps.extend(
+                (0..6).flat_map(|letter| [1, 0].map(|client| (client, Operation::Inspect(file(letter))))),
+            );
+            steps.extend((0..6).map(|letter| (0, Operation::Remove(file(letter), false))));
+            steps.push((client, sequel));
+            check(&servers, 2, 1, &steps).unwrap();
+        }
     }
 }

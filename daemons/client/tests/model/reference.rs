@@ -6,6 +6,7 @@ use cpfs_client::{Errno, FileKind, LockKind, RenameMode, Result};
 
 pub const ROOT: usize = 0;
 
+/// A file of any kind.
 pub struct File {
     pub kind: FileKind,
     pub permissions: u32,
@@ -16,6 +17,7 @@ pub struct File {
     pub locks: BTreeMap<(u64, u64), bool>,
 }
 
+/// Every file that was ever made. The index of each is its number.
 pub struct Reference {
     pub files: Vec<File>,
 }
@@ -90,7 +92,7 @@ impl Reference {
             _ => {}
         }
         self.set(destination, Some(moved));
-        self.set(source, target.filter(|_| mode == RenameMode::Exchange));
+        self.set(source, if mode == RenameMode::Exchange { target } else { None });
         Ok(())
     }
 

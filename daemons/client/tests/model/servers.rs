@@ -6,16 +6,18 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, SystemTime};
 
-use cpfs_net::monitor::Health;
-use cpfs_net::security::{Authority, Credential, Identity, RENEWED_LIFETIME};
-use cpfs_net::{Admin, Host, LocalHost};
+use cpfs_net::admin::Admin;
+use cpfs_net::pki::{Authority, Credential, Identity, RENEWED_LIFETIME};
+use cpfs_net::runtime::monitor::Health;
+use cpfs_net::transport::{Host, LocalHost};
 use cpfs_proto::{ClusterStatus, Phase, ShardAddresses, ShardList, VolumeSpec};
 use tempfile::TempDir;
 use tokio::runtime::{Builder, Runtime};
 use tokio_util::sync::CancellationToken;
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
+/// A server on its thread. It stops when this is dropped.
 struct Server(CancellationToken, Option<JoinHandle<()>>);
 
 impl Drop for Server {
@@ -29,6 +31,7 @@ fn runtime() -> Runtime {
     Builder::new_current_thread().enable_all().build().expect("a runtime")
 }
 
+/// The servers of one cluster, and a runtime for its clients.
 pub struct Servers {
     /// Each shard's one server, and then the data servers.
     running: RefCell<Vec<Option<Server>>>,
@@ -73,7 +76,9 @@ impl Servers {
             volumes: Cell::new(0),
             folder,
         };
-        (0..shards + 5 * groups).for_each(|index| servers.restart(index));
+        for index in 0..shards + 5 * groups {
+            servers.restart(index);
+        }
         let ready = async {
             let admin = servers.admin();
             admin.set_setting("groups", &groups.to_string()).await.expect("the groups");
@@ -89,10 +94,7 @@ impl Servers {
                 tokio::time::sleep(Duration::from_millis(20)).await;
             }
         };
-        servers
-            .runtime
-            .block_on(async { tokio::time::timeout(PATIENCE, ready).await })
-            .expect("Ready groups");
+        servers.runtime.block_on(async { tokio::time::timeout(TIMEOUT, ready).await }).expect("Ready groups");
         servers
     }
 
@@ -145,7 +147,7 @@ impl Servers {
     }
 
     pub fn admin(&self) -> Admin {
-        Admin::on(&self.host(), &self.meta, PATIENCE).expect("an address")
+        Admin::on(&self.host(), &self.meta, TIMEOUT).expect("an address")
     }
 
     pub async fn new_volume(&self, ndsg: u32) -> String {
