@@ -1,127 +1,119 @@
 //! What the active server knows and decides beyond the replicated state: who caches what, who
 //! holds which lock, and which data servers are alive.
 //!
-//! It is a synchronous state machine. Each new leader starts an empty one, and holds back a
-//! volume's requests until each of its sessions has said what it holds, or has expired.
+//! The *coordinator* is a synchronous state machine. Its *events* are its public methods: a client's message, a
+//! heartbeat, a tick, a command that has been applied. It answers with [`Effect`]s, which its caller carries out. Each
+//! new leader starts an empty one, and holds back a volume's requests until each of its sessions has said what it
+//! holds, or has expired.
+//!
+//! The state belongs to the types in `parts/`. The files here have only the rules that span parts:
+//!
+//! | File | Rules |
+//! |---|---|
+//! | `sessions.rs` | A session's start, its messages and its end |
+//! | `requests.rs` | Where each request goes or waits, and those that change nothing stored |
+//! | `mutations.rs` | From a mutation to its proposal or its transaction |
+//! | `read_leases.rs` | Handing out inodes, and invalidating them before a mutation's reply |
+//! | `write_leases.rs` | Wait queues, recalls, the jobs that fence and clear, and queries to writers |
+//! | `delegations.rs` | Directory delegations, preallocated inodes and staged creates |
+//! | `space.rs` | Quotas, garbage and the reaper |
+//! | `cluster.rs` | Heartbeats, the cold start, the status and the feature level |
+//! | `shards.rs` | News and reports, transactions' replies, and splits |
+//!
+//! `tests/` states the rules one by one.
 
-mod caches;
-mod claims;
-mod crossing;
-mod drains;
-mod garbage;
-mod gates;
-mod group;
-mod levels;
-mod limits;
-mod locks;
-mod placing;
-mod queries;
-mod quota;
-mod reaper;
-mod registry;
+mod cluster;
+mod delegations;
+mod mutations;
+mod parts;
+mod read_leases;
+// OLD: delete this line and renamed.rs
 mod renamed;
 mod requests;
 mod sessions;
-mod siblings;
-mod work;
+mod shards;
+mod space;
+mod write_leases;
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use cpfs_net::security::TokenKey;
+use cpfs_layout::SessionNumber;
+use cpfs_net::pki::TokenKey;
 use cpfs_proto::command::Kind;
-use cpfs_proto::{Command, GroupRoute, Outcome, Request, ServerMessage};
+use cpfs_proto::{Command, Entry, Outcome};
 use rand::rngs::StdRng;
 
-use self::caches::Caches;
-use self::claims::Claims;
-use self::garbage::Garbage;
-use self::gates::Gates;
-pub use self::limits::Limit;
-use self::locks::Locks;
-use self::queries::Question;
-use self::reaper::Reaper;
-use self::registry::Registry;
-#[allow(unused_imports)] // NEW
-pub use self::renamed::Effect;
-use self::sessions::Session;
-use self::siblings::Siblings;
-pub use self::work::{Job, Order, Place};
+use self::parts::call::{Call, RequestId};
+use self::parts::cross_shard::CrossShardOperations;
+use self::parts::delegations::Delegations;
+use self::parts::drains::Drains;
+pub use self::parts::effect::{Effect, Job, Order, Place};
+use self::parts::garbage::Garbage;
+use self::parts::holders::Holders;
+use self::parts::level::RequiredLevel;
+pub use self::parts::limits::Limit;
+use self::parts::locks::Locks;
+use self::parts::other_shards::OtherShards;
+use self::parts::placer::Placer;
+use self::parts::reaper::Reaper;
+use self::parts::registry::Registry;
+use self::parts::reservations::Reservations;
+use self::parts::sessions::Sessions;
+use self::parts::usage_waiters::UsageWaiters;
+use self::parts::wait_queues::WaitQueues;
+use self::parts::withheld::Withheld;
+use self::parts::writer_queries::WriterQueries;
+#[allow(unused_imports)] // OLD: use Effect
+pub use self::renamed::Output;
 use crate::replicated::store::{Store, keys};
 
+/// How often [`Coordinator::tick`] must be called.
 pub const TICK: Duration = Duration::from_millis(100);
+/// A longer gap between two events means that this process stood still.
+const STANDSTILL: Duration = TICK.saturating_mul(10);
 /// A server that hears from nobody for this long is more likely cut off than all its clients dead.
 const ISOLATION: Duration = Duration::from_millis(1500);
 
-pub enum Output {
-    Send {
-        session: u64,
-        message: ServerMessage,
-    },
-    /// The session is over, and its stream must end with FAILED_PRECONDITION.
-    End {
-        session: u64,
-    },
-    Propose(Kind),
-    /// Run it, and then propose the command that it yields or call `job_failed`.
-    Run(Job),
-    Route(GroupRoute),
-    /// The cold start is over.
-    Serving,
-    /// Plan it and begin it, or else call `conclude`.
-    Transact(Order),
-    /// Take this transaction to its end.
-    Drive(u64),
-    /// Split this directory's partition, until `is_done_splitting`.
-    Split(u64),
-    /// Get every shard's figures afresh, and then call `census_taken`.
-    Census,
-    /// The other shards should hear of a change.
-    Spread,
-}
-
-/// A request that has not been answered.
-struct Call {
-    session: u64,
-    volume: u64,
-    request: Request,
-    /// That of its directory when it first had to wait.
-    met_version: Option<u64>,
-}
-
+/// The memory and the rules of one shard's active server, for one term.
 pub struct Coordinator {
     store: Arc<Store>,
     random: StdRng,
     token_key: TokenKey,
+    /// The time of the present event.
     now: Instant,
-    /// From any client or data server.
+    /// When any client, data server or shard was last heard from.
     last_heard: Instant,
-    /// Of a file that had no place.
-    complained: Option<Instant>,
-    serving: bool,
-    /// The feature level that programs must support: the shard's, or the one that it is being raised to.
-    required_level: u32,
-    /// What the last comparison found, if the replicas differed and no majority agreed.
-    pub disagreement: Option<String>,
-    sessions: BTreeMap<u64, Session>,
-    /// Tried again at each tick, and when a volume's sessions are all accounted for.
-    parked: Vec<Call>,
-    questions: BTreeMap<u64, Question>,
-    caches: Caches,
-    claims: Claims,
-    gates: Gates,
-    locks: Locks,
-    reaper: Reaper,
-    garbage: Garbage,
-    registry: Registry,
-    siblings: Siblings,
-    /// The session and request of each that this shard coordinates.
-    transactions: BTreeMap<u64, (u64, u64)>,
-    splitting: BTreeSet<u64>,
+    /// Whether the cold start is over.
+    is_serving: bool,
+    /// The last number given to an invalidation, a query or an exclusion.
     last_id: u64,
-    outputs: Vec<Output>,
+    effects: Vec<Effect>,
+
+    sessions: Sessions,
+    /// Calls that are served afresh at each tick, and whenever something that they may wait for has ended.
+    parked: Vec<Call>,
+    holders: Holders,
+    withheld: Withheld,
+    wait_queues: WaitQueues,
+    writer_queries: WriterQueries,
+    delegations: Delegations,
+    locks: Locks,
+
+    reservations: Reservations,
+    usage_waiters: UsageWaiters,
+    garbage: Garbage,
+    reaper: Reaper,
+
+    registry: Registry,
+    placer: Placer,
+    drains: Drains,
+    level: RequiredLevel,
+    other_shards: OtherShards,
+    cross_shard: CrossShardOperations,
+    /// What the last comparison found, if the replicas differed and no majority agreed.
+    pub disagreement: Option<String>, // OLD: make it private
 }
 
 impl Coordinator {
@@ -129,81 +121,83 @@ impl Coordinator {
     pub fn new(
         store: Arc<Store>,
         cluster: String,
-        serving: bool,
+        is_serving: bool,
         random: StdRng,
         now: Instant,
     ) -> io::Result<Self> {
         let rows = store.rows.read();
-        let mut sessions = BTreeMap::new();
-        for (_, record) in rows.scan(keys::sessions(), usize::MAX)? {
-            sessions.insert(record.id, Session::inherited(&record, &rows, now)?);
-        }
+        let sessions = Sessions::inherit(&rows, now)?;
         let volatile = rows.scan(keys::volatiles(), usize::MAX)?;
-        let gates = Gates::on(volatile.iter().map(|(key, ())| key.number(0)));
-        let token_key = TokenKey::new(&rows.cluster()?.token_key);
-        let registry = Registry::new(cluster, store.shard == 0, rows.cluster()?, now);
-        let unended = rows.scan(keys::transactions(), usize::MAX)?;
+        let record = rows.cluster()?;
+        let transactions = rows.scan(keys::transactions(), usize::MAX)?;
         let splits = rows.scan(keys::splits(), usize::MAX)?;
-        let required_level = rows.level()?;
+        let level = rows.level()?;
         drop(rows);
-        let (parked, questions, caches, locks, reaper, outputs) = Default::default();
-        let last_id = 0;
-        let (siblings, transactions, splitting) = Default::default();
+        let shard = store.shard;
         let mut coordinator = Self {
             store,
             random,
-            token_key,
+            token_key: TokenKey::new(&record.token_key),
             now,
             last_heard: now,
-            complained: None,
-            serving,
-            required_level,
-            disagreement: None,
+            is_serving,
+            last_id: 0,
+            effects: Vec::new(),
             sessions,
-            parked,
-            questions,
-            caches,
-            claims: Claims::default(),
-            gates,
-            locks,
-            reaper,
+            parked: Vec::new(),
+            holders: Holders::default(),
+            withheld: Withheld::default(),
+            wait_queues: WaitQueues::new(volatile.iter().map(|(key, ())| key.inode())),
+            writer_queries: WriterQueries::default(),
+            delegations: Delegations::default(),
+            locks: Locks::default(),
+            reservations: Reservations::default(),
+            usage_waiters: UsageWaiters::default(),
             garbage: Garbage::default(),
-            registry,
-            siblings,
-            transactions,
-            splitting,
-            last_id,
-            outputs,
+            reaper: Reaper::default(),
+            registry: Registry::new(cluster, shard == 0, record, now),
+            placer: Placer::default(),
+            drains: Drains::default(),
+            level: RequiredLevel::new(level),
+            other_shards: OtherShards::new(shard, now),
+            cross_shard: CrossShardOperations::default(),
+            disagreement: None,
         };
-        unended.iter().for_each(|(_, transaction)| coordinator.drive(transaction.number, transaction));
-        splits.iter().try_for_each(|(key, ())| coordinator.tend_split(key.number(0)))?;
+        for (_, transaction) in &transactions {
+            coordinator.drive(transaction.number, transaction);
+        }
+        for (key, ()) in &splits {
+            coordinator.split_if_due(key.inode())?;
+        }
         Ok(coordinator)
     }
 
-    /// Called before each event.
+    /// Must be called before each event.
     pub fn set_time(&mut self, now: Instant) {
         // While this process stood still it could not hear from anyone.
         let gap = now.saturating_duration_since(self.now);
-        if gap > 10 * TICK {
-            self.registry.excuse(now);
+        if gap > STANDSTILL {
+            tracing::debug!(?gap, "this server stood still, so all leases are extended");
+            self.registry.extend_leases(now);
         }
-        if gap > 10 * TICK || !self.serving || self.last_heard + ISOLATION < now {
-            self.sessions.values_mut().for_each(|session| session.excuse(gap));
+        if gap > STANDSTILL || !self.is_serving || self.last_heard + ISOLATION < now {
+            self.sessions.extend_leases(gap);
         }
         self.now = now;
     }
 
-    pub fn take_outputs(&mut self) -> Vec<Output> {
-        std::mem::take(&mut self.outputs)
+    /// Must be called after each event.
+    pub fn take_effects(&mut self) -> Vec<Effect> {
+        std::mem::take(&mut self.effects)
     }
 
     pub fn tick(&mut self) -> io::Result<()> {
-        self.tend_groups();
-        if self.serving {
-            self.expire_sessions();
+        self.tick_groups();
+        if self.is_serving {
+            self.effects.extend(self.sessions.tick(self.now).into_iter().map(Effect::Propose));
             self.retry_parked();
             self.time_out_lock_waiters();
-            self.advance_gates()?;
+            self.advance_wait_queues()?;
             if !self.reaper.gives_way(self.now) {
                 self.reap()?;
             }
@@ -211,20 +205,46 @@ impl Coordinator {
         Ok(())
     }
 
-    /// Hears of every command, also those that an earlier coordinator proposed.
+    /// Hears of every command once it has been applied, also of those that an earlier coordinator proposed.
     pub fn applied(&mut self, command: &Command, outcome: &Outcome) -> io::Result<()> {
-        let mut origin = None;
+        self.update_parts(command, outcome)?;
+        let request = match &command.kind {
+            // A pending one is a repeat of a mutation that a transaction is carrying out.
+            Some(Kind::Mutate(mutation)) if !outcome.is_pending => {
+                Some(RequestId { session: mutation.session(), number: mutation.request })
+            }
+            _ => None,
+        };
+        self.list_garbage(outcome.names.iter().filter_map(Entry::inode))?;
+        self.announce(outcome, request);
+        if matches!(command.kind, Some(Kind::Finish(_) | Kind::Trim(_))) {
+            self.retry_parked();
+        }
+        if self.shard_count() > 1 {
+            for inode in outcome.changed() {
+                self.split_if_due(inode)?;
+            }
+        }
+        let unblocked = request.and_then(|request| self.wait_queues.proposal_done(request));
+        for inode in outcome.changed().chain(unblocked) {
+            self.advance_wait_queue(inode)?;
+        }
+        Ok(())
+    }
+
+    /// Does what is peculiar to each kind of command.
+    fn update_parts(&mut self, command: &Command, outcome: &Outcome) -> io::Result<()> {
         match &command.kind {
-            // A repeat of one that a transaction is carrying out.
-            Some(Kind::Mutate(_)) if outcome.is_pending => {}
-            Some(Kind::Mutate(mutation)) => origin = Some((mutation.session, mutation.request)),
-            Some(Kind::OpenSession(_)) => self.session_opened(outcome.subject)?,
+            Some(Kind::OpenSession(_)) => {
+                self.sessions.open(SessionNumber(outcome.subject), &self.store.rows.read(), self.now)?;
+            }
+            // `Bequeath` commits a session's staged creates, and may close it.
             Some(Kind::CloseSession(_) | Kind::Bequeath(_)) => self.drop_closed_sessions()?,
             Some(Kind::DeleteVolume(_) | Kind::Adopt(_)) => {
                 self.reload_groups()?;
                 self.drop_closed_sessions()?;
             }
-            Some(Kind::CreateVolume(_) | Kind::ResizeVolume(_)) => self.outputs.push(Output::Spread),
+            Some(Kind::CreateVolume(_) | Kind::ResizeVolume(_)) => self.effects.push(Effect::SendNews),
             Some(Kind::Begin(transaction)) if outcome.errno == 0 => self.drive(outcome.subject, transaction),
             // One that is given up has changed nothing, so its client need not wait for a shard that is away.
             Some(Kind::Decide(decide)) => self.answer_transaction(decide.number)?,
@@ -232,14 +252,19 @@ impl Coordinator {
             // One that changes no inode may have removed a group.
             Some(Kind::Finish(_)) if outcome.changed.is_empty() => self.reload_groups()?,
             Some(Kind::RaiseLevel(_)) => self.level_raised()?,
-            Some(Kind::Reap(reap)) => self.reaped(&reap.inodes)?,
-            Some(Kind::Recovered(done)) => self.gates.job_done(done.inode),
-            Some(Kind::Cleared(done)) => {
-                self.gates.job_done(done.inode);
+            Some(Kind::Reap(reap)) => self.reaped(reap)?,
+            Some(Kind::Recovered(recovered)) => {
+                tracing::debug!(inode = %recovered.inode(), outcome.errno, "a file's recovery has ended");
+                self.wait_queues.job_done(recovered.inode());
+            }
+            Some(Kind::Cleared(cleared)) => {
+                tracing::debug!(inode = %cleared.inode(), outcome.errno, "a file's clearing has ended");
+                self.wait_queues.job_done(cleared.inode());
                 self.garbage.note_freed(self.now);
             }
             Some(
-                Kind::Reconcile(_)
+                Kind::Mutate(_)
+                | Kind::Reconcile(_)
                 | Kind::Purge(_)
                 | Kind::Begin(_)
                 | Kind::Prepare(_)
@@ -260,36 +285,24 @@ impl Coordinator {
                 | Kind::Agreed(_),
             ) => {}
             Some(Kind::SetRetiring(_)) => {
-                self.registry.drains.restart();
+                self.drains.restart();
                 self.reload_groups()?;
             }
             _ => self.reload_groups()?,
         }
-        self.note_garbage(outcome.names.iter().map(|entry| entry.inode).filter(|inode| *inode != 0))?;
-        self.announce(outcome, origin);
-        if matches!(command.kind, Some(Kind::Finish(_) | Kind::Trim(_))) {
-            self.retry_parked();
-        }
-        if self.shard_count() > 1 {
-            outcome.changed.iter().try_for_each(|inode| self.tend_split(*inode))?;
-        }
-        let opened = origin.and_then(|origin| self.gates.proposal_done(origin));
-        outcome.changed.iter().copied().chain(opened).try_for_each(|inode| self.advance_gate(inode))
+        Ok(())
     }
 
+    /// A job that an [`Effect::Run`] asked for has yielded no command.
     pub fn job_failed(&mut self, job: &Job) {
         match job {
-            Job::Recover(inode) | Job::Clear(inode) => self.fail_gate(inode.number),
-            Job::Remove { places, .. } => self.reaper.abandon(places),
+            Job::Recover(inode) | Job::Clear(inode) => self.fail_wait_queue(inode.number()),
+            Job::Remove { places, .. } => self.reaper.abandon_batch(places),
         }
     }
 
     fn next_id(&mut self) -> u64 {
         self.last_id += 1;
         self.last_id
-    }
-
-    fn retry_parked(&mut self) {
-        std::mem::take(&mut self.parked).into_iter().for_each(|call| self.dispatch(call));
     }
 }

@@ -1,297 +1,214 @@
-//! Clients' sessions: their streams, their leases, and their ends.
+//! A session's start, its messages and its end, each of which concerns most of the parts.
 
-use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::net::SocketAddr;
-use std::time::{Duration, Instant};
 
-use cpfs_net::security::Identity;
+use cpfs_layout::{InodeNumber, SessionNumber, VolumeNumber};
+use cpfs_net::pki::Identity;
 use cpfs_proto::client_message::Kind as Heard;
-use cpfs_proto::command::Kind;
 use cpfs_proto::request::Operation;
 use cpfs_proto::server_message::Kind as Said;
-use cpfs_proto::{
-    Bequest, Creation, Creations, GroupMap, Hello, Invalidate, Levels, LockKind, Reply, Request,
-    ServerMessage, SessionRecord, SetLock, Welcome,
-};
-use prost::Message;
+use cpfs_proto::{GroupMap, Hello, Invalidate, Lock, LockKind, Reply, Request, SetLock, Welcome};
 use rustix::io::Errno;
+use tracing::debug;
 
-use super::limits::InProgress;
-use super::{Call, Coordinator, Output};
+use super::Coordinator;
+use super::parts::call::Call;
+use super::parts::effect::Effect;
+use super::parts::limits::Limit;
+use super::parts::sessions::{Arrival, LEASE, Session};
 use crate::failure::Failure;
-use crate::replicated::store::{Rows, keys};
-
-const LEASE: Duration = Duration::from_secs(15);
-/// Time for a client whose lease has lapsed to empty its kernel's caches.
-const LEASE_MARGIN: Duration = Duration::from_secs(1);
-/// A client that is well has committed its deferred creates by then, or entrusted more.
-const ENTRUSTED_TIME: Duration = Duration::from_millis(400);
-
-pub(super) struct Session {
-    pub volume: u64,
-    pub root: u64,
-    is_read_only: bool,
-    heard: Instant,
-    attached: bool,
-    /// The feature levels that its client supports. Absent while it is detached, since another may take over.
-    pub levels: Option<Levels>,
-    /// Where it last attached from.
-    pub address: Option<SocketAddr>,
-    /// The number of the latest Hello.
-    hello: u64,
-    /// Its end has been proposed.
-    pub ending: bool,
-    /// All that it caches and locks is known here.
-    accounted_for: bool,
-    /// Of the last message on its stream.
-    pub sequence: u64,
-    pub in_progress: InProgress,
-    /// The requests that were in progress when it attached, and that it is sending again. One that has been
-    /// refused meanwhile with no commit has its errno here, since its copy must fare no better.
-    pub repeats: BTreeMap<u64, Option<i32>>,
-    pub unacknowledged: VecDeque<(Instant, Invalidate)>,
-    pub reserved_bytes: u64,
-    /// The last request that was given spares. It may have only one at a time.
-    pub asked_spares: u64,
-    /// Deferred creates, some of which may have been committed since.
-    pub entrusted: Vec<Creation>,
-    /// When the last came, unless they have been proposed since.
-    pub entrusted_at: Option<Instant>,
-}
-
-impl Session {
-    pub fn inherited(record: &SessionRecord, rows: &Rows, now: Instant) -> io::Result<Self> {
-        Ok(Self {
-            volume: record.volume,
-            root: rows.get(&keys::volume(record.volume))?.map_or(0, |volume| volume.root),
-            is_read_only: record.read_only,
-            heard: now,
-            attached: false,
-            levels: None,
-            address: None,
-            hello: 0,
-            ending: false,
-            accounted_for: false,
-            sequence: 0,
-            in_progress: InProgress::default(),
-            repeats: BTreeMap::new(),
-            unacknowledged: VecDeque::new(),
-            reserved_bytes: 0,
-            asked_spares: 0,
-            entrusted: Vec::new(),
-            entrusted_at: None,
-        })
-    }
-
-    /// They are kept, since this may not be committed before the session ends.
-    fn bequeath(&self, id: u64, closes: bool) -> Output {
-        let creations = Some(Creations { session: id, creations: self.entrusted.clone() });
-        Output::Propose(Kind::Bequeath(Bequest { creations, closes }))
-    }
-
-    pub fn end(&mut self, id: u64) -> Output {
-        self.ending = true;
-        if self.entrusted.is_empty() {
-            Output::Propose(Kind::CloseSession(id))
-        } else {
-            self.bequeath(id, true)
-        }
-    }
-
-    /// A client that renewed its lease but emptied no cache would hold up the rest for ever.
-    fn is_ignoring_us(&self, now: Instant) -> bool {
-        self.unacknowledged.front().is_some_and(|(sent, _)| *sent + LEASE < now)
-    }
-
-    pub fn excuse(&mut self, silence: Duration) {
-        self.heard += silence;
-        self.unacknowledged.iter_mut().for_each(|(sent, _)| *sent += silence);
-    }
-}
+use crate::replicated::store::keys;
 
 impl Coordinator {
-    pub fn require_serving(&self) -> Result<(), Failure> {
-        let reason = "the filesystem is not serving yet; see `cpfs status`";
-        if self.serving { Ok(()) } else { Err(Failure::Unavailable(reason.to_owned())) }
+    pub fn require_room_for_session(&self, volume: impl Into<VolumeNumber>) -> Result<(), Failure> {
+        let volume = volume.into(); // OLD
+        let most = Limit::SESSIONS.of(self.registry.record());
+        if self.sessions.all().filter(|session| session.volume() == volume).count() >= most {
+            return Err(Failure::Exhausted(format!(
+                "the volume has {most} sessions, which is the limit; unmount some"
+            )));
+        }
+        Ok(())
     }
 
+    /// Whether every client of the volume is known, so that none can be caching behind this server's back.
+    pub fn is_accounted_for(&self, volume: impl Into<VolumeNumber>) -> bool {
+        let volume = volume.into(); // OLD
+        self.sessions.is_accounted_for(volume)
+    }
+
+    /// Begins a session's new stream, and takes its client's word for all that is not replicated.
     pub fn attach(
         &mut self,
         hello: Hello,
         identity: Identity,
         address: Option<SocketAddr>,
     ) -> Result<(), Failure> {
-        if hello.shard != u32::from(self.store.shard) || self.registry.cluster.is_empty() {
+        if hello.shard != u32::from(self.store.shard) || self.registry.cluster().is_empty() {
             return Err(Failure::Unavailable("it is not ready to serve that shard".to_owned()));
-        } else if hello.cluster != self.registry.cluster {
+        }
+        if hello.cluster != self.registry.cluster() {
             return Err(Failure::Denied("these servers belong to another cluster; mount again".to_owned()));
         }
         self.require_serving()?;
         self.require_client_level(hello.levels)?;
-        let id = hello.session;
-        let now = self.now;
-        let session = self.sessions.get_mut(&id).filter(|session| !session.ending);
-        // To a caller, a session that it could not have opened does not exist.
-        let session = session.filter(|session| {
-            identity.may_open(session.root) && identity.is_read_only() == session.is_read_only
-        });
-        let session = session.ok_or_else(|| Failure::Refused("the session has ended".to_owned()))?;
-        if hello.number < session.hello {
-            return Err(Failure::Unavailable("the client has attached again since".to_owned()));
-        } else if session.is_ignoring_us(now) {
-            return Err(Failure::Unavailable(
-                "the client has not acknowledged an invalidation, and its session is ending".to_owned(),
-            ));
-        }
-        session.repeats = session.in_progress.ids().map(|request| (request, None)).collect();
-        session.heard = now;
-        session.attached = true;
-        session.sequence = 0;
-        session.hello = hello.number;
-        session.levels = Some(Levels::stated(hello.levels));
-        session.address = address;
-        session.reserved_bytes = if session.is_read_only { 0 } else { hello.reserved_bytes };
-        let claim = if session.is_read_only { 0 } else { hello.claim };
-        let volume = session.volume;
-        let missed = session.unacknowledged.clone();
+        let session = self.sessions.attach(&hello, identity, address, self.now)?;
+        let number = session.number();
+        let volume = session.volume();
+        let missed: Vec<_> = session.unacknowledged().cloned().collect();
+        let reserved_bytes = if session.is_read_only() { 0 } else { hello.reserved_bytes };
+        // `Hello::claim` is the directory whose delegation the client has.
+        let delegated = if session.is_read_only() { None } else { hello.claim() };
+        debug!(session = %number, hello.resuming, inodes = hello.inodes.len(), locks = hello.locks.len(), "a session attaches");
 
-        let (changed, gone) = self.restore_holdings(id, volume, &hello)?;
-        self.restore_locks(id, &hello.locks);
-        self.restore_claim(id, volume, claim);
+        self.reservations.set(number, volume, reserved_bytes);
+        let stale = self.restore_holds(number, volume, &hello)?;
+        self.restore_locks(number, volume, &hello.locks);
+        self.restore_delegation(number, volume, delegated);
+
         let level = self.level_for_clients();
-        self.send(id, Said::Welcome(Welcome { lease_ms: LEASE.as_millis() as u64, changed, gone, level }));
+        let lease_ms = LEASE.as_millis() as u64;
+        self.send(
+            number,
+            Said::Welcome(Welcome { lease_ms, changed: stale.changed, gone: stale.gone, level }),
+        );
         if self.store.shard == 0 {
-            let shards = self.registry.record.shard_addresses();
-            self.send(id, Said::Map(GroupMap { groups: self.registry.routes(), shards, level }));
+            let shards = self.registry.record().shard_addresses();
+            self.send(number, Said::Map(GroupMap { groups: self.registry.routes(), shards, level }));
         }
-        missed.into_iter().for_each(|(_, invalidate)| self.send(id, Said::Invalidate(invalidate)));
+        for invalidation in missed {
+            self.send(number, Said::Invalidate(invalidation));
+        }
         // Its acknowledgement shows that the Welcome has taken effect.
-        self.invalidate(id, Invalidate::default());
-        self.repeat_queries(id);
+        self.invalidate(number, Invalidate::default());
+        for query in self.writer_queries.unanswered_by(number) {
+            self.send(number, Said::Query(query));
+        }
         Ok(())
     }
 
-    pub fn detach(&mut self, session: impl Into<cpfs_layout::SessionNumber>) {
-        let session = session.into().0;
-        if let Some(session) = self.sessions.get_mut(&session) {
-            session.attached = false;
-            session.levels = None;
+    /// The session's stream has ended. The session lasts until its lease expires.
+    pub fn detach(&mut self, session: impl Into<SessionNumber>) {
+        let session = session.into(); // OLD
+        if let Some(session) = self.sessions.get_mut(session) {
+            session.detach();
         }
     }
 
-    pub fn hear(&mut self, id: impl Into<cpfs_layout::SessionNumber>, message: Heard) -> Result<(), Failure> {
-        let id = id.into().0;
+    /// Takes a message from a session's stream. An error must end the stream.
+    pub fn hear(&mut self, number: impl Into<SessionNumber>, message: Heard) -> Result<(), Failure> {
+        let number = number.into(); // OLD
         self.last_heard = self.now;
-        let Some(session) = self.sessions.get_mut(&id).filter(|session| !session.ending) else {
-            return Ok(());
-        };
+        let Some(session) = self.sessions.live_mut(number) else { return Ok(()) };
         match message {
             Heard::Hello(_) => return Err(Failure::Invalid("a second Hello".to_owned())),
-            Heard::Request(request) => return self.accept(id, request),
-            Heard::KeepAlive(_) if session.is_ignoring_us(self.now) => {}
-            Heard::KeepAlive(number) => {
-                session.heard = self.now;
-                self.send(id, Said::Alive(number));
+            Heard::Request(request) => self.accept(number, request),
+            Heard::KeepAlive(echo) => {
+                if session.renew(self.now) {
+                    self.send(number, Said::Alive(echo));
+                }
             }
             Heard::Invalidated(last) => {
-                session.unacknowledged.retain(|(_, invalidate)| invalidate.id > last);
-                if !std::mem::replace(&mut session.accounted_for, true) {
+                debug!(session = %number, invalidation = last, "an invalidation is acknowledged");
+                let is_newly_accounted_for = session.acknowledge(last);
+                if is_newly_accounted_for {
                     self.retry_parked();
                 }
                 self.release_replies();
             }
-            Heard::Answer(answer) => self.take_answer(id, answer),
+            Heard::Answer(answer) => self.take_answer(number, answer),
             Heard::Forget(forget) => {
-                self.caches.forget(id, &forget);
-                self.note_garbage(forget.inodes)?;
+                self.holders.forget(number, &forget);
+                self.list_garbage(forget.inodes())?;
             }
-            Heard::Unclaim(directory) => self.unclaim(id, directory),
-            Heard::Goodbye(_) => self.outputs.push(session.end(id)),
+            // The client gives back a delegation.
+            Heard::Unclaim(directory) => self.end_delegation(number, InodeNumber(directory)),
+            Heard::Goodbye(_) => self.effects.push(Effect::Propose(session.end())),
         }
         Ok(())
     }
 
-    pub fn last_sent_to(&self, session: impl Into<cpfs_layout::SessionNumber>) -> Option<u64> {
-        let session = session.into().0;
-        self.sessions.get(&session).map(|session| session.sequence)
+    /// The sequence number of the last message on a session's stream.
+    pub fn last_sent_to(&self, session: impl Into<SessionNumber>) -> Option<u64> {
+        let session = session.into(); // OLD
+        self.sessions.get(session).map(Session::last_sent)
     }
 
-    fn accept(&mut self, id: u64, request: Request) -> Result<(), Failure> {
-        let Some(session) = self.sessions.get_mut(&id) else { return Ok(()) };
-        // A request that is repeated on a new stream gets the first one's reply.
-        let concluded = session.repeats.remove(&request.id).flatten();
-        if !session.in_progress.insert(request.id, request.encoded_len()) {
-            return Ok(());
+    /// Sends a message, unless the session has no stream.
+    pub(super) fn send(&mut self, session: SessionNumber, kind: Said) {
+        if let Some(message) = self.sessions.number_message(session, kind) {
+            self.effects.push(Effect::Send { session, message });
         }
-        let writes = matches!(request.operation, Some(Operation::Mutation(_) | Operation::Reserve(_)));
-        let unlocks = matches!(request.operation, Some(Operation::SetLock(SetLock { lock: Some(lock), .. })) if lock.kind() == LockKind::Unlock);
-        let is_new =
-            || self.store.rows.read().get(&keys::outcome(id, request.id)).is_ok_and(|it| it.is_none());
-        let errno = if writes && session.is_read_only {
+    }
+
+    /// Serves a request, unless it is a copy or its session may not make it.
+    fn accept(&mut self, number: SessionNumber, request: Request) {
+        let Some(session) = self.sessions.get_mut(number) else { return };
+        let concluded = match session.begin_request(&request) {
+            Arrival::New => None,
+            Arrival::InProgress => return,
+            Arrival::Concluded(errno) => Some(errno),
+        };
+        let has_no_outcome =
+            || matches!(self.store.rows.read().get(&keys::outcome(number, request.id)), Ok(None));
+        let refusal = if is_write(&request) && session.is_read_only() {
             Some(Errno::ROFS.raw_os_error())
-        } else if session.in_progress.is_over_limit() && !unlocks && is_new() {
+        } else if session.has_too_many_requests() && !is_unlock(&request) && has_no_outcome() {
             Some(Errno::NOBUFS.raw_os_error())
         } else {
             concluded
         };
-        match (session.volume, errno) {
-            (_, Some(errno)) => self.reply(id, request.id, Ok(Reply { errno, ..Reply::default() })),
-            (volume, None) => self.dispatch(Call { session: id, volume, request, met_version: None }),
-        }
-        Ok(())
-    }
-
-    /// What a detached session misses, it asks for again or is sent again when it attaches.
-    pub(super) fn send(&mut self, id: u64, kind: Said) {
-        if let Some(session) = self.sessions.get_mut(&id).filter(|session| session.attached) {
-            session.sequence += 1;
-            let message = ServerMessage { sequence: session.sequence, kind: Some(kind) };
-            self.outputs.push(Output::Send { session: id, message });
+        let call = Call::new(number, session.volume(), request);
+        match refusal {
+            Some(errno) => self.reply(call.id(), Ok(Reply { errno, ..Reply::default() })),
+            None => self.dispatch(call),
         }
     }
 
-    /// Whether every client of the volume is known, so that none can be caching behind our back.
-    pub fn is_accounted_for(&self, volume: impl Into<cpfs_layout::VolumeNumber>) -> bool {
-        let volume = volume.into().0;
-        self.sessions.values().all(|session| session.accounted_for || session.volume != volume)
-    }
-
-    pub(super) fn session_opened(&mut self, id: u64) -> io::Result<()> {
-        let rows = self.store.rows.read();
-        if let Some(record) = rows.get(&keys::session(id))? {
-            self.sessions
-                .insert(id, Session { accounted_for: true, ..Session::inherited(&record, &rows, self.now)? });
-        }
-        Ok(())
-    }
-
-    pub(super) fn expire_sessions(&mut self) {
-        for (id, session) in &mut self.sessions {
-            if !session.ending && session.heard + LEASE + LEASE_MARGIN < self.now {
-                tracing::warn!(session = id, "a client's lease has expired");
-                self.outputs.push(session.end(*id));
-            } else if session.entrusted_at.take_if(|at| *at + ENTRUSTED_TIME < self.now).is_some()
-                && !session.entrusted.is_empty()
-            {
-                self.outputs.push(session.bequeath(*id, false));
+    /// Replaces a session's locks with those that its client states.
+    fn restore_locks(&mut self, session: SessionNumber, volume: VolumeNumber, locks: &[Lock]) {
+        self.locks.release_all(session);
+        for lock in locks {
+            if lock.first <= lock.last && self.store.rows.read().inode_in(volume, lock.inode()).is_ok() {
+                self.locks.restore(session, lock);
             }
         }
+        // The session asks again for what it was waiting for.
+        for call in self.locks.cancel_waiters(session) {
+            self.sessions.finish_request(call.id());
+        }
+        self.wake_lock_waiters();
     }
 
+    /// Lets go of all that belongs to the sessions that the store no longer has.
     pub(super) fn drop_closed_sessions(&mut self) -> io::Result<()> {
-        for id in self.sessions.keys().copied().collect::<Vec<_>>() {
-            if self.store.rows.read().get(&keys::session(id))?.is_none() {
-                self.sessions.remove(&id);
-                self.outputs.push(Output::End { session: id });
-                self.caches.forget_all(id);
-                self.restore_locks(id, &[]);
-                self.restore_claim(id, 0, 0);
-                self.abandon_queries(id);
+        for number in self.sessions.numbers() {
+            if self.store.rows.read().get(&keys::session(number))?.is_some() {
+                continue;
             }
+            let Some(session) = self.sessions.remove(number) else { continue };
+            debug!(session = %number, "a session has ended");
+            self.effects.push(Effect::End { session: number });
+            self.reservations.remove(number);
+            self.holders.forget_all(number);
+            self.restore_locks(number, session.volume(), &[]);
+            self.delegations.restore(number, None);
+            self.parked.extend(self.writer_queries.abandon(number));
         }
         self.release_replies();
         self.retry_parked();
         Ok(())
+    }
+}
+
+fn is_write(request: &Request) -> bool {
+    matches!(request.operation, Some(Operation::Mutation(_) | Operation::Reserve(_)))
+}
+
+fn is_unlock(request: &Request) -> bool {
+    match request.operation {
+        Some(Operation::SetLock(SetLock { lock: Some(lock), .. })) => lock.kind() == LockKind::Unlock,
+        _ => false,
     }
 }

@@ -9,21 +9,24 @@ use cpfs_proto::{
     ProgramKind, ServerCondition,
 };
 
-use super::{FRESH, Group, SILENCE, Seat};
+use super::Group;
+use super::slot::{FRESH, SILENCE, Slot};
 
 /// Some filesystems' sizes drift, and each new one unsettles every directory.
 const SIZE_DRIFT_DIVISOR: u64 = 20;
 
 impl Group {
-    /// For file data.
+    /// The room for file data, in bytes.
     pub fn room(&self) -> u64 {
-        self.amounts(|it| it.free_bytes).min().unwrap_or(0)
+        self.amounts(|condition| condition.free_bytes).min().unwrap_or(0)
     }
 
     pub fn route(&self) -> GroupRoute {
-        let contact =
-            |seat: &Seat| seat.report.as_ref().map(|it| (it.heartbeat.address.clone(), it.heartbeat.boot));
-        let (addresses, boots) = self.seats.iter().map(|seat| contact(seat).unwrap_or_default()).unzip();
+        let contact = |slot: &Slot| match slot.last_report() {
+            Some(report) => (report.heartbeat.address.clone(), report.heartbeat.boot),
+            None => (String::new(), 0),
+        };
+        let (addresses, boots) = self.slots.iter().map(contact).unzip();
         GroupRoute {
             id: self.record.id,
             epoch: self.record.epoch,
@@ -35,31 +38,10 @@ impl Group {
         }
     }
 
+    /// The status, without the counts of files, which the store has.
     pub fn status(&self, now: Instant) -> GroupStatus {
         let GroupRecord { id, uuid, name, pool, epoch, .. } = self.record.clone();
-        let server = |role: Role| {
-            let seat = self.seat(role);
-            let name = format!("data-{id}-{role}");
-            let empty = seat.empty_disk(now);
-            let heard = seat.heard_within(SILENCE, now);
-            let report = empty.or(seat.report.as_ref());
-            let ServerCondition { used_bytes, free_bytes, rebuild, .. } =
-                report.map(|it| it.condition.clone()).unwrap_or_default();
-            let address = report.map(|it| it.heartbeat.address.clone());
-            let stale = empty.is_some() || self.is_stale(role, now);
-            let up = empty.or(heard).is_some();
-            let rebuild = rebuild.filter(|_| stale && heard.is_some());
-            DataServerStatus {
-                name,
-                up,
-                address: address.unwrap_or_default(),
-                used_bytes,
-                free_bytes,
-                stale,
-                rebuild,
-            }
-        };
-        let servers: Vec<_> = Role::all().map(server).collect();
+        let servers: Vec<_> = Role::all().map(|role| self.server_status(role, now)).collect();
         let used_bytes = servers.iter().fold(0u64, |total, server| total.saturating_add(server.used_bytes));
         GroupStatus {
             id,
@@ -76,36 +58,52 @@ impl Group {
         }
     }
 
+    fn server_status(&self, role: Role, now: Instant) -> DataServerStatus {
+        let slot = self.slot(role);
+        let empty = slot.empty_disk(now);
+        let is_heard = self.is_heard(role, SILENCE, now);
+        let report = empty.or(slot.last_report());
+        let condition = report.map(|report| report.condition.clone()).unwrap_or_default();
+        let stale = empty.is_some() || self.is_stale(role, now);
+        DataServerStatus {
+            name: self.server_name(role),
+            up: empty.is_some() || is_heard,
+            address: report.map(|report| report.heartbeat.address.clone()).unwrap_or_default(),
+            used_bytes: condition.used_bytes,
+            free_bytes: condition.free_bytes,
+            stale,
+            rebuild: if stale && is_heard { condition.rebuild } else { None },
+        }
+    }
+
+    fn server_name(&self, role: Role) -> String {
+        format!("data-{}-{role}", self.record.id)
+    }
+
     /// Its servers, with the levels that they state. A group that was never created waits for none that is down.
     pub fn programs(&self, now: Instant) -> Vec<Program> {
         let mut programs = Vec::new();
         for role in Role::all() {
-            let seat = self.seat(role);
-            let report = seat.empty_disk(now).or_else(|| seat.heard_within(FRESH, now));
+            let slot = self.slot(role);
+            let report = slot.empty_disk(now).or_else(|| slot.heard_within(FRESH, now));
             let levels = report.map(|report| Levels::stated(report.heartbeat.levels));
             if levels.is_some() || self.is_created() {
-                programs.push(Program::new(
-                    ProgramKind::Data,
-                    format!("data-{}-{role}", self.record.id),
-                    levels,
-                ));
+                programs.push(Program::new(ProgramKind::Data, self.server_name(role), levels));
             }
         }
         programs
     }
 
-    /// Without its route.
+    /// The view, without its route.
     pub fn view(&self, now: Instant) -> GroupView {
-        let used = || self.amounts(|it| it.used_bytes);
+        let used = || self.amounts(|condition| condition.used_bytes);
+        let size_bytes =
+            if self.record.size_bytes == 0 { self.reported_size() } else { self.record.size_bytes };
         GroupView {
             id: self.record.id,
             route: None,
             phase: self.phase(now).into(),
-            size_bytes: if self.record.size_bytes == 0 {
-                self.reported_size()
-            } else {
-                self.record.size_bytes
-            },
+            size_bytes,
             used_bytes: used().fold(0, u64::saturating_add) / used().count().max(1) as u64,
             free_bytes: self.room(),
         }
@@ -115,35 +113,35 @@ impl Group {
     pub fn resize(&mut self, now: Instant) -> Option<GroupSize> {
         let size_bytes = self.reported_size();
         let is_far_from = |known: u64| size_bytes.abs_diff(known) > known / SIZE_DRIFT_DIVISOR;
-        (is_far_from(self.record.size_bytes)
-            && is_far_from(self.proposed_size_bytes)
-            && self.phase(now) == Phase::Ready)
-            .then(|| {
-                self.proposed_size_bytes = size_bytes;
-                GroupSize { group_uuid: self.record.uuid.clone(), size_bytes }
-            })
+        let has_changed = is_far_from(self.record.size_bytes) && is_far_from(self.proposed_size_bytes);
+        if !has_changed || self.phase(now) != Phase::Ready {
+            return None;
+        }
+        self.proposed_size_bytes = size_bytes;
+        Some(GroupSize { group_uuid: self.record.uuid.clone(), size_bytes })
     }
 
     /// Returns whether it has gone down or come up. Its servers first get time to find a new leader.
     pub fn notice_outage(&mut self, now: Instant) -> bool {
         let is_down = match self.phase(now) {
             Phase::Creating => None,
-            Phase::Pending => (self.inherited_until < now || self.is_down.is_some()).then_some(true),
+            Phase::Pending if self.inherited_until < now || self.is_down.is_some() => Some(true),
+            Phase::Pending => None,
             _ => Some(false),
         };
         std::mem::replace(&mut self.is_down, is_down) != is_down
     }
 
     fn reported_size(&self) -> u64 {
-        self.amounts(|it| it.size_bytes).min().unwrap_or(0)
+        self.amounts(|condition| condition.size_bytes).min().unwrap_or(0)
     }
 
     /// An amount of each server that is not out, as the file data that it would be on all five.
     fn amounts(&self, amount: fn(&ServerCondition) -> u64) -> impl Iterator<Item = u64> {
         let absent = self.record.absence.filter(|absence| !absence.is_back).map(|absence| absence.role);
-        let present = (0..).zip(&self.seats).filter(move |(role, _)| Some(*role) != absent);
-        present.filter_map(move |(_, seat)| {
-            Some(amount(&seat.report.as_ref()?.condition).saturating_mul(DATA_SEGMENTS))
+        let present = (0..).zip(&self.slots).filter(move |(role, _)| Some(*role) != absent);
+        present.filter_map(move |(_, slot)| {
+            Some(amount(&slot.last_report()?.condition).saturating_mul(DATA_SEGMENTS))
         })
     }
 }

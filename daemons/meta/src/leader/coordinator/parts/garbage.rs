@@ -6,8 +6,9 @@ use std::collections::BTreeMap;
 use std::io;
 use std::time::{Duration, Instant};
 
-use super::Coordinator;
-use crate::replicated::store::keys;
+use cpfs_layout::{InodeNumber, VolumeNumber};
+
+use crate::replicated::store::{Rows, keys};
 
 /// The most that is listed of one volume. The reaper's scan finds the rest as these go.
 const ORPHANS_PER_VOLUME: usize = 512;
@@ -21,8 +22,8 @@ const NEWS_TIME: Duration = Duration::from_secs(3);
 /// One volume's garbage.
 #[derive(Default)]
 struct VolumeGarbage {
-    /// Each with the time when it was listed.
-    orphans: BTreeMap<u64, Instant>,
+    /// Each with the time when it was listed. Invariant: there are at most `ORPHANS_PER_VOLUME`.
+    orphans: BTreeMap<InodeNumber, Instant>,
     last_removed: Option<Instant>,
     /// The reaper's scans that must end before every orphan that did not fit the list has been seen again.
     scans_owed: u8,
@@ -36,19 +37,56 @@ impl VolumeGarbage {
 
 /// The garbage of this shard, by volume.
 #[derive(Default)]
-pub(super) struct Garbage {
-    volumes: BTreeMap<u64, VolumeGarbage>,
+pub struct Garbage {
+    volumes: BTreeMap<VolumeNumber, VolumeGarbage>,
     /// When space was last freed on the data servers, by any shard.
     last_freed: Option<Instant>,
 }
 
 impl Garbage {
-    pub fn is_in(&self, volume: u64, now: Instant) -> bool {
+    /// Whether some of the volume's use on this shard is about to be freed.
+    pub fn is_in(&self, volume: VolumeNumber, now: Instant) -> bool {
         let Some(garbage) = self.volumes.get(&volume) else { return false };
         let is_recent = |time: &Instant| now < *time + STALL_TIME;
         let is_shrinking = !garbage.orphans.is_empty() && garbage.last_removed.iter().any(is_recent);
         let may_list_more = garbage.scans_owed > 0 && garbage.has_room();
         is_shrinking || may_list_more || garbage.orphans.values().any(is_recent)
+    }
+
+    /// Whether the data servers are about to have more room, or may not have heard yet that they have.
+    pub fn is_freeing(&self, now: Instant) -> bool {
+        self.last_freed.is_some_and(|freed| now < freed + NEWS_TIME)
+            || self.volumes.keys().any(|volume| self.is_in(*volume, now))
+    }
+
+    /// Each listed orphan, with its volume.
+    pub fn orphans(&self) -> impl Iterator<Item = (InodeNumber, VolumeNumber)> {
+        self.volumes
+            .iter()
+            .flat_map(|(volume, garbage)| garbage.orphans.keys().map(|orphan| (*orphan, *volume)))
+    }
+
+    /// Lists those of the inodes that are orphans with data.
+    pub fn list(
+        &mut self,
+        rows: &Rows,
+        inodes: impl Iterator<Item = InodeNumber>,
+        now: Instant,
+    ) -> io::Result<()> {
+        for number in inodes {
+            let Some(volume) = rows.orphan_volume(number)? else { continue };
+            if !self.offer(volume, number) {
+                continue;
+            }
+            let Some(inode) = rows.get(&keys::inode(number))? else { continue };
+            // A file's space is counted only when its write lease ends.
+            if inode.allocated > 0 || !inode.writers.is_empty() {
+                let garbage = self.volumes.entry(volume).or_default();
+                debug_assert!(garbage.has_room());
+                garbage.orphans.insert(number, now);
+            }
+        }
+        Ok(())
     }
 
     /// The reaper has come to the last orphan, and begins again with the first.
@@ -58,32 +96,25 @@ impl Garbage {
         }
     }
 
-    /// Each with its volume.
-    pub fn orphans(&self) -> impl Iterator<Item = (u64, u64)> {
-        self.volumes
-            .iter()
-            .flat_map(|(volume, garbage)| garbage.orphans.keys().map(|orphan| (*orphan, *volume)))
-    }
-
-    /// Those that are open are listed again when their last holder forgets them.
-    pub fn drop_held(&mut self, is_held: impl Fn(u64) -> bool, now: Instant) {
+    /// Drops the orphans that are open. They are listed again when their last holder forgets them.
+    pub fn drop_held(&mut self, is_held: impl Fn(InodeNumber) -> bool, now: Instant) {
         for garbage in self.volumes.values_mut() {
             garbage.orphans.retain(|orphan, listed| now < *listed + RELEASE_TIME || !is_held(*orphan));
         }
         self.volumes.retain(|_, garbage| !garbage.orphans.is_empty() || garbage.scans_owed > 0);
     }
 
-    /// For an inode that has been given a name, or is gone.
-    pub fn withdraw(&mut self, volume: u64, orphan: u64) {
+    /// Drops an inode that has been given a name, or is gone.
+    pub fn withdraw(&mut self, volume: VolumeNumber, orphan: InodeNumber) {
         if let Some(garbage) = self.volumes.get_mut(&volume) {
             garbage.orphans.remove(&orphan);
         }
     }
 
-    pub fn note_removed(&mut self, orphans: &[u64], now: Instant) {
+    pub fn note_removed(&mut self, orphans: impl Iterator<Item = InodeNumber> + Clone, now: Instant) {
         for garbage in self.volumes.values_mut() {
-            for orphan in orphans {
-                if garbage.orphans.remove(orphan).is_some() {
+            for orphan in orphans.clone() {
+                if garbage.orphans.remove(&orphan).is_some() {
                     garbage.last_removed = Some(now);
                     self.last_freed = Some(now);
                 }
@@ -96,7 +127,7 @@ impl Garbage {
     }
 
     /// Whether an orphan can be added to its volume's list. If the list is full, that is remembered.
-    fn offer(&mut self, volume: u64, orphan: u64) -> bool {
+    fn offer(&mut self, volume: VolumeNumber, orphan: InodeNumber) -> bool {
         let Some(garbage) = self.volumes.get_mut(&volume) else { return true };
         if garbage.orphans.contains_key(&orphan) {
             return false;
@@ -109,47 +140,20 @@ impl Garbage {
     }
 }
 
-impl Coordinator {
-    /// Lists those of the inodes that are orphans with data.
-    pub(super) fn note_garbage(&mut self, inodes: impl IntoIterator<Item = u64>) -> io::Result<()> {
-        let rows = self.store.rows.read();
-        for number in inodes {
-            let Some(volume) = rows.get(&keys::orphan(number))? else { continue };
-            if !self.garbage.offer(volume, number) {
-                continue;
-            }
-            let Some(inode) = rows.get(&keys::inode(number))? else { continue };
-            // A file's space is counted only when its write lease ends.
-            if inode.allocated > 0 || !inode.writers.is_empty() {
-                self.garbage.volumes.entry(volume).or_default().orphans.insert(number, self.now);
-            }
-        }
-        Ok(())
-    }
-
-    /// Whether some of a volume's use is about to be freed, on any shard.
-    pub(super) fn has_garbage(&self, volume: u64) -> bool {
-        let mut elsewhere = self.reports().filter_map(|report| report.volumes.get(&volume));
-        self.garbage.is_in(volume, self.now) || elsewhere.any(|usage| usage.has_garbage)
-    }
-
-    /// Whether the data servers are about to have more room, or may not have heard yet that they have.
-    pub(super) fn is_freeing(&self) -> bool {
-        let mut elsewhere = self.reports().flat_map(|report| report.volumes.values());
-        self.garbage.last_freed.is_some_and(|freed| self.now < freed + NEWS_TIME)
-            || self.garbage.volumes.keys().any(|volume| self.garbage.is_in(*volume, self.now))
-            || elsewhere.any(|usage| usage.has_garbage)
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    const VOLUME: VolumeNumber = VolumeNumber(1);
+
+    fn inodes(numbers: &[u64]) -> impl Iterator<Item = InodeNumber> + Clone {
+        numbers.iter().copied().map(InodeNumber)
+    }
+
     fn garbage_of(orphans: &[u64], listed: Instant) -> Garbage {
-        let orphans = orphans.iter().map(|orphan| (*orphan, listed)).collect();
+        let orphans = inodes(orphans).map(|orphan| (orphan, listed)).collect();
         let garbage = VolumeGarbage { orphans, ..VolumeGarbage::default() };
-        Garbage { volumes: [(1, garbage)].into(), ..Garbage::default() }
+        Garbage { volumes: [(VOLUME, garbage)].into(), ..Garbage::default() }
     }
 
     #[test]
@@ -157,14 +161,14 @@ mod tests {
         let now = Instant::now();
         let listed: Vec<_> = (1..=ORPHANS_PER_VOLUME as u64).collect();
         let mut garbage = garbage_of(&listed, now);
-        assert!(!garbage.offer(1, 9999));
-        garbage.note_removed(&listed, now);
+        assert!(!garbage.offer(VOLUME, InodeNumber(9999)));
+        garbage.note_removed(inodes(&listed), now);
         for _ in 0..2 {
             garbage.drop_held(|_| false, now);
-            assert!(garbage.is_in(1, now));
+            assert!(garbage.is_in(VOLUME, now));
             garbage.note_end_of_scan();
         }
-        assert!(!garbage.is_in(1, now));
+        assert!(!garbage.is_in(VOLUME, now));
     }
 
     #[test]
@@ -172,9 +176,9 @@ mod tests {
         let start = Instant::now();
         let mut garbage = garbage_of(&[7], start);
         garbage.drop_held(|_| true, start);
-        assert!(garbage.is_in(1, start));
+        assert!(garbage.is_in(VOLUME, start));
         garbage.drop_held(|_| true, start + RELEASE_TIME);
-        assert!(!garbage.is_in(1, start + RELEASE_TIME));
+        assert!(!garbage.is_in(VOLUME, start + RELEASE_TIME));
     }
 
     #[test]
@@ -182,10 +186,10 @@ mod tests {
         let start = Instant::now();
         let later = start + STALL_TIME;
         let mut garbage = garbage_of(&[7, 8], start);
-        assert!(!garbage.is_in(1, later));
-        garbage.note_removed(&[7], later);
-        assert!(garbage.is_in(1, later));
-        garbage.note_removed(&[8], later);
-        assert!(!garbage.is_in(1, later));
+        assert!(!garbage.is_in(VOLUME, later));
+        garbage.note_removed(inodes(&[7]), later);
+        assert!(garbage.is_in(VOLUME, later));
+        garbage.note_removed(inodes(&[8]), later);
+        assert!(!garbage.is_in(VOLUME, later));
     }
 }
