@@ -6,9 +6,9 @@ use std::io;
 use cpfs_layout::InodeNumber;
 use cpfs_layout::bands::Span;
 use cpfs_layout::spans::SpanSet;
-use cpfs_proto::Inventory;
+use cpfs_proto::{Blocks, Inventory};
 
-use crate::replication::{ReplicationState, Watch};
+use crate::replication::{Reconstruction, ReplicationState, Watch};
 use crate::server::Server;
 
 impl Server {
@@ -48,5 +48,12 @@ impl ReplicationState {
     #[doc(hidden)]
     pub fn must_collect(&self) -> bool {
         self.must_fetch_dirty_ranges()
+    }
+}
+
+impl Reconstruction {
+    #[doc(hidden)]
+    pub fn add_answer(&mut self, blocks: &Blocks, payload: &[u8]) -> Option<()> {
+        self.add_shard(blocks, payload).ok()
     }
 }
