@@ -13,6 +13,7 @@ use cpfs_net::striping::files::CopyMap;
 use cpfs_net::striping::shares::{Extent, mark_share};
 use cpfs_proto::mutation::Change;
 use cpfs_proto::{Outdate, Refusal};
+use futures::FutureExt;
 use futures::future::try_join_all;
 
 use crate::metadata::{mutate, space};
@@ -83,7 +84,8 @@ async fn outdate(mount: &Mount, targets: &Targets, target: &Target) -> bool {
         tracing::debug!(%inode, copy, "asking to go on without a copy");
         let outdate = Outdate { inode: inode.0, lease_generation: targets.generation(), copy };
         if mutate(mount, Change::Outdate(outdate)).await.is_ok() {
-            mark_survivor(mount, targets, target).await;
+            // The box hides a future so deep that callers of a flush would exceed the compiler's recursion limit.
+            mark_survivor(mount, targets, target).boxed().await;
             target.outdated.cancel();
         }
     }
