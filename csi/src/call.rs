@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 use std::time::Instant;
 
-use cpfs_net::monitor;
+use cpfs_net::runtime::monitor;
 use prometheus::{HistogramVec, IntCounterVec};
 use tonic::{Code, Response, Status};
 
@@ -14,6 +14,7 @@ static CALLS: LazyLock<IntCounterVec> =
 static SECONDS: LazyLock<HistogramVec> =
     LazyLock::new(|| monitor::latencies("cpfs_csi_call_seconds", "Time to answer a CSI call", &["method"]));
 
+/// What a CSI call returns.
 pub type Answer<T> = Result<Response<T>, Status>;
 
 pub async fn answer<T>(

@@ -6,7 +6,7 @@ use std::process::Stdio;
 use std::sync::LazyLock;
 
 use cpfs_handover::{Process, StateDir};
-use cpfs_net::monitor;
+use cpfs_net::runtime::monitor;
 use prometheus::IntGaugeVec;
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, ChildStderr, Command};

@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use cpfs_crds::{ADMIN_CONFIG_KEY, CpfsCluster, admin_secret};
+use cpfs_net::admin::Admin;
 use cpfs_net::config::Config;
-use cpfs_net::{Admin, LocalHost};
+use cpfs_net::transport::LocalHost;
 use cpfs_proto::VolumeStatus;
 use k8s_openapi::api::core::v1::{Node, Secret};
 use kube::Api;

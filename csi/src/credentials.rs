@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use cpfs_handover::StateDir;
 use cpfs_net::config::Config;
-use cpfs_net::security::write_private;
+use cpfs_net::pki::write_private;
 
 use crate::clusters::{Clusters, admin_with};
 use crate::error::Error;

@@ -3,7 +3,7 @@
 use std::io;
 use std::path::PathBuf;
 
-use cpfs_net::AdminError;
+use cpfs_net::admin::AdminError;
 use tonic::Code;
 
 use crate::clone::CloneError;

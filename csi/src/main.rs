@@ -32,8 +32,8 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
-use cpfs_net::daemon;
-use cpfs_net::monitor::{self, Health};
+use cpfs_net::runtime::daemon;
+use cpfs_net::runtime::monitor::{self, Health};
 
 use crate::clusters::Clusters;
 use crate::serve::ServeError;

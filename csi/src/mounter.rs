@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use cpfs_handover::StateDir;
-use cpfs_net::monitor::Health;
+use cpfs_net::runtime::monitor::Health;
 use rustix::process::Signal;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
@@ -105,7 +105,9 @@ impl Mounter {
         match dir.connection()?.filter(|connection| {
             !is_kept && Some(connection.mounted_by) != own && connection.mounted_by.is_running()
         }) {
-            Some(it) if it.can_be_taken_over() => Err(io::Error::other("its connection is not held yet")),
+            Some(connection) if connection.can_be_handed_over() => {
+                Err(io::Error::other("its connection is not held yet"))
+            }
             Some(_) => Err(io::Error::other("a mount cannot be taken over before Linux 6.9; drain the node")),
             None => Ok(()),
         }

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use cpfs_crds::CSI_DRIVER;
-use cpfs_net::monitor::Health;
+use cpfs_net::runtime::monitor::Health;
 use tokio::sync::mpsc;
 use tonic::Request;
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{fs, io};
 
-use cpfs_net::monitor::Health;
+use cpfs_net::runtime::monitor::Health;
 use tokio::net::UnixListener;
 use tokio_stream::wrappers::UnixListenerStream;
 use tokio_util::sync::CancellationToken;
@@ -33,7 +33,7 @@ pub enum ServeError {
     #[error("cannot find Kubernetes: {0}; run the driver in a pod, or set KUBECONFIG")]
     Kubernetes(#[from] kube::Error),
     #[error(transparent)]
-    Metrics(#[from] cpfs_net::socket::ListenError),
+    Metrics(#[from] cpfs_net::runtime::socket::ListenError),
     #[error("{0:?} has no plugins_registry folder; set the chart's kubeletDir to the kubelet's --root-dir")]
     NotKubeletDir(PathBuf),
     #[error("cannot listen on {0:?}: {1}; choose a short path in a writable folder")]

@@ -91,7 +91,7 @@ impl Stager {
         let dir = self.mounts.dir_of(volume);
         let connection = dir.connection().map_err(unusable(&dir))?;
         let is_served = connection
-            .is_some_and(|connection| !connection.can_be_taken_over() && connection.mounted_by.is_running());
+            .is_some_and(|connection| !connection.can_be_handed_over() && connection.mounted_by.is_running());
         Ok(is_served || self.mounts.keep(&dir).await.map_err(unusable(&dir))?)
     }
 

@@ -6,7 +6,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use cpfs_net::security::{Authority, BadCredential, Credential, Identity};
+use cpfs_net::pki::{Authority, BadCredential, Credential, Identity};
 
 /// The kubelet takes a minute or two to pass a Secret on, and the node plugin as long again.
 const STEP: Duration = Duration::from_secs(15 * 60);
@@ -80,7 +80,7 @@ impl Custody {
 
 #[cfg(test)]
 mod tests {
-    use cpfs_net::LocalHost;
+    use cpfs_net::transport::LocalHost;
     use futures::StreamExt;
 
     use super::*;

@@ -14,8 +14,8 @@ use std::net::SocketAddr;
 use std::process::ExitCode;
 
 use clap::Parser;
-use cpfs_net::daemon;
-use cpfs_net::monitor::{self, Health};
+use cpfs_net::runtime::daemon;
+use cpfs_net::runtime::monitor::{self, Health};
 
 /// Runs CpfsClusters and DataServerGroups, and the CSI node plugin that mounts their volumes.
 #[derive(Parser)]
@@ -41,7 +41,7 @@ enum Failure {
     #[error("cannot find Kubernetes: {0}; run the operator in a pod, or set KUBECONFIG")]
     Kubernetes(#[from] kube::Error),
     #[error(transparent)]
-    Listen(#[from] cpfs_net::socket::ListenError),
+    Listen(#[from] cpfs_net::runtime::socket::ListenError),
     #[error("the Lease is lost, so another operator may lead; if none does, check the API server")]
     Deposed,
 }

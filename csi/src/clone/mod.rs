@@ -19,8 +19,9 @@ mod tree;
 use std::sync::Arc;
 
 use cpfs_client::{Client, NoKernel, Options};
+use cpfs_net::admin::Admin;
 use cpfs_net::config::Config;
-use cpfs_net::{Admin, LocalHost};
+use cpfs_net::transport::LocalHost;
 use cpfs_proto::VolumeSpec;
 
 pub use self::error::CloneError;

@@ -18,6 +18,7 @@ const CLONES_AT_ONCE: usize = 4;
 /// Longer than the provisioner's pause between calls.
 const FAILURE_KEPT: Duration = Duration::from_secs(600);
 
+/// When a clone ended, and how.
 type Ending = (Instant, Result<(), CloneError>);
 
 /// One clone that is being made, or has ended.

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Result, anyhow, ensure};
 use clap::{Args, Subcommand};
 use cpfs_net::config::Config;
-use cpfs_net::security::{Authority, Credential, Identity, LONGEST_LIFETIME, write_private};
+use cpfs_net::pki::{Authority, Credential, Identity, LONGEST_LIFETIME, write_private};
 use cpfs_net::text;
 
 use crate::{config, output};

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, anyhow, ensure};
 use clap::Args;
 use cpfs_meta::backup;
-use cpfs_net::Admin;
+use cpfs_net::admin::Admin;
 
 use crate::output;
 

@@ -4,8 +4,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
+use cpfs_net::admin::Admin;
 use cpfs_net::config::Config;
-use cpfs_net::{Admin, LocalHost};
+use cpfs_net::transport::LocalHost;
 
 pub const DEFAULT_VOLUME: &str = "default";
 /// How long an administrator's call is retried, which is enough to wait out an election.

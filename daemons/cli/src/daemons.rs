@@ -7,9 +7,10 @@ use std::sync::Arc;
 use anyhow::{Result, anyhow, ensure};
 use clap::Args;
 use cpfs_net::config::Config;
-use cpfs_net::monitor::{self, Health};
-use cpfs_net::security::{Credential, Identity};
-use cpfs_net::{Host, LocalHost, daemon};
+use cpfs_net::pki::{Credential, Identity};
+use cpfs_net::runtime::daemon;
+use cpfs_net::runtime::monitor::{self, Health};
+use cpfs_net::transport::{Host, LocalHost};
 use rustix::process::{Pid, Signal, getppid, set_parent_process_death_signal};
 use tokio_util::sync::CancellationToken;
 

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use clap::Subcommand;
-use cpfs_net::Admin;
+use cpfs_net::admin::Admin;
 use cpfs_proto::{DataServerStatus, GroupStatus};
 use serde_json::{Value, json};
 

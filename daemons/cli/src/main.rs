@@ -125,7 +125,7 @@ fn run(arguments: Arguments) -> Result<()> {
 
 fn main() -> ExitCode {
     allocator::keep_buffers();
-    cpfs_net::daemon::make_room_for_descriptors();
+    cpfs_net::runtime::daemon::make_room_for_descriptors();
     let arguments = match Arguments::try_parse() {
         Ok(arguments) => arguments,
         Err(error) if usage::is_help(&error) => error.exit(),

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, anyhow, ensure};
 use clap::Args;
-use cpfs_net::Admin;
+use cpfs_net::admin::Admin;
 use cpfs_proto::{Finding, Progress};
 use tonic::Streaming;
 

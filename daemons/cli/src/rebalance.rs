@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Args;
-use cpfs_net::Admin;
+use cpfs_net::admin::Admin;
 use cpfs_proto::{ClusterStatus, Phase, RebalanceRequest, RebalanceStage, RebalanceStatus, Time};
 use serde_json::{Value, json};
 use tokio::time::sleep;

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use clap::Subcommand;
-use cpfs_net::Admin;
+use cpfs_net::admin::Admin;
 
 use crate::{output, size};
 

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use clap::Args;
-use cpfs_net::Admin;
+use cpfs_net::admin::Admin;
 use cpfs_proto::{ShardAddresses, ShardList};
 
 use crate::output;

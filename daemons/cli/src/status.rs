@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::Args;
 use cpfs_layout::levels;
-use cpfs_net::Admin;
+use cpfs_net::admin::Admin;
 use cpfs_proto::{ClusterStatus, MetaStatus, Phase};
 use serde_json::{Value, json};
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use clap::Subcommand;
-use cpfs_net::Admin;
+use cpfs_net::admin::Admin;
 use cpfs_proto::{Program, UpgradeStatus};
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use cpfs_net::Host;
+use cpfs_net::transport::Host;
 
 /// The settings of one mount.
 #[derive(Clone)]

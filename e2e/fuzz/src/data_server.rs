@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use cpfs_data::server::{Help, Request, Server, Settings};
-use cpfs_disk::{Directory, Disk, Log, MemoryDisk, Seat};
+use cpfs_disk::{Directory, Disk, Log, MemoryDisk, Slot};
 use cpfs_layout::Role;
-use cpfs_net::frame::{FRAME_BYTES, Frames, Outgoing};
+use cpfs_net::transport::frame::{FRAME_BYTES, Frames, Outgoing};
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::journal_entry::Kind;
 use cpfs_proto::{
@@ -24,7 +24,7 @@ const INODE: u64 = 5;
 
 fn scratch() -> (TempDir, Arc<dyn Disk>) {
     let folder = tempfile::tempdir_in("/dev/shm").expect("a scratch directory");
-    let directory = Directory::claim(folder.path(), Seat::Data { group: 0, role: 0 }, String::new());
+    let directory = Directory::claim(folder.path(), Slot::Data { group: 0, role: 0 }, String::new());
     (folder, directory.expect("a directory").disk)
 }
 

@@ -5,7 +5,7 @@ use cpfs_layout::limits::FILE_BYTES;
 use cpfs_layout::partitions::partition_count;
 use cpfs_layout::placement::{Policy, Ranges, group_count};
 use cpfs_layout::stripe::STRIPE_BYTES;
-use cpfs_net::files::{copy_maps, new_layout, partition_of};
+use cpfs_net::striping::files::{copy_maps, new_layout, partition_of};
 use cpfs_proto::{ByteRange, Inode};
 use prost::Message;
 

@@ -38,6 +38,7 @@ impl Namespace {
     }
 }
 
+/// A network namespace for each node, and one for the router that joins them.
 pub struct Network {
     router: Namespace,
     nodes: Vec<Namespace>,

@@ -29,8 +29,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use cpfs_client::{Client, Kernel, Options};
-use cpfs_net::LocalHost;
 use cpfs_net::config::Config;
+use cpfs_net::transport::LocalHost;
 use rustix::io::Errno;
 use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 

@@ -51,6 +51,7 @@ fn dashboard_queries() -> Vec<String> {
     queries.chain(variables.map(label_values)).map(fill).collect()
 }
 
+/// A Prometheus server that the test runs.
 struct Prometheus {
     process: Process,
     address: String,

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use cpfs_net::config::Config;
-use cpfs_net::security::{Authority, Credential, Identity, PROVIDER};
+use cpfs_net::pki::{Authority, Credential, Identity, PROVIDER};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};

@@ -148,7 +148,7 @@ fn a_client_that_reads_no_replies_holds_up_nobody_for_good_and_fills_no_server()
 #[test]
 fn connections_that_say_nothing_shut_nobody_out() {
     let cluster = capped();
-    cpfs_net::daemon::raise_open_file_limit();
+    cpfs_net::runtime::daemon::raise_open_file_limit();
     let idle = |kind, count| {
         (0..count).map(|_| TcpStream::connect(cluster.address("meta-0-0", kind)).unwrap()).collect::<Vec<_>>()
     };

@@ -11,8 +11,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use cpfs_client::{Client, NoKernel, Options};
-use cpfs_net::LocalHost;
 use cpfs_net::config::Config;
+use cpfs_net::transport::LocalHost;
 
 use crate::harness::{Cluster, Mount, cpfs};
 

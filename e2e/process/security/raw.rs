@@ -2,8 +2,8 @@
 
 use bytes::Bytes;
 use cpfs_net::config::Config;
-use cpfs_net::frame::{FRAME_BYTES, Frames, Outgoing};
-use cpfs_net::{Connection, LocalHost};
+use cpfs_net::transport::frame::{FRAME_BYTES, Frames, Outgoing};
+use cpfs_net::transport::{Connection, LocalHost};
 use cpfs_proto::client_message::Kind as Said;
 use cpfs_proto::metadata_client::MetadataClient;
 use cpfs_proto::server_message::Kind as Heard;
@@ -17,9 +17,10 @@ use tonic::{Status, Streaming};
 const LEVELS: Levels = Levels { oldest: 1, newest: cpfs_layout::levels::NEWEST, stored: 0 };
 
 pub fn channel(config: &Config) -> Channel {
-    cpfs_net::channel(&LocalHost::with(config.credential.clone()), &config.meta[0]).unwrap()
+    cpfs_net::transport::channel(&LocalHost::with(config.credential.clone()), &config.meta[0]).unwrap()
 }
 
+/// A session with the metadata service, on which a test sends any message that it likes.
 pub struct Session {
     pub id: SessionId,
     pub group: GroupRoute,
@@ -123,6 +124,7 @@ pub fn read(inode: u64, length: u32) -> data_request::Operation {
     data_request::Operation::Read(Read { inode, offset: 0, length, lease_generation: 1 << 40 })
 }
 
+/// A connection to a data server, on which a test sends any request that it likes.
 pub struct DataLink {
     connection: Connection,
     epoch: u64,

@@ -4,7 +4,7 @@ use std::fs;
 
 use bytes::Bytes;
 use cpfs_net::config::Config;
-use cpfs_net::security::Credential;
+use cpfs_net::pki::Credential;
 use cpfs_proto::data_request::Operation as Data;
 use cpfs_proto::mutation::Change;
 use cpfs_proto::request::Operation as Meta;

@@ -8,6 +8,7 @@ use rustix::process::{Signal, kill_process};
 
 use crate::harness::{Cluster, Process, cpfs_of, http_get, is_alive, wait_until};
 
+/// One server of the cluster, which a test restarts as another release.
 struct Server {
     program: String,
     /// Those that `dev up` gave it.

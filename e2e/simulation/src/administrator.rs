@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::time::Duration;
 
-use cpfs_net::Admin;
+use cpfs_net::admin::Admin;
 use cpfs_proto::{ClusterStatus, RebalanceRequest, RebalanceStatus};
 use tokio::sync::{Mutex, MutexGuard};
 use tokio::time::{Instant, sleep};

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use cpfs_disk::Seat;
-use cpfs_net::security::Identity;
-use cpfs_net::{Admin, AdminError, Host};
+use cpfs_disk::Slot;
+use cpfs_net::admin::{Admin, AdminError};
+use cpfs_net::pki::Identity;
+use cpfs_net::transport::Host;
 use cpfs_proto::{Phase, Progress, ShardAddresses, ShardList, VolumeSpec};
 use tokio::time::{Instant, sleep};
 use tonic::Streaming;
@@ -57,9 +58,9 @@ impl Cluster {
         let shards = one_of(&[1, 1, 2, 4]);
         tracing::info!(?shape, groups, replicas, shards, "the cluster");
         let meta = (0..shards as u32)
-            .flat_map(|shard| (0..replicas as u32).map(move |replica| Seat::Meta { shard, replica }));
-        let data = (0..5 * groups as u32).map(|index| Seat::Data { group: index / 5, role: index % 5 });
-        let mut machines: Vec<_> = meta.chain(data).map(|seat| Machine::new(seat, network.clone())).collect();
+            .flat_map(|shard| (0..replicas as u32).map(move |replica| Slot::Meta { shard, replica }));
+        let data = (0..5 * groups as u32).map(|index| Slot::Data { group: index / 5, role: index % 5 });
+        let mut machines: Vec<_> = meta.chain(data).map(|slot| Machine::new(slot, network.clone())).collect();
         let is_old = one_in(2);
         for (index, machine) in machines.iter_mut().enumerate() {
             // Whoever founds the cluster sets its level. The rest may be of either release from the start.
@@ -114,10 +115,10 @@ impl Cluster {
     }
 
     /// Whether shard 0 knows of the server.
-    pub fn is_named(&self, seat: Seat) -> bool {
-        match seat {
-            Seat::Meta { shard, .. } => (shard as usize) < self.named_shards,
-            Seat::Data { .. } => true,
+    pub fn is_named(&self, slot: Slot) -> bool {
+        match slot {
+            Slot::Meta { shard, .. } => (shard as usize) < self.named_shards,
+            Slot::Data { .. } => true,
         }
     }
 

@@ -97,7 +97,7 @@ pub async fn diverge_and_heal(cluster: &mut Cluster) {
     let shard = below(cluster.admin.status().await.expect("a status").shards as usize);
     let replicas = shard * cluster.replicas..(shard + 1) * cluster.replicas;
     let victim = replicas.start + below(cluster.replicas);
-    tracing::info!("FAULT: the store of {} has a stray row", cluster.machines[victim].seat);
+    tracing::info!("FAULT: the store of {} has a stray row", cluster.machines[victim].slot);
     cluster.machines[victim].stop().await;
     plant_stray_row(&cluster.machines[victim].disk);
     if one_in(2) {

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use cpfs_disk::{Disk, Fault, Seat};
+use cpfs_disk::{Disk, Fault, Slot};
 use tokio::time::{Instant, timeout};
 
 use crate::administrator::Administrator;
@@ -125,7 +125,7 @@ impl Faults<'_> {
             "deaf",
             "mute",
         ][manner];
-        tracing::info!("FAULT: {} is {name}", machine.seat);
+        tracing::info!("FAULT: {} is {name}", machine.slot);
         let node = machine.node;
         match manner {
             0 => machine.kill(),
@@ -231,7 +231,7 @@ impl Faults<'_> {
         self.cluster.wait_until_ready().await;
         self.aim().await;
         let index = self.any_redundant();
-        tracing::info!("FAULT: {} is wiped", self.cluster.machines[index].seat);
+        tracing::info!("FAULT: {} is wiped", self.cluster.machines[index].slot);
         self.cluster.machines[index].wipe();
         self.last().await;
     }
@@ -281,7 +281,7 @@ impl Faults<'_> {
     async fn fill_a_disk(&mut self) {
         self.mounts.full_until.set(Some(Instant::now() + Duration::from_secs(3600)));
         let machine = self.any_machine();
-        tracing::info!("FAULT: the disk of {} is full", machine.seat);
+        tracing::info!("FAULT: the disk of {} is full", machine.slot);
         machine.may_fail = true;
         machine.disk.set_full(true);
         self.last().await;
@@ -294,7 +294,7 @@ impl Faults<'_> {
         let _calm = self.administrator.calm().await;
         let group = below(self.cluster.groups);
         let role = below(5);
-        let Machine { disk, seat, .. } = self.cluster.data_machine(group, role);
+        let Machine { disk, slot, .. } = self.cluster.data_machine(group, role);
         let list = |folder: &str| disk.list(folder).expect("a listing");
         let buckets = list("").into_iter().filter(|folder| folder.len() == 3);
         let names: Vec<_> = buckets
@@ -302,7 +302,7 @@ impl Faults<'_> {
             .collect();
         for name in names.iter().filter(|_| one_in(2)) {
             let file = disk.open(name).expect("a file").expect("a file");
-            tracing::info!("FAULT: {name} of {seat} is damaged");
+            tracing::info!("FAULT: {name} of {slot} is damaged");
             match file.length().expect("a length") {
                 0 => {}
                 _ if name.ends_with(".s") => file.write(0, b"?").and_then(|()| file.sync()).expect("a write"),
@@ -346,7 +346,7 @@ impl Faults<'_> {
         for shard in 0..self.cluster.shards as u32 {
             self.cluster.machines[3 * shard as usize].stop().await;
             for replica in 1..3 {
-                let machine = Machine::new(Seat::Meta { shard, replica }, self.cluster.network.clone());
+                let machine = Machine::new(Slot::Meta { shard, replica }, self.cluster.network.clone());
                 self.cluster.machines.insert((3 * shard + replica) as usize, machine);
             }
         }

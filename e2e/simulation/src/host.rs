@@ -4,9 +4,9 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 
 use cpfs_layout::levels;
-use cpfs_net::security::Identity;
-use cpfs_net::socket::ListenError;
-use cpfs_net::{Connection, Host, Listener};
+use cpfs_net::pki::Identity;
+use cpfs_net::runtime::socket::ListenError;
+use cpfs_net::transport::{Connection, Host, Listener};
 use cpfs_proto::Levels;
 use futures::future::{BoxFuture, pending};
 use futures::{FutureExt, StreamExt};

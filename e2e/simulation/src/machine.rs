@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use cpfs_disk::{Disk, MemoryDisk, Seat};
+use cpfs_disk::{Disk, MemoryDisk, Slot};
 use cpfs_layout::levels;
-use cpfs_net::monitor::Health;
-use cpfs_net::security::Identity;
+use cpfs_net::pki::Identity;
+use cpfs_net::runtime::monitor::Health;
 use cpfs_proto::Command;
 use cpfs_proto::command::Kind;
 use futures::{FutureExt, TryFutureExt};
@@ -30,7 +30,7 @@ pub fn meta_addresses(shard: u32, replicas: usize) -> Vec<String> {
 
 /// A server's disk, and its process while that runs.
 pub struct Machine {
-    pub seat: Seat,
+    pub slot: Slot,
     pub node: Node,
     pub disk: Arc<MemoryDisk>,
     /// Its disk has been made to fail, so it may stop.
@@ -42,12 +42,12 @@ pub struct Machine {
 }
 
 impl Machine {
-    pub fn new(seat: Seat, network: Network) -> Self {
-        let node = match seat {
-            Seat::Meta { shard, replica } => meta_node(shard, replica),
-            Seat::Data { group, role } => (10 + 10 * group + role) as Node,
+    pub fn new(slot: Slot, network: Network) -> Self {
+        let node = match slot {
+            Slot::Meta { shard, replica } => meta_node(shard, replica),
+            Slot::Data { group, role } => (10 + 10 * group + role) as Node,
         };
-        Self { seat, node, disk: Arc::default(), may_fail: false, is_old: false, network, process: None }
+        Self { slot, node, disk: Arc::default(), may_fail: false, is_old: false, network, process: None }
     }
 
     /// Starts it unless it is running.
@@ -61,10 +61,10 @@ impl Machine {
         }
         self.is_old &= self.stored_level() < levels::NEWEST;
         let is_old = self.is_old;
-        tracing::info!(is_old, "starting {}", self.seat);
+        tracing::info!(is_old, "starting {}", self.slot);
         let disk = self.disk.clone();
         let shutdown = CancellationToken::new();
-        let dir = self.seat.to_string().into();
+        let dir = self.slot.to_string().into();
         let own_disk = Some(disk.clone() as Arc<dyn Disk>);
         let host = Arc::new(SimulatedHost {
             network: self.network.clone(),
@@ -75,8 +75,8 @@ impl Machine {
         });
         let listen = address(self.node);
         let health = Health::default();
-        let run = match self.seat {
-            Seat::Meta { shard, replica } => {
+        let run = match self.slot {
+            Slot::Meta { shard, replica } => {
                 let disk = self.disk.clone();
                 let watcher = move |command: &Command| {
                     let raises = matches!(command.kind, Some(Kind::RaiseLevel(_)));
@@ -103,7 +103,7 @@ impl Machine {
                     .map_err(|error| error.to_string())
                     .boxed()
             }
-            Seat::Data { group, role } => {
+            Slot::Data { group, role } => {
                 let environment = cpfs_data::Environment {
                     host,
                     disk: own_disk,
@@ -124,7 +124,7 @@ impl Machine {
                     .boxed()
             }
         };
-        let span = tracing::error_span!("server", name = %self.seat);
+        let span = tracing::error_span!("server", name = %self.slot);
         self.process = Some((AbortOnDropHandle::new(tokio::spawn(run.instrument(span))), shutdown));
         self.may_fail = false;
     }
@@ -170,8 +170,8 @@ impl Machine {
 
     fn judge(&self, ended: Result<(), String>) {
         if let Err(error) = ended {
-            tracing::info!("{} has stopped: {error}", self.seat);
-            assert!(self.may_fail || self.disk.is_halted(), "{} has stopped: {error}", self.seat);
+            tracing::info!("{} has stopped: {error}", self.slot);
+            assert!(self.may_fail || self.disk.is_halted(), "{} has stopped: {error}", self.slot);
         }
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cpfs_client::{Client, Errno, NoKernel, Options};
-use cpfs_net::security::Identity;
+use cpfs_net::pki::Identity;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;

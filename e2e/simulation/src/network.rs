@@ -12,8 +12,8 @@ use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
-use cpfs_net::Connection;
-use cpfs_net::security::Identity;
+use cpfs_net::pki::Identity;
+use cpfs_net::transport::Connection;
 use futures::channel::mpsc;
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};

@@ -5,9 +5,9 @@
 
 use std::time::Duration;
 
-use cpfs_disk::Seat;
+use cpfs_disk::Slot;
 use cpfs_layout::levels;
-use cpfs_net::Admin;
+use cpfs_net::admin::Admin;
 use tokio::time::{Instant, sleep};
 use tokio_util::task::AbortOnDropHandle;
 use tonic::Code;
@@ -34,7 +34,7 @@ pub async fn roll_out(cluster: &mut Cluster, mounts: &Mounts) -> AbortOnDropHand
         assert!(
             machine.stored_level() < levels::NEWEST,
             "{} was raised before it was asked to",
-            machine.seat
+            machine.slot
         );
     }
     let finalizing = AbortOnDropHandle::new(tokio::spawn(finalize(cluster.admin.clone())));
@@ -62,7 +62,7 @@ async fn upgrade_servers(cluster: &mut Cluster) {
         if old.is_empty() {
             cluster.wait_until_ready().await;
             // A shard that has not been named is no part of the cluster yet.
-            if cluster.is_named(cluster.machines[index].seat) {
+            if cluster.is_named(cluster.machines[index].slot) {
                 require_held_back(cluster, "an old server").await;
             }
         }
@@ -119,12 +119,12 @@ async fn put_a_server_back(cluster: &mut Cluster) {
     }
     let index = below(cluster.machines.len());
     let machine = &mut cluster.machines[index];
-    tracing::info!("FAULT: {} is put back to the old release", machine.seat);
+    tracing::info!("FAULT: {} is put back to the old release", machine.slot);
     machine.kill();
     machine.is_old = true;
     machine.start(cluster.replicas);
     // A data server that is refused stops.
-    machine.may_fail = matches!(machine.seat, Seat::Data { .. });
+    machine.may_fail = matches!(machine.slot, Slot::Data { .. });
     pause(500..5000).await;
     machine.kill();
     machine.is_old = false;
@@ -138,7 +138,7 @@ pub async fn check_switched(cluster: &Cluster) {
         assert!(Instant::now() < deadline, "some server does not switch to the new level");
         sleep(Duration::from_millis(300)).await;
     }
-    for machine in cluster.machines.iter().filter(|machine| cluster.is_named(machine.seat)) {
-        assert_eq!(machine.stored_level(), levels::NEWEST, "the level of {}", machine.seat);
+    for machine in cluster.machines.iter().filter(|machine| cluster.is_named(machine.slot)) {
+        assert_eq!(machine.stored_level(), levels::NEWEST, "the level of {}", machine.slot);
     }
 }

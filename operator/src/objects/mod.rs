@@ -18,6 +18,7 @@ pub use servers::budget;
 pub const MANAGED_BY_LABEL: &str = "app.kubernetes.io/managed-by";
 pub const OPERATOR_NAME: &str = "cpfs-operator";
 
+/// The labels of a Kubernetes object.
 pub type Labels = BTreeMap<String, String>;
 
 /// These go into selectors, which Kubernetes never lets change.

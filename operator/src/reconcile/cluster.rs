@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use cpfs_crds::{CpfsCluster, DataServerGroup, RebalanceProgress};
 use cpfs_layout::levels;
-use cpfs_net::Admin;
+use cpfs_net::admin::Admin;
 use cpfs_proto::{ClusterStatus, RebalanceStage};
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::Pod;

@@ -3,9 +3,11 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use cpfs_crds::{ADMIN_CONFIG_KEY, CpfsCluster, admin_secret};
+use cpfs_net::admin::{Admin, AdminError};
 use cpfs_net::config::Config;
-use cpfs_net::security::{Authority, BadCredential, Credential, Identity, RENEWED_LIFETIME};
-use cpfs_net::{Admin, AdminError, LocalHost, text};
+use cpfs_net::pki::{Authority, BadCredential, Credential, Identity, RENEWED_LIFETIME};
+use cpfs_net::text;
+use cpfs_net::transport::LocalHost;
 use k8s_openapi::api::core::v1::Secret;
 use kube::{Client, ResourceExt};
 

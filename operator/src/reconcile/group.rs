@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use cpfs_crds::{CpfsCluster, DataServerGroup};
-use cpfs_net::{Admin, AdminError};
+use cpfs_net::admin::{Admin, AdminError};
 use cpfs_proto::{GroupStatus, Phase};
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::Pod;

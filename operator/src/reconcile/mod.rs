@@ -13,8 +13,8 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use cpfs_crds::{Phase, State};
-use cpfs_net::monitor;
-use cpfs_net::security::BadCredential;
+use cpfs_net::pki::BadCredential;
+use cpfs_net::runtime::monitor;
 use futures::{Stream, StreamExt};
 use kube::runtime::controller::{self, Action};
 use kube::runtime::events::Recorder;

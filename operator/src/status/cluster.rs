@@ -1,7 +1,7 @@
 //! What the metadata service's report means for a CpfsCluster.
 
 use cpfs_crds::{CpfsCluster, CpfsClusterStatus};
-use cpfs_net::AdminError;
+use cpfs_net::admin::AdminError;
 use cpfs_proto::{ClusterStatus, GroupStatus, MetaRole, Phase};
 use kube::ResourceExt;
 

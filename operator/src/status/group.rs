@@ -1,7 +1,7 @@
 //! What the metadata service's report means for a DataServerGroup.
 
 use cpfs_crds::{DataServerGroup, DataServerGroupStatus};
-use cpfs_net::AdminError;
+use cpfs_net::admin::AdminError;
 use cpfs_proto::{GroupStatus, Phase};
 
 use super::{DELETION_BLOCKED, DRAINING, Finding, Verdict};

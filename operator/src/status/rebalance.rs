@@ -44,16 +44,18 @@ pub fn finding(progress: Option<&RebalanceProgress>) -> Finding {
     let is_at = |progress: &RebalanceProgress, stage: RebalanceStage| progress.stage == stage.to_string();
     let (holds, reason, message) = match progress {
         None => (false, "Waiting", "The metadata service has not yet taken the request".to_owned()),
-        Some(it) if is_at(it, RebalanceStage::Stopped) => {
+        Some(progress) if is_at(progress, RebalanceStage::Stopped) => {
             (false, "Stopped", format!("The `cpfs` command has stopped or replaced it; {again}"))
         }
-        Some(it) if !is_at(it, RebalanceStage::Finished) => {
+        Some(progress) if !is_at(progress, RebalanceStage::Finished) => {
             (false, RUNNING, "See status.rebalance".to_owned())
         }
         Some(RebalanceProgress { left_files, problem: Some(problem), .. }) => {
             (false, "FilesLeft", format!("{left_files} files are out of place: {problem}; {again}"))
         }
-        Some(it) => (true, "Finished", format!("Moved {} files, {} bytes", it.moved_files, it.moved_bytes)),
+        Some(RebalanceProgress { moved_files, moved_bytes, .. }) => {
+            (true, "Finished", format!("Moved {moved_files} files, {moved_bytes} bytes"))
+        }
     };
     Finding::new(REBALANCED, Some(holds), reason, message)
 }

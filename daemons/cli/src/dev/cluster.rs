@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use cpfs_net::Admin;
+use cpfs_net::admin::Admin;
 use cpfs_net::config::Config;
-use cpfs_net::security::Identity;
+use cpfs_net::pki::Identity;
 use cpfs_proto::{ClusterStatus, GroupStatus, MetaRole, Phase, ShardAddresses, ShardList, VolumeSpec};
 use rustix::io::Errno;
 use rustix::mount::{UnmountFlags, unmount};

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Error, Result, anyhow, bail, ensure};
-use cpfs_net::security::Authority;
+use cpfs_net::pki::Authority;
 use serde_json::Value;
 use tokio::time::{Instant, sleep};
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use clap::{Args, value_parser};
 use cpfs_layout::limits;
-use cpfs_net::daemon;
+use cpfs_net::runtime::daemon;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::interval;
 

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use cpfs_client::{Client, Errno, Result};
 use cpfs_layout::InodeNumber;
-use cpfs_net::monitor::{counters, latencies};
+use cpfs_net::runtime::monitor::{counters, latencies};
 use fuser::{INodeNo, Request};
 use prometheus::{HistogramVec, IntCounterVec};
 use tokio::runtime::Handle;

@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 use cpfs_client::{Client, Trail as HandoverLog};
 use cpfs_handover::{Connection, Keeper, Process, StateDir};
-use cpfs_net::monitor::Health;
+use cpfs_net::runtime::monitor::Health;
 use fuser::Session;
 use tokio_util::sync::CancellationToken;
 

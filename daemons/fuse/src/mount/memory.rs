@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use cpfs_net::monitor::gauges;
+use cpfs_net::runtime::monitor::gauges;
 use prometheus::IntGaugeVec;
 
 /// Fewer inodes than this are not worth a pass over the heap.

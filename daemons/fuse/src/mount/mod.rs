@@ -9,7 +9,7 @@ mod session;
 mod tick;
 
 use cpfs_handover::StateDir;
-use cpfs_net::monitor::Health;
+use cpfs_net::runtime::monitor::Health;
 use tokio_util::sync::CancellationToken;
 
 use crate::error::Error;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use cpfs_client::Client;
-use cpfs_net::monitor::Health;
+use cpfs_net::runtime::monitor::Health;
 use tokio_util::sync::CancellationToken;
 
 use super::serving::Serving;

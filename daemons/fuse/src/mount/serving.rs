@@ -3,7 +3,7 @@
 use std::io;
 use std::path::PathBuf;
 
-use cpfs_net::monitor::Health;
+use cpfs_net::runtime::monitor::Health;
 use fuser::{Session, SessionUnmounter};
 use tokio::sync::oneshot;
 

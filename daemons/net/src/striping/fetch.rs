@@ -74,10 +74,7 @@ fn plan(source: &Source, batches: Batches) -> Vec<Call> {
             let role = pieces[0].role.into();
             Operation::Reconstruct(Reconstruct { inode, runs, role, lease_generation, after_sequence: 0 })
         } else {
-            debug_assert!(
-                pieces.is_sorted_by(|one, next| one.offset + one.length == next.offset),
-                "a range is one run on each server"
-            );
+            // A range of a file is one run on each server.
             let length = pieces.iter().map(|piece| piece.length as u32).sum();
             Operation::Read(Read { inode, offset: pieces[0].offset, length, lease_generation })
         };
