@@ -134,15 +134,19 @@ fn references() {
     let refusal = |steps: &[Step]| errno(after(steps).present(FILE));
     rules! {
         "An inode that is not held gives ESTALE": refusal(&[]) => Some(Errno::STALE);
-        "An inode is held while it has a reference": refusal(&[Hold(FILE), Hold(FILE), Release(FILE, 1)]) => None;
-        "An inode goes with its last reference": refusal(&[Hold(FILE), Release(FILE, 1)]) => Some(Errno::STALE);
-        "Releasing too many references is releasing all": after(&[Hold(FILE)]).release(FILE, 9) => Some(vec![]);
+        "An inode is held while it has a reference":
+            refusal(&[Hold(FILE), Hold(FILE), Release(FILE, 1)]) => None;
+        "An inode goes with its last reference":
+            refusal(&[Hold(FILE), Release(FILE, 1)]) => Some(Errno::STALE);
+        "Releasing too many references is releasing all":
+            after(&[Hold(FILE)]).release(FILE, 9) => Some(vec![]);
         "Releasing an inode that is not held does nothing": after(&[]).release(FILE, 1) => None;
         "The root never goes": after(&[]).release(ROOT, 1 << 40) => None;
         "An inode that was removed while the client had no session gives ESTALE":
             refusal(&[Hold(FILE), Gone(FILE)]) => Some(Errno::STALE);
         "It is back if the server hands it out again": refusal(&[Hold(FILE), Gone(FILE), Hold(FILE)]) => None;
-        "A predecessor's references add up": refusal(&[Inherit(FILE, 2), Inherit(FILE, 1), Release(FILE, 2)]) => None;
+        "A predecessor's references add up":
+            refusal(&[Inherit(FILE, 2), Inherit(FILE, 1), Release(FILE, 2)]) => None;
         "The kernel may have pages of any inherited inode":
             held(&mut after(&[Inherit(FILE, 1)]), FILE).has_pages() => true;
     }
@@ -226,9 +230,11 @@ fn reads_of_a_file_that_moves() {
     };
     rules! {
         "A record with the same layout leaves reads alone":
-            reading(&[Leased(laid_out(1))]) => Reading { is_stopped: false, is_data_stale: false, may_begin: true };
+            reading(&[Leased(laid_out(1))])
+            => Reading { is_stopped: false, is_data_stale: false, may_begin: true };
         "A record with another layout stops them":
-            reading(&[Leased(laid_out(2))]) => Reading { is_stopped: true, is_data_stale: true, may_begin: true };
+            reading(&[Leased(laid_out(2))])
+            => Reading { is_stopped: true, is_data_stale: true, may_begin: true };
         "Word of a move stops them, and no more begin":
             reading(&[Moved(FILE)]) => Reading { is_stopped: true, is_data_stale: true, may_begin: false };
         "Reads begin again with the next record":
@@ -247,7 +253,8 @@ fn names() {
     let empty = || Leased(directory(0));
     rules! {
         "A leased directory remembers a name": find(&[leased(), A], 0, "a") => Some(Present(FILE));
-        "It remembers that a name is absent": find(&[leased(), A, Name(0, "a", Absent)], 0, "a") => Some(Absent);
+        "It remembers that a name is absent":
+            find(&[leased(), A, Name(0, "a", Absent)], 0, "a") => Some(Absent);
         "It knows nothing of other names": find(&[leased(), A], 0, "b") => None;
         "A directory with no lease remembers nothing": find(&[Unleased(directory(5)), A], 0, "a") => None;
         "Names go with the lease, and do not come back with the next":
@@ -283,8 +290,10 @@ fn listings() {
         "A whole listing gives its names": find(&[leased(), WHOLE], 0, "a") => Some(Present(FILE));
         "Any other name is then absent": find(&[leased(), WHOLE], 0, "b") => Some(Absent);
         "A page that goes on is not whole": find(&[leased(), List { complete: false }], 0, "b") => None;
-        "A last page that lacks some entries is not whole": find(&[Leased(directory(2)), WHOLE], 0, "b") => None;
-        "A page of a directory that has split is not whole": find(&[leased(), Redirect, WHOLE], 0, "b") => None;
+        "A last page that lacks some entries is not whole":
+            find(&[Leased(directory(2)), WHOLE], 0, "b") => None;
+        "A page of a directory that has split is not whole":
+            find(&[leased(), Redirect, WHOLE], 0, "b") => None;
         "A whole listing is kept": has_page(&[leased(), WHOLE, leased()]) => true;
         "It is not kept without a lease": has_page(&[Unleased(directory(1)), WHOLE]) => false;
         "It goes with the lease": has_page(&[leased(), WHOLE, EndLease(DIRECTORY)]) => false;
@@ -305,7 +314,8 @@ fn partitions() {
         held(&mut after(steps), DIRECTORY).other_partitions().iter().map(|(shard, _)| *shard).collect()
     };
     rules! {
-        "Every name is on the directory's shard until it splits": shard(&[Leased(directory(5))], UPPER_HASH) => 0;
+        "Every name is on the directory's shard until it splits":
+            shard(&[Leased(directory(5))], UPPER_HASH) => 0;
         "A split gives away the upper half of the hashes": shard(&[first()], UPPER_HASH) => 1;
         "The lower half stays": shard(&[first()], UPPER_HASH - 1) => 0;
         "A redirect tells of a split": shard(&[Hold(DIRECTORY), Redirect], UPPER_HASH) => 1;
@@ -315,7 +325,8 @@ fn partitions() {
             shard(&[first(), second(), ForgetPartitions], UPPER_HASH) => 0;
         "A partition remembers names under its own lease":
             find(&[first(), second(), A, EndLease(DIRECTORY)], 1, "a") => Some(Present(FILE));
-        "Its names go with that lease": find(&[first(), second(), A, EndPartitionLease, second()], 1, "a") => None;
+        "Its names go with that lease":
+            find(&[first(), second(), A, EndPartitionLease, second()], 1, "a") => None;
         "A record with no lease ends the partition's lease":
             held(&mut after(&[first(), second()]), DIRECTORY).take_partition(1, half(1), false) => true;
         "A directory is held on a shard once that has given a record":
@@ -327,7 +338,8 @@ fn partitions() {
             others(&[first(), LeasedPartition(Inode { depth: 2, ..half(1) })]) => vec![1, 3];
         "A split that the first record lacks is not counted, or entries would count twice":
             others(&[Leased(directory(5)), Redirect, second()]) => vec![];
-        "A removed directory has no other partitions": others(&[Leased(Inode { links: 0, ..half(0) })]) => vec![];
+        "A removed directory has no other partitions":
+            others(&[Leased(Inode { links: 0, ..half(0) })]) => vec![];
     }
 }
 
@@ -356,10 +368,13 @@ fn attributes() {
         "So has the space": written().allocated => 12_288;
         "So have mtime and ctime": [written().mtime, written().ctime] => [time(7), time(7)];
         "A file that is all hole has no blocks": stat(&[all_hole()], FILE).allocated => 0;
-        "It has one if a mapping may have stored to it": stat_with(&[all_hole()], FILE, None, true).allocated => 4096;
+        "It has one if a mapping may have stored to it":
+            stat_with(&[all_hole()], FILE, None, true).allocated => 4096;
         "The kernel does not keep that guess": stat(&[all_hole()], FILE).lifetime => Duration::ZERO;
-        "An empty file has no blocks, mapped or not": stat_with(&[Leased(file())], FILE, None, true).allocated => 0;
-        "A directory's links count each partition's subdirectories": stat(&[first(), second()], DIRECTORY).links => 5;
+        "An empty file has no blocks, mapped or not":
+            stat_with(&[Leased(file())], FILE, None, true).allocated => 0;
+        "A directory's links count each partition's subdirectories":
+            stat(&[first(), second()], DIRECTORY).links => 5;
         "Its mtime is the latest of any partition": stat(&[first(), second()], DIRECTORY).mtime => time(8);
         "So is its ctime": stat(&[first(), second()], DIRECTORY).ctime => time(5);
         "Its attributes last for the shortest of the partitions' leases":
@@ -385,15 +400,16 @@ fn paths_through_a_stale_name() {
     };
     let in_a_loop = Leased(Inode { parent: OTHER_DIRECTORY.0, ..directory(1) });
     rules! {
-        "A path to a directory passes through its ancestors": tree().may_lead_to(ROOT, OTHER_DIRECTORY) => true;
+        "A path to a directory passes through its ancestors":
+            tree().may_lead_to(ROOT, OTHER_DIRECTORY) => true;
         "It passes through no other directory": tree().may_lead_to(OTHER_DIRECTORY, DIRECTORY) => false;
         "A path to a file may pass through any directory": tree().may_lead_to(OTHER_DIRECTORY, FILE) => true;
         "A symbolic link may lead anywhere": tree().may_lead_to(OTHER_FILE, DIRECTORY) => true;
         "A file leads nowhere": tree().may_lead_to(FILE, DIRECTORY) => false;
         "Nor does an inode that is not held": tree().may_lead_to(REMOTE_FILE, FILE) => false;
         "The search ends though the records form a loop":
-            after(&[Leased(record(ROOT, FileKind::Directory)), in_a_loop, child()]).may_lead_to(ROOT, DIRECTORY)
-            => false;
+            after(&[Leased(record(ROOT, FileKind::Directory)), in_a_loop, child()])
+                .may_lead_to(ROOT, DIRECTORY) => false;
     }
 }
 
@@ -419,8 +435,8 @@ fn the_bound_on_memory() {
             shed(&[HoldMany(1024), BEFORE_CHECK, Found(ROOT), Found(numbered(0))])
             => (1..=129).rev().map(numbered).collect();
         "Directories go last, after what is in them":
-            shed(&[Leased(record(inode(0, 0, 5000), FileKind::Directory)), HoldMany(1024), BEFORE_CHECK]).pop()
-            => Some(inode(0, 0, 5000));
+            shed(&[Leased(record(inode(0, 0, 5000), FileKind::Directory)), HoldMany(1024), BEFORE_CHECK])
+                .pop() => Some(inode(0, 0, 5000));
         "An inode that the kernel has kept is not the first choice again":
             shed(&[HoldMany(1024), Rounds(5), BEFORE_CHECK]).contains(&numbered(0)) => false;
         "Passes grow rarer while they free nothing":

@@ -320,7 +320,8 @@ fn runs_of_creates() {
     rules! {
         "Two creates are no run": runs(&[Creates(2)]).is_create_run() => false;
         "The third create asks for a delegation": runs(&[Creates(3)]).is_create_run() => true;
-        "A run goes on into the next directory": runs(&[Creates(3), CreatesElsewhere(1)]).is_create_run() => true;
+        "A run goes on into the next directory":
+            runs(&[Creates(3), CreatesElsewhere(1)]).is_create_run() => true;
         "A few creates in each directory are no run":
             runs(&[Creates(2), CreatesElsewhere(2), Creates(2)]).is_create_run() => false;
         "A run goes on while each round has a create":

@@ -65,7 +65,8 @@ fn pages() {
         "Pages are not good while they are being evicted":
             after(&[DoubtPages(FILE), TakeDue, EvictPages(FILE), Prune(9000)]).are_pages_good(FILE) => false;
         "Pages are good as soon as their eviction has finished":
-            after(&[DoubtPages(FILE), TakeDue, EvictPages(FILE), KernelFinishes]).are_pages_good(FILE) => true;
+            after(&[DoubtPages(FILE), TakeDue, EvictPages(FILE), KernelFinishes]).are_pages_good(FILE)
+            => true;
         "A file's latest eviction is the one that counts":
             after(&[EvictPages(FILE), KernelFinishes, EvictPages(FILE)]).is_evicting_pages(FILE) => true;
         "A lock can wait for its own file's eviction":
@@ -99,7 +100,8 @@ fn names() {
         "A name is the same whatever it leads to":
             is_same_name(&entry("a", FILE), &entry("a", OTHER_FILE)) => true;
         "A name in another directory is not the same":
-            is_same_name(&entry("a", FILE), &Entry { directory: OTHER_DIRECTORY.0, ..entry("a", FILE) }) => false;
+            is_same_name(&entry("a", FILE), &Entry { directory: OTHER_DIRECTORY.0, ..entry("a", FILE) })
+            => false;
     }
 }
 

@@ -151,7 +151,8 @@ fn an_error_reaches_the_next_write_fsync_or_close() {
         "A release does not hand on an error that a close has reported":
             after(&[Open(WRITING), FAILS, Close]).handles.remove(FIRST) => None;
         "A release hands on a later error than the one that a close has reported":
-            after(&[Open(WRITING), WriteFails(Errno::IO), Close, Fsync, FAILS]).handles.remove(FIRST) => REPORTED;
+            after(&[Open(WRITING), WriteFails(Errno::IO), Close, Fsync, FAILS]).handles.remove(FIRST)
+            => REPORTED;
         "A new handle reports the error that was handed on":
             after(&[OpenOwing(Errno::NOSPC)]).handle(FIRST).take_error() => REPORTED;
     }
@@ -186,7 +187,8 @@ fn handover() {
             after(&[Open(WRITING), WriteFails(Errno::NOSPC)]).rows()
             => vec![(101, HandleRow { has_error: true, ..writer() })];
         "A broken handle is in the log at once":
-            after(&[Open(READING), LoseLock]).rows() => vec![(101, HandleRow { is_broken: true, ..reader() })];
+            after(&[Open(READING), LoseLock]).rows()
+            => vec![(101, HandleRow { is_broken: true, ..reader() })];
         "A released handle leaves the log":
             after(&[Open(WRITING), Release]).rows() => vec![];
         "A sound handle is inherited sound":

@@ -259,8 +259,11 @@ fn a_repeated_call_gets_the_first_ones_result() {
         "A mutation that was refused is not made again":
             told(&[Refused(Errno::EXIST)], CALL, create()) => Told::Error(Errno::EXIST);
         "A refusal after which the call would try again is not its result":
-            told(&[Busy, Refused(Errno::NOBUFS), Refused(Errno::NOSPC), Refused(Errno::DQUOT)], CALL, create())
-            => Told::Nothing;
+            told(
+                &[Busy, Refused(Errno::NOBUFS), Refused(Errno::NOSPC), Refused(Errno::DQUOT)],
+                CALL,
+                create(),
+            ) => Told::Nothing;
         "A call's results come in order, each once":
             told(&[Created(FILE), Created(OTHER_FILE), TakeCreate], CALL, create()) => Told::Made(OTHER_FILE);
         "Another call does not get the result":
@@ -272,7 +275,8 @@ fn a_repeated_call_gets_the_first_ones_result() {
         "An answered call is forgotten":
             calls(&[Created(FILE), Finish]).has_mutated(CALL) => false;
         "The references in a result that the call did not take are given back":
-            calls(&[CreatedWithPreallocated(FILE), Refused(Errno::EXIST)]).finish(CALL) => vec![OTHER_FILE, FILE];
+            calls(&[CreatedWithPreallocated(FILE), Refused(Errno::EXIST)]).finish(CALL)
+            => vec![OTHER_FILE, FILE];
         "The references in a result that the call took are its own":
             calls(&[Created(FILE), TakeCreate]).finish(CALL) => vec![];
         "A repeated open gets the same handle":

@@ -79,7 +79,8 @@ fn what_is_restated_after_a_failover() {
             after(&[Grant(ANNS), Release(bytes(ANN, Unlock, 0, 4))]).held_on(0)
             => vec![bytes(ANN, Exclusive, 5, 9)];
         "A converted lock is restated as its new kind":
-            after(&[Grant(ANNS), Grant(bytes(ANN, Shared, 0, 9))]).held_on(0) => vec![bytes(ANN, Shared, 0, 9)];
+            after(&[Grant(ANNS), Grant(bytes(ANN, Shared, 0, 9))]).held_on(0)
+            => vec![bytes(ANN, Shared, 0, 9)];
         "A lock that is only waited for is not restated":
             after(&[Wait(ANNS)]).held_on(0) => vec![];
         "An inode's locks go with it":
@@ -116,10 +117,11 @@ fn owners_and_their_handles() {
         "A last close releases the locks that were taken through its handle":
             after(&[GrantThrough(8, ANNS)]).strongest(FILE, ANN, Some(HandleId(8))) => Some(Exclusive);
         "A late close does not release the locks of the next owner with that number":
-            after(&[GrantThrough(8, ANNS), GrantThrough(9, ANNS)]).strongest(FILE, ANN, Some(HandleId(8))) => None;
+            after(&[GrantThrough(8, ANNS), GrantThrough(9, ANNS)]).strongest(FILE, ANN, Some(HandleId(8)))
+            => None;
         "Several owners may lock through one handle":
-            after(&[GrantThrough(8, ANNS), GrantThrough(8, BOBS), Grant(CATS)]).owners_through(FILE, HandleId(8))
-            => vec![ANN, BOB];
+            after(&[GrantThrough(8, ANNS), GrantThrough(8, BOBS), Grant(CATS)])
+                .owners_through(FILE, HandleId(8)) => vec![ANN, BOB];
         "An owner keeps its handle while it has any lock left":
             after(&[Grant(ANNS), Release(bytes(ANN, Unlock, 0, 4))]).owners_through(FILE, HandleId(ANN))
             => vec![ANN];
@@ -164,7 +166,8 @@ fn deadlocks() {
                 wanted_by(ANN, CATS),
             ) => DEADLOCK;
         "A circle may pass through several files and shards":
-            wait(&[Grant(ANNS), Grant(REMOTE), BOB_WAITS_FOR_ANN], whole(ANN, Exclusive, REMOTE_FILE)) => DEADLOCK;
+            wait(&[Grant(ANNS), Grant(REMOTE), BOB_WAITS_FOR_ANN], whole(ANN, Exclusive, REMOTE_FILE))
+            => DEADLOCK;
         "Owners may wait in a chain":
             wait(&[Grant(ANNS), Grant(BOBS), BOB_WAITS_FOR_ANN], wanted_by(CAT, BOBS)) => None;
         "A wait that has ended closes no circle":
@@ -252,8 +255,9 @@ fn requests_whose_owners_have_gone() {
         "A request loses its owner when its handle is released":
             latest_after(&[Ask(ANNS), HandleCloses(ANN)]).has_closed => true;
         "Other owners', files' and handles' closes leave a request alone":
-            latest_after(&[Ask(ANNS), OwnerCloses(FILE, BOB), OwnerCloses(OTHER_FILE, ANN), HandleCloses(BOB)])
-                .has_closed => false;
+            latest_after(&[
+                Ask(ANNS), OwnerCloses(FILE, BOB), OwnerCloses(OTHER_FILE, ANN), HandleCloses(BOB),
+            ]).has_closed => false;
         "A close leaves a later request alone":
             latest_after(&[Ask(ANNS), ANN_CLOSES, Ask(ANNS)]).has_closed => false;
         "A request waits for an ownerless one with the same owner number, whose undoing would release it":
@@ -265,7 +269,8 @@ fn requests_whose_owners_have_gone() {
         "A request does not wait for another owner's":
             latest_after(&[Ask(ANNS), ANN_CLOSES, Ask(BOBS)]).follows_closed => false;
         "A request does not wait for another file's":
-            latest_after(&[Ask(ANNS), ANN_CLOSES, Ask(whole(ANN, Shared, OTHER_FILE))]).follows_closed => false;
+            latest_after(&[Ask(ANNS), ANN_CLOSES, Ask(whole(ANN, Shared, OTHER_FILE))]).follows_closed
+            => false;
         "A request does not wait for itself":
             latest_after(&[Ask(ANNS), ANN_CLOSES]).follows_closed => false;
     }

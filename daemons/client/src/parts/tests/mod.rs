@@ -1,8 +1,8 @@
 //! The specification of each part, as tables of rules. No test here needs a server, a kernel or a runtime.
 //!
-//! A *rule* has a sentence, an expression and the expression's expected value. Most expressions take a new part
-//! through some *steps* with `after`, and then ask the part a question. No test sleeps: a part is told that it is
-//! later than it is.
+//! A *rule* has a sentence, an expression and the expression's expected value. Most expressions take a new
+//! part through some *steps* with `after`, and then ask the part a question. No test sleeps: a part is told
+//! that it is later than it is.
 //!
 //! The few tests that need a part's private fields are beside those fields.
 
@@ -68,8 +68,8 @@ fn check<T: PartialEq + Debug>(rule: &str, steps: impl FnOnce() -> T, expected: 
 
 /// The result of `work` from a run that took under 10 ms.
 ///
-/// Some parts read the clock. So that a busy machine cannot fail a test, a slower run does not count, and a rule
-/// that something is not yet due stays 10 ms short of the bound.
+/// Some parts read the clock. So that a busy machine cannot fail a test, a slower run does not count, and
+/// a rule that something is not yet due stays 10 ms short of the bound.
 fn instantly<T>(work: impl Fn() -> T) -> T {
     for _ in 0..1000 {
         let began = Instant::now();

@@ -81,7 +81,8 @@ fn the_window() {
 fn what_serves_a_read() {
     rules! {
         "A read takes its bytes from the fetches that it overlaps":
-            after(&[Read(0, 512), Read(512, 1000), Read(1000, 1100)]).served_by => vec![512..1024, 1024..2048];
+            after(&[Read(0, 512), Read(512, 1000), Read(1000, 1100)]).served_by
+            => vec![512..1024, 1024..2048];
         "A read that is a little out of order keeps the window":
             after(&[Read(0, 64), Read(64, 128), Read(256, 320)]).served_by => vec![64..1024];
         "A read that is a chunk away is still in the run":

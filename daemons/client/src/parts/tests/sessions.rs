@@ -184,14 +184,15 @@ fn a_request_is_sent_until_it_is_answered() {
         "A request waits for a stream":
             after(&[Ask(create()), Attach]).sent_ids() => vec![1];
         "A new stream carries the unanswered requests again, under the same numbers":
-            after(&[Attach, Ask(create()), Ask(lookup()), Ask(create()), Succeed(2), Detach, Attach]).sent_ids()
-            => vec![1, 3];
+            after(&[Attach, Ask(create()), Ask(lookup()), Ask(create()), Succeed(2), Detach, Attach])
+                .sent_ids() => vec![1, 3];
         "A caller waits through the loss of a stream":
             after(&[Attach, Ask(create()), Detach]).outcome() => Outcome::Waiting;
         "A reply goes to the caller whose number it has":
             after(&[Attach, Ask(create()), Ask(create()), Succeed(2)]).outcome() => Outcome::Done;
         "Other replies are not that caller's":
-            after(&[Attach, Ask(create()), Ask(create()), Succeed(1), Succeed(9)]).outcome() => Outcome::Waiting;
+            after(&[Attach, Ask(create()), Ask(create()), Succeed(1), Succeed(9)]).outcome()
+            => Outcome::Waiting;
         "There are requests while one is unanswered":
             after(&[Ask(lookup())]).sessions.has_requests() => true;
         "There are none once all are answered":
@@ -236,7 +237,8 @@ fn the_end_of_a_session() {
         "The session has no number any more":
             after(&[Attach, EndSession]).sessions.number_for(FILE) => None;
         "Another shard's session goes on":
-            after(&[Attach, OpenSecondShard, EndSession]).sessions.number_for(REMOTE_FILE) => Some(OTHER_SESSION);
+            after(&[Attach, OpenSecondShard, EndSession]).sessions.number_for(REMOTE_FILE)
+            => Some(OTHER_SESSION);
         "A session that has been attached resumes on its next stream":
             after(&[Attach, Detach]).sessions.on(0).is_resuming() => true;
         "The next session does not resume":
@@ -293,7 +295,8 @@ fn what_a_successor_must_repeat() {
             after(&[Attach, Ask(create()), FinishCall(CALL), Detach, Attach]).rows()
             => vec![(1, MutationRow { call: 0, ..create_row() })];
         "A call's mutation stays in the log after its session, so that the call is not made twice":
-            after(&[Attach, Ask(create()), AskInBackground(create()), EndSession]).rows() => vec![(1, create_row())];
+            after(&[Attach, Ask(create()), AskInBackground(create()), EndSession]).rows()
+            => vec![(1, create_row())];
         "A final refusal is the call's outcome": rows_after_refusal(Errno::EXIST) => 1;
         "EAGAIN is not, since the call sends its mutation again": rows_after_refusal(Errno::AGAIN) => 0;
         "ENOBUFS is not": rows_after_refusal(Errno::NOBUFS) => 0;
@@ -301,7 +304,8 @@ fn what_a_successor_must_repeat() {
         "EDQUOT is not": rows_after_refusal(Errno::DQUOT) => 0;
         "A request for a write lease belongs to no call, since only this process can use the lease":
             rows_of(Change::BeginWrite(Default::default()))[0].1.call => 0;
-        "The return of a write lease is not repeated": rows_of(Change::EndWrites(Default::default())) => vec![];
+        "The return of a write lease is not repeated":
+            rows_of(Change::EndWrites(Default::default())) => vec![];
         "The outdating of a copy is not repeated": rows_of(Change::Outdate(Default::default())) => vec![];
         "Deferred unlinks have rows of their own": rows_of(Change::Unlinks(Default::default())) => vec![];
         "Deferred creates have rows of their own": rows_of(Change::Creations(Default::default())) => vec![];
@@ -337,7 +341,8 @@ fn replies_that_would_tell_of_names_as_they_were() {
         "The return of a write lease tells of no names": awaits_names(end_writes()) => false;
         "The return of a write lease tells of a file's links": awaits_either(end_writes()) => true;
         "A lock tells of neither": awaits_either(Operation::SetLock(Default::default())) => false;
-        "The test of a lock tells of neither": awaits_either(Operation::TestLock(Default::default())) => false;
+        "The test of a lock tells of neither":
+            awaits_either(Operation::TestLock(Default::default())) => false;
         "A reservation tells of neither": awaits_either(Operation::Reserve(Default::default())) => false;
         "The volume's use tells of neither": awaits_either(Operation::GetUsage(true)) => false;
         "The freeing of space tells of neither": awaits_either(Operation::GetFreeing(true)) => false;

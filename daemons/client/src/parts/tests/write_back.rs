@@ -195,8 +195,10 @@ fn leases() {
         "A shared lease is not": after(&[Shared]).lease().is_exclusive() => false;
         "Nothing is written under a lost lease": after(&[Shared, LoseSession]).lease().is_usable() => false;
         "Nor after a failed write": after(&[Shared, Fail(Errno::IO)]).lease().is_usable() => false;
-        "Nor under a lease that is being returned": after(&[Shared, BeginReturn]).lease().is_usable() => false;
-        "A lease that is not usable is not exclusive": after(&[Exclusive, BeginReturn]).lease().is_exclusive() => false;
+        "Nor under a lease that is being returned":
+            after(&[Shared, BeginReturn]).lease().is_usable() => false;
+        "A lease that is not usable is not exclusive":
+            after(&[Exclusive, BeginReturn]).lease().is_exclusive() => false;
         "Losing a lease stops its writes in flight":
             after(&[Exclusive, Write(0..9), Submit, LoseSession]).submitted[0].lost.is_cancelled() => true;
         "A preallocated inode's idle lease can be kept": after(&[Exclusive]).part.keep_lease(FILE) => true;
@@ -222,7 +224,8 @@ fn sizes_and_space() {
             after(&[Adopt(filled(500)), Write(0..10)]).part.size(&filled(500)) => 500;
         "A record that shows the lease as ended has the true size":
             after(&[Exclusive, Write(0..100)]).part.size(&Inode { writers: vec![], ..filled(40) }) => 40;
-        "A write may take every block that it touches": growth(&[Exclusive], BLOCK - 1..BLOCK + 1) => 2 * BLOCK;
+        "A write may take every block that it touches":
+            growth(&[Exclusive], BLOCK - 1..BLOCK + 1) => 2 * BLOCK;
         "Holes are free": growth(&[Exclusive], MIB..MIB + 1) => BLOCK;
         "A write that goes on from the last does not pay for their common block":
             growth(&[Exclusive, Write(MIB..MIB + 10)], MIB + 10..MIB + 20) => 0;
@@ -260,20 +263,25 @@ fn dividing_dirty_bytes_among_writes() {
         "Under a shared lease everything is journalled":
             sent(Shared, &[0..STRIPE]) => vec![Journalled(vec![0..STRIPE])];
         "A write carries at most 32 stripes":
-            sent(Exclusive, &[0..33 * STRIPE]) => vec![Fresh(0..32 * STRIPE), Fresh(32 * STRIPE..33 * STRIPE)];
+            sent(Exclusive, &[0..33 * STRIPE])
+            => vec![Fresh(0..32 * STRIPE), Fresh(32 * STRIPE..33 * STRIPE)];
         "Runs of less than 32 KiB share a write":
-            sent(Exclusive, &[1..32 * KIB, MIB..MIB + 9]) => vec![Journalled(vec![1..32 * KIB, MIB..MIB + 9])];
+            sent(Exclusive, &[1..32 * KIB, MIB..MIB + 9])
+            => vec![Journalled(vec![1..32 * KIB, MIB..MIB + 9])];
         "A longer run goes alone, in its place":
             sent(Exclusive, &[0..9, 32 * KIB..64 * KIB, MIB..MIB + 9])
-            => vec![Journalled(vec![0..9]), Journalled(vec![32 * KIB..64 * KIB]), Journalled(vec![MIB..MIB + 9])];
+            => vec![
+                Journalled(vec![0..9]), Journalled(vec![32 * KIB..64 * KIB]), Journalled(vec![MIB..MIB + 9]),
+            ];
         "No write names a block twice":
             sent(Exclusive, &[0..9, 20..29]) => vec![Journalled(vec![0..9]), Journalled(vec![20..29])];
         "A write has at most 128 runs":
             sent(Exclusive, &scattered)
             => vec![Journalled(scattered[..128].to_vec()), Journalled(scattered[128..].to_vec())];
         "The stripe that is being filled can stay, and still go whole":
-            after(&[Exclusive, Write(0..STRIPE + 9), SubmitBefore(STRIPE), Write(STRIPE + 9..2 * STRIPE), Submit])
-                .sent() => vec![Fresh(0..STRIPE), Fresh(STRIPE..2 * STRIPE)];
+            after(&[
+                Exclusive, Write(0..STRIPE + 9), SubmitBefore(STRIPE), Write(STRIPE + 9..2 * STRIPE), Submit,
+            ]).sent() => vec![Fresh(0..STRIPE), Fresh(STRIPE..2 * STRIPE)];
     }
 }
 
@@ -311,8 +319,10 @@ fn waiting_for_writes_in_flight() {
         "It does not wait for a write whose runs lie on either side": two_runs().awaited_by(9..MIB) => 0;
         "It does not wait for a completed write":
             after(&[Exclusive, TAIL, Submit, Complete(0)]).awaited_by(0..u64::MAX) => 0;
-        "Dirty bytes are found by range": after(&[Exclusive, Write(5..9)]).lease().is_dirty_in(&(8..20)) => true;
-        "A range beside them is clean": after(&[Exclusive, Write(5..9)]).lease().is_dirty_in(&(9..20)) => false;
+        "Dirty bytes are found by range":
+            after(&[Exclusive, Write(5..9)]).lease().is_dirty_in(&(8..20)) => true;
+        "A range beside them is clean":
+            after(&[Exclusive, Write(5..9)]).lease().is_dirty_in(&(9..20)) => false;
         "A writer that is short of memory waits for the oldest write":
             after(&[Exclusive, SECOND_STRIPE, Submit, Write(0..9), Submit]).lease().oldest_in_flight()
             => Some(STRIPE..2 * STRIPE);
@@ -338,7 +348,8 @@ fn syncing_fresh_stripes() {
         "Fresh stripes wait for more to be synced with":
             after(&[Exclusive, Write(0..MIB), Submit, Taken(0)]).sync() => None;
         "They are synced unasked once they are more than a sixth of the buffer":
-            after(&[Exclusive, Write(0..MIB + STRIPE), Submit, Taken(0)]).sync() => Some(vec![0..MIB + STRIPE]);
+            after(&[Exclusive, Write(0..MIB + STRIPE), Submit, Taken(0)]).sync()
+            => Some(vec![0..MIB + STRIPE]);
         "They are synced together when somebody waits for one":
             two_stripes(&[Taken(0), Taken(1), Hurry(0..1)]) => Some(vec![0..STRIPE, STRIPE..2 * STRIPE]);
         "The sync waits until all that is wanted has been sent":
@@ -370,10 +381,12 @@ fn memory() {
     let is_due = |steps: &[Step]| after(steps).part.is_submit_due(FILE);
     rules! {
         "Half of the buffer may be written": is_short(&[Exclusive, HALF]) => false;
-        "All files share that half": is_short(&[Exclusive, HALF, On(OTHER_FILE), Exclusive, ONE_MORE]) => true;
+        "All files share that half":
+            is_short(&[Exclusive, HALF, On(OTHER_FILE), Exclusive, ONE_MORE]) => true;
         "Overwritten bytes count while they are dirty": is_short(&[Exclusive, HALF, ONE_MORE]) => true;
         "They are freed by the next submit": is_short(&[Exclusive, HALF, ONE_MORE, Submit]) => false;
-        "Bytes count until they are durable": is_short(&[Exclusive, HALF, Submit, Taken(0), ONE_MORE]) => true;
+        "Bytes count until they are durable":
+            is_short(&[Exclusive, HALF, Submit, Taken(0), ONE_MORE]) => true;
         "A completed write is freed": is_short(&[Exclusive, HALF, Submit, Complete(0), HALF]) => false;
         "A failure frees the dirty bytes": is_short(&[Exclusive, HALF, ONE_MORE, Fail(Errno::IO)]) => false;
         "Less than eight stripes wait for more": is_due(&[Exclusive, Write(1..8 * STRIPE)]) => false;
@@ -395,7 +408,8 @@ fn errors() {
         "It goes to one handle": after(&[Exclusive, FAIL, Open]).writer().open() => None;
         "An error that open handles report is not kept for the next":
             after(&[Open, Exclusive, FAIL]).writer().open() => None;
-        "A file with no lease has no write that could fail": after(&[Open, Close, FAIL]).writer().open() => None;
+        "A file with no lease has no write that could fail":
+            after(&[Open, Close, FAIL]).writer().open() => None;
     }
 }
 
@@ -404,7 +418,8 @@ fn what_a_successor_must_know() {
     let row = |steps: &[Step]| after(steps).part.row(FILE);
     rules! {
         "An open file with no lease needs no row": row(&[Open]) => WriterRow::default();
-        "A lease must be given up": row(&[Exclusive]) => WriterRow { has_lease: true, ..WriterRow::default() };
+        "A lease must be given up":
+            row(&[Exclusive]) => WriterRow { has_lease: true, ..WriterRow::default() };
         "Dirty bytes would be lost": row(&[Exclusive, TAIL]).has_unsent => true;
         "So would bytes in flight": row(&[Exclusive, FIRST_STRIPE, Submit, Taken(0)]).has_unsent => true;
         "Durable bytes would not": row(&[Exclusive, TAIL, Submit, Complete(0)]).has_unsent => false;
@@ -427,12 +442,15 @@ fn housekeeping() {
         "They are then submitted, before the sync":
             due(&[Open, Exclusive, TAIL], 1000).steps => vec![WriteStep::Submit(FILE), sync()];
         "A clean file has nothing to submit": due(&[Open, Exclusive], 1000).steps => vec![sync()];
-        "An open file keeps an idle lease for five seconds": due(&[Open, Exclusive], 4990).open_files => vec![];
+        "An open file keeps an idle lease for five seconds":
+            due(&[Open, Exclusive], 4990).open_files => vec![];
         "It is then flushed": due(&[Open, Exclusive], 5000).open_files => vec![FILE];
         "A shared lease is kept for two seconds": due(&[Open, Shared], 1990).open_files => vec![];
-        "It is then given up, in the hope of an exclusive one": due(&[Open, Shared], 2000).open_files => vec![FILE];
+        "It is then given up, in the hope of an exclusive one":
+            due(&[Open, Shared], 2000).open_files => vec![FILE];
         "A failed lease ends at once": due(&[Open, Exclusive, Fail(Errno::IO)], 0).open_files => vec![FILE];
-        "A closed file keeps its lease for 500 ms": due(&[Open, Exclusive, Close], 490).closed_files => vec![];
+        "A closed file keeps its lease for 500 ms":
+            due(&[Open, Exclusive, Close], 490).closed_files => vec![];
         "Closed files are then flushed together":
             due(&[Exclusive, On(OTHER_FILE), Exclusive], 500).closed_files => vec![FILE, OTHER_FILE];
         "A file that is being flushed is left alone":
@@ -450,7 +468,8 @@ fn recalls() {
         fixture.part.closed_neighbours(FILE)
     };
     rules! {
-        "A closed file is flushed with its closed neighbours": with(OTHER_FILE, &[]) => Some(vec![FILE, OTHER_FILE]);
+        "A closed file is flushed with its closed neighbours":
+            with(OTHER_FILE, &[]) => Some(vec![FILE, OTHER_FILE]);
         "A file of another bucket is no neighbour": with(inode(8, 0, 20), &[]) => Some(vec![FILE]);
         "An open neighbour keeps its lease": with(OTHER_FILE, &[Open]) => Some(vec![FILE]);
         "So does one with unsent bytes": with(OTHER_FILE, &[TAIL]) => Some(vec![FILE]);
@@ -483,12 +502,13 @@ fn flushes() {
         "It can have another afterwards, even if it had no lease":
             after(&[BeginFlush, FinishFlush]).writer().begin_flush() => true;
         "The server is told the file's end, and the space that the data servers counted":
-            after(&[Exclusive, Write(0..9)]).lease().begin_return(77).unwrap().written.map(|file| [file.end, file.allocated])
-            => Some([9, 77]);
+            after(&[Exclusive, Write(0..9)]).lease().begin_return(77).unwrap().written
+                .map(|file| [file.end, file.allocated]) => Some([9, 77]);
         "A lost lease is not returned": after(&[Exclusive, LoseSession]).lease().begin_return(0) => None;
         "A flush ends the lease": after(&[Exclusive, FinishFlush]).part.has_leases() => false;
         "It gives back what the lease's writes took of the quota":
-            after(&[Exclusive, Write(0..BLOCK), Write(BLOCK..BLOCK + 1), Submit, Complete(0)]).part.finish_flush(FILE)
+            after(&[Exclusive, Write(0..BLOCK), Write(BLOCK..BLOCK + 1), Submit, Complete(0)])
+                .part.finish_flush(FILE)
             => Some(Flushed { charged_bytes: 4 * BLOCK, owes_mapped_writes: false });
     }
 }
