@@ -282,7 +282,7 @@ fn holes_take_no_room() {
             .set_attributes(SetAttributes { inode, size: Some(2 * far), ..Default::default() })
             .await
             .unwrap();
-        source.0.settle_all().await;
+        source.0.flush_all().await;
 
         assert_eq!(bench.clone(order("v0", "copy")).await, Ok(()));
         let copy = bench.open("copy").await;
@@ -304,7 +304,7 @@ fn a_wide_and_deep_tree_is_copied_after_its_call_has_ended_and_through_restarts_
             directory = source.make(directory, "below", DIRECTORY).await;
             source.file(directory, "file", &[(0, 3000)]).await;
         }
-        source.0.settle_all().await;
+        source.0.flush_all().await;
 
         let clones = Clones::new(Duration::from_millis(20));
         let mut restarts = vec![0, 3];
@@ -439,7 +439,7 @@ fn a_clone_that_is_refused_or_fails_leaves_no_volume() {
         assert_eq!(bench.clone(sized(MIB)).await, Err(Code::OutOfRange));
         assert_eq!(bench.names().await, ["v0"]);
 
-        source.0.settle_all().await;
+        source.0.flush_all().await;
         let used_bytes = bench.admin.list_volumes().await.unwrap()[0].used_bytes;
         assert_eq!(bench.clone(sized(used_bytes)).await, Ok(()));
     });

@@ -106,7 +106,7 @@ pub async fn copy(from: Arc<Client>, to: Arc<Client>, progress: Arc<Progress>) -
     let walked = walk.descend(Directory { name: ROOT.clone(), original, copy: to.root() }).await;
     walk.jobs.shutdown().await;
     walked?;
-    to.settle_all().await;
+    to.flush_all().await;
     // Names that vanish are passed over, so a source that was deleted must not pass for one that was emptied.
     from.usage().await.map(drop).map_err(at_root())
 }

@@ -14,7 +14,7 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 
-use cpfs_client::{Client, Trail as HandoverLog};
+use cpfs_client::{Client, HandoverLog};
 use cpfs_handover::{Connection, Keeper, Process, StateDir};
 use cpfs_net::runtime::monitor::Health;
 use fuser::Session;
@@ -70,7 +70,9 @@ async fn begin(options: &Options, dir: &StateDir) -> Result<Begun, Error> {
         match HandoverLog::load(dir.handover_log()) {
             Ok(log) => return take_over(options, log, connection, device).await,
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                tracing::error!("the last client left no trail, so its mount ends and a new one is made");
+                tracing::error!(
+                    "the last client left no handover log, so its mount ends and a new one is made"
+                );
             }
             Err(error) => return Err(unusable(dir)(error)),
         }
@@ -85,7 +87,8 @@ async fn make(options: &Options, dir: &StateDir) -> Result<Begun, Error> {
     let kernel = Arc::new(KernelCaches::default());
     let log = HandoverLog::new(dir.handover_log());
     let client =
-        Client::connect_with_trail(options.host.clone(), options.client(), kernel.clone(), log).await?;
+        Client::connect_with_handover_log(options.host.clone(), options.client(), kernel.clone(), log)
+            .await?;
     let terms = Terms::choose_and_record(&client);
     let mount = Mount::new(client, kernel, terms);
     let session = mount.make(&Options { path, ..options.clone() }).await?;
@@ -102,7 +105,7 @@ async fn take_over(
 ) -> Result<Begun, Error> {
     tracing::info!(path = %options.path.display(), "taking the mount over");
     let kernel = Arc::new(KernelCaches::default());
-    let client = Client::succeed(options.host.clone(), options.client(), kernel.clone(), log)?;
+    let client = Client::take_over(options.host.clone(), options.client(), kernel.clone(), log)?;
     let Some(terms) = Terms::recorded(&client) else {
         return Err(Error::Failed(options.path.clone(), io::Error::other("a later release made it")));
     };
