@@ -4,9 +4,10 @@ use std::io;
 use std::path::PathBuf;
 
 use cpfs_disk::DirectoryError;
-use cpfs_net::BadAddress;
-use cpfs_net::socket::ListenError;
+use cpfs_net::runtime::socket::ListenError;
+use cpfs_net::transport::BadAddress;
 
+/// An error that ends a metadata server. Its text tells the administrator what to do.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("{0} peers are named; a shard has 1, 3 or 5 replicas, this one among them")]
@@ -32,6 +33,7 @@ pub enum Error {
 }
 
 impl Error {
+    /// Puts openraft's message, which may have several lines, on one.
     pub(crate) fn raft(cause: impl ToString) -> Self {
         Self::Raft(cause.to_string().split_whitespace().collect::<Vec<_>>().join(" "))
     }

@@ -20,8 +20,10 @@ pub enum Failure {
     /// The request makes no sense in any state.
     #[error("{0}")]
     Invalid(String),
+    /// What the request names does not exist.
     #[error("{0}")]
     NotFound(String),
+    /// What the request would create exists already.
     #[error("{0}")]
     Exists(String),
     /// The caller has no right to it.
@@ -39,6 +41,7 @@ pub enum Failure {
     /// The store cannot be read, and asking again will not help.
     #[error("{0}")]
     Damaged(String),
+    /// A read or a write on this server failed.
     #[error(transparent)]
     Io(#[from] io::Error),
     /// Another server's refusal, or the failure of a call to it. It is passed on as it came.
@@ -47,6 +50,16 @@ pub enum Failure {
 }
 
 impl Failure {
+    /// A standby's answer to whatever needs the active server.
+    pub fn not_active() -> Self {
+        Self::Unavailable("it is not the active server".to_owned())
+    }
+
+    /// The answer to a call whose term ended while it ran.
+    pub fn no_longer_active() -> Self {
+        Self::Unavailable("it is no longer the active server".to_owned())
+    }
+
     /// Whether a store cannot be read: this server's own, or that of the peer which answered.
     pub fn is_damage(&self) -> bool {
         match self {

@@ -5,18 +5,20 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cpfs_net::monitor::Health;
+use cpfs_net::runtime::monitor::Health;
 use cpfs_proto::Verdict;
 use futures::FutureExt;
 use openraft::async_runtime::WatchReceiver;
 use tokio_util::sync::CancellationToken;
 
-use crate::Watcher;
 use crate::error::Error;
-use crate::leader::active::Active;
+use crate::leader::Active;
+use crate::options::Watcher;
 use crate::replicated::comparison;
-use crate::replicated::raft::{self, Machine, Peers, Raft, RaftLog, RaftSlot, Receiver};
+use crate::replicated::raft::{self, Machine, Peers, Raft, RaftLog, Receiver};
+use crate::replicated::service::RunningRaft;
 
+/// The wait between one term's end and the next one's beginning.
 const PAUSE: Duration = Duration::from_millis(50);
 const WATCH_INTERVAL: Duration = Duration::from_millis(300);
 const HANDOVER_TIMEOUT: Duration = Duration::from_secs(1);
@@ -25,12 +27,12 @@ const UNFLUSHED_BYTES: u64 = 8 << 20;
 
 /// The parts of a metadata server that outlast each run of Raft.
 pub struct Lifecycle {
-    /// For messages.
+    /// The server's directory, which error messages name.
     pub dir: PathBuf,
     pub active: Arc<Active>,
     pub log: RaftLog,
     pub receiver: Receiver,
-    pub raft: RaftSlot,
+    pub raft: RunningRaft,
     pub snapshot_commands: u64,
     pub watcher: Option<Arc<Watcher>>,
     pub health: Health,
@@ -41,11 +43,13 @@ impl Lifecycle {
     /// Runs until `shutdown`, or until the disk fails.
     pub async fn run(&self) -> Result<(), Error> {
         while !self.shutdown.is_cancelled() {
-            match self.active.replica.verdict() {
+            match self.active.replica().verdict() {
                 None => self.run_raft().await?,
                 Some(verdict) => {
-                    let replaced = self.shutdown.run_until_cancelled(self.replace(&verdict)).await;
-                    replaced.transpose().map_err(|error| self.failed(error))?;
+                    if let Some(Err(error)) = self.shutdown.run_until_cancelled(self.replace(&verdict)).await
+                    {
+                        return Err(self.failed(error));
+                    }
                 }
             }
         }
@@ -54,7 +58,8 @@ impl Lifecycle {
 
     /// Returns on `shutdown`, or once a verdict has been stored and nothing more is being applied.
     async fn run_raft(&self) -> Result<(), Error> {
-        let Active { peers, replica, .. } = &*self.active;
+        let peers = self.active.peers();
+        let replica = self.active.replica();
         let machine_dropped = CancellationToken::new();
         let machine = self.machine(&machine_dropped);
         let config = Arc::new(raft::config(self.snapshot_commands));
@@ -90,7 +95,7 @@ impl Lifecycle {
         let guard = dropped.clone().drop_guard();
         let active = self.active.clone();
         let watcher = self.watcher.clone();
-        Machine::new(active.store.clone(), active.peers.host.clone(), move |command, outcome| {
+        Machine::new(active.store().clone(), active.peers().host.clone(), move |command, outcome| {
             let _kept = &guard;
             if let Some(watch) = &watcher {
                 watch(command);
@@ -99,18 +104,27 @@ impl Lifecycle {
         })
     }
 
-    /// Does nothing if there is none.
+    /// Stores the verdict that this replica differs from the majority, if there is one.
     async fn store_verdict(&self) -> io::Result<()> {
-        let Some(verdict) = self.active.replica.verdict() else { return Ok(()) };
-        let disk = self.active.peers.directory.lock().disk.clone();
-        self.active.peers.host.blocking(move || comparison::store_verdict(&*disk, &verdict)).await
+        let Some(verdict) = self.active.replica().verdict() else { return Ok(()) };
+        let disk = self.active.peers().disk();
+        self.active.peers().host.blocking(move || comparison::store_verdict(&*disk, &verdict)).await
     }
 
+    /// Replaces this replica's rows with the majority's.
     async fn replace(&self, verdict: &Verdict) -> io::Result<()> {
-        let Active { store, peers, replica, .. } = &*self.active;
+        let peers = self.active.peers();
         // After a restart, Raft has not run, and so has not named the cluster.
-        peers.cluster.get_or_init(|| peers.directory.lock().identity.cluster.clone());
-        comparison::replace(replica, verdict, peers, &self.receiver, store, &self.log).await
+        peers.load_cluster();
+        comparison::replace(
+            self.active.replica(),
+            verdict,
+            peers,
+            &self.receiver,
+            self.active.store(),
+            &self.log,
+        )
+        .await
     }
 
     fn failed(&self, error: io::Error) -> Error {
@@ -118,13 +132,12 @@ impl Lifecycle {
     }
 }
 
+/// Runs one term after another while this replica is Raft's leader. A change of vote ends the term.
 async fn lead_when_elected(raft: &Raft, active: &Arc<Active>) -> io::Result<()> {
     let mut metrics = raft.server_metrics();
     loop {
-        let (leads, vote) = {
-            let now = metrics.borrow_watched();
-            (now.state.is_leader(), now.vote)
-        };
+        let began = metrics.borrow_watched().clone();
+        let leads = began.state.is_leader();
         let lead = async {
             active.lead(raft).await?;
             tokio::time::sleep(PAUSE).await;
@@ -133,7 +146,7 @@ async fn lead_when_elected(raft: &Raft, active: &Arc<Active>) -> io::Result<()> 
         let changed = async {
             while metrics.changed().await.is_ok() {
                 let now = metrics.borrow_watched();
-                if (now.state.is_leader(), now.vote) != (leads, vote) {
+                if now.state.is_leader() != leads || now.vote != began.vote {
                     return;
                 }
             }
@@ -148,16 +161,16 @@ async fn lead_when_elected(raft: &Raft, active: &Arc<Active>) -> io::Result<()> 
 }
 
 /// Keeps the health and the snapshots up to date. Returns only if Raft stops.
-async fn watch(raft: &Raft, Active { store, replica, .. }: &Active, health: &Health) -> Error {
+async fn watch(raft: &Raft, active: &Active, health: &Health) -> Error {
     loop {
-        replica.drop_old_captures();
+        active.replica().drop_old_captures();
         let is_led = raft.current_leader().await.is_some();
         health.set_ready(is_led);
         let mut state = raft.metrics().borrow_watched().running_state.clone();
-        if store.rows.read().unflushed_bytes() > UNFLUSHED_BYTES {
+        if active.rows().unflushed_bytes() > UNFLUSHED_BYTES {
             state = state.and(raft.trigger().snapshot().await);
         }
-        if let Some(failure) = store.failure.get() {
+        if let Some(failure) = active.store().failure() {
             return Error::raft(failure);
         }
         if let Err(fatal) = state {
@@ -167,7 +180,7 @@ async fn watch(raft: &Raft, Active { store, replica, .. }: &Active, health: &Hea
     }
 }
 
-/// Spares the standbys an election timeout.
+/// Transfers the leadership to the standby with the longest log, which saves the shard an election timeout.
 async fn hand_over(raft: &Raft, peers: &Peers) {
     let matched = raft.metrics().borrow_watched().replication.clone().unwrap_or_default();
     let Some(successor) =

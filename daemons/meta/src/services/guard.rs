@@ -1,14 +1,15 @@
-//! Who may call each service.
+//! Who may call each service. Each public function that returns a request is a gRPC interceptor.
 
 use std::sync::Arc;
 
 use cpfs_layout::limits::CONNECTION_CALLS;
-use cpfs_net::security::Identity;
-use cpfs_net::{Caller, TOO_MANY_CONNECTIONS};
+use cpfs_net::pki::Identity;
+use cpfs_net::transport::{Caller, TOO_MANY_CONNECTIONS};
 use tokio::sync::OwnedSemaphorePermit;
 use tonic::{Request, Status};
 
-/// Among the extensions of a client's call, which is counted for as long as this is kept.
+/// A client's admission to one call, found among the request's extensions. The call counts against its connection's
+/// limit for as long as this is kept.
 #[derive(Clone)]
 pub struct Pass {
     pub identity: Identity,
@@ -20,7 +21,8 @@ fn require<T>(request: &Request<T>, is_allowed: impl Fn(Identity) -> bool) -> Re
         request.extensions().get().ok_or_else(|| Status::unauthenticated("the caller is unknown"))?;
     if caller.is_excess {
         return Err(Status::resource_exhausted(TOO_MANY_CONNECTIONS));
-    } else if !is_allowed(caller.identity) {
+    }
+    if !is_allowed(caller.identity) {
         return Err(Status::permission_denied(format!(
             "{} credential does not allow that",
             caller.identity.describe()
@@ -41,11 +43,12 @@ pub fn administrators(request: Request<()>) -> Result<Request<()>, Status> {
 
 pub fn clients(mut request: Request<()>) -> Result<Request<()>, Status> {
     let Caller { identity, calls, .. } = require(&request, |identity| identity != Identity::Server)?.clone();
-    let too_many =
-        |_| Status::resource_exhausted(format!("a connection may have {CONNECTION_CALLS} calls at once"));
-    request
-        .extensions_mut()
-        .insert(Pass { identity, _call: Arc::new(calls.try_acquire_owned().map_err(too_many)?) });
+    let Ok(call) = calls.try_acquire_owned() else {
+        return Err(Status::resource_exhausted(format!(
+            "a connection may have {CONNECTION_CALLS} calls at once"
+        )));
+    };
+    request.extensions_mut().insert(Pass { identity, _call: Arc::new(call) });
     Ok(request)
 }
 

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use cpfs_net::Caller;
+use cpfs_net::transport::Caller;
 use cpfs_proto::registry_server::Registry;
 use cpfs_proto::{HeartbeatReply, HeartbeatRequest};
 use tonic::{Request, Response, Status};
@@ -18,12 +18,12 @@ impl Registry for Services {
         let source = request.extensions().get().and_then(|caller: &Caller| caller.address);
         let mut heartbeat = request.into_inner();
         if heartbeat.address.is_empty() {
-            let known = source.zip(u16::try_from(heartbeat.port).ok());
-            let (source, port) =
-                known.ok_or_else(|| Status::invalid_argument("the server's address is unknown"))?;
+            let unknown = || Status::invalid_argument("the server's address is unknown");
+            let source = source.ok_or_else(unknown)?;
+            let port = u16::try_from(heartbeat.port).map_err(|_| unknown())?;
             heartbeat.address = SocketAddr::new(source.ip().to_canonical(), port).to_string();
         }
-        self.0.confirm().await?;
-        Ok(Response::new(self.0.with(|coordinator| coordinator.heartbeat(heartbeat))??))
+        self.active.confirm().await?;
+        Ok(Response::new(self.active.with_coordinator(|coordinator| coordinator.heartbeat(heartbeat))??))
     }
 }

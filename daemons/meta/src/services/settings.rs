@@ -5,8 +5,8 @@ use cpfs_layout::placement::Patterns;
 use cpfs_net::text::{parse_interval, show_interval, suggestion};
 use cpfs_proto::command::Kind;
 use cpfs_proto::{ClusterRecord, GroupUuids, SetLimit, Setting};
-use tonic::Status;
 
+use crate::failure::Failure;
 use crate::leader::coordinator::Limit;
 use crate::replicated::placement::{extra_pattern, rsync_pattern};
 use crate::replicated::state::{
@@ -28,14 +28,14 @@ const KEYS: [&str; 11] = [
     "extra-hash-pattern",
 ];
 
-/// Any key but those must be a limit's.
-fn limit(key: &str) -> Result<Limit, Status> {
+/// The limit that has this key. Any key that is not in [`KEYS`] must be a limit's.
+fn limit(key: &str) -> Result<Limit, Failure> {
     let advice = || suggestion(key, &[&KEYS[..], &Limit::ALL.map(|limit| limit.key)].concat());
-    let unknown = || Status::invalid_argument(format!("there is no setting {key:?}; {}", advice()));
+    let unknown = || Failure::Invalid(format!("there is no setting {key:?}; {}", advice()));
     Limit::ALL.into_iter().find(|limit| limit.key == key).ok_or_else(unknown)
 }
 
-pub fn get(cluster: &ClusterRecord, key: &str) -> Result<String, Status> {
+pub fn get(cluster: &ClusterRecord, key: &str) -> Result<String, Failure> {
     Ok(match key {
         "groups" => cluster.groups.len().to_string(),
         "startup" => if cluster.start_available { "Available" } else { "Complete" }.to_owned(),
@@ -60,8 +60,9 @@ pub fn get(cluster: &ClusterRecord, key: &str) -> Result<String, Status> {
     })
 }
 
-pub fn set(Setting { key, value }: Setting) -> Result<Kind, Status> {
-    let refuse = |rule: &str| Status::invalid_argument(format!("`{key}` cannot be {value:?}; give {rule}"));
+/// The command that changes a setting.
+pub fn set(Setting { key, value }: Setting) -> Result<Kind, Failure> {
+    let refuse = |rule: &str| Failure::Invalid(format!("`{key}` cannot be {value:?}; give {rule}"));
     let rate = || value.parse().map_err(|_| refuse("bytes a second, such as 100Mi, or 0 for no limit"));
     let interval =
         || parse_interval(&value).ok_or_else(|| refuse("a time such as 7d or 12h, or 0 for never"));
@@ -71,8 +72,9 @@ pub fn set(Setting { key, value }: Setting) -> Result<Kind, Status> {
     };
     Ok(match (key.as_str(), value.as_str()) {
         ("groups", count) => {
-            let count = count.parse::<usize>().ok().filter(|count| *count <= limits::GROUPS);
-            let count = count.ok_or_else(|| refuse(&format!("a number up to {}", limits::GROUPS)))?;
+            let Ok(count @ ..=limits::GROUPS) = count.parse::<usize>() else {
+                return Err(refuse(&format!("a number up to {}", limits::GROUPS)));
+            };
             Kind::SetGroupCount(GroupUuids {
                 uuids: (0..count).map(|_| uuid::Uuid::new_v4().to_string()).collect(),
             })
@@ -86,24 +88,22 @@ pub fn set(Setting { key, value }: Setting) -> Result<Kind, Status> {
         ("hash-groups", count) => {
             Kind::SetHashGroups(count.parse().map_err(|_| refuse("a number, or 0 for all"))?)
         }
-        ("split-threshold", entries) => Kind::SetSplitThreshold(
-            entries
-                .parse()
-                .ok()
-                .filter(|entries| *entries > 0)
-                .ok_or_else(|| refuse("a number of entries, at least 1"))?,
-        ),
+        ("split-threshold", entries) => match entries.parse() {
+            Ok(entries @ 1..) => Kind::SetSplitThreshold(entries),
+            _ => return Err(refuse("a number of entries, at least 1")),
+        },
         ("rsync-hash-pattern", _) => Kind::SetRsyncHashPattern(pattern()?),
         ("extra-hash-pattern", _) => Kind::SetExtraHashPattern(pattern()?),
         ("scrub-interval", _) => Kind::SetScrubInterval(interval()?),
         ("compare-interval", _) => Kind::SetCompareInterval(interval()?),
         (_, count) => {
             let Limit { most, .. } = limit(&key)?;
-            let count = count.parse().ok().filter(|count| (1..=most as u64).contains(count));
-            Kind::SetLimit(SetLimit {
-                most: count.ok_or_else(|| refuse(&format!("a number from 1 to {most}")))?,
-                key,
-            })
+            match count.parse() {
+                Ok(count) if (1..=most as u64).contains(&count) => {
+                    Kind::SetLimit(SetLimit { most: count, key })
+                }
+                _ => return Err(refuse(&format!("a number from 1 to {most}"))),
+            }
         }
     })
 }

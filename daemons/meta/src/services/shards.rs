@@ -8,29 +8,30 @@ use futures::{StreamExt, TryStreamExt};
 use tonic::{Request, Response, Status};
 
 use super::Services;
-use crate::tasks::shards::{answer, start_task};
+use crate::failure::Failure;
+use crate::tasks::shards::{answer, require_addressed};
 
 #[tonic::async_trait]
 impl Shards for Services {
     type RunStream = BoxStream<'static, Result<cpfs_proto::TaskEvent, Status>>;
 
     async fn ask(&self, request: Request<ShardQuestion>) -> Result<Response<ShardAnswer>, Status> {
-        let context = self.0.context()?;
+        let context = self.active.context()?;
         let ShardQuestion { to, kind } = request.into_inner();
         let news = if let Some(Kind::News(news)) = &kind { Some(news) } else { None };
-        context.require_addressed(to, news).await?;
+        require_addressed(&context, to, news).await?;
         let question =
             kind.ok_or_else(|| Status::unimplemented("the question is of a later version of CPFS"))?;
-        let answered = context.over.run_until_cancelled(answer(&context, question)).await;
-        let answer = answered.ok_or_else(|| Status::unavailable("it is no longer the active server"))??;
+        let answered = context.until_term_ends(answer(&context, question)).await;
+        let answer = answered.ok_or_else(Failure::no_longer_active)??;
         Ok(Response::new(answer))
     }
 
     async fn run(&self, request: Request<ShardTask>) -> Result<Response<Self::RunStream>, Status> {
-        let context = self.0.context()?;
+        let context = self.active.context()?;
         let task = request.into_inner();
-        context.require_addressed(task.to.clone(), None).await?;
-        self.0.confirm().await?;
-        Ok(Response::new(start_task(context, task).err_into().boxed()))
+        require_addressed(&context, task.to.clone(), None).await?;
+        self.active.confirm().await?;
+        Ok(Response::new(context.start_shard_task(task).err_into().boxed()))
     }
 }

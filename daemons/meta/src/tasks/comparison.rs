@@ -1,19 +1,23 @@
-//! Steps 1 and 2: the leader compares the replicas, when asked and on a schedule.
+//! The leader's side of comparing a shard's replicas, when asked and on a schedule.
+//!
+//! These are steps 1 and 2 of those in `replicated/comparison`, which also defines a *digest* and a *verdict*.
 
 use std::collections::BTreeMap;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use bytes::Bytes;
 use cpfs_layout::levels::COMPARING_REPLICAS;
+use cpfs_net::runtime::monitor::counters;
 use cpfs_proto::command::Kind;
 use cpfs_proto::{Agreement, Finding, Progress, Time, Verdict};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
+use prometheus::IntCounterVec;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::failure::Failure;
-use crate::leader::context::LeaderContext;
-use crate::metrics;
+use crate::leader::LeaderContext;
 use crate::replicated::raft::{enlist, replica_of};
 use crate::replicated::state::DEFAULT_COMPARE_INTERVAL_SECONDS;
 use crate::replicated::store::keys;
@@ -28,10 +32,15 @@ const LEAST_TIMEOUT: Duration = Duration::from_secs(30);
 const DIGEST_TIMEOUT_FACTOR: u32 = 4;
 const REPLACEMENT_TIMEOUT_FACTOR: u32 = 20;
 
-/// The answers to one `compare` command.
+pub static DISAGREEMENTS: LazyLock<IntCounterVec> = LazyLock::new(|| {
+    counters("cpfs_meta_disagreements_total", "Comparisons in which the replicas differed.", &[])
+});
+
+/// The answers to one `compare` command. Each replica is in either `answers` or `missing`.
 struct Digests {
+    /// The command's place in the log.
     index: u64,
-    /// By node.
+    /// The digests, by node.
     answers: BTreeMap<u64, Bytes>,
     /// The time that the first to read all its rows took.
     quickest: Option<Duration>,
@@ -56,76 +65,76 @@ impl Digests {
 ///
 /// `report` gets the findings and notes. If this server differs, its term ends straight after that.
 pub async fn compare(context: &LeaderContext, report: impl AsyncFnOnce(Progress)) -> Result<(), Failure> {
-    let peers = &context.active.peers;
+    let peers = context.peers();
     if peers.addresses.len() == 1 {
         return Ok(());
     }
     let digests = collect_digests(context).await?;
     let mut progress = Progress::default();
     for (replica, reason) in &digests.missing {
-        progress
-            .notes
-            .push(format!("{} was not compared with the other replicas: {reason}", peers.name_of(*replica)));
+        let name = peers.name_of(*replica);
+        progress.notes.push(format!("{name} was not compared with the other replicas: {reason}"));
     }
     if !digests.are_all_equal() {
-        metrics::DISAGREEMENTS.with_label_values::<&str>(&[]).inc();
+        DISAGREEMENTS.with_label_values::<&str>(&[]).inc();
     }
 
     let mut own_verdict = None;
     match digests.of_majority() {
         Some(_) if digests.are_all_equal() => {
             let nodes = digests.answers.keys().copied().collect();
-            context.active.propose(Kind::Agreed(Agreement { seconds: Time::now().seconds, nodes })).await?;
-            context.active.with(|coordinator| coordinator.disagreement = None)?;
+            context.propose(Kind::Agreed(Agreement { seconds: Time::now().seconds, nodes })).await?;
+            context.with_coordinator(|coordinator| coordinator.set_disagreement(None))?;
         }
         Some(sound) => {
             if digests.answers.get(&peers.node).is_some_and(|own| own != sound) {
                 own_verdict = Some(verdict(&digests, sound));
             }
             progress.findings = replace_minority(context, &digests, sound, own_verdict.is_none()).await;
-            context.active.with(|coordinator| coordinator.disagreement = None)?;
+            context.with_coordinator(|coordinator| coordinator.set_disagreement(None))?;
         }
         // Too few answered for it to count, and the notes say why.
         None if digests.are_all_equal() => {}
         None => {
             let problem = describe_disagreement(context, &digests);
             tracing::error!("{problem}");
-            context.active.with(|coordinator| coordinator.disagreement = Some(problem.clone()))?;
+            context.with_coordinator(|coordinator| coordinator.set_disagreement(Some(problem.clone())))?;
             progress.findings.push(Finding { problem, ..Finding::default() });
         }
     }
     report(progress).await;
     if let Some(verdict) = own_verdict {
-        context.active.replica.condemn(verdict);
+        context.active().replica().accept_verdict(verdict);
     }
     Ok(())
 }
 
 /// This node, and the voters that follow it.
 fn following_nodes(context: &LeaderContext) -> Result<Vec<u64>, Failure> {
-    let mut nodes = enlist::standbys(&context.active.raft()?, &context.active.peers);
-    nodes.push(context.active.peers.node);
+    let mut nodes = enlist::standbys(&context.active().raft()?, context.peers());
+    nodes.push(context.peers().node);
     Ok(nodes)
 }
 
 async fn collect_digests(context: &LeaderContext) -> Result<Digests, Failure> {
-    let active = &context.active;
-    let index = active.propose(Kind::Compare(true)).await?.subject;
+    let peers = context.peers();
+    let index = context.propose(Kind::Compare(true)).await?.subject;
     let began = Instant::now();
     let nodes = following_nodes(context)?;
 
     let mut missing = BTreeMap::new();
-    for replica in 0..active.peers.addresses.len() {
+    for replica in 0..peers.addresses.len() {
         let is_asked = nodes.iter().any(|node| replica_of(*node) == replica);
-        missing.insert(replica, if is_asked { "it did not answer in time" } else { "it is down" }.to_owned());
+        let reason = if is_asked { "it did not answer in time" } else { "it is down" };
+        missing.insert(replica, reason.to_owned());
     }
-    #[allow(clippy::useless_conversion)]
     let ask = |node: u64| async move {
-        if node == active.peers.node {
-            (node, active.replica.digest(index).await.map_err(Failure::from))
+        let digest = if node == peers.node {
+            context.active().replica().digest_at(index).await
         } else {
-            (node, active.peers.digest_of(node, index).await.map_err(Failure::from))
-        }
+            peers.fetch_digest(node, index).await
+        };
+        (node, digest)
     };
     let mut asking: FuturesUnordered<_> = nodes.into_iter().map(ask).collect();
     let mut digests = Digests { index, answers: BTreeMap::new(), quickest: None, missing };
@@ -144,9 +153,9 @@ async fn collect_digests(context: &LeaderContext) -> Result<Digests, Failure> {
                 digests.answers.insert(node, digest);
                 digests.missing.remove(&replica_of(node));
             }
-            // It differs from every other, since no SHA-256 is this short.
+            // A damaged store gets a digest that differs from every other, since no SHA-256 is this short.
             Some((node, Err(failure))) if failure.is_damage() => {
-                tracing::error!("{}: {failure}", active.peers.name_of(replica_of(node)));
+                tracing::error!("{}: {failure}", peers.name_of(replica_of(node)));
                 digests.answers.insert(node, Bytes::copy_from_slice(&node.to_le_bytes()));
                 digests.missing.remove(&replica_of(node));
             }
@@ -174,7 +183,7 @@ async fn replace_minority(
     sound: &Bytes,
     may_wait: bool,
 ) -> Vec<Finding> {
-    let peers = &context.active.peers;
+    let peers = context.peers();
     let deadline =
         Instant::now() + LEAST_TIMEOUT + REPLACEMENT_TIMEOUT_FACTOR * digests.quickest.unwrap_or_default();
     let mut differing = Vec::new();
@@ -182,16 +191,21 @@ async fn replace_minority(
         tracing::error!(digests.index, "{} differs from the majority", peers.name_of(replica_of(node)));
         let peers = peers.clone();
         let verdict = verdict(digests, sound);
-        let telling = (node != peers.node).then(|| {
-            tokio::spawn(async move { timeout_at(deadline, peers.tell_verdict(node, verdict)).await })
-        });
+        let telling = if node == peers.node {
+            None
+        } else {
+            let tell = async move {
+                matches!(timeout_at(deadline, peers.tell_verdict(node, verdict)).await, Ok(Ok(())))
+            };
+            Some(tokio::spawn(tell))
+        };
         differing.push((node, telling));
     }
 
     let mut findings = Vec::new();
     for (node, telling) in differing {
         let repaired = match telling {
-            Some(telling) if may_wait => matches!(telling.await, Ok(Ok(Ok(())))),
+            Some(telling) if may_wait => telling.await.unwrap_or(false),
             _ => false,
         };
         let name = peers.name_of(replica_of(node));
@@ -205,45 +219,44 @@ async fn replace_minority(
 
 fn describe_disagreement(context: &LeaderContext, digests: &Digests) -> String {
     let mut names: Vec<_> =
-        digests.answers.keys().map(|node| context.active.peers.name_of(replica_of(*node))).collect();
+        digests.answers.keys().map(|node| context.peers().name_of(replica_of(*node))).collect();
     names.sort();
     let remedy =
         if digests.missing.is_empty() { "restore a backup" } else { "bring back the shard's other replicas" };
     format!("{} differ at log index {}, and no majority agrees; {remedy}", names.join(", "), digests.index)
 }
 
-/// Runs for as long as this server is the active one.
+/// Runs for the whole term.
 pub async fn compare_on_schedule(context: LeaderContext) {
-    if context.active.peers.addresses.len() == 1 {
+    if context.peers().addresses.len() == 1 {
         return;
     }
     let began = Instant::now();
     loop {
         sleep(POLL).await;
-        if let Err(status) = compare_if_due(&context, began).await {
-            tracing::warn!("the replicas could not be compared: {status}");
+        if let Err(failure) = compare_if_due(&context, began).await {
+            tracing::warn!("the replicas could not be compared: {failure}");
         }
     }
 }
 
 async fn compare_if_due(context: &LeaderContext, term_began: Instant) -> Result<(), Failure> {
-    let active = &context.active;
-    let interval = active.store.rows.read().cluster()?.compare_interval_seconds;
+    let interval = context.rows().cluster()?.compare_interval_seconds;
     let interval = interval.unwrap_or(DEFAULT_COMPARE_INTERVAL_SECONDS);
-    let level = active.store.rows.read().level()?;
+    let level = context.rows().level()?;
     if interval == 0 || level < COMPARING_REPLICAS.level {
         return Ok(());
     }
     let nodes = following_nodes(context)?;
-    // One that was away may have been found to differ, and never have stored its verdict.
+    // A replica that was away may have been found to differ, and never have stored its verdict.
     let is_current = |agreed: Agreement| {
         agreed.seconds.abs_diff(Time::now().seconds) < interval
             && nodes.iter().all(|node| agreed.nodes.contains(node))
     };
-    if active.store.rows.read().get(&keys::agreed())?.is_some_and(is_current) {
+    if context.rows().get(&keys::agreed())?.is_some_and(is_current) {
         return Ok(());
     }
-    if nodes.len() < active.peers.addresses.len() && term_began.elapsed() < RETRY_PAUSE {
+    if nodes.len() < context.peers().addresses.len() && term_began.elapsed() < RETRY_PAUSE {
         return Ok(());
     }
     let compared = compare(context, async |progress: Progress| {

@@ -1,9 +1,12 @@
-//! The work that the active server does on data servers. Each job can be repeated from its start.
+//! The coordinator's jobs on the data servers: recovering a file, clearing a range of one, and removing files.
+//!
+//! A job ends with a command that records its result. Until that is committed the replicated state still asks for
+//! the job, so the next term runs it again. Each can be repeated from its start.
 
+use cpfs_layout::GroupId;
 use cpfs_layout::stripe::{STRIPE_BYTES, StripeMap, UnknownLayout};
-use cpfs_layout::{GroupId, InodeNumber};
-use cpfs_net::files::{CopyMap, copy_maps, current_copies, stored_as};
-use cpfs_net::{Answers, DataError, DataLinks, patches};
+use cpfs_net::striping::files::{CopyMap, copy_maps, current_copies, stored_as};
+use cpfs_net::striping::{Answers, DataError, DataLinks, patches};
 use cpfs_proto::command::Kind;
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::{
@@ -13,73 +16,123 @@ use cpfs_proto::{
 use futures::StreamExt;
 use futures::future::try_join_all;
 use futures::stream::FuturesUnordered;
+use tracing::{Span, debug, debug_span};
 
-use crate::leader::coordinator::Job;
-pub use crate::leader::coordinator::Place;
+use crate::leader::coordinator::{Job, Place};
+use crate::leader::{LeaderContext, Proposer};
 
+/// The reason why a job failed.
 #[derive(Debug, thiserror::Error)]
-pub enum JobError {
+enum JobError {
     #[error(transparent)]
     Data(#[from] DataError),
     #[error(transparent)]
     Layout(#[from] UnknownLayout),
 }
 
-/// Returns the command that records the result.
-pub async fn run(job: &Job, links: &DataLinks) -> Result<Kind, JobError> {
+/// A range of a file's stripes.
+#[derive(Clone, Copy)]
+pub struct Stripes {
+    pub first: u64,
+    /// The stripe after the last, or `None` for all the rest of the file.
+    pub end: Option<u64>,
+}
+
+pub fn span_of(job: &Job) -> Span {
     match job {
-        Job::Recover(inode) => recover(links, inode).await.map(Kind::Recovered),
-        Job::Clear(inode) => clear(links, inode).await.map(Kind::Cleared),
-        Job::Remove { places, inodes } => Ok(Kind::Reap(remove(links, places, inodes).await?)),
+        Job::Recover(inode) => {
+            debug_span!("recover", inode = %inode.number(), generation = inode.lease_generation)
+        }
+        Job::Clear(inode) => {
+            debug_span!("clear", inode = %inode.number(), generation = inode.lease_generation)
+        }
+        Job::Remove { inodes, .. } => debug_span!("remove", files = inodes.len()),
     }
 }
 
+/// Runs a job and proposes its result, or tells the coordinator that it failed.
+pub async fn run(context: LeaderContext, job: Job, proposer: Proposer) {
+    match carry_out(context.data_links(), &job).await {
+        Ok(command) => proposer.commit(command).await,
+        Err(error) => {
+            tracing::error!(%error, "a job on the data servers failed");
+            context.with_coordinator(|coordinator| coordinator.job_failed(&job)).ok();
+        }
+    }
+}
+
+/// Returns the command that records the result.
+async fn carry_out(links: &DataLinks, job: &Job) -> Result<Kind, JobError> {
+    Ok(match job {
+        Job::Recover(inode) => Kind::Recovered(recover(links, inode).await?),
+        Job::Clear(inode) => Kind::Cleared(clear(links, inode).await?),
+        Job::Remove { places, inodes } => Kind::Reap(remove(links, places, inodes).await?),
+    })
+}
+
+/// Sends one operation to every server of each group.
 pub async fn ask_groups(
     links: &DataLinks,
     groups: &[GroupId],
     operation: Operation,
 ) -> Result<Vec<Answers>, DataError> {
-    try_join_all(groups.iter().map(|group| links.ask_all(*group, operation.clone())).collect::<Vec<_>>())
-        .await
+    let asking: Vec<_> = groups.iter().map(|group| links.ask_all(*group, operation.clone())).collect();
+    try_join_all(asking).await
 }
 
 /// How far a file is known to be durable and sound, given what its servers say.
 pub fn sound_end(inode: &Inode, states: impl Iterator<Item = FileState>) -> u64 {
-    let claims = states.filter(|state| state.end_generation >= inode.lease_generation);
-    claims.map(|state| state.end).fold(inode.written_end, u64::max)
+    let of_this_lease = states.filter(|state| state.end_generation >= inode.lease_generation);
+    of_this_lease.map(|state| state.end).fold(inode.written_end, u64::max)
 }
 
+/// Finds out what a lost writer left of a file.
+///
 /// 1. Fence one current copy on every server. That shuts the writer out, and drains its deltas.
-/// 2. Commit the furthest end that it claimed. Each claim is on two servers, or was never answered.
-///    The other copies may differ where it was writing, and are outdated.
-/// 3. Clear all that lies past it, which may be fresh stripes that reached only some servers.
+/// 2. Commit the furthest end that the writer declared. Each such end is on two servers, or its write was never
+///    answered. The other copies may differ where it was writing, and are outdated.
+/// 3. Clear all that lies past that end, which may be fresh stripes that reached only some servers. The commit
+///    asks for this as a job of its own.
 async fn recover(links: &DataLinks, inode: &Inode) -> Result<Recovered, JobError> {
     let copies = current_copies(inode)?;
     let lease_generation = inode.lease_generation;
+
+    // Step 1.
     let fence = |copy: &CopyMap| {
         let index = copy.index;
         let map = copy.map.clone();
         let fence =
             Fence { inode: map.inode().0, lease_generation: lease_generation + 1, ..Fence::default() };
-        async move { Ok((index, ask_groups(links, map.groups(), Operation::Fence(fence)).await?)) }
+        async move {
+            debug!(copy = index, groups = ?map.groups(), "fencing the lost writer");
+            let answers = ask_groups(links, map.groups(), Operation::Fence(fence)).await?;
+            Ok((index, answers))
+        }
     };
     let (copy, fenced) = links.ask_nearest(&copies, None, fence).await?;
+    debug!(copy, "fenced");
+
+    // Step 2.
     let states = || fenced.iter().flat_map(Answers::replies).filter_map(|reply| reply.state);
     let end = sound_end(inode, states());
+    debug_assert!(end >= inode.written_end, "a recovery keeps all that was committed");
     let mtime = states().filter_map(|state| state.mtime).max();
-    tracing::info!(inode = %InodeNumber(inode.number), end, "recovered a file from a lost writer");
+    tracing::info!(inode = %inode.number(), end, "recovered a file from a lost writer");
     let written = Some(Written { end, mtime, allocated: inode.allocated });
     Ok(Recovered { inode: inode.number, lease_generation, written, copy })
 }
 
-/// It waits for each copy that is up, and for at least one that is current.
+/// Zeroes the inode's `clearing` range. It waits for each copy that is up, and for at least one that is current.
+/// Any copy that it does not clear is outdated.
 async fn clear(links: &DataLinks, inode: &Inode) -> Result<Cleared, JobError> {
     let mut left: Vec<_> = copy_maps(inode)?.into_iter().filter(CopyMap::is_written).collect();
+    debug!(range = ?inode.clearing, copies = left.len(), "clearing");
     let mut clearing: FuturesUnordered<_> = left
         .iter()
         .cloned()
         .map(|copy| async move { (clear_copy(links, inode, &copy).await, copy) })
         .collect();
+    // The most that a current copy takes up, once one has been cleared.
     let mut allocated = None;
     let mut outdated = Vec::new();
     loop {
@@ -92,72 +145,90 @@ async fn clear(links: &DataLinks, inode: &Inode) -> Result<Cleared, JobError> {
         let Some((cleared, copy)) = next else { break };
         left.retain(|other| other.index != copy.index);
         match cleared {
-            Ok(bytes) => allocated = allocated.max(copy.is_current().then_some(bytes)),
+            Ok(bytes) if copy.is_current() => allocated = allocated.max(Some(bytes)),
+            Ok(_) => {}
             Err(error) if copy.is_current() => return Err(error.into()),
             Err(_) => outdated.push(copy.index),
         }
     }
     outdated.extend(left.iter().map(|copy| copy.index));
-    let lease_generation = inode.lease_generation;
-    let allocated = allocated.unwrap_or(0);
-    Ok(Cleared { inode: inode.number, lease_generation, allocated, outdated })
+    debug!(?outdated, "cleared");
+    Ok(Cleared {
+        inode: inode.number,
+        lease_generation: inode.lease_generation,
+        allocated: allocated.unwrap_or(0),
+        outdated,
+    })
 }
 
 /// Parts of stripes are zeroed through the journal, which keeps their parity. Whole ones are dropped.
+/// Returns the bytes that the copy then takes up.
 async fn clear_copy(links: &DataLinks, inode: &Inode, copy: &CopyMap) -> Result<u64, DataError> {
     let map = &copy.map;
     let range = inode.clearing.unwrap_or_default();
     let lease_generation = inode.lease_generation;
     let first_stripe = range.start.div_ceil(STRIPE_BYTES);
     let end_stripe = range.end / STRIPE_BYTES;
-    let head = range.start..range.end.min(first_stripe * STRIPE_BYTES);
     let is_truncation = range.end == u64::MAX;
+
+    let head = range.start..range.end.min(first_stripe * STRIPE_BYTES);
     let tail = if is_truncation { 0..0 } else { head.end.max(end_stripe * STRIPE_BYTES)..range.end };
     let stamp = WriteStamp { inode: map.inode().0, lease_generation, exclusive: true, end: 0, mtime: None };
     let pieces = copy.held(head).chain(copy.held(tail)).flat_map(|range| map.pieces(range));
     let pieces = pieces.map(|piece| (piece, Vec::new())).collect();
     patches::patch(links, stamp, pieces, true).await?;
 
-    let end_stripe = (!is_truncation).then_some(end_stripe);
-    let file_size = is_truncation.then_some(inode.written_end);
-    let dropped = drop_stripes(links, map, lease_generation, (first_stripe, end_stripe), file_size).await?;
-    let allocated =
-        dropped.iter().flat_map(Answers::replies).flat_map(|reply| reply.allocated.iter().copied());
-    Ok(allocated.fold(0, u64::saturating_add))
+    let stripes = Stripes { first: first_stripe, end: if is_truncation { None } else { Some(end_stripe) } };
+    let file_size = if is_truncation { Some(inode.written_end) } else { None };
+    let dropped = drop_stripes(links, map, lease_generation, stripes, file_size).await?;
+    let replies = dropped.iter().flat_map(Answers::replies);
+    Ok(replies.flat_map(|reply| reply.allocated.iter().copied()).fold(0, u64::saturating_add))
 }
 
-/// Drops a copy's stripes from one of the file's to another, or to the end.
+/// Drops some of a file's stripes from one copy.
 pub async fn drop_stripes(
     links: &DataLinks,
     map: &StripeMap,
     lease_generation: u64,
-    (first, end): (u64, Option<u64>),
+    stripes: Stripes,
     file_size: Option<u64>,
 ) -> Result<Vec<Answers>, DataError> {
-    let drops = map.groups().iter().enumerate().map(|(position, group)| {
+    let mut drops = Vec::with_capacity(map.groups().len());
+    for (position, group) in map.groups().iter().enumerate() {
         let drop = DropStripes {
             inode: map.inode().0,
             lease_generation,
-            first_stripe: map.stripes_before(position, first),
-            end_stripe: end.map(|end| map.stripes_before(position, end)),
+            first_stripe: map.stripes_before(position, stripes.first),
+            end_stripe: stripes.end.map(|end| map.stripes_before(position, end)),
             file_size,
         };
-        links.ask_all(*group, Operation::DropStripes(drop))
-    });
-    try_join_all(drops.collect::<Vec<_>>()).await
+        drops.push(links.ask_all(*group, Operation::DropStripes(drop)));
+    }
+    try_join_all(drops).await
 }
 
-/// A group that is down is left out, and has its share discarded when it returns.
+/// Removes deleted files' data. A group that is down is left out, and has its share discarded when it returns.
 async fn remove(links: &DataLinks, places: &[Place], inodes: &[u64]) -> Result<Reap, DataError> {
-    let remove = |&Place { group, is_alternate }: &Place| async move {
-        let copy = LayoutCopy { groups: vec![group], is_alternate, ..LayoutCopy::default() };
-        let inodes = inodes.iter().map(|inode| stored_as(*inode, &copy).0).collect();
-        let removal = links.ask_all(GroupId(group), Operation::Remove(RemoveFiles { inodes }));
-        Ok::<_, DataError>(links.unless_down(&[GroupId(group)], removal).await.transpose()?.map(|_| copy))
+    let removals: Vec<_> = places.iter().map(|place| remove_from(links, *place, inodes)).collect();
+    let removed = try_join_all(removals).await?.into_iter().flatten().collect();
+    Ok(Reap { inodes: inodes.to_vec(), removed })
+}
+
+/// Returns the place as `Reap` records it, or `None` if its group is down.
+async fn remove_from(
+    links: &DataLinks,
+    place: Place,
+    inodes: &[u64],
+) -> Result<Option<LayoutCopy>, DataError> {
+    let group = GroupId(place.group);
+    let copy =
+        LayoutCopy { groups: vec![group.0], is_alternate: place.is_alternate, ..LayoutCopy::default() };
+    let inodes = inodes.iter().map(|inode| stored_as(*inode, &copy).0).collect();
+    let removal = links.ask_all(group, Operation::Remove(RemoveFiles { inodes }));
+    let Some(removed) = links.unless_down(&[group], removal).await else {
+        debug!(%group, "the group is down, and is left out");
+        return Ok(None);
     };
-    let removals: Vec<_> = places.iter().map(remove).collect();
-    Ok(Reap {
-        inodes: inodes.to_vec(),
-        removed: try_join_all(removals).await?.into_iter().flatten().collect(),
-    })
+    removed?;
+    Ok(Some(copy))
 }

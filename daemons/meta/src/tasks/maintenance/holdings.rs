@@ -1,89 +1,135 @@
 //! Judging a file's record by what the data servers hold, which after a restore can be much newer.
+//!
+//! A *share* is a mark that a fill leaves on each group of its copy. It gives the fill's generation, the copy's
+//! width in groups, and this group's position among them.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use cpfs_proto::{ClusterRecord, FileState, Inode, LayoutCopy};
+use cpfs_proto::{ClusterRecord, FileState, Inode, LayoutCopy, Time};
 
-use crate::replicated::state::LOST_WRITER;
-use crate::tasks::jobs::Place;
+use crate::leader::coordinator::Place;
+use crate::replicated::state::writers;
 
-/// What each group that has some of a file knows of it.
+/// The state of one file in each place that has some of it.
 pub type Held = BTreeMap<Place, FileState>;
 
+/// The result of comparing a file's record with its data servers.
 #[derive(Debug, PartialEq)]
-pub enum Verdict {
+pub enum Judgement {
     Agrees,
     /// This copy is the one to go by, and the state is what the file should take from it.
     Follow(LayoutCopy, FileState),
     NoData,
 }
 
+/// A copy that the file could go by, with its groups' states merged.
 struct Candidate {
     copy: LayoutCopy,
     state: FileState,
 }
 
-pub fn judge(inode: &Inode, held: &Held, cluster: &ClusterRecord) -> Verdict {
-    let generation = inode.lease_generation;
-    let mut candidates = Vec::new();
-    let current = || inode.copies().iter().filter(|copy| copy.is_current());
-    for copy in current() {
-        let state = merged(held, copy).or((inode.written_end == 0).then(FileState::default));
-        // A later share says that its place has been emptied for another copy.
-        let state = state.filter(|state| state.share.is_none_or(|share| share.generation <= generation));
-        candidates.extend(state.map(|state| Candidate { copy: copy.clone(), state }));
-    }
-    let fenced = generation + u64::from(inode.writers.contains(&LOST_WRITER));
-    let is_newer = held.values().any(|it| it.newest_generation > fenced || it.end_generation > generation);
-    // A writer that was at work at the backup may have outdated a copy since, with no new generation.
-    let may_differ = cluster.restored && inode.writers.contains(&LOST_WRITER) && current().count() > 1;
-    if candidates.len() == current().count() && !is_newer && !may_differ {
-        return Verdict::Agrees;
-    }
-    candidates
-        .extend(filled_copies(held).filter_map(|copy| Some(Candidate { state: merged(held, &copy)?, copy })));
-    let rank = |Candidate { copy, state }: &Candidate| {
-        // A writer that outdates a copy gives another a share of its own generation.
-        let filled_at = state.share.map(|share| share.generation);
-        let has_outlived = filled_at == Some(state.newest_generation);
-        let is_sound = !copy.groups.iter().any(|group| cluster.lossy_groups.contains(group));
-        // One that was filled later may never have been made current.
-        (state.newest_generation, has_outlived, state.mtime, is_sound, Reverse(filled_at))
-    };
-    let newest_generation = held.values().map(|state| state.newest_generation).max().unwrap_or(0);
-    match candidates.into_iter().max_by_key(rank) {
-        Some(best) => Verdict::Follow(best.copy, FileState { newest_generation, ..best.state }),
-        None => Verdict::NoData,
+/// A candidate's merit. The fields are compared in order, and the greatest wins.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Rank {
+    newest_generation: u64,
+    /// A writer that outdates a copy gives another a share of its own generation.
+    has_outlived_another: bool,
+    mtime: Option<Time>,
+    has_lost_no_disks: bool,
+    /// A copy that was filled later may never have been made current.
+    filled_at: Reverse<Option<u64>>,
+}
+
+/// What the shares of one filled copy have in common.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Fill {
+    generation: u64,
+    width: u32,
+    is_alternate: bool,
+}
+
+impl Candidate {
+    fn rank(&self, cluster: &ClusterRecord) -> Rank {
+        let filled_at = self.state.share.map(|share| share.generation);
+        Rank {
+            newest_generation: self.state.newest_generation,
+            has_outlived_another: filled_at == Some(self.state.newest_generation),
+            mtime: self.state.mtime,
+            has_lost_no_disks: !self.copy.groups.iter().any(|group| cluster.lossy_groups.contains(group)),
+            filled_at: Reverse(filled_at),
+        }
     }
 }
 
+pub fn judge(inode: &Inode, held: &Held, cluster: &ClusterRecord) -> Judgement {
+    let generation = inode.lease_generation;
+    let current = || inode.copies().iter().filter(|copy| copy.is_current());
+    let mut candidates = Vec::new();
+    for copy in current() {
+        let state = match merged(held, copy) {
+            Some(state) => state,
+            None if inode.written_end == 0 => FileState::default(),
+            None => continue,
+        };
+        // A later share says that its place has been emptied for another copy.
+        if state.share.is_none_or(|share| share.generation <= generation) {
+            candidates.push(Candidate { copy: copy.clone(), state });
+        }
+    }
+
+    // A lost writer's file may have been fenced already, with the next generation.
+    let fenced = generation + u64::from(writers::has_lost(inode));
+    let is_newer =
+        held.values().any(|state| state.newest_generation > fenced || state.end_generation > generation);
+    // A writer that was at work at the backup may have outdated a copy since, with no new generation.
+    let may_differ = cluster.restored && writers::has_lost(inode) && current().count() > 1;
+    if candidates.len() == current().count() && !is_newer && !may_differ {
+        return Judgement::Agrees;
+    }
+
+    for copy in filled_copies(held) {
+        if let Some(state) = merged(held, &copy) {
+            candidates.push(Candidate { copy, state });
+        }
+    }
+    let newest_generation = held.values().map(|state| state.newest_generation).max().unwrap_or(0);
+    match candidates.into_iter().max_by_key(|candidate| candidate.rank(cluster)) {
+        Some(best) => Judgement::Follow(best.copy, FileState { newest_generation, ..best.state }),
+        None => Judgement::NoData,
+    }
+}
+
+/// A copy's state over all its groups, or `None` if none of them has any of it.
 fn merged(held: &Held, copy: &LayoutCopy) -> Option<FileState> {
     let state = |group: &u32| held.get(&Place { group: *group, is_alternate: copy.is_alternate }).copied();
     copy.groups.iter().filter_map(state).reduce(FileState::merged)
 }
 
-/// Those that were filled to the end, and that still have all their shares.
-fn filled_copies(held: &Held) -> impl Iterator<Item = LayoutCopy> {
-    let mut copies = BTreeMap::<_, BTreeMap<u32, u32>>::new();
-    for (place, share) in held.iter().filter_map(|(place, state)| Some((place, state.share?))) {
-        copies
-            .entry((share.generation, share.width, place.is_alternate))
-            .or_default()
-            .insert(share.position, place.group);
+/// The copies that were filled to the end, and that still have all their shares.
+fn filled_copies(held: &Held) -> Vec<LayoutCopy> {
+    // Each fill's groups, by position.
+    let mut fills = BTreeMap::<Fill, BTreeMap<u32, u32>>::new();
+    for (place, state) in held {
+        let Some(share) = state.share else { continue };
+        let fill =
+            Fill { generation: share.generation, width: share.width, is_alternate: place.is_alternate };
+        fills.entry(fill).or_default().insert(share.position, place.group);
     }
-    let whole = copies.into_iter().filter(|((_, width, _), groups)| groups.keys().copied().eq(0..*width));
-    whole.map(|((.., is_alternate), groups)| LayoutCopy {
-        groups: groups.into_values().collect(),
-        is_alternate,
-        ..Default::default()
-    })
+    let mut copies = Vec::new();
+    for (fill, groups) in fills {
+        if groups.keys().copied().eq(0..fill.width) {
+            let groups = groups.into_values().collect();
+            copies.push(LayoutCopy { groups, is_alternate: fill.is_alternate, ..LayoutCopy::default() });
+        }
+    }
+    copies
 }
 
 #[cfg(test)]
 mod tests {
     use cpfs_layout::GroupId;
-    use cpfs_net::files::new_layout;
+    use cpfs_net::striping::files::new_layout;
     use cpfs_proto::Share;
 
     use super::*;
@@ -108,7 +154,7 @@ mod tests {
             &holders.iter().map(holder).collect(),
             &ClusterRecord { restored: true, lossy_groups: vec![9], ..Default::default() },
         ) {
-            Verdict::Follow(copy, _) => Ok(copy.groups),
+            Judgement::Follow(copy, _) => Ok(copy.groups),
             other => Err(format!("{other:?}")),
         }
     }

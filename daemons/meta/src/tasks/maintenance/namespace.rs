@@ -1,17 +1,29 @@
 //! Checks that a shard's part of the namespace agrees with itself. Every command keeps it so, so a finding means a
 //! damaged store or a bug.
+//!
+//! What one shard cannot settle alone it states as a *fact*, a `CrossFact`, for `cross_shard.rs` to check.
 
 use std::collections::BTreeMap;
 use std::io;
 
-use cpfs_net::files::partition_of;
+use cpfs_layout::{InodeNumber, VolumeNumber};
+use cpfs_net::striping::files::partition_of;
 use cpfs_proto::cross_fact::Fact;
-use cpfs_proto::{CrossFact, FileKind, Finding, Redirect, SplitStage, VolumeRecord};
+use cpfs_proto::{CrossFact, EntryRecord, FileKind, Finding, Inode, Redirect, SplitStage, VolumeRecord};
 
-use super::finding;
+use super::files::finding;
+use crate::replicated::store::keys::EntryKey;
 use crate::replicated::store::{Rows, keys};
 
-/// What the entries say of an inode.
+/// The result of checking one shard.
+#[derive(Default)]
+pub struct Report {
+    pub findings: Vec<Finding>,
+    /// What must be checked against the other shards.
+    pub facts: Vec<CrossFact>,
+}
+
+/// The counts that this shard's entries give an inode.
 #[derive(Clone, Copy, Default)]
 struct Counts {
     names: u32,
@@ -19,43 +31,119 @@ struct Counts {
     entries: u64,
 }
 
-/// Returns what is wrong, and what must be checked against the other shards.
-pub fn check(rows: &Rows) -> io::Result<(Vec<Finding>, Vec<CrossFact>)> {
-    let mut findings = Vec::new();
-    let mut facts = Vec::new();
-    let volumes: BTreeMap<_, _> =
-        rows.scan(keys::volumes(), usize::MAX)?.into_iter().map(|(_, it)| (it.id, it)).collect();
-    let counts = check_entries(rows, &volumes, &mut findings, &mut facts)?;
-    let mut totals = BTreeMap::<u64, (u64, u64)>::new();
-    rows.each(keys::inodes(0), |_, inode| {
-        // A deleted volume is taken apart without keeping its counts.
-        let Some(volume) = volumes.get(&inode.volume) else { return Ok(()) };
-        let number = inode.number;
-        let total = totals.entry(inode.volume).or_default();
-        let is_local = rows.is_local(inode.number);
-        *total = (total.0 + u64::from(is_local), total.1 + inode.allocated * inode.charged_copies());
-        let mut require =
-            |holds: bool, problem: &str| findings.extend((!holds).then(|| finding(number, problem)));
-        let Counts { names, subdirectories, entries } = counts.get(&number).copied().unwrap_or_default();
-        let fact = |fact| CrossFact {
-            inode: number,
-            kind: inode.entry().kind,
-            parent: inode.parent,
-            fact: Some(fact),
-        };
-        let mut due = inode.links;
-        if inode.is(FileKind::Directory) && inode.links > 0 {
-            due = u32::from(is_local && number != volume.root);
-            require(inode.links == subdirectories + 2, "has a wrong link count");
-            facts.push(fact(Fact::Partition(Redirect {
-                directory: 0,
-                partition: inode.partition,
-                depth: inode.depth,
-            })));
+/// The totals that this shard's inodes give a volume.
+#[derive(Clone, Copy, Default)]
+struct Totals {
+    inodes: u64,
+    used_bytes: u64,
+}
+
+/// A check in progress. It goes through the entries, then the inodes, and then the volumes.
+struct Check<'a> {
+    rows: &'a Rows,
+    volumes: BTreeMap<VolumeNumber, VolumeRecord>,
+    counts: BTreeMap<InodeNumber, Counts>,
+    totals: BTreeMap<VolumeNumber, Totals>,
+    report: Report,
+}
+
+pub fn check(rows: &Rows) -> io::Result<Report> {
+    let volumes = rows.scan(keys::volumes(), usize::MAX)?;
+    let mut check = Check {
+        rows,
+        volumes: volumes.into_iter().map(|(_, volume)| (volume.id(), volume)).collect(),
+        counts: BTreeMap::new(),
+        totals: BTreeMap::new(),
+        report: Report::default(),
+    };
+    rows.each(keys::all_entries(), |key, entry| check.check_entry(&key, entry))?;
+    rows.each(keys::inodes(0), |_, inode| check.check_inode(&inode))?;
+    check.check_volumes();
+    Ok(check.report)
+}
+
+impl Report {
+    fn require(&mut self, holds: bool, inode: InodeNumber, problem: &str) {
+        if !holds {
+            self.findings.push(finding(inode, problem));
         }
-        require(names <= due, "has a wrong link count");
-        facts.extend((names < due).then(|| fact(Fact::ForeignNames(due - names))));
-        require(inode.entries == entries, "has a wrong count of entries");
+    }
+
+    fn state(&mut self, inode: &Inode, fact: Fact) {
+        let kind = inode.entry().kind;
+        self.facts.push(CrossFact { inode: inode.number, kind, parent: inode.parent, fact: Some(fact) });
+    }
+}
+
+impl Check<'_> {
+    fn check_entry(&mut self, key: &EntryKey, entry: EntryRecord) -> io::Result<()> {
+        let rows = self.rows;
+        let directory =
+            rows.get(&keys::inode(key.directory()))?.filter(|inode| inode.is(FileKind::Directory));
+        if self.is_left_out(key, directory.as_ref())? {
+            return Ok(());
+        }
+        let volume = directory.map(|directory| directory.volume());
+        let is_directory = entry.is(FileKind::Directory);
+        // Only a directory records its parent.
+        let parent = if is_directory { key.directory().0 } else { 0 };
+        let mut fits = volume.is_some()
+            && rows
+                .look_up(key.directory(), &key.name())
+                .is_ok_and(|found| found == InodeNumber::nonzero(entry.inode));
+        if rows.is_local(entry.inode()) {
+            fits &= rows.get(&keys::inode(entry.inode()))?.is_some_and(|inode| {
+                Some(inode.volume()) == volume && inode.entry() == entry && inode.parent == parent
+            });
+            self.counts.entry(entry.inode()).or_default().names += 1;
+        } else {
+            let fact = Some(Fact::IsNamed(true));
+            self.report.facts.push(CrossFact { inode: entry.inode, kind: entry.kind, parent, fact });
+        }
+        self.report.require(fits, entry.inode(), "is missing, or not what its name says");
+        let counts = self.counts.entry(key.directory()).or_default();
+        counts.entries += 1;
+        counts.subdirectories += u32::from(is_directory);
+        Ok(())
+    }
+
+    /// Whether an entry is of a deleted volume, or is a split's copy of one that another partition answers for.
+    fn is_left_out(&self, key: &EntryKey, directory: Option<&Inode>) -> io::Result<bool> {
+        let Some(directory) = directory else {
+            return Ok(self.rows.get(&keys::construction(key.directory()))?.is_some());
+        };
+        let is_given_away =
+            directory.split_stage() == SplitStage::Trimming && !partition_of(directory).has(key.hash());
+        Ok(is_given_away || !self.volumes.contains_key(&directory.volume()))
+    }
+
+    fn check_inode(&mut self, inode: &Inode) -> io::Result<()> {
+        // A deleted volume is taken apart without keeping its counts.
+        let Some(volume) = self.volumes.get(&inode.volume()) else { return Ok(()) };
+        let rows = self.rows;
+        let report = &mut self.report;
+        let number = inode.number();
+        let is_local = rows.is_local(number);
+        let totals = self.totals.entry(inode.volume()).or_default();
+        totals.inodes += u64::from(is_local);
+        totals.used_bytes += inode.allocated * inode.charged_copies();
+
+        let counts = self.counts.get(&number).copied().unwrap_or_default();
+        let mut due_names = inode.links;
+        if inode.is(FileKind::Directory) && inode.links > 0 {
+            // A directory's one name is due to its first partition, and a root has none.
+            due_names = u32::from(is_local && number != volume.root());
+            report.require(inode.links == counts.subdirectories + 2, number, "has a wrong link count");
+            let partition = Redirect { directory: 0, partition: inode.partition, depth: inode.depth };
+            report.state(inode, Fact::Partition(partition));
+        }
+        report.require(counts.names <= due_names, number, "has a wrong link count");
+        if counts.names < due_names {
+            report.state(inode, Fact::ForeignNames(due_names - counts.names));
+        }
+
+        let mut require = |holds, problem| report.require(holds, number, problem);
+        require(inode.entries == counts.entries, "has a wrong count of entries");
         require(!inode.is_in_transaction(), "is locked by no transaction");
         require(inode.layout.is_some() == inode.is(FileKind::File), "has a layout only if it is not a file");
         require(
@@ -72,59 +160,15 @@ pub fn check(rows: &Rows) -> io::Result<(Vec<Finding>, Vec<CrossFact>)> {
             "is wrongly on or off the list of volatile files",
         );
         Ok(())
-    })?;
-    for volume in volumes
-        .values()
-        .filter(|it| totals.get(&it.id).copied().unwrap_or_default() != (it.inodes, it.used_bytes))
-    {
-        findings.push(finding(volume.root, "is the root of a volume whose totals are wrong"));
     }
-    Ok((findings, facts))
-}
 
-fn check_entries(
-    rows: &Rows,
-    volumes: &BTreeMap<u64, VolumeRecord>,
-    findings: &mut Vec<Finding>,
-    facts: &mut Vec<CrossFact>,
-) -> io::Result<BTreeMap<u64, Counts>> {
-    let mut counts = BTreeMap::<u64, Counts>::new();
-    rows.each(keys::all_entries(), |key, entry| {
-        let number = key.number(0);
-        let is_directory = entry.is(FileKind::Directory);
-        let directory = rows.get(&keys::inode(number))?.filter(|it| it.is(FileKind::Directory));
-        let is_left_out = match &directory {
-            None => rows.get(&keys::construction(number))?.is_some(),
-            Some(it) => {
-                !volumes.contains_key(&it.volume)
-                    || (it.split_stage() == SplitStage::Trimming && !partition_of(it).has(key.hash()))
-            }
-        };
-        if is_left_out {
-            return Ok(());
+    fn check_volumes(&mut self) {
+        for (number, volume) in &self.volumes {
+            let totals = self.totals.get(number).copied().unwrap_or_default();
+            let is_right = totals.inodes == volume.inodes && totals.used_bytes == volume.used_bytes;
+            self.report.require(is_right, volume.root(), "is the root of a volume whose totals are wrong");
         }
-        let volume = directory.map(|it| it.volume);
-        let parent = if is_directory { number } else { 0 };
-        let mut fits = volume.is_some() && rows.find(number, &key.name()).ok() == Some(entry.inode);
-        if rows.is_local(entry.inode) {
-            let inode = rows.get(&keys::inode(entry.inode))?;
-            fits &=
-                inode.is_some_and(|it| (Some(it.volume), it.entry(), it.parent) == (volume, entry, parent));
-            counts.entry(entry.inode).or_default().names += 1;
-        } else {
-            facts.push(CrossFact {
-                inode: entry.inode,
-                kind: entry.kind,
-                parent,
-                fact: Some(Fact::IsNamed(true)),
-            });
-        }
-        findings.extend((!fits).then(|| finding(entry.inode, "is missing, or not what its name says")));
-        let own = counts.entry(number).or_default();
-        (own.entries, own.subdirectories) = (own.entries + 1, own.subdirectories + u32::from(is_directory));
-        Ok(())
-    })?;
-    Ok(counts)
+    }
 }
 
 #[cfg(test)]
@@ -149,13 +193,13 @@ mod tests {
         ] {
             crate::replicated::state::apply(&mut rows, &Command { kind: Some(kind) }).unwrap();
         }
-        assert_eq!(check(&rows).unwrap().0, []);
-        let key = rows.entry_key(rows.volume_named("v").unwrap().root, b"ghost").unwrap();
+        assert_eq!(check(&rows).unwrap().findings, []);
+        let key = rows.entry_key(rows.volume_named("v").unwrap().root(), b"ghost").unwrap();
         rows.put(key, &EntryRecord { inode: 99, kind: FileKind::File as u32 });
-        let names = paths::names(&rows, &[99].into()).unwrap();
+        let names = paths::names(&rows, &[InodeNumber(99)].into()).unwrap();
         let volumes = vec![rows.volume_named("v").unwrap()];
-        let found = paths::locate(names, volumes, check(&rows).unwrap().0);
-        let found: Vec<_> = found.iter().map(|it| (&it.path[..], &*it.problem)).collect();
+        let found = paths::locate(names, volumes, check(&rows).unwrap().findings);
+        let found: Vec<_> = found.iter().map(|finding| (&finding.path[..], &*finding.problem)).collect();
         assert_eq!(
             found,
             [

@@ -1,33 +1,60 @@
-//! Finding the names of inodes. Only directories know their parents, so it reads every entry.
+//! Finding the paths of inodes. Only directories know their parents, so it reads every entry.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
 use bytes::Bytes;
-use cpfs_net::files::partition_of;
+use cpfs_layout::InodeNumber;
+use cpfs_net::striping::files::partition_of;
 use cpfs_proto::{Entry, FileKind, Finding, TaskEvent, VolumeRecord};
 
-use super::LeaderContext;
 use crate::failure::Failure;
+use crate::leader::LeaderContext;
 use crate::replicated::store::{Rows, keys};
 use crate::tasks::shards::Emitter;
 
-pub async fn send_names(context: &LeaderContext, inodes: Vec<u64>, emitter: Emitter) -> Result<(), Failure> {
-    let rows = context.rows();
-    let wanted = inodes.into_iter().collect();
-    let names = context.active.peers.host.blocking(move || names(&rows, &wanted)).await?;
+/// One name of an inode.
+struct Name {
+    directory: InodeNumber,
+    name: Bytes,
+}
+
+/// A volume's name, and a path within it. Both are empty for an inode that no root leads to.
+#[derive(Default)]
+struct Location {
+    volume: String,
+    path: Bytes,
+}
+
+/// As much of the namespace as it takes to make some paths.
+struct Tree {
+    names: BTreeMap<InodeNumber, Vec<Name>>,
+    /// Each volume's name, by its root.
+    roots: BTreeMap<InodeNumber, String>,
+}
+
+/// This shard's share: sends what [`names`] finds.
+pub async fn send_names(
+    context: &LeaderContext,
+    wanted: BTreeSet<InodeNumber>,
+    emitter: Emitter,
+) -> Result<(), Failure> {
+    let rows = context.copy_rows();
+    let names = context.host().blocking(move || names(&rows, &wanted)).await?;
     emitter.emit_all(names, |names| TaskEvent { names, ..TaskEvent::default() }).await;
     Ok(())
 }
 
-/// Those on this shard of the wanted inodes, and of every directory.
-pub fn names(rows: &Rows, wanted: &BTreeSet<u64>) -> io::Result<Vec<Entry>> {
+/// This shard's entries that lead to a wanted inode, or to any directory.
+pub fn names(rows: &Rows, wanted: &BTreeSet<InodeNumber>) -> io::Result<Vec<Entry>> {
     let mut names = Vec::new();
     rows.each(keys::all_entries(), |key, entry| {
-        if (entry.is(FileKind::Directory) || wanted.contains(&entry.inode))
-            && rows.get(&keys::inode(key.number(0)))?.is_some_and(|it| partition_of(&it).has(key.hash()))
+        // A partition that is splitting can hold entries that are not its own.
+        if (entry.is(FileKind::Directory) || wanted.contains(&entry.inode()))
+            && let Some(directory) = rows.get(&keys::inode(key.directory()))?
+            && partition_of(&directory).has(key.hash())
         {
-            names.push(Entry { directory: key.number(0), name: key.name(), inode: entry.inode });
+            names.push(Entry { directory: key.directory().0, name: key.name(), inode: entry.inode });
         }
         Ok(())
     })?;
@@ -36,27 +63,54 @@ pub fn names(rows: &Rows, wanted: &BTreeSet<u64>) -> io::Result<Vec<Entry>> {
 
 /// Gives each finding a volume and a path, once for each name that its inode has.
 pub fn locate(entries: Vec<Entry>, volumes: Vec<VolumeRecord>, findings: Vec<Finding>) -> Vec<Finding> {
-    let mut names = BTreeMap::<u64, Vec<(u64, Bytes)>>::new();
-    entries
-        .into_iter()
-        .for_each(|entry| names.entry(entry.inode).or_default().push((entry.directory, entry.name)));
-    let roots: BTreeMap<_, _> =
-        volumes.into_iter().map(|volume| (volume.root, volume.spec.unwrap_or_default().name)).collect();
-    let place = |name: &(u64, Bytes)| {
-        // The bound is for a namespace so damaged that it has a loop.
-        let upwards = std::iter::successors(Some(name), |(directory, _)| names.get(directory)?.first());
-        let steps: Vec<_> = upwards.take(names.len() + 1).collect();
-        let path: Vec<u8> = steps.iter().rev().flat_map(|(_, name)| [b"/", &name[..]].concat()).collect();
-        Some((roots.get(&steps.last()?.0)?.clone(), Bytes::from(path)))
-    };
+    let tree = Tree::new(entries, volumes);
     let mut located = Vec::new();
     for finding in findings {
-        let as_root = roots.get(&finding.inode).map(|volume| (volume.clone(), Bytes::from_static(b"/")));
-        let mut places: Vec<_> =
-            names.get(&finding.inode).into_iter().flatten().filter_map(place).chain(as_root).collect();
-        places.resize(places.len().max(1), Default::default());
-        located.extend(places.into_iter().map(|(volume, path)| Finding { volume, path, ..finding.clone() }));
+        let mut locations = finding.inode().map(|inode| tree.locations_of(inode)).unwrap_or_default();
+        if locations.is_empty() {
+            locations.push(Location::default());
+        }
+        for Location { volume, path } in locations {
+            located.push(Finding { volume, path, ..finding.clone() });
+        }
     }
     located.sort_by(|one, other| (&one.volume, &one.path).cmp(&(&other.volume, &other.path)));
     located
+}
+
+impl Tree {
+    fn new(entries: Vec<Entry>, volumes: Vec<VolumeRecord>) -> Self {
+        let mut names = BTreeMap::<InodeNumber, Vec<Name>>::new();
+        for entry in entries {
+            let name = Name { directory: entry.directory(), name: entry.name };
+            names.entry(InodeNumber(entry.inode)).or_default().push(name);
+        }
+        let mut roots = BTreeMap::new();
+        for volume in volumes {
+            roots.insert(volume.root(), volume.spec.unwrap_or_default().name);
+        }
+        Self { names, roots }
+    }
+
+    fn locations_of(&self, inode: InodeNumber) -> Vec<Location> {
+        let names = self.names.get(&inode).into_iter().flatten();
+        let mut locations: Vec<_> = names.filter_map(|name| self.location_of(name)).collect();
+        if let Some(volume) = self.roots.get(&inode) {
+            locations.push(Location { volume: volume.clone(), path: Bytes::from_static(b"/") });
+        }
+        locations
+    }
+
+    fn location_of(&self, name: &Name) -> Option<Location> {
+        let upwards = std::iter::successors(Some(name), |name| self.names.get(&name.directory)?.first());
+        // The bound is for a namespace so damaged that it has a loop.
+        let steps: Vec<_> = upwards.take(self.names.len() + 1).collect();
+        let volume = self.roots.get(&steps.last()?.directory)?.clone();
+        let mut path = Vec::new();
+        for step in steps.iter().rev() {
+            path.push(b'/');
+            path.extend_from_slice(&step.name);
+        }
+        Some(Location { volume, path: path.into() })
+    }
 }

@@ -4,44 +4,64 @@
 //! where parity is right. A stripe where they do not may only have a delta in flight, so its parity
 //! server then makes an exact check.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use cpfs_layout::bands::{self, STRIPE_BANDS};
+use cpfs_layout::parity::checksums_agree;
 use cpfs_layout::stripe::{Rotation, STRIPE_BYTES, StripeMap};
-use cpfs_layout::{GroupId, InodeNumber};
-use cpfs_net::files::{CopyMap, current_copies};
-use cpfs_net::{Answers, DataError};
+use cpfs_layout::{GroupId, InodeNumber, Role};
+use cpfs_net::striping::files::current_copies;
+use cpfs_net::striping::{Answers, DataError};
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::shard_task::Kind as Task;
 use cpfs_proto::{CheckParity, Finding, Inode, Phase, ReadSums, Refusal, ScrubTask, Sums, Survey};
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::{Instant, sleep};
 
-use super::{LeaderContext, Reporter, Tracker, finding, page};
+use super::files::{finding, outdate, read_page};
+use super::reports::{Reporter, Tracker};
 use crate::failure::Failure;
-use crate::replicated::state::LOST_WRITER;
+use crate::leader::LeaderContext;
+use crate::replicated::state::writers;
 use crate::tasks::jobs::{ask_groups, sound_end};
+use crate::tasks::shards::Emitter;
 
 const STRIPES_PER_STEP: u64 = 64;
 const FILES_AT_ONCE: usize = 4;
-/// For a file that is being truncated or recovered.
+/// A file that is being truncated or recovered is tried again after this long, until the timeout.
 const BUSY_PAUSE: Duration = Duration::from_millis(50);
-const BUSY_PATIENCE: Duration = Duration::from_secs(30);
+const BUSY_TIMEOUT: Duration = Duration::from_secs(30);
 
+/// The result of scrubbing one file.
 #[derive(Default)]
 pub(super) struct Tally {
     pub repaired_blocks: u64,
+    /// The stripes that parity could not repair.
     damaged_stripes: u64,
     pub findings: Vec<Finding>,
 }
 
-/// What one step did.
+/// The part of one copy that one group has.
+#[derive(Clone, Copy)]
+struct Share<'a> {
+    map: &'a StripeMap,
+    /// The group's place among the copy's groups.
+    position: usize,
+}
+
+/// The result of one step through a share.
 enum Step {
-    /// With the stripe to go on from, if there is more.
-    Checked(Option<u64>),
+    /// The share goes on from this stripe.
+    More(u64),
+    Done,
     Busy,
     Failed(String),
+}
+
+impl Share<'_> {
+    fn group(self) -> GroupId {
+        self.map.groups()[self.position]
+    }
 }
 
 pub async fn scrub(reporter: Reporter) -> Result<Reporter, Failure> {
@@ -49,29 +69,29 @@ pub async fn scrub(reporter: Reporter) -> Result<Reporter, Failure> {
 }
 
 /// Scrubs one group, or all.
-pub(super) async fn scrub_groups(mut reporter: Reporter, group: Option<u32>) -> Result<Reporter, Failure> {
-    reporter
-        .on_each_shard("verifying and repairing", Task::Scrub(ScrubTask { group }))
-        .await
-        .map(|()| reporter)
+pub(super) async fn scrub_groups(mut reporter: Reporter, only: Option<GroupId>) -> Result<Reporter, Failure> {
+    let task = Task::Scrub(ScrubTask { group: only.map(|group| group.0) });
+    reporter.on_each_shard("verifying and repairing", task).await?;
+    Ok(reporter)
 }
 
+/// This shard's share of a scrub.
 pub async fn scrub_here(
     context: LeaderContext,
-    mut tracker: Tracker,
-    only: Option<u32>,
+    emitter: Emitter,
+    only: Option<GroupId>,
 ) -> Result<(), Failure> {
-    let context = Arc::new(context);
+    let mut tracker = Tracker::new(emitter);
     let mut next = Some(0);
     while let Some(from) = next {
-        let inodes;
-        (inodes, next) = page(&context.active.store.rows.read(), from)?;
+        let page = read_page(&context.rows(), from)?;
+        next = page.next;
         let scrubs: Vec<_> =
-            inodes.into_iter().map(|inode| scrub_file(context.clone(), inode, only, 0)).collect();
+            page.inodes.into_iter().map(|inode| scrub_file(&context, inode, only, 0)).collect();
         let mut tallies = stream::iter(scrubs).buffer_unordered(FILES_AT_ONCE);
         while let Some(tally) = tallies.try_next().await? {
-            tracker.progress.repaired_blocks += tally.repaired_blocks;
-            tracker.progress.findings.extend(tally.findings);
+            tracker.add_repaired_blocks(tally.repaired_blocks);
+            tracker.add_findings(tally.findings);
             tracker.advance(1).await;
         }
     }
@@ -79,144 +99,164 @@ pub async fn scrub_here(
     Ok(())
 }
 
-/// After each step it rests `rest` times as long as the step took.
+/// Scrubs a file's current copies, on one group or on all. After each step it rests `rest` times as long as the step
+/// took.
 pub(super) async fn scrub_file(
-    context: Arc<LeaderContext>,
+    context: &LeaderContext,
     inode: Inode,
-    only: Option<u32>,
+    only: Option<GroupId>,
     rest: u32,
 ) -> Result<Tally, Failure> {
     let mut tally = Tally::default();
-    let number = inode.number;
-    let mut flawed = Vec::new();
+    let number = inode.number();
     let copies = match current_copies(&inode) {
         Ok(copies) => copies,
         Err(_) if inode.layout.is_none() => return Ok(tally),
         Err(unknown) => {
-            return Ok(Tally {
-                findings: vec![finding(number, format!("was not checked: {unknown}"))],
-                ..tally
-            });
+            tally.findings.push(finding(number, format!("was not checked: {unknown}")));
+            return Ok(tally);
         }
     };
-    for CopyMap { map, .. } in &copies {
-        let flaws = (tally.damaged_stripes, tally.findings.len());
-        for position in
-            (0..map.groups().len()).filter(|it| only.is_none_or(|only| only == map.groups()[*it].0))
-        {
-            scrub_share(&context, number, (map, position), rest, &mut tally).await?;
+    let mut damaged_copies = Vec::new();
+    let mut has_sound_copy = false;
+    for copy in &copies {
+        let damaged_before = tally.damaged_stripes;
+        let findings_before = tally.findings.len();
+        for position in 0..copy.map.groups().len() {
+            let share = Share { map: &copy.map, position };
+            if only.is_none_or(|only| only == share.group()) {
+                scrub_share(context, number, share, rest, &mut tally).await?;
+            }
         }
-        flawed.push((tally.damaged_stripes > flaws.0, tally.findings.len() > flaws.1));
+        let is_wholly_checked = only.is_none() && tally.findings.len() == findings_before;
+        if tally.damaged_stripes > damaged_before {
+            damaged_copies.push(copy);
+        } else if is_wholly_checked {
+            has_sound_copy = true;
+        }
     }
+    if damaged_copies.is_empty() {
+        return Ok(tally);
+    }
+
     // A damaged copy is filled again from one that has just been found sound.
-    let has_sound_copy = only.is_none() && flawed.contains(&(false, false));
-    let mut is_mended = has_sound_copy;
-    for (copy, _) in copies.iter().zip(flawed).filter(|(_, (is_damaged, _))| *is_damaged && has_sound_copy) {
-        is_mended &= context.outdate(number, |own| own.map == copy.map).await?;
+    let mut repaired = has_sound_copy;
+    if has_sound_copy {
+        for damaged in damaged_copies {
+            repaired &= outdate(context, number, |copy| copy.map == damaged.map).await?;
+        }
     }
-    if let count @ 1.. = tally.damaged_stripes {
-        let problem = format!("is damaged: {count} of its stripes cannot be repaired");
-        let mended = format!("had {count} damaged stripes in a copy, which is being made again");
-        tally.findings.push(Finding {
-            repaired: is_mended,
-            ..finding(number, if is_mended { mended } else { problem })
-        });
-    }
+    let count = tally.damaged_stripes;
+    let problem = if repaired {
+        format!("had {count} damaged stripes in a copy, which is being made again")
+    } else {
+        format!("is damaged: {count} of its stripes cannot be repaired")
+    };
+    tally.findings.push(Finding { repaired, ..finding(number, problem) });
     Ok(tally)
 }
 
-/// Scrubs what one group has of one copy, for as long as that is current.
+/// Scrubs a share, for as long as its file has a name and its copy is current.
 async fn scrub_share(
     context: &LeaderContext,
-    number: u64,
-    (map, position): (&StripeMap, usize),
+    number: InodeNumber,
+    share: Share<'_>,
     rest: u32,
     tally: &mut Tally,
 ) -> Result<(), Failure> {
-    let group = map.groups()[position].0;
-    let has_copy =
-        |inode: &Inode| current_copies(inode).is_ok_and(|copies| copies.iter().any(|it| it.map == *map));
-    let mut next = Some(0);
+    let group = share.group();
+    let has_copy = |inode: &Inode| {
+        current_copies(inode).is_ok_and(|copies| copies.iter().any(|copy| copy.map == *share.map))
+    };
+    let mut stripe = 0;
     let mut progressed = Instant::now();
-    while let Some(stripe) = next {
-        let Some(inode) = context.inode(number)?.filter(|it| it.links > 0 && has_copy(it)) else { break };
+    let reason = loop {
+        let Some(inode) = context.inode(number)? else { return Ok(()) };
+        if inode.links == 0 || !has_copy(&inode) {
+            return Ok(());
+        }
         let began = Instant::now();
-        let step = match context.phase(group)? {
-            _ if inode.written_end == 0 && inode.writers.is_empty() => Step::Checked(None),
-            Phase::Ready => match step(context, &inode, (map, position), stripe, tally).await {
+        let phase = context.phase(group)?;
+        let step = if inode.written_end == 0 && inode.writers.is_empty() {
+            Step::Done
+        } else if phase != Phase::Ready {
+            Step::Failed(format!("group {group} is {phase}"))
+        } else {
+            match take_step(context, &inode, share, stripe, tally).await {
+                Ok(step) => step,
                 Err(error) if error.refusal == Refusal::Fenced => Step::Busy,
-                stepped => stepped.unwrap_or_else(|error| Step::Failed(error.to_string())),
-            },
-            phase => Step::Failed(format!("group {group} is {phase}")),
+                Err(error) => Step::Failed(error.to_string()),
+            }
         };
-        let reason = match step {
-            Step::Checked(after) => {
-                if rest > 0 {
-                    sleep(began.elapsed() * rest).await;
-                }
-                next = after;
+        if rest > 0 && matches!(step, Step::More(_) | Step::Done) {
+            sleep(began.elapsed() * rest).await;
+        }
+        match step {
+            Step::More(next) => {
+                stripe = next;
                 progressed = Instant::now();
-                continue;
             }
-            Step::Busy if progressed.elapsed() < BUSY_PATIENCE => {
-                sleep(BUSY_PAUSE).await;
-                continue;
-            }
-            Step::Busy => "it stayed busy; see `cpfs fsck`".to_owned(),
-            Step::Failed(reason) => reason,
-        };
-        tally.findings.push(finding(number, format!("was not checked: {reason}")));
-        break;
-    }
+            Step::Done => return Ok(()),
+            Step::Busy if progressed.elapsed() < BUSY_TIMEOUT => sleep(BUSY_PAUSE).await,
+            Step::Busy => break "it stayed busy; see `cpfs fsck`".to_owned(),
+            Step::Failed(reason) => break reason,
+        }
+    };
+    tally.findings.push(finding(number, format!("was not checked: {reason}")));
     Ok(())
 }
 
-async fn step(
+/// Checks up to [`STRIPES_PER_STEP`] of a share's stripes.
+async fn take_step(
     context: &LeaderContext,
     inode: &Inode,
-    (map, position): (&StripeMap, usize),
+    share: Share<'_>,
     first_stripe: u64,
     tally: &mut Tally,
 ) -> Result<Step, DataError> {
-    if inode.clearing.is_some() || inode.writers.contains(&LOST_WRITER) {
+    if inode.clearing.is_some() || writers::has_lost(inode) {
         return Ok(Step::Busy);
     }
-    let links = &context.links;
-    let group = map.groups()[position];
+    let links = context.data_links();
+    let group = share.group();
+    let stored_as = share.map.inode();
     let lease_generation = inode.lease_generation;
-    let end = map.stripes_before(
-        position,
-        checked_end(context, inode, map.inode(), group).await?.div_ceil(STRIPE_BYTES),
-    );
+    let file_stripes = checked_end(context, inode, stored_as, group).await?.div_ceil(STRIPE_BYTES);
+    let end = share.map.stripes_before(share.position, file_stripes);
     let stripes = end.saturating_sub(first_stripe).min(STRIPES_PER_STEP);
-    let request = ReadSums { inode: map.inode().0, first_stripe, stripes: stripes as u32, lease_generation };
+    let request = ReadSums { inode: stored_as.0, first_stripe, stripes: stripes as u32, lease_generation };
     let answers = links.ask_all(group, Operation::ReadSums(request)).await?;
     if answers.absent.is_some() {
         return Ok(Step::Failed(format!("group {group} is Degraded")));
     }
     let members: Vec<_> = answers.replies().map(|reply| reply.sums.clone().unwrap_or_default()).collect();
-    tally.repaired_blocks += repaired(&answers);
+    tally.repaired_blocks += repaired_blocks(&answers);
+
+    // These are counted only if the whole step succeeds, since it may be taken again.
     let mut damaged_stripes = 0;
     for (index, stripe) in (first_stripe..first_stripe + stripes).enumerate() {
         if members.iter().any(|member| member.damaged.contains(&stripe)) {
             damaged_stripes += 1;
-        } else if !cancel_out(&members, index) {
-            let check =
-                Operation::CheckParity(CheckParity { inode: map.inode().0, stripe, lease_generation });
-            let parity = Rotation::of(map.inode()).parity(stripe).0;
-            let plan = |absent: Option<_>| {
-                absent.map_or_else(|| vec![(parity, check.clone(), Vec::new())], |_| Vec::new())
+        } else if !parity_matches(&members, index) {
+            let check = Operation::CheckParity(CheckParity { inode: stored_as.0, stripe, lease_generation });
+            let (parity_server, _) = Rotation::of(stored_as).parity(stripe);
+            let plan = |absent: Option<Role>| match absent {
+                None => vec![(parity_server, check.clone(), Vec::new())],
+                Some(_) => Vec::new(),
             };
-            tally.repaired_blocks += repaired(&links.call(group, plan).await?);
+            tally.repaired_blocks += repaired_blocks(&links.call(group, plan).await?);
         }
     }
     tally.damaged_stripes += damaged_stripes;
-    let next =
-        members.iter().filter_map(|sums| sums.next_stripe).min().map(|next| next.max(first_stripe + stripes));
-    Ok(Step::Checked(next.filter(|next| *next < end)))
+
+    let Some(next_with_data) = members.iter().filter_map(|sums| sums.next_stripe).min() else {
+        return Ok(Step::Done);
+    };
+    let next = next_with_data.max(first_stripe + stripes);
+    Ok(if next < end { Step::More(next) } else { Step::Done })
 }
 
-/// A file can keep its lease for weeks, so its record may not say how far it goes.
+/// How far to check a file. It can keep its lease for weeks, so its record may not say how far it goes.
 async fn checked_end(
     context: &LeaderContext,
     inode: &Inode,
@@ -226,20 +266,20 @@ async fn checked_end(
     if inode.writers.is_empty() {
         return Ok(inode.written_end);
     }
+    // A survey lists the extents that a server has, with each file's state.
     let survey = Survey { spans: vec![bands::header(stored_as).into()] };
-    let answers = ask_groups(&context.links, &[group], Operation::Survey(survey)).await?;
-    let files =
-        answers.iter().flat_map(Answers::replies).flat_map(|reply| &reply.inventory).flat_map(|it| &it.files);
+    let answers = ask_groups(context.data_links(), &[group], Operation::Survey(survey)).await?;
+    let inventories = answers.iter().flat_map(Answers::replies).flat_map(|reply| &reply.inventory);
+    let files = inventories.flat_map(|inventory| &inventory.files);
     Ok(sound_end(inode, files.filter_map(|file| file.state)))
 }
 
-fn repaired(answers: &Answers) -> u64 {
+fn repaired_blocks(answers: &Answers) -> u64 {
     answers.replies().map(|reply| u64::from(reply.repaired_blocks)).sum()
 }
 
-fn cancel_out(members: &[Sums], stripe: usize) -> bool {
+/// Whether the checksums agree in each band of a stripe. `stripe` counts from the first that was asked for.
+fn parity_matches(members: &[Sums], stripe: usize) -> bool {
     let mut blocks = stripe * STRIPE_BANDS as usize..(stripe + 1) * STRIPE_BANDS as usize;
-    blocks.all(|block| {
-        members.iter().try_fold(0, |total, member| Some(total ^ member.sums.get(block)?)) == Some(0)
-    })
+    blocks.all(|block| checksums_agree(members.iter().map(|member| member.sums.get(block).copied())))
 }

@@ -1,89 +1,99 @@
 //! Filling, unasked, the copies that missed writes and the moves that were interrupted.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use cpfs_layout::InodeNumber;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
+use tracing::{Instrument, debug_span};
 
-use super::fill::Claim;
-use super::{FILES_AT_ONCE, Mover, POLL, Setback};
+use super::error::MoveError;
+use super::fill::{Purpose, fill, next_target};
+use super::mover::{FILES_AT_ONCE, FILES_PER_PAGE, FileMover, Mover, POLL, next_page};
 use crate::replicated::store::keys;
 
-const FILES_PER_PAGE: usize = 256;
 /// While a group is down, looking through its files takes at most a part in this many of the time.
 const IDLENESS: u32 = 20;
-/// For a file that cannot be filled though its groups are up, as when one has no room.
+/// A file that cannot be filled though its groups are up, as when one has no room, is left alone for this long.
 const FAILURE_PAUSE: Duration = Duration::from_secs(10);
 
+/// The fills that run unasked.
 #[derive(Default)]
 struct CatchUp {
-    /// Each ends with its inode if it failed.
-    fills: JoinSet<Option<u64>>,
-    failed: BTreeMap<u64, Instant>,
+    /// There are at most [`FILES_AT_ONCE`]. Each ends with its inode if it failed.
+    fills: JoinSet<Result<(), InodeNumber>>,
+    /// When each file last failed.
+    failed: BTreeMap<InodeNumber, Instant>,
 }
 
-pub async fn run(mover: &Arc<Mover>) {
+pub async fn run(mover: &Mover) {
     let mut catch_up = CatchUp::default();
     loop {
         sleep(POLL).await;
-        if let Err(setback) = catch_up.pass(mover).await {
-            tracing::warn!("cannot look for copies to bring up to date: {setback}");
+        if let Err(error) = catch_up.start_fills(mover).await {
+            tracing::warn!("cannot look for copies to bring up to date: {error}");
         }
     }
 }
 
 impl CatchUp {
-    async fn pass(&mut self, mover: &Arc<Mover>) -> Result<(), Setback> {
+    /// Goes once through the files that are behind, and starts a fill for each that can have one.
+    async fn start_fills(&mut self, mover: &Mover) -> Result<(), MoveError> {
+        let context = mover.context();
         self.failed.retain(|_, since| since.elapsed() < FAILURE_PAUSE);
         let mut next = Some(0);
         while let Some(from) = next {
-            let page = mover.context.active.store.rows.read().scan(keys::all_behind(from), FILES_PER_PAGE)?;
-            next = page.get(FILES_PER_PAGE - 1).map(|(last, _)| last.number(0) + 1);
+            let page = context.rows().scan(keys::all_behind(from), FILES_PER_PAGE)?;
+            next = next_page(&page, FILES_PER_PAGE);
             let began = Instant::now();
             let mut ready = Vec::new();
-            for number in page.iter().map(|(key, _)| key.number(0)) {
-                let inode = mover
-                    .context
-                    .inode(number)?
-                    .filter(|it| matches!(mover.next_target(it, &[]), Ok(Some(_))));
-                ready.extend(inode.map(|inode| (number, inode.is_moving())));
+            for (key, _) in &page {
+                if let Some(inode) = context.inode(key.inode())?
+                    && let Ok(Some(_)) = next_target(context.data_links(), &inode, &[])
+                {
+                    let purpose = if inode.is_moving() { Purpose::Move } else { Purpose::CatchUp };
+                    ready.push((key.inode(), purpose));
+                }
             }
             if ready.is_empty() {
                 sleep(began.elapsed() * IDLENESS).await;
             }
-            for (number, is_move) in ready {
+            for (inode, purpose) in ready {
+                // This waits until the filesystem serves.
                 mover.site().await?;
                 self.make_room().await;
-                if let Some(claim) = mover.try_claim(number).filter(|_| !self.failed.contains_key(&number)) {
-                    self.fills.spawn(fill(claim, is_move));
+                if let Some(file) = mover.try_acquire(inode)
+                    && !self.failed.contains_key(&inode)
+                {
+                    let span = debug_span!("catch_up", %inode, ?purpose);
+                    self.fills.spawn(catch_up_file(file, purpose).instrument(span));
+                    debug_assert!(self.fills.len() <= FILES_AT_ONCE);
                 }
             }
         }
         Ok(())
     }
 
+    /// Collects the fills that have ended, and waits for one if no more may be started.
     async fn make_room(&mut self) {
         loop {
             let is_full = self.fills.len() >= FILES_AT_ONCE;
-            let Some(ended) =
-                (if is_full { self.fills.join_next().await } else { self.fills.try_join_next() })
-            else {
-                return;
-            };
-            self.failed.extend(ended.ok().flatten().map(|inode| (inode, Instant::now())));
+            let ended = if is_full { self.fills.join_next().await } else { self.fills.try_join_next() };
+            let Some(ended) = ended else { return };
+            if let Ok(Err(inode)) = ended {
+                self.failed.insert(inode, Instant::now());
+            }
         }
     }
 }
 
-async fn fill(claim: Claim, is_move: bool) -> Option<u64> {
-    match claim.fill(is_move).await {
-        Ok(()) | Err(Setback::Gone | Setback::Down(_)) => None,
-        Err(setback) => {
-            tracing::warn!(inode = %InodeNumber(claim.inode), "cannot bring a copy up to date: {setback}");
-            Some(claim.inode)
+async fn catch_up_file(file: FileMover, purpose: Purpose) -> Result<(), InodeNumber> {
+    match fill(&file, purpose).await {
+        Ok(()) | Err(MoveError::Gone | MoveError::Down(_)) => Ok(()),
+        Err(error) => {
+            tracing::warn!(inode = %file.inode(), "cannot bring a copy up to date: {error}");
+            Err(file.inode())
         }
     }
 }

@@ -14,32 +14,40 @@ use std::ops::Range;
 use bytes::Bytes;
 use cpfs_layout::checksum::{BLOCK_BYTES, is_zero};
 use cpfs_layout::stripe::STRIPE_BYTES;
-use cpfs_net::fetch::{Source, fetch, next_data};
-use cpfs_net::files::CopyMap;
-use cpfs_net::fresh::{self, Receipts};
-use cpfs_net::shares::{Extent, mark_share};
-use cpfs_net::{DataError, DataLinks, patches};
+use cpfs_net::striping::fetch::{Source, fetch};
+use cpfs_net::striping::files::CopyMap;
+use cpfs_net::striping::fresh::{self, Receipts};
+use cpfs_net::striping::holes::next_data;
+use cpfs_net::striping::shares::{Extent, mark_share};
+use cpfs_net::striping::{DataError, DataLinks, patches};
 use cpfs_proto::{ByteRange, Inode, WriteStamp};
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::Setback;
-use crate::tasks::jobs::drop_stripes;
+use super::error::MoveError;
+use crate::tasks::jobs::{Stripes, drop_stripes};
 
 const CHUNK_BYTES: u64 = 8 * STRIPE_BYTES;
 const CHUNKS_AT_ONCE: usize = 2;
 
+/// The next slice that a copy lacks, and where to get it.
 pub struct Slice<'a> {
     pub links: &'a DataLinks,
     pub inode: &'a Inode,
+    /// The file's current copies.
     pub sources: &'a [CopyMap],
+    /// A copy that is behind.
     pub target: &'a CopyMap,
-    /// Whole stripes, not counting a hole that it begins with.
+    /// The most to copy, in whole stripes. A hole that the slice begins with does not count.
     pub bytes: u64,
 }
 
 impl Slice<'_> {
     /// Returns what the target still lacks.
-    pub async fn copy(&self) -> Result<Option<ByteRange>, Setback> {
+    pub async fn copy(&self) -> Result<Option<ByteRange>, MoveError> {
+        debug_assert!(self.sources.iter().all(CopyMap::is_current), "a copy that is behind is never read");
+        debug_assert!(!self.target.is_current(), "a current copy is never filled");
+        debug_assert!(self.bytes.is_multiple_of(STRIPE_BYTES));
+        let generation = self.inode.lease_generation;
         let file_end = self.inode.written_end.next_multiple_of(STRIPE_BYTES);
         let is_first = !self.target.is_written();
         let missing = if is_first {
@@ -47,35 +55,31 @@ impl Slice<'_> {
         } else {
             self.target.missing.unwrap_or_default()
         };
-        let start = self.skip_hole(missing.start).await?;
+        let data_start = self.skip_hole(missing.start).await?;
         let data_end = missing.end.min(file_end);
-        let stop = data_end.min(start + self.bytes);
-        let is_last = start + self.bytes >= data_end;
-        let generation = self.inode.lease_generation;
-        let end = if is_last { missing.end } else { stop };
+        let copied = data_start..data_end.min(data_start + self.bytes);
+        let is_last = data_start + self.bytes >= data_end;
+        let slice_end = if is_last { missing.end } else { copied.end };
 
+        // Step 1.
+        tracing::debug!(generation, groups = ?self.target.map.groups(), ?copied, "fencing the target");
         mark_share(self.links, self.target, generation, Extent::Partial).await?;
-        let stripes = (missing.start / STRIPE_BYTES, (!is_first).then_some(end / STRIPE_BYTES));
+        let stripes = Stripes {
+            first: missing.start / STRIPE_BYTES,
+            end: if is_first { None } else { Some(slice_end / STRIPE_BYTES) },
+        };
         drop_stripes(self.links, &self.target.map, generation, stripes, None).await?;
-        let chunks: Vec<_> = (start..stop)
-            .step_by(CHUNK_BYTES as usize)
-            .map(|at| self.copy_chunk(at..stop.min(at + CHUNK_BYTES)))
-            .collect();
-        let taken: Vec<Receipts> = stream::iter(chunks).buffered(CHUNKS_AT_ONCE).try_concat().await?;
-        let synced = fresh::sync(self.links, &self.target.map, &taken.iter().collect::<Vec<_>>()).await?;
-        if !taken.iter().all(|taken| fresh::is_covered(taken, &synced)) {
-            return Err(Setback::Overtaken);
+
+        // Step 2.
+        self.copy_and_sync(copied).await?;
+        if !is_last {
+            return Ok(Some(ByteRange { start: slice_end, end: missing.end }));
         }
-        if is_last {
-            mark_share(
-                self.links,
-                self.target,
-                generation,
-                Extent::Whole { end: Some(self.inode.written_end) },
-            )
-            .await?;
-        }
-        Ok((!is_last).then_some(ByteRange { start: end, end: missing.end }))
+
+        // Step 3.
+        let whole = Extent::Whole { end: Some(self.inode.written_end) };
+        mark_share(self.links, self.target, generation, whole).await?;
+        Ok(None)
     }
 
     fn source<'a>(&self, copy: &'a CopyMap) -> Source<'a> {
@@ -86,6 +90,7 @@ impl Slice<'_> {
         }
     }
 
+    /// Where the file's data goes on from `offset`.
     async fn skip_hole(&self, offset: u64) -> Result<u64, DataError> {
         if self.inode.allocated >= self.inode.written_end {
             return Ok(offset);
@@ -98,6 +103,20 @@ impl Slice<'_> {
         Ok(next.unwrap_or(self.inode.written_end.next_multiple_of(STRIPE_BYTES).max(offset)))
     }
 
+    async fn copy_and_sync(&self, range: Range<u64>) -> Result<(), MoveError> {
+        let end = range.end;
+        let starts = range.step_by(CHUNK_BYTES as usize);
+        let chunks: Vec<_> =
+            starts.map(|start| self.copy_chunk(start..end.min(start + CHUNK_BYTES))).collect();
+        let written: Vec<Receipts> = stream::iter(chunks).buffered(CHUNKS_AT_ONCE).try_concat().await?;
+        let synced = fresh::sync(self.links, &self.target.map, &written.iter().collect::<Vec<_>>()).await?;
+        // A server that restarted before the sync, or a change of the group, may have lost fresh stripes.
+        if !written.iter().all(|receipts| fresh::is_covered(receipts, &synced)) {
+            return Err(MoveError::Overtaken);
+        }
+        Ok(())
+    }
+
     /// Stripes with no block of zeros go fresh. Of the others, the blocks that have data are journalled.
     async fn copy_chunk(&self, range: Range<u64>) -> Result<Vec<Receipts>, DataError> {
         let ask = |copy| {
@@ -106,10 +125,10 @@ impl Slice<'_> {
             async move { fetch(self.links, &source, range).await }
         };
         let bytes = self.links.ask_nearest(self.sources, None, ask).await?;
-        let map = &self.target.map;
-        let slice = |part: Range<u64>| {
+        let bytes_in = |part: Range<u64>| {
             bytes.slice((part.start - range.start) as usize..(part.end - range.start) as usize)
         };
+        let map = &self.target.map;
         let stamp = WriteStamp {
             inode: map.inode().0,
             lease_generation: self.inode.lease_generation,
@@ -117,31 +136,51 @@ impl Slice<'_> {
             end: 0,
             mtime: None,
         };
-        let mut taken = Vec::new();
+        let mut written = Vec::new();
         let mut pieces = Vec::new();
         for run in data_runs(&bytes, range.start) {
             let whole_start = run.start.next_multiple_of(STRIPE_BYTES).min(run.end);
             let whole = whole_start..(run.end / STRIPE_BYTES * STRIPE_BYTES).max(whole_start);
-            pieces.extend(map.pieces(run.start..whole.start).chain(map.pieces(whole.end..run.end)));
-            taken.push(fresh::write(self.links, map, stamp, whole, |part| [slice(part)].into_iter()).await?);
+            pieces.extend(map.pieces(run.start..whole.start));
+            pieces.extend(map.pieces(whole.end..run.end));
+            written.push(
+                fresh::write(self.links, map, stamp, whole, |part| [bytes_in(part)].into_iter()).await?,
+            );
         }
         let pieces = pieces
             .into_iter()
-            .map(|it| (it, vec![slice(it.file_offset..it.file_offset + it.length)]))
+            .map(|piece| (piece, vec![bytes_in(piece.file_offset..piece.file_offset + piece.length)]))
             .collect();
         patches::patch(self.links, stamp, pieces, false).await?;
-        Ok(taken)
+        Ok(written)
     }
 }
 
-/// The runs of blocks that are not all zeros, as offsets in the file.
+/// The runs of blocks that are not all zeros, as offsets in the file. `bytes` begins at `offset`.
 fn data_runs(bytes: &Bytes, offset: u64) -> Vec<Range<u64>> {
     let mut runs = Vec::<Range<u64>>::new();
-    for (at, _) in
-        (offset..).step_by(BLOCK_BYTES).zip(bytes.chunks(BLOCK_BYTES)).filter(|(_, block)| !is_zero(block))
-    {
-        let start = runs.pop_if(|last| last.end == at).map_or(at, |last| last.start);
-        runs.push(start..at + BLOCK_BYTES as u64);
+    for (index, block) in bytes.chunks(BLOCK_BYTES).enumerate() {
+        if is_zero(block) {
+            continue;
+        }
+        let start = offset + (index * BLOCK_BYTES) as u64;
+        let end = start + BLOCK_BYTES as u64;
+        match runs.last_mut() {
+            Some(last) if last.end == start => last.end = end,
+            _ => runs.push(start..end),
+        }
     }
     runs
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn blocks_with_data_are_joined_into_runs_between_the_holes() {
+        let bytes: Bytes = [1, 1, 0, 1, 0].into_iter().flat_map(|byte| [byte; BLOCK_BYTES]).collect();
+        let block = BLOCK_BYTES as u64;
+        assert_eq!(data_runs(&bytes, 10 * block), [10 * block..12 * block, 13 * block..14 * block]);
+    }
 }

@@ -1,124 +1,168 @@
 //! One walk over a shard's directories: first to fix their layouts, and then to move their files.
 //!
-//! A directory is marked Listing before it is listed, and any file that comes in out of place takes the
-//! mark away. So it becomes Settled only if every file in it has been seen, and a walk that starts again
-//! skips what the last one finished.
+//! To *fix* a directory's layout is to give it the hash ranges for the present groups. A rebalance then takes these
+//! steps for each directory:
+//!
+//! 1. Mark it Listing. Any file that comes in out of place takes the mark away.
+//! 2. List it, and move each file that is out of place.
+//! 3. Mark it Settled, if it is still Listing and no file was left.
+//!
+//! So it becomes Settled only if every file in it has been seen, and a walk that starts again skips what the last one
+//! finished. A drain takes only step 2, and only for the files on retiring groups.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use bytes::Bytes;
 use cpfs_layout::placement::{Copies, Placed, Plan, Site, footprint};
-use cpfs_layout::{GroupId, InodeNumber};
-use cpfs_net::files::groups_of;
+use cpfs_layout::{GroupId, InodeNumber, VolumeNumber};
+use cpfs_net::striping::files::groups_of;
 use cpfs_proto::command::Kind;
 use cpfs_proto::{
-    ByteRange, DirectoryRecord, FileKind, Goal, Inode, LayoutCopy, RebalanceStage, RebalanceStatus,
-    SetDirectories, Settlement,
+    ByteRange, FileKind, Goal, Inode, LayoutCopy, RebalanceStage, RebalanceStatus, SetDirectories, Settlement,
 };
 use tokio::sync::watch;
 use tokio::task::{JoinSet, yield_now};
 
-use super::relocate::{current, is_same, relocate, staying};
-use super::{FILES_AT_ONCE, Mover, Setback};
-use crate::replicated::placement::{Directive, Scheme};
+use super::error::MoveError;
+use super::mover::{FILES_AT_ONCE, FILES_PER_PAGE, Mover, next_page};
+use super::relocate::{current, is_same, record_after_recall, relocate, staying};
+use crate::replicated::placement::{DirectoryPlacement, HashSettings};
 use crate::replicated::store::keys;
+use crate::tasks::shards;
 
 const DIRECTORIES_PER_PAGE: usize = 64;
-const FILES_PER_PAGE: usize = 256;
+
+/// For each group's number, the first reason why a file of that group was left where it is.
+pub type Problems = BTreeMap<u32, String>;
+
+/// A name by which the walk found a file.
+#[derive(Clone, Copy)]
+struct Name<'a> {
+    directory: &'a DirectoryPlacement,
+    name: &'a [u8],
+}
 
 /// A file that is on its way.
 struct Move {
     inode: Inode,
-    directory: u64,
-    /// Of all its new copies, or none if it only has a copy to catch up.
+    /// The directory that it was found in. An orphan has none.
+    directory: Option<InodeNumber>,
+    /// The size of all its new copies, or `None` if it only has a copy to catch up.
     bytes: Option<u64>,
 }
 
+/// One page of a shard's directories.
+struct Page {
+    directories: Vec<DirectoryPlacement>,
+    /// The number to go on from, if there may be more.
+    next: Option<u64>,
+}
+
+/// A walk in progress. A dry one commits nothing, and only counts.
 pub struct Walk {
-    mover: Arc<Mover>,
+    mover: Mover,
     goal: Goal,
     is_dry: bool,
     status: watch::Sender<RebalanceStatus>,
-    scheme: Arc<Scheme>,
-    /// The groups as the walk found them, and as its moves have left them.
-    before: Site,
+    settings: Arc<HashSettings>,
+    /// The groups as the walk found them.
+    site_before: Site,
+    /// The groups as the walk's moves have left them.
     site: Site,
-    moves: JoinSet<(Move, Result<(), Setback>)>,
-    /// Directories in which something stood in a file's way.
-    hindered: BTreeSet<u64>,
-    /// Files with several names that have been dealt with.
-    linked: BTreeSet<u64>,
-    /// For each group, the first reason why a file of its own was left.
-    pub problems: BTreeMap<u32, String>,
+    /// There are at most [`FILES_AT_ONCE`], and none when a directory is marked Settled.
+    moves: JoinSet<(Move, Result<(), MoveError>)>,
+    /// The directories of this page in which a file may still be out of place.
+    unsettled: BTreeSet<InodeNumber>,
+    /// The files with several names that have been dealt with.
+    seen_links: BTreeSet<InodeNumber>,
+    problems: Problems,
+}
+
+impl Name<'_> {
+    /// How many copies the directory's policy asks for.
+    fn policy_copies(self) -> u64 {
+        self.directory.rules.policy.copies() as u64
+    }
 }
 
 impl Walk {
     pub async fn new(
-        mover: Arc<Mover>,
+        mover: Mover,
         goal: Goal,
         is_dry: bool,
         status: watch::Sender<RebalanceStatus>,
-    ) -> Result<Self, Setback> {
-        let (site, scheme) = mover.site().await?;
-        let (moves, hindered, linked, problems) = Default::default();
+    ) -> Result<Self, MoveError> {
+        let (site, settings) = mover.site().await?;
         Ok(Self {
             mover,
             goal,
             is_dry,
             status,
-            scheme,
-            before: site.clone(),
+            settings,
+            site_before: site.clone(),
             site,
-            moves,
-            hindered,
-            linked,
-            problems,
+            moves: JoinSet::new(),
+            unsettled: BTreeSet::new(),
+            seen_links: BTreeSet::new(),
+            problems: Problems::new(),
         })
     }
 
-    pub async fn run(&mut self) -> Result<(), Setback> {
+    pub async fn run(mut self) -> Result<Problems, MoveError> {
+        tracing::debug!(goal = ?self.goal, self.is_dry, "fixing the directories' layouts");
         let mut next = Some(0);
         while let Some(from) = next {
-            next = self.fix_layouts(from).await?;
+            let page = self.read_page(from).await?;
+            self.fix_layouts(page.directories).await?;
+            next = page.next;
         }
-        if self.goal != Goal::FixLayout {
-            self.status.send_modify(|status| status.set_stage(RebalanceStage::Moving));
-            self.count_unfinished_moves().await?;
-            next = Some(0);
-            while let Some(from) = next {
-                next = self.move_directories(from).await?;
-            }
-            self.move_orphans().await?;
+        if self.goal == Goal::FixLayout {
+            return Ok(self.problems);
         }
-        Ok(())
+
+        tracing::debug!(goal = ?self.goal, self.is_dry, "moving files");
+        self.status.send_modify(|status| status.set_stage(RebalanceStage::Moving));
+        self.count_unfinished_moves().await?;
+        let mut next = Some(0);
+        while let Some(from) = next {
+            let page = self.read_page(from).await?;
+            self.move_directories(page.directories).await?;
+            next = page.next;
+        }
+        self.move_orphans().await?;
+        Ok(self.problems)
     }
 
-    async fn refresh(&mut self) -> Result<(), Setback> {
+    /// Yields, and takes in the groups' and the settings' latest state.
+    async fn refresh(&mut self) -> Result<(), MoveError> {
         yield_now().await;
-        let (site, scheme) = self.mover.site().await?;
+        let (site, settings) = self.mover.site().await?;
         self.site.refresh(site);
-        self.scheme = scheme;
+        self.settings = settings;
         Ok(())
     }
 
-    /// Otherwise more files would be sent to make up for those that are on their way.
-    async fn count_unfinished_moves(&mut self) -> Result<(), Setback> {
+    /// Counts the moves that began before this walk. Otherwise more files would be sent to make up for those.
+    async fn count_unfinished_moves(&mut self) -> Result<(), MoveError> {
         let mut next = Some(0);
         while let Some(from) = next {
             yield_now().await;
-            let rows = self.mover.context.active.store.rows.read();
+            let rows = self.mover.context().rows();
             let page = rows.scan(keys::all_behind(from), FILES_PER_PAGE)?;
-            next = page.get(FILES_PER_PAGE - 1).map(|(last, _)| last.number(0) + 1);
+            next = next_page(&page, FILES_PER_PAGE);
             for (key, _) in page {
-                let inode = rows.get(&keys::inode(key.number(0)))?.unwrap_or_default();
+                let inode = rows.get(&keys::inode(key.inode()))?.unwrap_or_default();
+                if !inode.is_moving() {
+                    continue;
+                }
                 let bytes = footprint(inode.allocated);
-                for copy in inode.copies().iter().filter(|_| inode.is_moving()) {
+                for copy in inode.copies() {
                     let groups = [groups_of(copy)];
-                    let ByteRange { start, end } = copy.missing.unwrap_or_default();
-                    match copy.is_leaving {
-                        true => self.site.count_move(&groups, &[], bytes),
-                        false => self.site.count_move(&[], &groups, bytes.min(end - start)),
+                    if copy.is_leaving {
+                        self.site.count_move(&groups, &[], bytes);
+                    } else {
+                        let ByteRange { start, end } = copy.missing.unwrap_or_default();
+                        self.site.count_move(&[], &groups, bytes.min(end - start));
                     }
                 }
             }
@@ -126,215 +170,262 @@ impl Walk {
         Ok(())
     }
 
-    /// The next directories, and the number to go on from if there may be more.
-    async fn page(&mut self, from: u64) -> Result<(Vec<Directive>, Option<u64>), Setback> {
+    /// It leaves out the directories of deleted volumes.
+    async fn read_page(&mut self, from: u64) -> Result<Page, MoveError> {
         self.refresh().await?;
-        let rows = self.mover.context.active.store.rows.read();
-        let mut directives = Vec::new();
+        let rows = self.mover.context().rows();
+        let mut directories = Vec::new();
         let page = rows.scan(keys::directories(from), DIRECTORIES_PER_PAGE)?;
         for (key, _) in &page {
-            if let Some(directory) = rows.get(&keys::inode(key.number(0)))?
-                && rows.get(&keys::volume(directory.volume))?.is_some()
+            if let Some(directory) = rows.get(&keys::inode(key.inode()))?
+                && rows.get(&keys::volume(directory.volume()))?.is_some()
             {
-                directives.push(self.scheme.directive(&rows, &self.site, &directory)?);
+                directories.push(self.settings.placement_of(&rows, &self.site, &directory)?);
             }
         }
-        Ok((directives, page.get(DIRECTORIES_PER_PAGE - 1).map(|(last, _)| last.number(0) + 1)))
+        Ok(Page { directories, next: next_page(&page, DIRECTORIES_PER_PAGE) })
     }
 
-    async fn mark(&self, directives: &[Directive], settlement: Settlement) -> Result<(), Setback> {
-        let record = |it: &Directive| (it.rules.directory.0, it.record_as(settlement));
-        let records: BTreeMap<u64, DirectoryRecord> = directives.iter().map(record).collect();
-        if !self.is_dry && !records.is_empty() {
-            self.mover.commit(Kind::SetDirectories(SetDirectories { records })).await?;
+    /// Commits the directories' ranges, with a mark.
+    async fn mark(
+        &self,
+        directories: &[DirectoryPlacement],
+        settlement: Settlement,
+    ) -> Result<(), MoveError> {
+        if self.is_dry || directories.is_empty() {
+            return Ok(());
         }
+        let mut records = BTreeMap::new();
+        for directory in directories {
+            records.insert(directory.rules.directory.0, directory.record_as(settlement));
+        }
+        self.mover.commit(Kind::SetDirectories(SetDirectories { records })).await?;
         Ok(())
     }
 
-    async fn fix_layouts(&mut self, from: u64) -> Result<Option<u64>, Setback> {
-        let (mut directives, next) = self.page(from).await?;
-        let count = directives.len() as u64;
-        directives.retain(|directive| !directive.is_fixed());
-        let fixed: u64 =
-            directives.iter_mut().map(|it| u64::from(self.scheme.fix_layout(&self.site, it))).sum();
-        self.mark(&directives, Settlement::Unsettled).await?;
+    async fn fix_layouts(&mut self, mut directories: Vec<DirectoryPlacement>) -> Result<(), MoveError> {
+        let count = directories.len() as u64;
+        directories.retain(|directory| !directory.is_fixed());
+        let mut fixed = 0;
+        for directory in &mut directories {
+            if self.settings.fix_layout(&self.site, directory) {
+                fixed += 1;
+            }
+        }
+        self.mark(&directories, Settlement::Unsettled).await?;
         self.status.send_modify(|status| {
             status.directories += count;
             status.fixed_directories += fixed;
         });
-        Ok(next)
+        Ok(())
     }
 
-    async fn move_directories(&mut self, from: u64) -> Result<Option<u64>, Setback> {
-        let (mut directives, next) = self.page(from).await?;
-        let count = directives.len() as u64;
-        let is_due =
-            |it: &Directive| !it.is_settled() || it.rules.is_strained(&self.before.within(&it.pools));
-        directives.retain(|directive| self.goal == Goal::Drain || is_due(directive));
-        // The groups may have changed again since the first stage.
-        directives.iter_mut().for_each(|directive| _ = self.scheme.fix_layout(&self.site, directive));
-        if self.goal == Goal::Rebalance {
-            self.mark(&directives, Settlement::Listing).await?;
+    async fn move_directories(&mut self, mut directories: Vec<DirectoryPlacement>) -> Result<(), MoveError> {
+        let count = directories.len() as u64;
+        if self.goal != Goal::Drain {
+            directories.retain(|directory| {
+                !directory.is_settled()
+                    || directory.rules.is_strained(&self.site_before.within(&directory.pools))
+            });
         }
-        for directive in &directives {
-            self.move_files(directive).await?;
+        // The groups may have changed again since the layouts were fixed.
+        for directory in &mut directories {
+            self.settings.fix_layout(&self.site, directory);
+        }
+
+        // Step 1.
+        if self.goal == Goal::Rebalance {
+            self.mark(&directories, Settlement::Listing).await?;
+        }
+
+        // Step 2.
+        for directory in &directories {
+            self.move_files(directory).await?;
             self.status.send_modify(|status| status.listed_directories += 1);
         }
-        self.finish_moves(0).await;
-        let hindered = std::mem::take(&mut self.hindered);
-        directives.retain(|it| self.goal == Goal::Rebalance && !hindered.contains(&it.rules.directory.0));
-        self.mark(&directives, Settlement::Settled).await?;
+        self.await_moves(0).await;
+
+        // Step 3.
+        let unsettled = std::mem::take(&mut self.unsettled);
+        if self.goal == Goal::Rebalance {
+            directories.retain(|directory| !unsettled.contains(&directory.rules.directory));
+            self.mark(&directories, Settlement::Settled).await?;
+        }
         self.status.send_modify(|status| status.done_directories += count);
-        Ok(next)
+        Ok(())
     }
 
-    async fn move_files(&mut self, directive: &Directive) -> Result<(), Setback> {
-        let mut after = Some(0);
-        while let Some(cookie) = after {
+    /// Visits the files in this shard's partition of a directory.
+    async fn move_files(&mut self, directory: &DirectoryPlacement) -> Result<(), MoveError> {
+        let mut next = Some(0);
+        while let Some(cookie) = next {
             self.refresh().await?;
-            let Some(directory) = self.mover.context.inode(directive.rules.directory.0)? else { break };
-            let listing = self.mover.context.active.store.rows.read().list(&directory, cookie)?;
-            after = listing
-                .entries
-                .last()
-                .filter(|_| !listing.complete && listing.goes_on_after == 0)
-                .map(|last| last.cookie);
+            let Some(partition) = self.mover.context().inode(directory.rules.directory)? else { break };
+            let listing = self.mover.context().rows().list(&partition, cookie)?;
+            let is_end_of_partition = listing.complete || listing.goes_on_after != 0;
+            next = if is_end_of_partition { None } else { listing.entries.last().map(|last| last.cookie) };
             for entry in listing.entries.iter().filter(|entry| entry.kind == FileKind::File as u32) {
-                let shard = InodeNumber(entry.inode).shard().into();
-                if let Some(inode) = self.mover.context.inode_on(shard, entry.inode).await? {
-                    self.visit(inode, &directive.pools, Some((directive, &entry.name))).await;
+                let shard = entry.inode().shard().into();
+                if let Some(inode) = shards::inode_on(self.mover.context(), shard, entry.inode()).await? {
+                    self.visit(inode, &directory.pools, Some(Name { directory, name: &entry.name })).await;
                 }
             }
         }
         Ok(())
     }
 
-    /// Files that are open and have no name.
-    async fn move_orphans(&mut self) -> Result<(), Setback> {
-        let active = self.mover.context.active.clone();
+    /// Visits the files that are open and have no name.
+    async fn move_orphans(&mut self) -> Result<(), MoveError> {
+        let context = self.mover.context().clone();
         let mut next = Some(0);
         while let Some(from) = next {
             self.refresh().await?;
-            let page = active.store.rows.read().scan(keys::orphans(from), FILES_PER_PAGE)?;
-            next = page.get(FILES_PER_PAGE - 1).map(|(last, _)| last.number(0) + 1);
-            for (number, volume) in page.into_iter().map(|(key, volume)| (key.number(0), volume)) {
-                let is_held = active.with(|it| it.is_held(number))?;
-                let pools = active.store.rows.read().pools_of(volume)?;
-                if let Some(inode) =
-                    self.mover.context.inode(number)?.filter(|inode| is_held && inode.layout.is_some())
+            let page = context.rows().scan(keys::orphans(from), FILES_PER_PAGE)?;
+            next = next_page(&page, FILES_PER_PAGE);
+            for (key, volume) in page {
+                let is_held = context.with_coordinator(|coordinator| coordinator.is_held(key.inode()))?;
+                let pools = context.rows().pools_of(VolumeNumber(volume))?;
+                if let Some(inode) = context.inode(key.inode())?
+                    && is_held
+                    && inode.layout.is_some()
                 {
                     self.visit(inode, &pools, None).await;
                 }
             }
         }
-        self.finish_moves(0).await;
+        self.await_moves(0).await;
         Ok(())
     }
 
-    async fn visit(&mut self, inode: Inode, pools: &[String], name: Option<(&Directive, &Bytes)>) {
-        let directory = name.map_or(0, |(directive, _)| directive.rules.directory.0);
-        let is_retiring =
-            inode.groups().any(|id| self.site.get(GroupId(id)).is_some_and(|it| it.is_retiring));
-        // Two names of one file may want it in two places, so it moves only if it must.
-        let is_free = self.goal == Goal::Rebalance && inode.links == 1;
-        let gains = self.goal == Goal::Rebalance
-            && name.is_some_and(|(directive, _)| {
-                directive.rules.policy.copies() as u64 > inode.charged_copies()
-            });
-        if !(is_retiring || is_free || gains) {
-            return;
-        } else if inode.links > 1 && !self.linked.insert(inode.number) {
-            self.hindered.insert(directory);
+    /// Starts to move a file, if it is out of place.
+    async fn visit(&mut self, inode: Inode, pools: &[String], name: Option<Name<'_>>) {
+        let directory = name.map(|name| name.directory.rules.directory);
+        let is_rebalance = self.goal == Goal::Rebalance;
+        let is_on_retiring_group =
+            inode.groups().any(|id| self.site.get(GroupId(id)).is_some_and(|group| group.is_retiring));
+        // Two names of one file may want it in two places, so such a file moves only if it must.
+        let may_move_freely = is_rebalance && inode.links == 1;
+        let gains_copies =
+            is_rebalance && name.is_some_and(|name| name.policy_copies() > inode.charged_copies());
+        if !(is_on_retiring_group || may_move_freely || gains_copies) {
             return;
         }
-        let inode = if inode.writers.is_empty() { inode } else { self.mover.settled(inode).await };
-        let name =
-            name.filter(|(it, _)| is_free || it.rules.policy.copies() as u64 >= inode.charged_copies());
-        let held = staying(&inode);
-        let plan = self.plan(&inode, pools, name);
-        self.hindered.extend((!plan.as_ref().is_ok_and(|plan| plan.is_final)).then_some(directory));
-        let wanted = match plan {
-            Ok(plan) if is_same(&plan.copies, &held) && !inode.is_behind() => return,
-            Ok(plan) => plan.copies,
-            Err(setback) => return self.count(Move { inode, directory, bytes: None }, Err(setback)),
+        if inode.links > 1 && !self.seen_links.insert(inode.number()) {
+            self.leave_unsettled(directory);
+            return;
+        }
+        let inode =
+            if inode.writers.is_empty() { inode } else { record_after_recall(&self.mover, inode).await };
+
+        // A file that moves only because it must does not lose copies to its directory's policy.
+        let ruling_name = match name {
+            Some(name) if may_move_freely || name.policy_copies() >= inode.charged_copies() => Some(name),
+            _ => None,
         };
+        let held = staying(&inode);
+        let plan = match self.plan(&inode, pools, ruling_name) {
+            Ok(plan) => plan,
+            Err(error) => return self.count_left(&inode, directory, error),
+        };
+        if !plan.is_final {
+            self.leave_unsettled(directory);
+        }
+        let wanted = plan.copies;
+        if is_same(&wanted, &held) && !inode.is_behind() {
+            return;
+        }
+
         self.site.count_move(&held, &wanted, footprint(inode.allocated));
-        let new_copies = wanted.iter().filter(|copy| !current(&inode).contains(copy)).count() as u64;
         let is_moving = !is_same(&held, &wanted) || inode.is_moving();
-        let number = inode.number;
-        let bytes = is_moving.then_some(new_copies * inode.allocated);
+        let new_copies = wanted.iter().filter(|copy| !current(&inode).contains(copy)).count() as u64;
+        let bytes = if is_moving { Some(new_copies * inode.allocated) } else { None };
         let file = Move { inode, directory, bytes };
         if self.is_dry {
             return self.count(file, Ok(()));
         }
-        self.finish_moves(FILES_AT_ONCE - 1).await;
-        let moving = relocate(self.mover.clone(), number, wanted);
+        self.await_moves(FILES_AT_ONCE - 1).await;
+        let moving = relocate(self.mover.clone(), file.inode.number(), wanted);
         self.moves.spawn(async move { (file, moving.await) });
+        debug_assert!(self.moves.len() <= FILES_AT_ONCE);
     }
 
-    fn plan(
-        &self,
-        inode: &Inode,
-        pools: &[String],
-        name: Option<(&Directive, &Bytes)>,
-    ) -> Result<Plan, Setback> {
+    /// Chooses a file's groups by the rules of the name's directory. With no name, it only leaves retiring groups.
+    fn plan(&self, inode: &Inode, pools: &[String], name: Option<Name<'_>>) -> Result<Plan, MoveError> {
         let site = self.site.within(pools);
-        let bytes = footprint(inode.allocated);
         // A copy that is behind on a group with no room would stay behind.
-        let is_full = |id: &u32| site.get(GroupId(*id)).is_some_and(|it| it.is_up() && it.free_bytes == 0);
+        let is_full =
+            |id: &u32| site.get(GroupId(*id)).is_some_and(|group| group.is_up() && group.free_bytes == 0);
         let counts = |copy: &&LayoutCopy| {
             !copy.is_leaving && (name.is_none() || copy.is_current() || !copy.groups.iter().any(is_full))
         };
         let copies: Copies = inode.copies().iter().filter(counts).map(groups_of).collect();
-        let stem = name.map_or(&b""[..], |(_, name)| self.scheme.patterns.stem(name));
-        let file = Placed { inode: InodeNumber(inode.number), stem, copies: &copies, bytes };
+        let stem = name.map_or(&b""[..], |name| self.settings.patterns.stem(name.name));
+        let file = Placed { inode: inode.number(), stem, copies: &copies, bytes: footprint(inode.allocated) };
         let plan = match name {
-            Some((directive, _)) => directive.rules.replan(&self.before.within(pools), &site, file)?,
+            Some(name) => name.directory.rules.replan(&self.site_before.within(pools), &site, file)?,
             None => Plan { copies: file.evacuate(&site)?, is_final: true },
         };
-        // It must be read to be moved, and must not give up a copy that is up for one that is down.
-        let down = |groups: &[GroupId]| {
-            groups.iter().find(|id| self.site.get(**id).is_some_and(|it| !it.is_up())).copied()
-        };
-
-        let all_down =
-            |copies: &Copies| copies.iter().map(|copy| down(copy)).collect::<Option<Vec<_>>>()?.pop();
-        match all_down(&current(inode)).or_else(|| all_down(&plan.copies)) {
-            Some(group) if !is_same(&plan.copies, &copies) => Err(Setback::Down(group.0)),
+        // A file must be read to be moved, and must not give up a copy that is up for one that is down.
+        match self.blocking_group(&current(inode)).or_else(|| self.blocking_group(&plan.copies)) {
+            Some(group) if !is_same(&plan.copies, &copies) => Err(MoveError::Down(group)),
             _ => Ok(plan),
         }
     }
 
-    async fn finish_moves(&mut self, but: usize) {
-        while self.moves.len() > but {
-            if let Some(joined) = self.moves.join_next().await {
-                let (file, moved) =
-                    joined.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()));
-                self.count(file, moved);
+    /// If every copy has a group that is down, returns the last copy's.
+    fn blocking_group(&self, copies: &Copies) -> Option<GroupId> {
+        let is_down = |id: &GroupId| self.site.get(*id).is_some_and(|group| !group.is_up());
+        let mut last = None;
+        for groups in copies {
+            let down = groups.iter().copied().find(is_down)?;
+            last = Some(down);
+        }
+        last
+    }
+
+    /// Waits until at most `most` moves are under way.
+    async fn await_moves(&mut self, most: usize) {
+        while self.moves.len() > most {
+            match self.moves.join_next().await {
+                Some(Ok((file, moved))) => self.count(file, moved),
+                Some(Err(error)) => std::panic::resume_unwind(error.into_panic()),
+                None => {}
             }
         }
     }
 
-    fn count(&mut self, Move { inode, directory, bytes }: Move, moved: Result<(), Setback>) {
+    fn count(&mut self, file: Move, moved: Result<(), MoveError>) {
         match moved {
-            Err(Setback::Gone) => {}
             Ok(()) => self.status.send_modify(|status| {
-                status.moved_files += u64::from(bytes.is_some());
-                status.moved_bytes += bytes.unwrap_or(0);
+                if let Some(bytes) = file.bytes {
+                    status.moved_files += 1;
+                    status.moved_bytes += bytes;
+                }
             }),
-            Err(setback) => {
-                let problem = format!("cannot move inode {}: {setback}", InodeNumber(inode.number));
-                self.hindered.insert(directory);
-                inode
-                    .groups()
-                    .for_each(|group| _ = self.problems.entry(group).or_insert_with(|| problem.clone()));
-                self.status.send_modify(|status| {
-                    status.left_files += 1;
-                    if status.problem.is_empty() {
-                        status.problem = problem;
-                    }
-                });
+            Err(MoveError::Gone) => {}
+            Err(error) => self.count_left(&file.inode, file.directory, error),
+        }
+    }
+
+    /// Counts a file that had to be left where it is.
+    fn count_left(&mut self, inode: &Inode, directory: Option<InodeNumber>, error: MoveError) {
+        let problem = format!("cannot move inode {}: {error}", inode.number());
+        tracing::debug!("{problem}");
+        self.leave_unsettled(directory);
+        for group in inode.groups() {
+            self.problems.entry(group).or_insert_with(|| problem.clone());
+        }
+        self.status.send_modify(|status| {
+            status.left_files += 1;
+            if status.problem.is_empty() {
+                status.problem = problem;
             }
+        });
+    }
+
+    fn leave_unsettled(&mut self, directory: Option<InodeNumber>) {
+        if let Some(directory) = directory {
+            self.unsettled.insert(directory);
         }
     }
 }

@@ -1,99 +1,129 @@
 //! This shard's answers to another's questions.
 
+use std::time::Duration;
+
+use cpfs_layout::{InodeNumber, VolumeNumber};
 use cpfs_proto::command::Kind as Command;
-use cpfs_proto::shard_question::Kind;
+use cpfs_proto::shard_question::Kind as Question;
 use cpfs_proto::step::Kind as Step;
-use cpfs_proto::{Entry, Finish, Outcome, Prepare, Pull, ShardAnswer};
+use cpfs_proto::{Entry, Finish, Outcome, Prepare, Pull, ShardAnswer, required};
 use rustix::io::Errno;
 use tokio::sync::oneshot;
 use tokio::time::sleep;
+use tracing::{Instrument, debug, debug_span};
 
-use super::{PAUSE, capture, exchange, splitter};
+use super::{capture, exchange, splitter};
 use crate::failure::Failure;
-use crate::leader::context::LeaderContext;
-use crate::replicated::state::{Fault, Reach};
+use crate::leader::LeaderContext;
+use crate::replicated::state::{Fault, Reach, page_to_pull};
 use crate::replicated::store::keys;
 
-pub async fn answer(context: &LeaderContext, question: Kind) -> Result<ShardAnswer, Failure> {
-    let blank = ShardAnswer::default();
-    // These two are answered by a commit, and the rest by what this server believes.
-    if !matches!(question, Kind::Prepare(_) | Kind::Finish(_)) {
-        context.active.confirm().await?;
+const SESSIONS_POLL: Duration = Duration::from_millis(10);
+
+pub async fn answer(context: &LeaderContext, question: Question) -> Result<ShardAnswer, Failure> {
+    // These two are answered by a commit. The rest go by what this server believes, so it must still be active.
+    if !matches!(question, Question::Prepare(_) | Question::Finish(_)) {
+        context.confirm().await?;
     }
-    Ok(match question {
-        Kind::News(news) => ShardAnswer { report: Some(exchange::hear(context, news).await?), ..blank },
-        Kind::GetInode(number) => ShardAnswer { inode: context.inode(number)?, ..blank },
-        Kind::Find(entry) => find(context, &entry)?,
-        Kind::Prepare(message) => ShardAnswer { outcome: Some(prepare(context, message).await?), ..blank },
-        Kind::Finish(message) => ShardAnswer { outcome: Some(finish(context, message).await?), ..blank },
-        Kind::Construct(construct) => splitter::pull_some(context, construct.directory).await?,
-        Kind::Pull(message) => pull(context, message)?,
-        Kind::Pause(pause) => ShardAnswer { transactions: capture::pause(context, pause).await?, ..blank },
-    })
+    let mut answer = ShardAnswer::default();
+    match question {
+        Question::News(news) => answer.report = Some(exchange::receive_news(context, news).await?),
+        Question::GetInode(number) => answer.inode = context.inode(InodeNumber(number))?,
+        Question::Find(entry) => answer = find(context, &entry)?,
+        Question::Prepare(message) => answer.outcome = Some(prepare(context, message).await?),
+        Question::Finish(message) => answer.outcome = Some(finish(context, message).await?),
+        Question::Construct(construct) => {
+            answer = splitter::pull_some(context, construct.directory()).await?
+        }
+        Question::Pull(message) => answer = pull(context, message)?,
+        Question::Pause(pause) => answer.transactions = capture::take_step(context, pause).await?,
+    }
+    Ok(answer)
 }
 
-/// A name that is locked may have changed on another shard already, so nothing is said of it.
-fn find(context: &LeaderContext, Entry { directory, name, .. }: &Entry) -> Result<ShardAnswer, Failure> {
-    let rows = context.active.store.rows.read();
-    let Some(inode) = rows.get(&keys::inode(*directory))? else { return Ok(ShardAnswer::default()) };
-    let (entry, errno) = match rows.reach_name(inode.volume, *directory, name) {
-        Ok(Reach::Here) => (rows.entry(*directory, name)?, None),
-        Ok(Reach::Busy) => (None, Some(Errno::AGAIN)),
-        Ok(_) => (None, None),
-        Err(fault @ (Fault::Refused(..) | Fault::Retry(..))) => (None, Some(fault.errno())),
+/// Looks a name up in this shard's partition of its directory.
+fn find(context: &LeaderContext, wanted: &Entry) -> Result<ShardAnswer, Failure> {
+    let directory = wanted.directory();
+    let rows = context.rows();
+    let Some(partition) = rows.get(&keys::inode(directory))? else { return Ok(ShardAnswer::default()) };
+    let refusal = |errno: Errno| Some(Outcome { errno: errno.raw_os_error(), ..Outcome::default() });
+    let mut answer = ShardAnswer::default();
+    match Reach::of_name(&rows, partition.volume(), directory, &wanted.name) {
+        Ok(Reach::Here) => answer.entry = rows.entry(directory, &wanted.name)?,
+        // A name that is locked may have changed on another shard already, so nothing is said of it.
+        Ok(Reach::Busy) => answer.outcome = refusal(Errno::AGAIN),
+        Ok(_) => {}
+        Err(fault @ (Fault::Refused(..) | Fault::Retry(..))) => answer.outcome = refusal(fault.errno()),
         Err(fault) => return Err(fault.into()),
-    };
-    let outcome = errno.map(|errno| Outcome { errno: errno.raw_os_error(), ..Outcome::default() });
-    Ok(ShardAnswer { inode: Some(inode), entry, outcome, ..ShardAnswer::default() })
+    }
+    answer.inode = Some(partition);
+    Ok(answer)
 }
 
-fn pull(context: &LeaderContext, Pull { directory, cursor }: Pull) -> Result<ShardAnswer, Failure> {
-    let rows = context.active.store.rows.read();
-    let inode = rows.get(&keys::inode(directory))?.unwrap_or_default();
-    let (pulled, is_caught_up) = rows.page_to_pull(&inode, cursor.unwrap_or_default())?;
+/// The old partition's side of step 2 of a split.
+fn pull(context: &LeaderContext, pull: Pull) -> Result<ShardAnswer, Failure> {
+    let directory = pull.directory();
+    let rows = context.rows();
+    let partition = rows.get(&keys::inode(directory))?.unwrap_or_default();
+    let page = page_to_pull(&rows, &partition, pull.cursor.unwrap_or_default())?;
     let placement = rows.get(&keys::directory(directory))?;
     Ok(ShardAnswer {
-        inode: Some(inode),
-        pulled: Some(pulled),
+        inode: Some(partition),
+        pulled: Some(page.pulled),
         placement,
-        is_caught_up,
+        is_caught_up: page.is_caught_up,
         ..ShardAnswer::default()
     })
 }
 
+/// A participant's side of step 2 of a transaction.
 async fn prepare(context: &LeaderContext, mut prepare: Prepare) -> Result<Outcome, Failure> {
-    let id = prepare.id.unwrap_or_default();
-    let is_repeat = context.active.store.rows.read().get(&keys::intent(id.coordinator, id.number))?.is_some();
-    if let Some(Step::Activate(directory)) =
-        prepare.steps.first().and_then(|step| step.kind.clone()).filter(|_| !is_repeat)
+    let id = required(prepare.id, "Prepare.id")?;
+    let is_repeat = context.rows().get(&keys::intent(id.coordinator, id.number))?.is_some();
+    // This is the switch of a split, and the new partition must first have the old one's last changes.
+    if !is_repeat
+        && let Some(&Step::Activate(directory)) = prepare.steps.first().and_then(|step| step.kind.as_ref())
     {
-        let last = splitter::pull_rest(context, directory).await?;
+        let last = splitter::pull_rest(context, InodeNumber(directory)).await?;
         prepare.directory = last.inode;
         prepare.placement = last.placement;
     }
-    commit_and_tell(context, prepare.volume, Command::Prepare(prepare)).await
+    let span = debug_span!("prepare", coordinator = id.coordinator, number = id.number);
+    let volume = VolumeNumber::nonzero(prepare.volume);
+    commit_and_invalidate(context, volume, Command::Prepare(prepare)).instrument(span).await
 }
 
+/// A participant's side of step 4 of a transaction.
 async fn finish(context: &LeaderContext, finish: Finish) -> Result<Outcome, Failure> {
-    let id = finish.id.unwrap_or_default();
-    let intent =
-        context.active.store.rows.read().get(&keys::intent(id.coordinator, id.number))?.unwrap_or_default();
-    let changed = intent.outcome.and_then(|outcome| outcome.changed.first().copied()).unwrap_or(0);
-    let volume = context.inode(changed)?.map_or(0, |inode| inode.volume);
-    commit_and_tell(context, volume, Command::Finish(finish)).await
+    let id = required(finish.id, "Finish.id")?;
+    let intent = context.rows().get(&keys::intent(id.coordinator, id.number))?.unwrap_or_default();
+    let volume = match intent.outcome.and_then(|outcome| outcome.changed().next()) {
+        Some(changed) => context.inode(changed)?.map(|inode| inode.volume()),
+        None => None,
+    };
+    let span = debug_span!("finish", coordinator = id.coordinator, number = id.number);
+    commit_and_invalidate(context, volume, Command::Finish(finish)).instrument(span).await
 }
 
-/// Returns once no client of the volume is caching what the command changed.
-async fn commit_and_tell(context: &LeaderContext, volume: u64, command: Command) -> Result<Outcome, Failure> {
-    while !context.active.with(|coordinator| coordinator.is_accounted_for(volume))? {
-        sleep(PAUSE / 10).await;
+/// Commits a command, and returns once no client of the volume is caching what it changed.
+async fn commit_and_invalidate(
+    context: &LeaderContext,
+    volume: Option<VolumeNumber>,
+    command: Command,
+) -> Result<Outcome, Failure> {
+    while !context
+        .with_coordinator(|coordinator| volume.is_none_or(|volume| coordinator.is_accounted_for(volume)))?
+    {
+        tracing::trace!("waiting for the volume's sessions to say what they hold");
+        sleep(SESSIONS_POLL).await;
     }
-    let outcome = context.active.submit(command).await?;
-    let (heard, hearing) = oneshot::channel();
-    context.active.with(|coordinator| coordinator.when_heard(&outcome, heard))?;
-    // A later spell has not heard of the command, and may not have told anyone.
-    match hearing.await {
-        Ok(()) if !context.over.is_cancelled() => Ok(outcome),
-        _ => Err(Failure::Unavailable("it is no longer the active server".to_owned())),
+    let outcome = context.submit(command).await?;
+    debug!(errno = outcome.errno, "committed; waiting for clients to acknowledge the invalidations");
+    let (done, invalidated) = oneshot::channel();
+    context.with_coordinator(|coordinator| coordinator.when_invalidated(&outcome, done))?;
+    // A later term has not heard of the command, and may not have told anyone.
+    match invalidated.await {
+        Ok(()) if !context.has_term_ended() => Ok(outcome),
+        _ => Err(Failure::no_longer_active()),
     }
 }

@@ -1,108 +1,102 @@
-//! Taking every shard's rows so that they fit together, for a backup or a check.
+//! Taking a *capture*: a copy of every shard's rows that fit together, for a backup or a check.
 //!
-//! Only transactions tie one shard's rows to another's. So each shard stops beginning them and waits for
-//! its own to end; then each keeps its rows as they are; and then each says whether it has begun one
-//! after all. Mutations within a shard go on throughout.
+//! Only transactions tie one shard's rows to another's, so mutations within a shard go on throughout.
+//!
+//! 1. Each shard pauses new transactions, waits for its own to end, and says how many it has ever begun.
+//! 2. Each keeps a copy of its rows, under the attempt's token.
+//! 3. Each ends its pause, and gives its count again. If any has begun one after all, the attempt has failed.
+//!
+//! A pause and a copy both expire, so nothing is left if shard 0 goes away. `leader/captures.rs` holds them.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use cpfs_proto::shard_question::Kind as Question;
 use cpfs_proto::{Pause, PauseStep};
 use futures::future::join_all;
-use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
-use super::PAUSE;
+use super::calls::ask;
 use crate::failure::Failure;
-use crate::leader::context::LeaderContext;
-use crate::replicated::store::Rows;
+use crate::leader::{LONGEST_PAUSE, LeaderContext};
 use crate::replicated::store::keys::{self, Counter};
 
-/// In case whoever asked goes away.
-const LONGEST_PAUSE: Duration = Duration::from_secs(3);
-const LONGEST_KEEPING: Duration = Duration::from_secs(30);
+const POLL: Duration = Duration::from_millis(5);
 const TRIES: u32 = 5;
 
-/// Each by its token, and with when it began.
-#[derive(Default)]
-pub(super) struct Captures {
-    pauses: Mutex<BTreeMap<u64, Instant>>,
-    rows: Mutex<BTreeMap<u64, (Instant, Arc<Rows>)>>,
+/// A capture, of which each shard holds its own rows.
+#[derive(Clone, Copy)]
+pub struct Capture {
+    pub token: u64,
+    pub shard_count: u32,
 }
 
-impl Captures {
-    pub async fn await_unpaused(&self) {
-        while self.pauses.lock().values().any(|since| since.elapsed() < LONGEST_PAUSE) {
-            sleep(PAUSE / 20).await;
+pub async fn capture_all(context: &LeaderContext) -> Result<Capture, Failure> {
+    let mut last_failure = Failure::Interrupted("the shards do not come to rest".to_owned());
+    for _ in 0..TRIES {
+        let capture = Capture { token: rand::random(), shard_count: context.shard_count()? };
+        let first_version = cluster_version(context)?;
+        let captured = pause_and_copy(context, capture).await;
+        // Step 3, which is taken even after a failure.
+        let resumed = tell_all(context, capture, PauseStep::End).await;
+        match (captured, resumed) {
+            (Ok(before), Ok(after)) => {
+                // A volume that is deleted meanwhile would be captured on some shards and not on others.
+                if before == after && (cluster_version(context)? == first_version || capture.shard_count == 1)
+                {
+                    return Ok(capture);
+                }
+                tracing::debug!("a transaction or a change to the cluster spoilt a capture");
+            }
+            (Err(failure), _) | (_, Err(failure)) => last_failure = Failure::Interrupted(failure.to_string()),
         }
     }
-
-    pub fn take(&self, token: u64) -> Result<Arc<Rows>, Failure> {
-        let lost = || Failure::Interrupted("a shard's active server has changed".to_owned());
-        self.rows.lock().remove(&token).map(|(_, rows)| rows).ok_or_else(lost)
-    }
-
-    pub fn prune(&self) {
-        self.pauses.lock().retain(|_, since| since.elapsed() < LONGEST_PAUSE);
-        self.rows.lock().retain(|_, (since, _)| since.elapsed() < LONGEST_KEEPING);
-    }
+    Err(last_failure)
 }
 
-/// Returns how many transactions this shard has ever begun.
-pub(super) async fn pause(context: &LeaderContext, pause: Pause) -> Result<u64, Failure> {
-    let captures = &context.siblings.captures;
+fn cluster_version(context: &LeaderContext) -> Result<u64, Failure> {
+    Ok(context.rows().cluster()?.version)
+}
+
+/// Steps 1 and 2. Returns each shard's count from step 1.
+async fn pause_and_copy(context: &LeaderContext, capture: Capture) -> Result<Vec<u64>, Failure> {
+    let counts = tell_all(context, capture, PauseStep::Begin).await?;
+    tell_all(context, capture, PauseStep::Capture).await?;
+    Ok(counts)
+}
+
+/// Has every shard take a step. Returns how many transactions each has ever begun.
+async fn tell_all(context: &LeaderContext, capture: Capture, step: PauseStep) -> Result<Vec<u64>, Failure> {
+    let pause = Question::Pause(Pause { token: capture.token, step: step.into() });
+    let asking: Vec<_> = (0..capture.shard_count).map(|shard| ask(context, shard, pause.clone())).collect();
+    join_all(asking).await.into_iter().map(|answer| Ok(answer?.transactions)).collect()
+}
+
+/// One shard's side of a step. Returns how many transactions it has ever begun.
+pub(super) async fn take_step(context: &LeaderContext, pause: Pause) -> Result<u64, Failure> {
+    let captures = context.captures();
     let began = Instant::now();
     match pause.step() {
-        PauseStep::Begin => drop(captures.pauses.lock().insert(pause.token, began)),
-        PauseStep::Capture => {
-            let rows = Arc::new(context.active.store.rows.read().clone());
-            captures.rows.lock().insert(pause.token, (began, rows));
-        }
-        PauseStep::End => drop(captures.pauses.lock().remove(&pause.token)),
+        PauseStep::Begin => captures.pause(pause.token, began),
+        PauseStep::Capture => captures.keep(pause.token, began, context.copy_rows()),
+        PauseStep::End => captures.resume(pause.token),
     }
     while began.elapsed() < LONGEST_PAUSE / 3 {
         {
-            let rows = context.active.store.rows.read();
+            let rows = context.rows();
             if pause.step() != PauseStep::Begin || rows.scan(keys::transactions(), 1)?.is_empty() {
                 return Ok(rows.get(&keys::counter(Counter::Transaction))?.unwrap_or(0));
             }
         }
-        sleep(PAUSE / 20).await;
+        sleep(POLL).await;
     }
-    Err(Failure::Interrupted(format!(
-        "a transaction of shard {} does not end; see `cpfs status`",
-        context.shard()
-    )))
+    let shard = context.shard();
+    Err(Failure::Interrupted(format!("a transaction of shard {shard} does not end; see `cpfs status`")))
 }
 
-/// Returns the token of the captures, and how many shards there are.
-pub async fn capture_all(context: &LeaderContext) -> Result<(u64, u32), Failure> {
-    let mut failure = Failure::Interrupted("the shards do not come to rest".to_owned());
-    for _ in 0..TRIES {
-        // A volume that is deleted meanwhile would be captured on some shards and not on others.
-        let version = || Ok::<_, Failure>(context.active.store.rows.read().cluster()?.version);
-        let token = rand::random();
-        let count = context.shard_count()?;
-        let first_version = version()?;
-        let tell = async |step: PauseStep| {
-            let pause = Question::Pause(Pause { token, step: step.into() });
-            let answers =
-                join_all((0..count).map(|shard| context.ask(shard, pause.clone())).collect::<Vec<_>>()).await;
-            answers.into_iter().map(|answer| Ok(answer?.transactions)).collect::<Result<Vec<_>, Failure>>()
-        };
-        let captured = match tell(PauseStep::Begin).await {
-            Ok(before) => tell(PauseStep::Capture).await.map(|_| before),
-            failed => failed,
-        };
-        match (captured, tell(PauseStep::End).await) {
-            (Ok(before), Ok(after)) if before == after && (version()? == first_version || count == 1) => {
-                return Ok((token, count));
-            }
-            (Err(status), _) | (_, Err(status)) => failure = Failure::Interrupted(status.to_string()),
-            _ => {}
-        }
+/// Waits until this shard may begin a transaction.
+pub(super) async fn await_unpaused(context: &LeaderContext) {
+    while context.captures().is_paused() {
+        tracing::trace!("waiting for a capture");
+        sleep(POLL).await;
     }
-    Err(failure)
 }

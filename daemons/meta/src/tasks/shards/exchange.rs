@@ -1,104 +1,110 @@
-//! Shard 0's news of groups, settings and volumes, and the other shards' reports in return.
+//! Shard 0's exchange with each other shard.
+//!
+//! It sends *news*: the groups, the settings and the volumes. The shard answers with a *usage report*: what its
+//! files take of each volume and group, and its replicas' condition.
 
 use std::time::{Duration, Instant};
 
 use cpfs_proto::command::Kind as Command;
 use cpfs_proto::shard_question::Kind as Question;
-use cpfs_proto::{Adopt, News, ShardAnswered, ShardReport};
+use cpfs_proto::{Adopt, News, ShardAnswered, ShardReport, required};
 use futures::future::join_all;
 use tokio::time::{sleep, timeout};
 
+use super::calls::ask;
 use crate::failure::Failure;
-use crate::leader::context::LeaderContext;
+use crate::leader::LeaderContext;
+use crate::leader::coordinator::Coordinator;
 use crate::replicated::state::RESTORED_SHARD;
 use crate::replicated::store::keys;
 
 const INTERVAL: Duration = Duration::from_millis(500);
-/// After this, a shard's last figures have to do.
-const CENSUS_PATIENCE: Duration = Duration::from_secs(1);
+const FAILURE_PAUSE: Duration = Duration::from_millis(100);
+/// After this, a shard's last usage report has to do.
+const REPORT_TIMEOUT: Duration = Duration::from_secs(1);
+const PURGES_PER_PASS: usize = 16;
 
-/// Runs for as long as this server is the active one.
+/// Runs for the whole term. On shard 0 it starts an exchange with each shard that is added. On every shard it drops
+/// old captures, and purges deleted volumes.
 pub async fn run(context: LeaderContext) {
-    let mut informed = 0;
-    let mut news = context.siblings.news.subscribe();
+    let mut last_informed = 0;
+    let mut news = context.shard_links().watch_news();
     loop {
-        let listed =
-            context.active.store.rows.read().cluster().map_or(0, |cluster| cluster.shards.len() as u32);
-        while context.shard() == 0 && informed < listed {
-            informed += 1;
-            context.spawn(|context| keep_informed(context, informed));
+        let other_shards = context.rows().cluster().map_or(0, |cluster| cluster.shards.len() as u32);
+        while context.shard() == 0 && last_informed < other_shards {
+            last_informed += 1;
+            context.spawn(|context| keep_informed(context, last_informed));
         }
-        context.siblings.captures.prune();
+        context.captures().drop_expired();
         if !purge_some(&context).await.unwrap_or(false) {
             timeout(INTERVAL, news.changed()).await.ok();
         }
     }
 }
 
-/// Returns whether it got anywhere.
+/// Takes apart some more of each deleted volume. Returns whether it made progress.
 async fn purge_some(context: &LeaderContext) -> Result<bool, Failure> {
     let mut has_purged = false;
-    let purges = context.active.store.rows.read().scan(keys::purges(), 16)?;
+    let purges = context.rows().scan(keys::purges(), PURGES_PER_PASS)?;
     for (key, _) in purges {
-        has_purged |= context.active.submit(Command::Purge(key.number(0))).await?.errno == 0;
+        has_purged |= context.submit(Command::Purge(key.volume().0)).await?.errno == 0;
     }
     Ok(has_purged)
 }
 
 async fn keep_informed(context: LeaderContext, shard: u32) {
-    let mut news = context.siblings.news.subscribe();
+    let mut news = context.shard_links().watch_news();
     loop {
         if exchange(&context, shard).await {
             timeout(INTERVAL, news.changed()).await.ok();
         } else {
-            sleep(INTERVAL / 5).await;
+            sleep(FAILURE_PAUSE).await;
         }
     }
 }
 
-/// Gives every shard that answers the news, and gets its figures afresh.
-pub async fn census(context: &LeaderContext) {
-    let answering = context
-        .active
-        .with(|it| (1..it.shard_count()).filter(|shard| !it.is_silent(*shard)).collect::<Vec<_>>());
-    let exchanges: Vec<_> =
-        answering.unwrap_or_default().into_iter().map(|shard| exchange(context, shard)).collect();
-    timeout(CENSUS_PATIENCE, join_all(exchanges)).await.ok();
+/// Gives the news to every shard that answers, and gets a fresh usage report from each.
+pub async fn gather_usage_reports(context: &LeaderContext) {
+    let answering = |coordinator: &mut Coordinator| -> Vec<u32> {
+        (1..coordinator.shard_count()).filter(|shard| !coordinator.is_silent(*shard)).collect()
+    };
+    let shards = context.with_coordinator(answering).unwrap_or_default();
+    let exchanges: Vec<_> = shards.into_iter().map(|shard| exchange(context, shard)).collect();
+    timeout(REPORT_TIMEOUT, join_all(exchanges)).await.ok();
 }
 
-/// Returns whether it was answered.
+/// Makes one exchange, and tells the coordinator how it went. Returns whether the shard answered.
 async fn exchange(context: &LeaderContext, shard: u32) -> bool {
     let asked = Instant::now();
-    let report = async {
-        context.active.confirm().await?;
-        let news = context.active.with(|coordinator| coordinator.news_for(shard))??;
-        let is_new = ["", RESTORED_SHARD].contains(&&*news.shard_uuid);
-        let news = News { root_addresses: context.active.peers.addresses.clone(), ..news };
-        let report = context.ask(shard, Question::News(news)).await?.report.unwrap_or_default();
-        if is_new {
-            context
-                .active
-                .propose(Command::ShardAnswered(ShardAnswered { shard, uuid: report.uuid.clone() }))
-                .await?;
-        }
-        Ok::<_, Failure>(report)
-    };
-    let report = report.await.map_err(|status| status.to_string());
+    let report = send_news(context, shard).await.map_err(|failure| failure.to_string());
     let is_answered = report.is_ok();
-    context.active.with(|coordinator| coordinator.hear_report(shard, asked, report)).ok();
+    context.with_coordinator(|coordinator| coordinator.hear_report(shard, asked, report)).ok();
     is_answered
+}
+
+async fn send_news(context: &LeaderContext, shard: u32) -> Result<ShardReport, Failure> {
+    context.confirm().await?;
+    let news = context.with_coordinator(|coordinator| coordinator.news_for(shard))??;
+    let is_first_answer = news.shard_uuid.is_empty() || news.shard_uuid == RESTORED_SHARD;
+    let news = News { root_addresses: context.peers().addresses.clone(), ..news };
+    let answer = ask(context, shard, Question::News(news)).await?;
+    let report = required(answer.report, "ShardAnswer.report")?;
+    if is_first_answer {
+        context.propose(Command::ShardAnswered(ShardAnswered { shard, uuid: report.uuid.clone() })).await?;
+    }
+    Ok(report)
 }
 
 /// The UUID of this shard's Raft group.
 fn own_uuid(context: &LeaderContext) -> String {
-    context.active.peers.cluster.get().cloned().unwrap_or_default()
+    context.peers().cluster().unwrap_or_default().to_owned()
 }
 
 /// Fails unless this shard has the disks that shard 0 knows it by.
 pub(super) fn require_expected(context: &LeaderContext, news: &News) -> Result<(), Failure> {
     let is_expected = match &*news.shard_uuid {
         "" => true,
-        RESTORED_SHARD => !context.cluster.is_empty(),
+        RESTORED_SHARD => !context.cluster_uuid().is_empty(),
         known => known == own_uuid(context),
     };
     if !is_expected || context.shard() == 0 {
@@ -108,17 +114,18 @@ pub(super) fn require_expected(context: &LeaderContext, news: &News) -> Result<(
     Ok(())
 }
 
-pub(super) async fn hear(context: &LeaderContext, mut news: News) -> Result<ShardReport, Failure> {
-    let active = &context.active;
+/// The other shard's side of an exchange.
+pub(super) async fn receive_news(context: &LeaderContext, mut news: News) -> Result<ShardReport, Failure> {
     require_expected(context, &news)?;
     if let Some(adopt) = news.adopt.take() {
-        active.propose(Command::Adopt(Adopt { random: rand::random(), ..adopt })).await?;
+        context.propose(Command::Adopt(Adopt { random: rand::random(), ..adopt })).await?;
     }
-    if context.cluster.is_empty() {
-        context.over.cancel();
+    // This term began before the shard had a cluster. The next one will know it.
+    if context.cluster_uuid().is_empty() {
+        context.end_term();
         return Err(Failure::Unavailable("it is joining the cluster".to_owned()));
     }
-    let report = active.with(|coordinator| coordinator.hear_news(news))??;
-    let roles = active.roles()?.into_iter().map(Into::into).collect();
-    Ok(ShardReport { uuid: own_uuid(context), roles, servers: active.programs()?, ..report })
+    let report = context.with_coordinator(|coordinator| coordinator.hear_news(news))??;
+    let roles = context.active().roles()?.into_iter().map(Into::into).collect();
+    Ok(ShardReport { uuid: own_uuid(context), roles, servers: context.active().programs()?, ..report })
 }

@@ -2,103 +2,144 @@
 //!
 //! 1. The old partition commits that it is splitting. It goes on answering for the whole range, and logs
 //!    each name that changes in the half that it will give away.
-//! 2. The new one, which is constructing, pulls that half's entries and then the logged changes. It
+//! 2. The new one, which is *constructing*, pulls that half's entries and then the logged changes. It
 //!    commits its place with each page, so either side can fail over.
 //! 3. When it has caught up, a transaction makes the switch. The old one is locked, the new one pulls the
 //!    last changes, and both go one deeper. From then on the old one redirects that half.
-//! 4. The old one drops those entries, and its log.
+//! 4. The old one *trims*: it drops those entries, and its log.
+//!
+//! The old partition's shard directs the split. Its record says which step is next, so a new term goes on from there.
 
 use std::time::Duration;
 
 use cpfs_layout::InodeNumber;
 use cpfs_layout::partitions::{index_on, shard_of};
-use cpfs_net::files::partition_of;
+use cpfs_net::striping::files::partition_of;
 use cpfs_proto::command::Kind as Command;
 use cpfs_proto::shard_question::Kind as Question;
 use cpfs_proto::step::Kind as Step;
-use cpfs_proto::{Construct, Pull, ShardAnswer, SplitStage};
+use cpfs_proto::{Construct, Inode, Pull, ShardAnswer, SplitStage};
 use tokio::time::{Instant, sleep};
+use tracing::debug;
 
-use super::PAUSE;
-use super::driver::carry_out;
+use super::calls::ask;
+use super::driver::{carry_out, part};
 use crate::failure::Failure;
-use crate::leader::context::LeaderContext;
+use crate::leader::LeaderContext;
 use crate::replicated::store::keys;
 
-/// Well within the time that the asker waits for an answer.
+/// The new partition answers after pulling for this long, which is well within the time that the asker waits.
 const PULLING_TIME: Duration = Duration::from_millis(500);
+const BUSY_PAUSE: Duration = Duration::from_millis(10);
+const FAILURE_PAUSE: Duration = Duration::from_millis(500);
+const SWITCH_POLL: Duration = Duration::from_millis(5);
 
-pub async fn split(context: LeaderContext, directory: u64) {
+pub async fn split(context: LeaderContext, directory: InodeNumber) {
     let mut pause = Duration::ZERO;
-    while !matches!(context.active.with(|coordinator| coordinator.is_done_splitting(directory)), Ok(Ok(true)))
-    {
+    loop {
+        if let Ok(Ok(true)) = context.with_coordinator(|coordinator| coordinator.is_done_splitting(directory))
+        {
+            debug!("the split is done");
+            return;
+        }
         sleep(pause).await;
-        pause = match step(&context, directory).await {
+        pause = match take_step(&context, directory).await {
             Ok(true) => Duration::ZERO,
-            Ok(false) => PAUSE / 10,
-            Err(status) => {
-                tracing::info!(directory = %InodeNumber(directory), "a split is held up: {status}");
-                5 * PAUSE
+            Ok(false) => BUSY_PAUSE,
+            Err(failure) => {
+                tracing::info!(%directory, "a split is held up: {failure}");
+                FAILURE_PAUSE
             }
         };
     }
 }
 
-/// Returns whether it got anywhere.
-async fn step(context: &LeaderContext, number: u64) -> Result<bool, Failure> {
-    let Some(directory) = context.inode(number)?.filter(|directory| !directory.is_locked) else {
+/// Returns whether it made progress.
+async fn take_step(context: &LeaderContext, directory: InodeNumber) -> Result<bool, Failure> {
+    let Some(old) = context.inode(directory)? else { return Ok(false) };
+    if old.is_locked {
         return Ok(false);
+    }
+    debug!(stage = ?old.split_stage(), old.partition, old.depth, "taking a step");
+    let command = match old.split_stage() {
+        // Step 1.
+        SplitStage::None => Command::BeginSplit(directory.0),
+        SplitStage::Splitting => return construct_and_switch(context, directory, &old).await,
+        // Step 4.
+        SplitStage::Trimming => Command::Trim(directory.0),
     };
-    let command = match directory.split_stage() {
-        SplitStage::None => Command::BeginSplit(number),
-        SplitStage::Trimming => Command::Trim(number),
-        SplitStage::Splitting => {
-            let new = shard_of(InodeNumber(number), partition_of(&directory).next_child().index).into();
-            if !context.ask(new, Question::Construct(Construct { directory: number })).await?.is_caught_up {
-                return Ok(true);
-            }
-            let steps = vec![(context.shard(), Step::SplitOff(number)), (new, Step::Activate(number))];
-            carry_out(context, directory.volume, steps).await?;
-            return Ok(context.inode(number)?.is_some_and(|now| now.depth > directory.depth));
-        }
-    };
-    Ok(context.active.submit(command).await?.errno == 0)
+    Ok(context.submit(command).await?.errno == 0)
 }
 
-/// Returns the old partition's last answer.
-pub(super) async fn pull_some(context: &LeaderContext, directory: u64) -> Result<ShardAnswer, Failure> {
+/// Returns whether it made progress.
+async fn construct_and_switch(
+    context: &LeaderContext,
+    directory: InodeNumber,
+    old: &Inode,
+) -> Result<bool, Failure> {
+    // Step 2.
+    let new_shard = shard_of(directory, partition_of(old).next_child().index).into();
+    let construct = Question::Construct(Construct { directory: directory.0 });
+    if !ask(context, new_shard, construct).await?.is_caught_up {
+        return Ok(true);
+    }
+    // Step 3. The old partition's part comes first, so it is locked when the new one prepares.
+    debug!(new_shard, "the new partition has caught up; switching");
+    let parts = vec![
+        part(context.shard(), Step::SplitOff(directory.0)),
+        part(new_shard, Step::Activate(directory.0)),
+    ];
+    carry_out(context, Some(old.volume()), parts).await?;
+    Ok(context.inode(directory)?.is_some_and(|now| now.depth > old.depth))
+}
+
+/// The new partition's side of step 2. Returns the old partition's last answer.
+pub(super) async fn pull_some(
+    context: &LeaderContext,
+    directory: InodeNumber,
+) -> Result<ShardAnswer, Failure> {
     let began = Instant::now();
-    let index = index_on(InodeNumber(directory), context.active.store.shard);
     let not_due = || Failure::Refused("no partition here is due to be constructed".to_owned());
-    let old =
-        shard_of(InodeNumber(directory), index ^ 1 << index.checked_ilog2().ok_or_else(not_due)?).into();
+    let index = index_on(directory, context.active().store().shard);
+    // A partition splits off from the one whose index lacks its top bit.
+    let top_bit = 1 << index.checked_ilog2().ok_or_else(not_due)?;
+    let old_shard = shard_of(directory, index ^ top_bit).into();
     loop {
-        let cursor =
-            context.active.store.rows.read().get(&keys::construction(directory))?.and_then(|it| it.cursor);
-        let mut answer = context.ask(old, Question::Pull(Pull { directory, cursor })).await?;
+        let construction = context.rows().get(&keys::construction(directory))?;
+        let cursor = construction.and_then(|construction| construction.cursor);
+        let mut answer =
+            ask(context, old_shard, Question::Pull(Pull { directory: directory.0, cursor })).await?;
         let is_ours = answer.inode.as_ref().is_some_and(|old| partition_of(old).next_child().index == index);
-        let pulled = answer.pulled.take().filter(|_| is_ours).ok_or_else(not_due)?;
-        if pulled.from != pulled.to && context.active.submit(Command::Pulled(pulled)).await?.errno != 0 {
+        if !is_ours {
+            return Err(not_due());
+        }
+        let pulled = answer.pulled.take().ok_or_else(not_due)?;
+        debug!(%directory, old_shard, answer.is_caught_up, "pulled a page");
+        if pulled.from != pulled.to && context.submit(Command::Pulled(pulled)).await?.errno != 0 {
             return Err(Failure::Interrupted(
                 "the page was pulled twice, or its volume is not known here".to_owned(),
             ));
-        } else if answer.is_caught_up || began.elapsed() > PULLING_TIME {
+        }
+        if answer.is_caught_up || began.elapsed() > PULLING_TIME {
             return Ok(answer);
         }
     }
 }
 
-/// For the switch, once the old partition is locked. Transactions that had locked its names may still finish.
-pub(super) async fn pull_rest(context: &LeaderContext, directory: u64) -> Result<ShardAnswer, Failure> {
+/// The new partition's side of step 3, once the old one is locked. Transactions that had locked names there may
+/// still finish, so it pulls until none is left.
+pub(super) async fn pull_rest(
+    context: &LeaderContext,
+    directory: InodeNumber,
+) -> Result<ShardAnswer, Failure> {
     let began = Instant::now();
     while began.elapsed() < 2 * PULLING_TIME {
         let answer = pull_some(context, directory).await?;
-        if answer.is_caught_up
-            && answer.inode.as_ref().is_some_and(|old| old.is_locked && old.locked_names == 0)
-        {
+        let is_at_rest = answer.inode.as_ref().is_some_and(|old| old.is_locked && old.locked_names == 0);
+        if answer.is_caught_up && is_at_rest {
             return Ok(answer);
         }
-        sleep(PAUSE / 20).await;
+        sleep(SWITCH_POLL).await;
     }
     Err(Failure::Interrupted("the old partition does not come to rest".to_owned()))
 }

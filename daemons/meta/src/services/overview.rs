@@ -1,48 +1,23 @@
-//! The metadata server's Prometheus metrics.
+//! The cluster's, groups' and volumes' status, as Prometheus metrics. Only shard 0's active server has them.
 
-use std::sync::{Arc, LazyLock, Weak};
+use std::sync::{Arc, Weak};
 
-use cpfs_net::monitor::{counters, gauges, latencies};
 use cpfs_proto::{ClusterStatus, GroupStatus, MetaRole, Phase, VolumeStatus};
 use prometheus::core::{Collector, Desc};
 use prometheus::proto::MetricFamily;
-use prometheus::{Gauge, HistogramVec, IntCounterVec, IntGaugeVec, Opts};
+use prometheus::{Gauge, Opts};
 
-use crate::leader::active::Active;
-use crate::services::Services;
+use crate::leader::Active;
 
 const PHASES: [Phase; 4] = [Phase::Creating, Phase::Pending, Phase::Degraded, Phase::Ready];
 
-pub static ACTIVE: LazyLock<IntGaugeVec> =
-    LazyLock::new(|| gauges("cpfs_meta_active", "1 on the active server, 0 on a standby.", &[]));
-pub static COMMANDS: LazyLock<IntCounterVec> =
-    LazyLock::new(|| counters("cpfs_meta_commands_total", "Commands applied to the state.", &[]));
-pub static COMMITS: LazyLock<HistogramVec> =
-    LazyLock::new(|| latencies("cpfs_meta_commit_seconds", "From proposing a command to applying it.", &[]));
-pub static REQUESTS: LazyLock<IntCounterVec> =
-    LazyLock::new(|| counters("cpfs_meta_requests_total", "Requests from clients' sessions.", &[]));
-pub static DISAGREEMENTS: LazyLock<IntCounterVec> = LazyLock::new(|| {
-    counters("cpfs_meta_disagreements_total", "Comparisons in which the replicas differed.", &[])
-});
-pub static REPLACEMENTS: LazyLock<IntCounterVec> = LazyLock::new(|| {
-    counters(
-        "cpfs_meta_replacements_total",
-        "Times that this replica's state was replaced from the majority.",
-        &[],
-    )
-});
-
-pub fn start(active: &Arc<Active>) {
-    ACTIVE.with_label_values::<&str>(&[]).set(0);
-    // An alert on a rise needs to have seen the zero.
-    DISAGREEMENTS.with_label_values::<&str>(&[]).inc_by(0);
-    REPLACEMENTS.with_label_values::<&str>(&[]).inc_by(0);
+pub fn register(active: &Arc<Active>) {
     // Only a simulation starts a second server in one process, and nothing scrapes that.
     prometheus::register(Box::new(Overview(Arc::downgrade(active)))).ok();
 }
 
-/// What `cpfs status` and `cpfs volume list` show. It is read at each scrape, so that nothing lingers
-/// of a deleted volume, or on a server that is no longer active.
+/// A collector of what `cpfs status` and `cpfs volume list` show. It reads that at each scrape, so that nothing
+/// lingers of a deleted volume, or on a server that is no longer active.
 struct Overview(Weak<Active>);
 
 impl Collector for Overview {
@@ -52,12 +27,18 @@ impl Collector for Overview {
 
     fn collect(&self) -> Vec<MetricFamily> {
         let mut page = Page::default();
-        if let Some(services) = self.0.upgrade().filter(|active| active.store.shard == 0).map(Services)
-            && let Some(status) = services.overview().ok().filter(has_majority)
+        if let Some(active) = self.0.upgrade()
+            && active.shard() == 0
+            && let Ok(status) = active.cluster_status()
+            && has_majority(&status)
         {
             page.cluster(&status);
-            status.groups.iter().for_each(|group| page.group(group));
-            services.volumes().iter().flatten().for_each(|volume| page.volume(volume));
+            for group in &status.groups {
+                page.group(group);
+            }
+            for volume in active.volume_statuses().unwrap_or_default() {
+                page.volume(&volume);
+            }
         }
         page.0
     }
@@ -69,7 +50,7 @@ fn has_majority(status: &ClusterStatus) -> bool {
     2 * own().filter(|server| server.role() != MetaRole::Down).count() > own().count()
 }
 
-/// The registry merges the families that share a name.
+/// The gauges of one scrape. The registry merges the families that share a name.
 #[derive(Default)]
 struct Page(Vec<MetricFamily>);
 
@@ -126,8 +107,10 @@ impl Page {
     }
 
     fn add(&mut self, name: &str, help: &str, labels: &[(&str, &str)], value: u64) {
-        let options =
-            labels.iter().fold(Opts::new(name, help), |it, (key, text)| it.const_label(*key, *text));
+        let mut options = Opts::new(name, help);
+        for (key, text) in labels {
+            options = options.const_label(*key, *text);
+        }
         let gauge = Gauge::with_opts(options).expect("metric names are well formed");
         gauge.set(value as f64);
         self.0.extend(gauge.collect());
