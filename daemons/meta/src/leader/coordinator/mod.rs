@@ -33,6 +33,8 @@ mod requests;
 mod sessions;
 mod shards;
 mod space;
+#[cfg(test)]
+mod tests;
 mod write_leases;
 
 use std::io;

@@ -117,3 +117,38 @@ impl Delegations {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const DIRECTORY: InodeNumber = InodeNumber(7);
+    const OWNER: SessionNumber = SessionNumber(2);
+    const OTHER: SessionNumber = SessionNumber(3);
+    const REQUEST: RequestId = RequestId { session: OWNER, number: 1 };
+
+    #[test]
+    fn a_requested_delegation_is_granted_if_its_request_succeeds_and_nobody_else_has_come() {
+        let cases = [(OWNER, true, Some(DIRECTORY)), (OWNER, false, None), (OTHER, true, None)];
+        for (toucher, has_succeeded, expected) in cases {
+            let mut delegations = Delegations::default();
+            delegations.request(REQUEST, DIRECTORY);
+            assert_eq!(delegations.touch(toucher, DIRECTORY), None);
+            assert_eq!(delegations.conclude(REQUEST, has_succeeded), expected);
+            assert_eq!(delegations.is_taken(DIRECTORY), expected.is_some());
+        }
+    }
+
+    #[test]
+    fn a_session_has_at_most_one_delegation_and_so_has_a_directory() {
+        let mut delegations = Delegations::default();
+        delegations.restore(OWNER, Some(DIRECTORY));
+        delegations.restore(OTHER, Some(DIRECTORY));
+        assert_eq!(delegations.touch(OTHER, DIRECTORY), Some(OWNER));
+        let cases =
+            [(OWNER, InodeNumber(8), false), (OTHER, DIRECTORY, false), (OTHER, InodeNumber(8), true)];
+        for (session, directory, expected) in cases {
+            assert_eq!(delegations.may_request(session, directory), expected, "{session} for {directory}");
+        }
+    }
+}

@@ -170,3 +170,40 @@ impl OtherShards {
 fn total_use(report: &ShardReport) -> u64 {
     report.volumes.values().map(|volume| volume.used_bytes).fold(0, u64::saturating_add)
 }
+
+#[cfg(test)]
+mod tests {
+    use cpfs_proto::VolumeUse;
+
+    use super::*;
+
+    fn using(used_bytes: u64) -> ShardReport {
+        let usage = VolumeUse { used_bytes, ..VolumeUse::default() };
+        ShardReport { volumes: [(2, usage)].into(), ..ShardReport::default() }
+    }
+
+    #[test]
+    fn only_the_latest_report_counts_and_less_use_means_that_space_was_freed() {
+        let start = Instant::now();
+        let mut shards = OtherShards::new(0, start);
+        // When a report was asked for, its use, whether that frees space, and the use that then counts.
+        let steps = [(1, 100, false, 100), (3, 200, false, 200), (2, 50, false, 200), (4, 150, true, 150)];
+        for (seconds, used_bytes, has_freed, counted) in steps {
+            let asked = start + Duration::from_secs(seconds);
+            assert_eq!(shards.hear_report(1, asked, using(used_bytes)), has_freed, "at {seconds}");
+            let volume = shards.whole_volume(VolumeRecord { id: 2, ..VolumeRecord::default() });
+            assert_eq!(volume.used_bytes, counted, "at {seconds}");
+        }
+    }
+
+    #[test]
+    fn another_shard_goes_by_the_news_until_that_is_three_seconds_old() {
+        let start = Instant::now();
+        let mut shards = OtherShards::new(1, start);
+        shards.hear_news(News { silent_shards: vec![1, 3], ..News::default() }, start);
+        for (seconds, expected) in [(3, [false, false, false, true]), (4, [true, false, true, true])] {
+            let now = start + Duration::from_secs(seconds);
+            assert_eq!([0, 1, 2, 3].map(|shard| shards.is_silent(shard, now)), expected, "at {seconds}");
+        }
+    }
+}

@@ -86,3 +86,37 @@ impl WriterQueries {
             .map(|(_, query)| query.call)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use cpfs_layout::VolumeNumber;
+    use cpfs_proto::Request;
+
+    use super::*;
+
+    #[test]
+    fn an_answer_counts_only_while_its_writer_has_the_lease_that_it_was_asked_about() {
+        let writer = SessionNumber(2);
+        let file = |writers: &[u64], lease_generation| Inode {
+            writers: writers.to_vec(),
+            lease_generation,
+            size: 10,
+            ..Inode::default()
+        };
+        let cases = [
+            ("it is still writing", file(&[2], 1), Some(500)),
+            ("another writer has been lost", file(&[2, 0], 1), Some(500)),
+            ("it has finished", file(&[], 1), Some(10)),
+            ("it has been lost", file(&[0], 1), None),
+            ("it has a new lease", file(&[2], 2), None),
+        ];
+        for (case, present, expected_size) in cases {
+            let mut queries = WriterQueries::default();
+            let call = Call::new(SessionNumber(3), VolumeNumber(2), Request::default());
+            queries.begin(1, call, &file(&[2], 1), [(writer, None)].into());
+            let written = Some(Written { end: 500, ..Written::default() });
+            let query = queries.take_answer(writer, QueryAnswer { id: 1, written }).unwrap();
+            assert_eq!(query.apply_to(present).map(|inode| inode.size), expected_size, "{case}");
+        }
+    }
+}

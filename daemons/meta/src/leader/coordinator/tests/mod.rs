@@ -1,0 +1,13 @@
+//! The coordinator's specification. Each test's name states a rule.
+//!
+//! The tests drive a real coordinator through `harness.rs`, with no network, no threads and no clock.
+
+mod delegations;
+mod groups;
+mod harness;
+mod levels;
+mod locks;
+mod read_leases;
+mod sessions;
+mod space;
+mod write_leases;
