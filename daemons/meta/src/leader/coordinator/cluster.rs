@@ -205,7 +205,6 @@ impl Coordinator {
     }
 
     /// Records what the last comparison found, if the replicas differed and no majority agreed.
-    #[allow(dead_code)] // NEW
     pub fn set_disagreement(&mut self, problem: Option<String>) {
         self.disagreement = problem;
     }

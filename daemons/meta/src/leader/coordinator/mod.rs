@@ -27,8 +27,6 @@ mod delegations;
 mod mutations;
 mod parts;
 mod read_leases;
-// OLD: delete this line and renamed.rs
-mod renamed;
 mod requests;
 mod sessions;
 mod shards;
@@ -67,8 +65,6 @@ use self::parts::usage_waiters::UsageWaiters;
 use self::parts::wait_queues::WaitQueues;
 use self::parts::withheld::Withheld;
 use self::parts::writer_queries::WriterQueries;
-#[allow(unused_imports)] // OLD: use Effect
-pub use self::renamed::Output;
 use crate::replicated::store::{Store, keys};
 
 /// How often [`Coordinator::tick`] must be called.
@@ -115,7 +111,7 @@ pub struct Coordinator {
     other_shards: OtherShards,
     cross_shard: CrossShardOperations,
     /// What the last comparison found, if the replicas differed and no majority agreed.
-    pub disagreement: Option<String>, // OLD: make it private
+    disagreement: Option<String>,
 }
 
 impl Coordinator {

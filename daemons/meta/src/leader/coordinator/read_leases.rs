@@ -42,8 +42,7 @@ fn is_leasable(inode: &Inode, session: SessionNumber) -> bool {
 }
 
 impl Coordinator {
-    pub fn is_held(&self, inode: impl Into<InodeNumber>) -> bool {
-        let inode = inode.into(); // OLD
+    pub fn is_held(&self, inode: InodeNumber) -> bool {
         self.holders.is_held(inode)
     }
 

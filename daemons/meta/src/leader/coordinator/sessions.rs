@@ -21,8 +21,7 @@ use crate::failure::Failure;
 use crate::replicated::store::keys;
 
 impl Coordinator {
-    pub fn require_room_for_session(&self, volume: impl Into<VolumeNumber>) -> Result<(), Failure> {
-        let volume = volume.into(); // OLD
+    pub fn require_room_for_session(&self, volume: VolumeNumber) -> Result<(), Failure> {
         let most = Limit::SESSIONS.of(self.registry.record());
         if self.sessions.all().filter(|session| session.volume() == volume).count() >= most {
             return Err(Failure::Exhausted(format!(
@@ -33,8 +32,7 @@ impl Coordinator {
     }
 
     /// Whether every client of the volume is known, so that none can be caching behind this server's back.
-    pub fn is_accounted_for(&self, volume: impl Into<VolumeNumber>) -> bool {
-        let volume = volume.into(); // OLD
+    pub fn is_accounted_for(&self, volume: VolumeNumber) -> bool {
         self.sessions.is_accounted_for(volume)
     }
 
@@ -89,16 +87,14 @@ impl Coordinator {
     }
 
     /// The session's stream has ended. The session lasts until its lease expires.
-    pub fn detach(&mut self, session: impl Into<SessionNumber>) {
-        let session = session.into(); // OLD
+    pub fn detach(&mut self, session: SessionNumber) {
         if let Some(session) = self.sessions.get_mut(session) {
             session.detach();
         }
     }
 
     /// Takes a message from a session's stream. An error must end the stream.
-    pub fn hear(&mut self, number: impl Into<SessionNumber>, message: Heard) -> Result<(), Failure> {
-        let number = number.into(); // OLD
+    pub fn hear(&mut self, number: SessionNumber, message: Heard) -> Result<(), Failure> {
         self.last_heard = self.now;
         let Some(session) = self.sessions.live_mut(number) else { return Ok(()) };
         match message {
@@ -130,8 +126,7 @@ impl Coordinator {
     }
 
     /// The sequence number of the last message on a session's stream.
-    pub fn last_sent_to(&self, session: impl Into<SessionNumber>) -> Option<u64> {
-        let session = session.into(); // OLD
+    pub fn last_sent_to(&self, session: SessionNumber) -> Option<u64> {
         self.sessions.get(session).map(Session::last_sent)
     }
 

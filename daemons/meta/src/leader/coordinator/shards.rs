@@ -149,11 +149,10 @@ impl Coordinator {
     /// Answers a mutation for which no transaction was begun, unless an earlier proposal has carried it out.
     pub fn answer_without_transaction(
         &mut self,
-        session: impl Into<SessionNumber>,
+        session: SessionNumber,
         request: u64,
         result: Result,
     ) -> io::Result<()> {
-        let session = session.into(); // OLD
         if self.store.rows.read().get(&keys::outcome(session, request))?.is_some() {
             return Ok(());
         }
@@ -198,8 +197,7 @@ impl Coordinator {
     }
 
     /// Returns whether the task that splits this directory may end. If so, the next change starts another.
-    pub fn is_done_splitting(&mut self, number: impl Into<InodeNumber>) -> io::Result<bool> {
-        let number = number.into(); // OLD
+    pub fn is_done_splitting(&mut self, number: InodeNumber) -> io::Result<bool> {
         let rows = self.store.rows.read();
         let goes_on = match rows.get(&keys::inode(number))? {
             Some(inode) if inode.links > 0 => {

@@ -47,8 +47,7 @@ impl Coordinator {
     ///
     /// Returns a ticket, which must be given to `admit_writers` whether or not the exclusion is granted. An exclusion
     /// only sees to progress: the commands that are made under it check for themselves that nobody has written.
-    pub fn exclude_writers(&mut self, inode: impl Into<InodeNumber>, granted: oneshot::Sender<bool>) -> u64 {
-        let inode = inode.into(); // OLD
+    pub fn exclude_writers(&mut self, inode: InodeNumber, granted: oneshot::Sender<bool>) -> u64 {
         let ticket = self.next_id();
         debug!(%inode, ticket, "an exclusion of writers joins a file's wait queue");
         self.wait_queues.push_exclusion(inode, ticket, granted);
@@ -56,8 +55,7 @@ impl Coordinator {
         ticket
     }
 
-    pub fn admit_writers(&mut self, inode: impl Into<InodeNumber>, ticket: u64) {
-        let inode = inode.into(); // OLD
+    pub fn admit_writers(&mut self, inode: InodeNumber, ticket: u64) {
         debug!(%inode, ticket, "an exclusion of writers has ended");
         self.wait_queues.end_exclusion(inode, ticket);
         self.advance_or_fail_wait_queue(inode);
