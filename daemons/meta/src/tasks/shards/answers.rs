@@ -15,6 +15,7 @@ use tracing::{Instrument, debug, debug_span};
 use super::{capture, exchange, splitter};
 use crate::failure::Failure;
 use crate::leader::LeaderContext;
+use crate::leader::coordinator::Coordinator;
 use crate::replicated::state::{Fault, Reach, page_to_pull};
 use crate::replicated::store::keys;
 
@@ -111,10 +112,14 @@ async fn commit_and_invalidate(
     volume: Option<VolumeNumber>,
     command: Command,
 ) -> Result<Outcome, Failure> {
-    while !context
-        .with_coordinator(|coordinator| volume.is_none_or(|volume| coordinator.is_accounted_for(volume)))?
-    {
-        tracing::trace!("waiting for the volume's sessions to say what they hold");
+    let is_accounted_for =
+        |coordinator: &mut Coordinator| volume.is_none_or(|volume| coordinator.is_accounted_for(volume));
+    let mut has_waited = false;
+    while !context.with_coordinator(is_accounted_for)? {
+        if !has_waited {
+            debug!(?volume, "waiting for the volume's sessions to say what they hold");
+            has_waited = true;
+        }
         sleep(SESSIONS_POLL).await;
     }
     let outcome = context.submit(command).await?;

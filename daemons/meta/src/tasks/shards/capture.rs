@@ -95,8 +95,12 @@ pub(super) async fn take_step(context: &LeaderContext, pause: Pause) -> Result<u
 
 /// Waits until this shard may begin a transaction.
 pub(super) async fn await_unpaused(context: &LeaderContext) {
+    let mut has_waited = false;
     while context.captures().is_paused() {
-        tracing::trace!("waiting for a capture");
+        if !has_waited {
+            tracing::debug!("waiting for a capture to end its pause");
+            has_waited = true;
+        }
         sleep(POLL).await;
     }
 }

@@ -79,7 +79,7 @@ pub async fn transact(context: LeaderContext, order: Order) {
     let session = SessionNumber(order.transaction.session);
     let request = order.transaction.request;
     let result = match begin(&context, order).await {
-        // EALREADY means that a transaction for this request has begun before.
+        // EALREADY means that this is a repeat, of a request that has a transaction or an answer.
         Ok(Planned::Begun) | Err(Fault::Refused(Errno::ALREADY, _)) => return,
         Ok(Planned::NothingToDo) => Ok(()),
         Err(fault) => Err(fault),
