@@ -162,7 +162,8 @@ pub fn restore(backup: &Path, dir: &Path, shard: u8) -> Result<(String, u32), Er
     Ok((cluster, shards))
 }
 
-/// Checks that a backup has rows of each of its shards, and that `shard` is one of them. Returns its last chunk.
+/// Checks that a backup has rows of each of its shards, and that `shard` is one of them. Returns its last
+/// chunk.
 fn check_shards(backup: &Path, shard: u8) -> Result<BackupChunk, Error> {
     let mut held = BTreeSet::new();
     let last = read(backup, |chunk| {

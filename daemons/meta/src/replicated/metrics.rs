@@ -14,7 +14,6 @@ static REPLACEMENTS: LazyLock<IntCounterVec> = LazyLock::new(|| {
 });
 
 /// Registers the metrics when the server starts, since an alert on a rise needs to have seen the zero.
-#[allow(dead_code)] // NEW: call it from metrics::start, in place of the REPLACEMENTS there
 pub fn start() {
     REPLACEMENTS.with_label_values::<&str>(&[]).inc_by(0);
 }

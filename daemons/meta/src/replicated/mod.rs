@@ -1,7 +1,7 @@
 //! The state that Raft replicates, and all that every replica does whether it leads or not.
 //!
-//! A *shard* is one Raft group, and a *replica* is one of its servers. The shard's state is a set of *rows*. A
-//! *command* is an entry of the Raft log that changes them, and its *outcome* says what it did.
+//! A *shard* is one Raft group, and a *replica* is one of its servers. The shard's state is a set of *rows*.
+//! A *command* is an entry of the Raft log that changes them, and its *outcome* says what it did.
 //!
 //! Each of these imports only those above it.
 //!

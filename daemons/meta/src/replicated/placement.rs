@@ -1,8 +1,8 @@
 //! A directory's rules of placement, as the stored settings and its attributes give them.
 //!
-//! Under the `hash` policy, a directory's *ranges* say which group takes the names with each hash. Its *commit hash*
-//! is a digest of all that decides where its files belong. A directory is *fixed* once its record has today's
-//! commit hash, and *settled* once its files are also where that wants them.
+//! Under the `hash` policy, a directory's *ranges* say which group takes the names with each hash. Its
+//! *commit hash* is a digest of all that decides where its files belong. A directory is *fixed* once its
+//! record has today's commit hash, and *settled* once its files are also where that wants them.
 
 use std::io;
 
@@ -14,13 +14,6 @@ use cpfs_layout::placement::{
 use cpfs_proto::{ClusterRecord, DirectoryRecord, HashRanges, Inode, Settlement};
 
 use crate::replicated::store::{Rows, keys};
-
-// OLD: use HashSettings
-#[allow(dead_code)]
-pub type Scheme = HashSettings;
-// OLD: use DirectoryPlacement
-#[allow(dead_code)]
-pub type Directive = DirectoryPlacement;
 
 /// The cluster's settings for the `hash` policy.
 #[derive(Default)]
@@ -66,12 +59,6 @@ impl HashSettings {
             lineage: cluster.lineage,
             text: format!("{} {} {texts:?}", spread.is_equal, spread.most_groups),
         }
-    }
-
-    // OLD: use placement_of
-    #[allow(dead_code)]
-    pub fn directive(&self, rows: &Rows, site: &Site, directory: &Inode) -> io::Result<DirectoryPlacement> {
-        self.placement_of(rows, site, directory)
     }
 
     /// A directory's placement, with the ranges that it has, or would get with its first file.

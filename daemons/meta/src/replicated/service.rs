@@ -1,7 +1,7 @@
 //! The gRPC service that answers the other replicas.
 //!
-//! A call is *admitted* if its headers name this replica's cluster. Most calls must also name this node, and a
-//! feature level that it supports.
+//! A call is *admitted* if its headers name this replica's cluster. Most calls must also name this node, and
+//! a feature level that it supports.
 
 use std::sync::Arc;
 

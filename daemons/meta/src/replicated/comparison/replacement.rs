@@ -119,7 +119,8 @@ async fn fetch(
     receiver.receive(level, chunks).await
 }
 
-/// Saves the rows that are about to be replaced, as a backup of this shard, in place of any earlier such file.
+/// Saves the rows that are about to be replaced, as a backup of this shard, in place of any earlier such
+/// file.
 ///
 /// The majority may be the ones that are wrong: a replica that was sent a snapshot is no witness of its own.
 fn keep_old_rows(disk: &dyn Disk, rows: &Rows, verdict: &Verdict, cluster: &str) -> io::Result<()> {

@@ -64,12 +64,6 @@ impl Replica {
         self.captures.lock().retain(|_, capture| capture.taken.elapsed() < CAPTURE_LIFETIME);
     }
 
-    // OLD: use digest_at
-    #[allow(dead_code)]
-    pub async fn digest(&self, index: u64) -> Result<Bytes, tonic::Status> {
-        Ok(self.digest_at(index).await?)
-    }
-
     /// Reads every row of the capture at this place in the log, and drops it.
     ///
     /// Fails with [`Failure::Damaged`] if the store cannot be read.
@@ -103,7 +97,8 @@ impl Replica {
         }
     }
 
-    /// The rows as they are now, for a replica that is being replaced. They include the committed entry `least`.
+    /// The rows as they are now, for a replica that is being replaced. They include the committed entry
+    /// `least`.
     ///
     /// The first chunk has only their feature level, and the last has only their place in the log.
     pub fn read_state(
@@ -129,12 +124,6 @@ impl Replica {
 
     pub fn verdict(&self) -> Option<Verdict> {
         self.verdict.borrow().clone()
-    }
-
-    // OLD: use accept_verdict
-    #[allow(dead_code)]
-    pub fn condemn(&self, verdict: Verdict) {
-        self.accept_verdict(verdict);
     }
 
     /// Makes the server stop serving, and replace its state.

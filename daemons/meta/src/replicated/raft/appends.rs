@@ -14,7 +14,8 @@ use tonic::{Request, Status, Streaming};
 
 use super::Types;
 
-/// How long the news of a commit waits for an entry to go with. Followers serve nobody, so nobody waits for it.
+/// How long the news of a commit waits for an entry to go with. Followers serve nobody, so nobody waits for
+/// it.
 const LINGER: Duration = Duration::from_millis(20);
 
 /// An open stream of appends to one follower. Each request on it has one reply, and they take turns.
@@ -45,7 +46,8 @@ impl Appends {
         self.level >= level
     }
 
-    /// The stream is given back only with the reply, so a call that is dropped cannot leave its reply to the next.
+    /// The stream is given back only with the reply, so a call that is dropped cannot leave its reply to the
+    /// next.
     pub async fn call(self, request: AppendRequest) -> Result<(Self, AppendReply), Status> {
         self.requests.send(request).ok();
         self.reply().await

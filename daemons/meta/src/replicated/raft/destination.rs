@@ -1,7 +1,8 @@
 //! The header that says which node a call is meant for, and which feature level it needs.
 //!
 //! It is `NODE` at the first level and `NODE/LEVEL` after that. The first release cannot read the second
-//! form, and refuses the call. So however that release came to be running, it is never given what it would misread.
+//! form, and refuses the call. So however that release came to be running, it is never given what it would
+//! misread.
 
 use cpfs_layout::levels;
 use tonic::metadata::{MetadataMap, MetadataValue};

@@ -1,6 +1,7 @@
 //! How a new node gets a vote: in place of a disk that was wiped, or in a shard that grows.
 //!
-//! To *enlist* is to ask the leader for a vote. A *slot* is a replica's place in the shard, which one voter fills.
+//! To *enlist* is to ask the leader for a vote. A *slot* is a replica's place in the shard, which one voter
+//! fills.
 //!
 //! 1. The leader makes the node a learner, and streams it a snapshot and then the log.
 //! 2. Once every slot has a node that is up to date, one joint change makes those the voters.
@@ -54,7 +55,8 @@ fn not_yet(reason: impl ToString) -> Failure {
     Failure::Unavailable(reason.to_string())
 }
 
-/// On the leader, takes the next step towards giving a node its vote. It succeeds only if none is left to take.
+/// On the leader, takes the next step towards giving a node its vote. It succeeds only if none is left to
+/// take.
 pub async fn grant(raft: Raft, peers: Arc<Peers>, request: EnlistRequest) -> Result<(), Failure> {
     let EnlistRequest { node, replicas, levels } = request;
     let metrics = raft.metrics().borrow_watched().clone();
@@ -115,7 +117,8 @@ fn next_change(
     Ok(ChangeMembers::ReplaceAllVoters(wanted))
 }
 
-/// On the leader, the other voters that are following it. During a joint change, each must be a voter on both sides.
+/// On the leader, the other voters that are following it. During a joint change, each must be a voter on both
+/// sides.
 pub fn standbys(raft: &Raft, peers: &Peers) -> Vec<u64> {
     let membership = raft.metrics().borrow_watched().membership_config.clone();
     let [first, rest @ ..] = &membership.membership().get_joint_config()[..] else { return Vec::new() };

@@ -1,7 +1,8 @@
 //! The Raft log, which is read from memory and made durable in the background.
 //!
 //! On disk it is a series of *records*. Each is one change: a vote, new entries, a truncation or a purge. To
-//! *truncate* is to drop entries from the end, and to *purge* is to drop from the front those that the store has.
+//! *truncate* is to drop entries from the end, and to *purge* is to drop from the front those that the store
+//! has.
 
 use std::collections::BTreeMap;
 use std::fmt::Debug;
@@ -67,7 +68,8 @@ impl Contents {
         if own != Some(last) {
             record.truncate_from = Some(0);
         }
-        // A log may not be ahead of its vote. The entry's leader was elected, so a vote for it changes nothing.
+        // A log may not be ahead of its vote. The entry's leader was elected, so a vote for it changes
+        // nothing.
         if self.vote.is_none_or(|vote| (vote.term, vote.node) < (last.term, last.node)) {
             record.vote = Some(vote_for_leader_of(last));
         }
@@ -84,7 +86,8 @@ fn vote_for_leader_of(entry: RaftLogId) -> RaftVote {
 /// The order of locks is `contents`, then the writer's queue.
 #[derive(Clone)]
 pub struct RaftLog {
-    /// It stays locked until a record is queued, so that records reach the disk in the order that they changed it.
+    /// It stays locked until a record is queued, so that records reach the disk in the order that they
+    /// changed it.
     contents: Arc<Mutex<Contents>>,
     writer: LogWriter,
 }
@@ -141,7 +144,8 @@ impl RaftLog {
         Ok(())
     }
 
-    /// Fits the log to a store that was replaced, while Raft was stopped, by one that ends at this committed entry.
+    /// Fits the log to a store that was replaced, while Raft was stopped, by one that ends at this committed
+    /// entry.
     pub async fn continue_after(&self, last: RaftLogId) -> io::Result<()> {
         let record = self.contents.lock().record_to_continue_after(last);
         self.write_and_wait(record).await

@@ -1,14 +1,14 @@
 //! Replication of the state with openraft.
 //!
-//! A *node* is one disk of one replica, as Raft knows it. A *voter* is a node that counts towards a majority, and a
-//! *learner* is one that only follows the log. A *snapshot* is the store as its last flush left it.
+//! A *node* is one disk of one replica, as Raft knows it. A *voter* is a node that counts towards a majority,
+//! and a *learner* is one that only follows the log. A *snapshot* is the store as its last flush left it.
 //!
 //! A command goes this way:
 //!
 //! 1. The leader encodes it as a [`Proposal`], and hands that to openraft.
 //! 2. `log` takes the entry, and `log_writer` makes it durable.
-//! 3. Meanwhile `network` sends it down each follower's stream of `appends`. The follower's `service` puts it in
-//!    the log there.
+//! 3. Meanwhile `network` sends it down each follower's stream of `appends`. The follower's `service` puts it
+//!    in the log there.
 //! 4. Once a majority has it, `machine` applies it to the rows on each replica.
 //!
 //! [`join`] founds a shard, and [`enlist`] gets a new node its vote.
@@ -38,9 +38,6 @@ pub use self::node::{node_of, replica_of};
 pub use self::peers::{CLUSTER_HEADER, Peers};
 pub use self::receiver::{CHUNK_TIMEOUT, Received, Receiver};
 pub use self::types::{Proposal, Types, config};
-// OLD: use replicated::service::{ReplicationService, RunningRaft}
-#[allow(unused_imports)]
-pub use crate::replicated::service::{ReplicationService, RunningRaft as RaftSlot};
 
 /// A server's directory, whose level is raised by whichever task first stores something of a newer one.
 pub type SharedDirectory = Arc<Mutex<Directory>>;

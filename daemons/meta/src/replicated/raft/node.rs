@@ -1,7 +1,7 @@
 //! The numbers that Raft knows the replicas by.
 //!
-//! To Raft, each disk that a replica ever has is another *node*. So a replica that was wiped, and has forgotten
-//! its votes and its log, cannot be taken for the one that made those promises.
+//! To Raft, each disk that a replica ever has is another *node*. So a replica that was wiped, and has
+//! forgotten its votes and its log, cannot be taken for the one that made those promises.
 
 use cpfs_disk::Identity;
 

@@ -1,4 +1,5 @@
-//! What a replica knows of its shard's other replicas, and its own calls to them. Openraft's are in `network`.
+//! What a replica knows of its shard's other replicas, and its own calls to them. Openraft's are in
+//! `network`.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -37,13 +38,10 @@ pub struct Peers {
     pub addresses: Vec<String>,
     pub host: Arc<dyn Host>,
     /// The cluster's UUID. No call but `describe` is admitted until it is set.
-    // OLD: use cluster() or load_cluster()
-    pub cluster: OnceLock<String>,
+    cluster: OnceLock<String>,
     /// Whether the cold start is over. It never goes back to false.
-    // OLD: use is_serving() or mark_serving()
-    pub serving: AtomicBool,
-    // OLD: use disk()
-    pub directory: SharedDirectory,
+    serving: AtomicBool,
+    pub(super) directory: SharedDirectory,
     store: Arc<Store>,
     /// There is one channel for each address.
     channels: Vec<Channel>,
@@ -89,7 +87,8 @@ impl Peers {
         (0..self.addresses.len()).filter(|replica| *replica != self.own)
     }
 
-    /// The cluster's UUID, once it has been loaded. On any shard but 0, this is the UUID of its own Raft group.
+    /// The cluster's UUID, once it has been loaded. On any shard but 0, this is the UUID of its own Raft
+    /// group.
     pub fn cluster(&self) -> Option<&str> {
         self.cluster.get().map(String::as_str)
     }
@@ -161,7 +160,6 @@ impl Peers {
     /// The digest of a node's state as it was at the `compare` command with this index.
     ///
     /// Fails with [`Failure::Damaged`] if that node cannot read its store.
-    #[allow(dead_code)] // NEW
     pub async fn fetch_digest(&self, node: u64, index: u64) -> Result<Bytes, Failure> {
         let request = self.request_to(node, levels::FIRST, DigestRequest { index });
         match self.client(replica_of(node))?.digest(request).await {
@@ -171,12 +169,6 @@ impl Peers {
             }
             Err(status) => Err(status.into()),
         }
-    }
-
-    // OLD: use fetch_digest
-    #[allow(dead_code)]
-    pub async fn digest_of(&self, node: u64, index: u64) -> Result<Bytes, Status> {
-        Ok(self.fetch_digest(node, index).await?)
     }
 
     /// Tells a node that it differs from the majority. Returns once its state has been replaced.

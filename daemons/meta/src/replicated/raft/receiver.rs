@@ -1,4 +1,5 @@
-//! Receiving a snapshot: another replica's rows, which are stored beside this one's own until they are installed.
+//! Receiving a snapshot: another replica's rows, which are stored beside this one's own until they are
+//! installed.
 
 use std::sync::Arc;
 use std::time::Duration;

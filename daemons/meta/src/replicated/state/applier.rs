@@ -21,15 +21,18 @@ pub struct Applier<'a> {
     pub outcome: Outcome,
     /// The time that the command carries, if any.
     pub now: Option<Time>,
-    /// The session that the command is for. The leader's own commands, and the steps of a transaction, have none.
+    /// The session that the command is for. The leader's own commands, and the steps of a transaction, have
+    /// none.
     pub session: Option<SessionNumber>,
     /// The only volume whose inodes [`Self::inode`] finds, and the one that new inodes are made in.
     pub volume: VolumeNumber,
 }
 
-/// Makes a change whole, or not at all. A refusal becomes the outcome, and an error means that the store has failed.
+/// Makes a change whole, or not at all. A refusal becomes the outcome, and an error means that the store has
+/// failed.
 ///
-/// It keeps or rolls back all changes since the last `Rows::keep`. So a caller that nests it must first keep its own.
+/// It keeps or rolls back all changes since the last `Rows::keep`. So a caller that nests it must first keep
+/// its own.
 pub fn attempt(rows: &mut Rows, change: impl FnOnce(&mut Applier) -> Result) -> io::Result<Outcome> {
     let mut applier =
         Applier { rows, outcome: Outcome::default(), now: None, session: None, volume: NO_VOLUME };

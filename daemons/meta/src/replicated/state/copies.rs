@@ -68,7 +68,8 @@ impl Applier<'_> {
         self.set_copies(&mut inode, copies)
     }
 
-    /// A new copy, under the inode's number or its alternate: whichever no leaving copy has on the same groups.
+    /// A new copy, under the inode's number or its alternate: whichever no leaving copy has on the same
+    /// groups.
     ///
     /// If leaving copies have both, those under one of the two go at once.
     fn new_copy(
@@ -134,7 +135,8 @@ impl Applier<'_> {
         self.outdate_copies(&mut inode, |index| index == outdate.copy)
     }
 
-    /// Outdates the copies at some places in the list. Fails with EBUSY if that would leave none that can be believed.
+    /// Outdates the copies at some places in the list. Fails with EBUSY if that would leave none that can be
+    /// believed.
     pub(super) fn outdate_copies(&mut self, inode: &mut Inode, is_outdated: impl Fn(u32) -> bool) -> Result {
         let mut copies = inode.copies().to_vec();
         if !(0..copies.len() as u32).any(&is_outdated) {
@@ -173,8 +175,8 @@ impl Applier<'_> {
         for copy in inode.copies() {
             self.discard(inode, copy, inode.lease_generation);
         }
-        // No place that the new list has stays discarded. A new copy's first step empties its place, and fences off
-        // any removal that is on its way there.
+        // No place that the new list has stays discarded. A new copy's first step empties its place, and
+        // fences off any removal that is on its way there.
         for copy in &copies {
             for group in &copy.groups {
                 self.rows.remove(keys::discard(*group, stored_as(inode.number, copy)));

@@ -1,7 +1,9 @@
-//! Creates and unlinks that a client has answered already, under a directory's delegation. Each can be repeated.
+//! Creates and unlinks that a client has answered already, under a directory's delegation. Each can be
+//! repeated.
 //!
-//! A *preallocated* inode is an anonymous file that has its layout and its write lease, and the messages call it a
-//! spare. A deferred create only gives one a name. A create is *staged* once the leader has it in memory.
+//! A *preallocated* inode is an anonymous file that has its layout and its write lease, and the messages call
+//! it a spare. A deferred create only gives one a name. A create is *staged* once the leader has it in
+//! memory.
 
 use cpfs_layout::limits::DEFERRED_CHANGES;
 use cpfs_layout::{InodeNumber, SessionNumber};
@@ -45,7 +47,8 @@ impl Applier<'_> {
         Ok(())
     }
 
-    /// Commits the creates that a session has staged and not sent again, and may end it. A `Bequest` lists them.
+    /// Commits the creates that a session has staged and not sent again, and may end it. A `Bequest` lists
+    /// them.
     pub(super) fn commit_staged(&mut self, staged: &Bequest) -> Result {
         let creations = staged.creations.as_ref().ok_or(Errno::INVAL)?;
         let Some(session) = self.rows.get(&keys::session(creations.session()))? else { return Ok(()) };
@@ -102,7 +105,8 @@ impl Applier<'_> {
             Some(inode) if inode.volume() == self.volume => inode,
             _ => return Ok(()),
         };
-        // The name is reported even if it is gone. The leader that committed it the first time may have told nobody.
+        // The name is reported even if it is gone. The leader that committed it the first time may have told
+        // nobody.
         self.outcome.names.push(entry.clone());
         if self.rows.get(&key)?.is_none_or(|stored| stored.inode != entry.inode) {
             return Ok(());

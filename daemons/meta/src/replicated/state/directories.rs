@@ -1,8 +1,8 @@
-//! Placing new files, the directory records that say whether files are in their places, and the attributes that steer
-//! placement.
+//! Placing new files, the directory records that say whether files are in their places, and the attributes
+//! that steer placement.
 //!
-//! A directory is *settled* if its files are where its commit hash wants them, so that a rebalance can pass it over.
-//! A rebalance marks it as *listing* first, and may call it settled only if it is still so marked.
+//! A directory is *settled* if its files are where its commit hash wants them, so that a rebalance can pass
+//! it over. A rebalance marks it as *listing* first, and may call it settled only if it is still so marked.
 
 use cpfs_layout::partitions::{PARTITIONS_XATTR, partition_count};
 use cpfs_layout::placement::{Candidates, Draw, PLACEMENT_XATTR, Policy, RANGES_XATTR, Ranges};
@@ -38,7 +38,8 @@ impl Applier<'_> {
         Ok(())
     }
 
-    /// Notes that an existing inode has a new name in a directory. That moves no data, so a file may be out of place.
+    /// Notes that an existing inode has a new name in a directory. That moves no data, so a file may be out
+    /// of place.
     pub(super) fn note_arrival(&mut self, directory: InodeNumber, entry: EntryRecord) -> Result {
         if entry.is(FileKind::File) {
             self.mark_unsettled(directory)?;
@@ -92,7 +93,8 @@ impl Applier<'_> {
     }
 }
 
-/// Decodes the leader's draw. A `PoolBallot` has the candidates in one pool, among which the inode's number chooses.
+/// Decodes the leader's draw. A `PoolBallot` has the candidates in one pool, among which the inode's number
+/// chooses.
 fn draw_of(drawn: &Drawn) -> Draw {
     let ids = |groups: &[u32]| groups.iter().copied().map(GroupId).collect();
     let candidates = |pool: &PoolBallot| Candidates {

@@ -86,7 +86,8 @@ impl Applier<'_> {
         Ok(())
     }
 
-    /// Takes away one name, and saves the inode. One with none left is kept as an orphan until no client holds it.
+    /// Takes away one name, and saves the inode. One with none left is kept as an orphan until no client
+    /// holds it.
     pub(super) fn drop_link(&mut self, mut inode: Inode) {
         inode.links = if inode.is(FileKind::Directory) { 0 } else { inode.links.saturating_sub(1) };
         inode.ctime = self.now.or(inode.ctime);

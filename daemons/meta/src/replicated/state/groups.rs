@@ -15,7 +15,8 @@ use crate::replicated::store::keys;
 const DEFAULT_POOL: &str = "default";
 
 impl Applier<'_> {
-    /// Names a group, unless one has that name already. A Creating group with no name is taken before a new one.
+    /// Names a group, unless one has that name already. A Creating group with no name is taken before a new
+    /// one.
     pub(super) fn add_group(&mut self, add: &AddGroup) -> Result {
         let request = add.request.clone().unwrap_or_default();
         let pool = if request.pool.is_empty() { DEFAULT_POOL.to_owned() } else { request.pool };
@@ -55,7 +56,8 @@ impl Applier<'_> {
         })
     }
 
-    /// With several shards, only a transaction can tell that a created group is empty, so this fails with EXDEV.
+    /// With several shards, only a transaction can tell that a created group is empty, so this fails with
+    /// EXDEV.
     pub(super) fn remove_group(&mut self, id: u32) -> Result {
         if !self.rows.cluster()?.groups.iter().any(|group| group.id == id && is_created(group)) {
             return self.try_update_cluster(|cluster| remove_uncreated(cluster, id));
@@ -122,7 +124,8 @@ impl Applier<'_> {
 
     /// Changes each group's count of files.
     ///
-    /// A layout may have been drawn before one of its groups was closed. It is refused, and is then drawn again.
+    /// A layout may have been drawn before one of its groups was closed. It is refused, and is then drawn
+    /// again.
     pub(super) fn count_file(&mut self, groups: impl Iterator<Item = u32>, change: i64) -> Result {
         for group in groups {
             let files = self.rows.get(&keys::group_files(group))?.unwrap_or(0);
@@ -158,7 +161,8 @@ impl Applier<'_> {
         Ok(())
     }
 
-    /// Ends the write leases of the files on a group that has lost data, unless they have a sound copy elsewhere.
+    /// Ends the write leases of the files on a group that has lost data, unless they have a sound copy
+    /// elsewhere.
     ///
     /// What their writers were told is durable may be gone, so those must not carry on.
     pub(super) fn cut_off_writers(&mut self, group: u32) -> Result {
@@ -181,7 +185,8 @@ pub(super) fn is_created(group: &GroupRecord) -> bool {
     !group.disks.is_empty()
 }
 
-/// Adds a Creating group. Such a group's number may come again after its removal; its UUID keeps its old disks out.
+/// Adds a Creating group. Such a group's number may come again after its removal; its UUID keeps its old
+/// disks out.
 pub(super) fn push_group<'a>(cluster: &'a mut ClusterRecord, uuid: &str) -> Result<&'a mut GroupRecord> {
     let count = cluster.groups.len();
     if count >= limits::GROUPS {

@@ -1,7 +1,8 @@
-//! This shard's part in a transaction: it is *prepared*, and then *finished* with the coordinating shard's decision.
+//! This shard's part in a transaction: it is *prepared*, and then *finished* with the coordinating shard's
+//! decision.
 //!
-//! An *intent* is the row that records the part. It is kept until that shard has ended the transaction, so each of
-//! the two commands takes effect once, in whatever order they come.
+//! An *intent* is the row that records the part. It is kept until that shard has ended the transaction, so
+//! each of the two commands takes effect once, in whatever order they come.
 
 use cpfs_layout::{InodeNumber, VolumeNumber};
 use cpfs_proto::{Decision, Finish, Intent, Outcome, Prepare, Retry, TransactionId};
@@ -21,7 +22,8 @@ impl Applier<'_> {
             self.outcome = intent.outcome.unwrap_or_default();
             return Ok(());
         }
-        // The volume may be too new to have been adopted, and if it has been deleted the client will soon hear.
+        // The volume may be too new to have been adopted, and if it has been deleted the client will soon
+        // hear.
         if let Some(volume) = VolumeNumber::nonzero(prepare.volume) {
             require(self.rows.get(&keys::volume(volume))?.is_some(), Retry::Overtaken)?;
         }
@@ -66,7 +68,8 @@ impl Applier<'_> {
         self.forget_intents(id)
     }
 
-    /// Unlocks the steps, and takes them if the decision is to commit. `made` is the directory that locking made.
+    /// Unlocks the steps, and takes them if the decision is to commit. `made` is the directory that locking
+    /// made.
     fn carry_out(&mut self, prepare: &Prepare, made: InodeNumber, decision: &Decision) -> Result {
         let commits = decision.errno == 0;
         self.act_in(prepare);

@@ -1,14 +1,16 @@
 //! What each command does to the replicated state.
 //!
-//! [`apply`] must make the same rows and the same outcome on every replica, even on those of other releases. So
-//! nothing here reads a clock or draws a number, and even a malformed command keeps the result that it has always had.
+//! [`apply`] must make the same rows and the same outcome on every replica, even on those of other releases.
+//! So nothing here reads a clock or draws a number, and even a malformed command keeps the result that it has
+//! always had.
 //!
 //! - A *mutation* is a command that a client's session asked for. The other commands are the leader's own.
 //! - A command is *refused* with an errno. It then changes nothing.
 //! - An *orphan* is an inode that no name leads to. It is *reaped* once no client holds it.
 //! - A *volatile* file has writers, or a range still to be cleared, so its record may be behind its data.
 //!
-//! `dispatch` leads from each command to its code. That is a method of `Applier`, in the file for its subject:
+//! `dispatch` leads from each command to its code. That is a method of `Applier`, in the file for its
+//! subject:
 //!
 //! | Subject | Files |
 //! |---|---|
@@ -33,8 +35,6 @@ mod groups;
 mod intents;
 mod levels;
 mod namespace;
-// OLD: delete this line and old.rs
-mod old;
 mod orphans;
 mod reach;
 mod rebalance;
@@ -60,10 +60,5 @@ pub use self::settings::{
     DEFAULT_COMPARE_INTERVAL_SECONDS, DEFAULT_REBALANCE_BYTES_PER_SECOND, DEFAULT_REBUILD_BYTES_PER_SECOND,
     DEFAULT_SCRUB_INTERVAL_SECONDS, DEFAULT_SPLIT_THRESHOLD,
 };
-#[allow(unused_imports)] // NEW
-pub use self::splits::{PullPage, page_to_pull};
+pub use self::splits::page_to_pull;
 pub use crate::replicated::fault::{Fault, Result, require};
-
-// OLD: use writers::{has_lost, has_live, needs_recovery, of}
-#[allow(dead_code)]
-pub const LOST_WRITER: u64 = 0;

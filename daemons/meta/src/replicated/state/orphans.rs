@@ -1,8 +1,8 @@
 //! The removal of orphans, which is also how a deleted volume's tree is taken apart.
 //!
-//! To *reap* an orphan is to remove its rows, which makes orphans of its children. To *purge* a deleted volume is to
-//! make orphans of its inodes directly. A cluster with several shards needs that, since no name on a shard need lead
-//! to the inodes that it has.
+//! To *reap* an orphan is to remove its rows, which makes orphans of its children. To *purge* a deleted
+//! volume is to make orphans of its inodes directly. A cluster with several shards needs that, since no name
+//! on a shard need lead to the inodes that it has.
 
 use cpfs_layout::{InodeNumber, VolumeNumber};
 use cpfs_proto::{FileKind, Inode, LayoutCopy, Reap, Retry, SplitStage};
@@ -52,7 +52,8 @@ impl Applier<'_> {
         Ok(count)
     }
 
-    /// Removes every row of an orphan. `removed` says where its data has gone already, and the rest is discarded.
+    /// Removes every row of an orphan. `removed` says where its data has gone already, and the rest is
+    /// discarded.
     fn remove_orphan(&mut self, number: InodeNumber, inode: &Inode, removed: &[LayoutCopy]) -> Result {
         let charged_bytes = (inode.allocated * inode.charged_copies()) as i64;
         // A directory counts only on the shard that made it, however many have a partition of it.

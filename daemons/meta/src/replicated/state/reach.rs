@@ -22,7 +22,8 @@ pub enum Reach {
 }
 
 impl Reach {
-    /// The reach of a mutation. One that will be refused anyway is `Here`, so that it is refused in the usual way.
+    /// The reach of a mutation. One that will be refused anyway is `Here`, so that it is refused in the usual
+    /// way.
     pub fn of_change(rows: &Rows, volume: VolumeNumber, change: &Change) -> Result<Self> {
         if !rows.is_sharded()? {
             return Ok(Self::Here);

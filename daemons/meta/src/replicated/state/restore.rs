@@ -1,7 +1,7 @@
 //! State that came from a backup, while the data servers have moved on.
 //!
-//! A cluster's *lineage* names the backup that it was last restored from. To *reconcile* a file is to catch its
-//! record up with what the data servers have.
+//! A cluster's *lineage* names the backup that it was last restored from. To *reconcile* a file is to catch
+//! its record up with what the data servers have.
 
 use std::io;
 
@@ -70,7 +70,8 @@ impl Applier<'_> {
             if !is_root {
                 cluster.version = 0;
             }
-            // Shards that were still being added are not in the backup, and the Raft groups of the rest are new.
+            // Shards that were still being added are not in the backup, and the Raft groups of the rest are
+            // new.
             cluster.shards.truncate(cluster.shard_count() as usize - 1);
             for shard in &mut cluster.shards {
                 RESTORED_SHARD.clone_into(&mut shard.uuid);

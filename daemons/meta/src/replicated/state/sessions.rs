@@ -1,8 +1,8 @@
 //! Sessions, and the stored outcomes that make each of their mutations take effect once.
 //!
-//! A session numbers its requests. A mutation's outcome is stored under that number, so that a repeat gets the same
-//! answer. With each request the client says that it has seen all replies below a number, its *answered mark*. The
-//! outcomes below that are dropped, and a repeat of such a request is refused.
+//! A session numbers its requests. A mutation's outcome is stored under that number, so that a repeat gets
+//! the same answer. With each request the client says that it has seen all replies below a number, its
+//! *answered mark*. The outcomes below that are dropped, and a repeat of such a request is refused.
 
 use cpfs_layout::SessionNumber;
 use cpfs_proto::mutation::Change;
@@ -40,7 +40,8 @@ impl Applier<'_> {
         Ok(())
     }
 
-    /// Applies a mutation, unless it is a repeat. Even a refusal is stored, since a repeat might otherwise succeed.
+    /// Applies a mutation, unless it is a repeat. Even a refusal is stored, since a repeat might otherwise
+    /// succeed.
     pub(super) fn mutate_once(&mut self, request: &SessionMutation) -> Result {
         let session = self.rows.get(&keys::session(request.session()))?.ok_or(Errno::NOTCONN)?;
         require(request.request >= session.answered_below, Errno::ALREADY)?;

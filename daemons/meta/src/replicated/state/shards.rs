@@ -1,7 +1,7 @@
 //! The list of shards, and how the others follow shard 0.
 //!
-//! A shard *adopts* shard 0's cluster record and volumes by taking them for its own. A new shard counts only once it
-//! has *answered* shard 0, which then records the UUID of its Raft group.
+//! A shard *adopts* shard 0's cluster record and volumes by taking them for its own. A new shard counts only
+//! once it has *answered* shard 0, which then records the UUID of its Raft group.
 
 use cpfs_layout::limits;
 use cpfs_proto::{Adopt, ClusterRecord, ShardAnswered, ShardList, ShardRecord, VolumeRecord};

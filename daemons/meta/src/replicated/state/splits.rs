@@ -1,8 +1,8 @@
 //! The two sides of the split of a directory's partition. `tasks/shards/splitter.rs` gives the protocol.
 //!
-//! The old partition is *splitting* while it logs the names that change in the half that it will give away. It is
-//! *trimming* after the switch, until it has dropped that half and its log. The new partition is a *construction*
-//! while it *pulls* the half: it has entries, and no inode yet.
+//! The old partition is *splitting* while it logs the names that change in the half that it will give away.
+//! It is *trimming* after the switch, until it has dropped that half and its log. The new partition is a
+//! *construction* while it *pulls* the half: it has entries, and no inode yet.
 
 use bytes::Bytes;
 use cpfs_layout::InodeNumber;
@@ -56,7 +56,8 @@ pub fn page_to_pull(rows: &Rows, directory: &Inode, from: PullCursor) -> Result<
     Ok(PullPage { pulled, is_caught_up })
 }
 
-/// A page of the entries in a partition's range. It begins at the name `from`, or at the first if that is empty.
+/// A page of the entries in a partition's range. It begins at the name `from`, or at the first if that is
+/// empty.
 fn entries_of(
     rows: &Rows,
     directory: InodeNumber,

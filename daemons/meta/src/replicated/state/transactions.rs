@@ -1,7 +1,7 @@
 //! The record of a transaction that this shard coordinates. `tasks/shards/driver.rs` gives the protocol.
 //!
-//! A *transaction* is a two-phase commit across shards. It is *begun*, *decided* once its parts have been prepared or
-//! one has refused, and *ended* once every part is finished.
+//! A *transaction* is a two-phase commit across shards. It is *begun*, *decided* once its parts have been
+//! prepared or one has refused, and *ended* once every part is finished.
 
 use cpfs_layout::SessionNumber;
 use cpfs_proto::mutation::Change;

@@ -1,8 +1,8 @@
 //! Who holds a file's write lease.
 //!
-//! `Inode::writers` lists sessions. It also has one *lost writer*, stored as session 0, in place of all those that
-//! gave up or died. Such a file takes no new writer. Once its live writers have ended too, the leader recovers it.
-#![allow(dead_code)] // NEW
+//! `Inode::writers` lists sessions. It also has one *lost writer*, stored as session 0, in place of all those
+//! that gave up or died. Such a file takes no new writer. Once its live writers have ended too, the leader
+//! recovers it.
 
 use cpfs_layout::SessionNumber;
 use cpfs_proto::Inode;

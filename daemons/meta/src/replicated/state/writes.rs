@@ -1,11 +1,11 @@
 //! Write leases, and changes of a file's size or content that the metadata service carries out.
 //!
-//! A file's *lease generation* rises whenever earlier writers must be fenced off the data servers. To *clear* a range
-//! is to zero or drop it there, after a truncation or a punch. To *recover* a file is to fence it and find its end,
-//! after it has lost a writer.
+//! A file's *lease generation* rises whenever earlier writers must be fenced off the data servers. To *clear*
+//! a range is to zero or drop it there, after a truncation or a punch. To *recover* a file is to fence it and
+//! find its end, after it has lost a writer.
 //!
-//! The coordinator proposes these commands only when they can succeed. But a deposed coordinator's proposal can still
-//! be committed, so each is checked again here, and refused with EAGAIN.
+//! The coordinator proposes these commands only when they can succeed. But a deposed coordinator's proposal
+//! can still be committed, so each is checked again here, and refused with EAGAIN.
 
 use cpfs_layout::limits::FILE_BYTES;
 use cpfs_proto::{

@@ -15,28 +15,19 @@ const LISTING_ENTRIES: usize = 1024;
 
 impl Rows {
     /// The key of a name in a directory. Fails unless the name is valid.
-    pub fn entry_key(&self, directory: impl Into<InodeNumber>, name: &[u8]) -> Result<EntryKey> {
-        let directory = directory.into();
+    pub fn entry_key(&self, directory: InodeNumber, name: &[u8]) -> Result<EntryKey> {
         require(name.len() <= limits::NAME_BYTES, Errno::NAMETOOLONG)?;
         require(names::is_valid(name), Errno::INVAL)?;
         Ok(keys::entry(directory, names::hash(self.hash_key()?, name), name))
     }
 
-    pub fn entry(&self, directory: impl Into<InodeNumber>, name: &[u8]) -> Result<Option<EntryRecord>> {
-        let directory = directory.into();
+    pub fn entry(&self, directory: InodeNumber, name: &[u8]) -> Result<Option<EntryRecord>> {
         Ok(self.get(&self.entry_key(directory, name)?)?)
     }
 
     /// The inode that a name leads to, which may be on another shard.
-    pub fn look_up(&self, directory: impl Into<InodeNumber>, name: &[u8]) -> Result<Option<InodeNumber>> {
-        let directory = directory.into();
+    pub fn look_up(&self, directory: InodeNumber, name: &[u8]) -> Result<Option<InodeNumber>> {
         Ok(self.entry(directory, name)?.and_then(|entry| InodeNumber::nonzero(entry.inode)))
-    }
-
-    // OLD: use look_up
-    #[allow(dead_code)]
-    pub fn find(&self, directory: impl Into<InodeNumber>, name: &[u8]) -> Result<u64> {
-        Ok(self.look_up(directory, name)?.map_or(0, |inode| inode.0))
     }
 
     /// The page of a directory's entries that follows the cookie `after`. It has only this shard's partition.

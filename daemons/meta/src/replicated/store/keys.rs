@@ -10,7 +10,8 @@ use cpfs_proto::{
     Outcome, RaftProgress, RebalanceStatus, SessionRecord, Transaction, VolumeRecord,
 };
 
-/// The key of a row that holds a `Value`. `Order` says what can be read back from a key that a scan has found.
+/// The key of a row that holds a `Value`. `Order` says what can be read back from a key that a scan has
+/// found.
 pub struct Key<Value, Order = ()>(pub(super) Bytes, PhantomData<(Value, Order)>);
 
 /// The order of a table that has a row for an inode.
@@ -50,30 +51,21 @@ impl<Value, Order> Key<Value, Order> {
         let bytes = self.0.get(1 + position * 8..).and_then(<[u8]>::first_chunk);
         bytes.copied().map_or(0, u64::from_be_bytes)
     }
-
-    // OLD: use inode(), volume(), directory(), group(), stored_as() or version()
-    #[allow(dead_code)]
-    pub fn number(&self, position: usize) -> u64 {
-        self.number_at(position)
-    }
 }
 
 impl<Value> Key<Value, ByInode> {
-    #[allow(dead_code)] // NEW
     pub fn inode(&self) -> InodeNumber {
         InodeNumber(self.number_at(0))
     }
 }
 
 impl<Value> Key<Value, ByVolume> {
-    #[allow(dead_code)] // NEW
     pub fn volume(&self) -> VolumeNumber {
         VolumeNumber(self.number_at(0))
     }
 }
 
 impl<Value> Key<Value, ByName> {
-    #[allow(dead_code)] // NEW
     pub fn directory(&self) -> InodeNumber {
         InodeNumber(self.number_at(0))
     }
@@ -94,7 +86,6 @@ impl<Value> Key<Value, ByCopy> {
     }
 
     /// The inode's number, or its alternate.
-    #[allow(dead_code)] // NEW
     pub fn stored_as(&self) -> InodeNumber {
         InodeNumber(self.number_at(1))
     }
@@ -154,8 +145,7 @@ pub fn group_files(group: u32) -> Key<u64> {
     key(b'G', &[group.into()], b"")
 }
 
-pub fn inode(number: impl Into<InodeNumber>) -> Key<Inode, ByInode> {
-    let number = number.into();
+pub fn inode(number: InodeNumber) -> Key<Inode, ByInode> {
     key(b'I', &[number.0], b"")
 }
 
@@ -167,18 +157,15 @@ pub fn all_entries() -> Range<EntryKey> {
     table(b'E', 0)
 }
 
-pub fn entry(directory: impl Into<InodeNumber>, hash: u64, name: &[u8]) -> EntryKey {
-    let directory = directory.into();
+pub fn entry(directory: InodeNumber, hash: u64, name: &[u8]) -> EntryKey {
     key(b'E', &[directory.0, hash], name)
 }
 
-pub fn entries(directory: impl Into<InodeNumber>, from_hash: u64) -> Range<EntryKey> {
-    let directory = directory.into();
+pub fn entries(directory: InodeNumber, from_hash: u64) -> Range<EntryKey> {
     entry(directory, from_hash, b"")..entry(directory, u64::MAX, &[u8::MAX; 256])
 }
 
-pub fn volume(id: impl Into<VolumeNumber>) -> Key<VolumeRecord> {
-    let id = id.into();
+pub fn volume(id: VolumeNumber) -> Key<VolumeRecord> {
     key(b'V', &[id.0], b"")
 }
 
@@ -191,8 +178,7 @@ pub fn volume_id(name: &str) -> Key<u64> {
     key(b'N', &[], name.as_bytes())
 }
 
-pub fn session(id: impl Into<SessionNumber>) -> Key<SessionRecord> {
-    let id = id.into();
+pub fn session(id: SessionNumber) -> Key<SessionRecord> {
     key(b'S', &[id.0], b"")
 }
 
@@ -201,14 +187,12 @@ pub fn sessions() -> Range<Key<SessionRecord>> {
 }
 
 /// What a mutation did, kept until its client has seen the reply.
-pub fn outcome(session: impl Into<SessionNumber>, request: u64) -> Key<Outcome> {
-    let session = session.into();
+pub fn outcome(session: SessionNumber, request: u64) -> Key<Outcome> {
     key(b'R', &[session.0, request], b"")
 }
 
 /// An inode that no name leads to. The value is its volume.
-pub fn orphan(inode: impl Into<InodeNumber>) -> Key<u64, ByInode> {
-    let inode = inode.into();
+pub fn orphan(inode: InodeNumber) -> Key<u64, ByInode> {
     key(b'O', &[inode.0], b"")
 }
 
@@ -217,8 +201,7 @@ pub fn orphans(from: u64) -> Range<Key<u64, ByInode>> {
 }
 
 /// An inode that has writers, or a range still to be cleared.
-pub fn volatile(inode: impl Into<InodeNumber>) -> Key<(), ByInode> {
-    let inode = inode.into();
+pub fn volatile(inode: InodeNumber) -> Key<(), ByInode> {
     key(b'W', &[inode.0], b"")
 }
 
@@ -227,8 +210,7 @@ pub fn volatiles() -> Range<Key<(), ByInode>> {
 }
 
 /// A directory's hash ranges, and whether its files are in their places.
-pub fn directory(inode: impl Into<InodeNumber>) -> Key<DirectoryRecord, ByInode> {
-    let inode = inode.into();
+pub fn directory(inode: InodeNumber) -> Key<DirectoryRecord, ByInode> {
     key(b'D', &[inode.0], b"")
 }
 
@@ -237,8 +219,7 @@ pub fn directories(from: u64) -> Range<Key<DirectoryRecord, ByInode>> {
 }
 
 /// A file with a copy that is not current. The value says whether that is because it is moving.
-pub fn behind(inode: impl Into<InodeNumber>) -> Key<bool, ByInode> {
-    let inode = inode.into();
+pub fn behind(inode: InodeNumber) -> Key<bool, ByInode> {
     key(b'B', &[inode.0], b"")
 }
 
@@ -252,8 +233,7 @@ pub fn behind_count(is_moving: bool) -> Key<u64> {
 }
 
 /// A copy that no layout has any more, by the number that the group keeps it under.
-pub fn discard(group: u32, stored_as: impl Into<InodeNumber>) -> Key<DiscardRecord, ByCopy> {
-    let stored_as = stored_as.into();
+pub fn discard(group: u32, stored_as: InodeNumber) -> Key<DiscardRecord, ByCopy> {
     key(b'X', &[group.into(), stored_as.0], b"")
 }
 
@@ -292,25 +272,21 @@ pub fn ended_below(coordinator: u32) -> Key<u64> {
 }
 
 /// A transaction's lock on a name. The value is the version that the directory had until then.
-pub fn name_lock(directory: impl Into<InodeNumber>, name: &[u8]) -> Key<u64> {
-    let directory = directory.into();
+pub fn name_lock(directory: InodeNumber, name: &[u8]) -> Key<u64> {
     key(b'L', &[directory.0], name)
 }
 
-pub fn name_locks(directory: impl Into<InodeNumber>) -> Range<Key<u64>> {
-    let directory = directory.into();
+pub fn name_locks(directory: InodeNumber) -> Range<Key<u64>> {
     name_lock(directory, b"")..name_lock(directory, &[u8::MAX; 256])
 }
 
 /// A transaction's lock on moving the volume's directories to other parents. Only shard 0 has these.
-pub fn tree_lock(volume: impl Into<VolumeNumber>) -> Key<()> {
-    let volume = volume.into();
+pub fn tree_lock(volume: VolumeNumber) -> Key<()> {
     key(b'l', &[volume.0], b"")
 }
 
 /// A directory whose partition here is splitting or trimming.
-pub fn split(directory: impl Into<InodeNumber>) -> Key<(), ByInode> {
-    let directory = directory.into();
+pub fn split(directory: InodeNumber) -> Key<(), ByInode> {
     key(b'Y', &[directory.0], b"")
 }
 
@@ -319,19 +295,16 @@ pub fn splits() -> Range<Key<(), ByInode>> {
 }
 
 /// The name that changed at this version of a splitting directory, if the new partition is to have it.
-pub fn change(directory: impl Into<InodeNumber>, version: u64) -> Key<Bytes, ByVersion> {
-    let directory = directory.into();
+pub fn change(directory: InodeNumber, version: u64) -> Key<Bytes, ByVersion> {
     key(b'C', &[directory.0, version], b"")
 }
 
-pub fn changes_after(directory: impl Into<InodeNumber>, version: u64) -> Range<Key<Bytes, ByVersion>> {
-    let directory = directory.into();
+pub fn changes_after(directory: InodeNumber, version: u64) -> Range<Key<Bytes, ByVersion>> {
     change(directory, version.saturating_add(1))..change(directory, u64::MAX)
 }
 
 /// A new partition of a directory, which is still pulling its entries from the old one.
-pub fn construction(directory: impl Into<InodeNumber>) -> Key<Construction, ByInode> {
-    let directory = directory.into();
+pub fn construction(directory: InodeNumber) -> Key<Construction, ByInode> {
     key(b'K', &[directory.0], b"")
 }
 
@@ -340,8 +313,7 @@ pub fn constructions() -> Range<Key<Construction, ByInode>> {
 }
 
 /// A deleted volume whose inodes from the value on have yet to be looked for.
-pub fn purge(volume: impl Into<VolumeNumber>) -> Key<u64, ByVolume> {
-    let volume = volume.into();
+pub fn purge(volume: VolumeNumber) -> Key<u64, ByVolume> {
     key(b'P', &[volume.0], b"")
 }
 

@@ -47,8 +47,8 @@ pub struct Store {
     pub rows: RwLock<Rows>,
     /// It is held from choosing what to write until `rows` has caught up with it.
     writing: Mutex<()>,
-    // OLD: use failure()
-    pub failure: OnceLock<String>,
+    /// It is set at the first write of a snapshot that fails, and stays.
+    failure: OnceLock<String>,
 }
 
 impl Store {

@@ -11,7 +11,8 @@ use super::rows::Rows;
 use crate::replicated::fault::{Fault, Result, require};
 
 impl Rows {
-    /// The cluster record. It is empty until shard 0 has founded the cluster, or another shard has adopted it.
+    /// The cluster record. It is empty until shard 0 has founded the cluster, or another shard has adopted
+    /// it.
     pub fn cluster(&self) -> io::Result<ClusterRecord> {
         Ok(self.get(&keys::cluster())?.unwrap_or_default())
     }
@@ -21,15 +22,12 @@ impl Rows {
     }
 
     /// Whether this shard made the inode. A directory of another shard can still have a partition here.
-    pub fn is_local(&self, inode: impl Into<InodeNumber>) -> bool {
-        let inode = inode.into();
+    pub fn is_local(&self, inode: InodeNumber) -> bool {
         inode.shard() == self.shard
     }
 
     /// An inode as a session of `volume` sees it. Another volume's inodes do not exist, and give ESTALE.
-    pub fn inode_in(&self, volume: impl Into<VolumeNumber>, number: impl Into<InodeNumber>) -> Result<Inode> {
-        let volume = volume.into();
-        let number = number.into();
+    pub fn inode_in(&self, volume: VolumeNumber, number: InodeNumber) -> Result<Inode> {
         match self.get(&keys::inode(number))? {
             Some(inode) if inode.volume() == volume => Ok(inode),
             _ => Err(Errno::STALE.into()),
@@ -37,13 +35,7 @@ impl Rows {
     }
 
     /// An inode of `volume` that is a directory, and has not been removed.
-    pub fn directory_in(
-        &self,
-        volume: impl Into<VolumeNumber>,
-        number: impl Into<InodeNumber>,
-    ) -> Result<Inode> {
-        let volume = volume.into();
-        let number = number.into();
+    pub fn directory_in(&self, volume: VolumeNumber, number: InodeNumber) -> Result<Inode> {
         let directory = self.inode_in(volume, number)?;
         require(directory.is(FileKind::Directory), Errno::NOTDIR)?;
         require(directory.links > 0, Errno::NOENT)?;
@@ -51,7 +43,6 @@ impl Rows {
     }
 
     /// The volume of an inode that no name leads to. `None` if the inode is no orphan.
-    #[allow(dead_code)] // NEW
     pub fn orphan_volume(&self, inode: InodeNumber) -> io::Result<Option<VolumeNumber>> {
         Ok(self.get(&keys::orphan(inode))?.map(VolumeNumber))
     }
@@ -64,8 +55,7 @@ impl Rows {
     }
 
     /// The pools that a volume is confined to. The list is empty if it may use any, or has been deleted.
-    pub fn pools_of(&self, volume: impl Into<VolumeNumber>) -> io::Result<Vec<String>> {
-        let volume = volume.into();
+    pub fn pools_of(&self, volume: VolumeNumber) -> io::Result<Vec<String>> {
         let spec = self.get(&keys::volume(volume))?.and_then(|record| record.spec);
         Ok(spec.map(|spec| spec.pools).unwrap_or_default())
     }
