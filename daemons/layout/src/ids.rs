@@ -99,24 +99,6 @@ impl fmt::Display for VolumeNumber {
     }
 }
 
-impl From<u64> for InodeNumber {
-    fn from(field: u64) -> Self {
-        Self(field)
-    }
-}
-
-impl From<u64> for SessionNumber {
-    fn from(field: u64) -> Self {
-        Self(field)
-    }
-}
-
-impl From<u64> for VolumeNumber {
-    fn from(field: u64) -> Self {
-        Self(field)
-    }
-}
-
 /// The number of a group of data servers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct GroupId(pub u32);
