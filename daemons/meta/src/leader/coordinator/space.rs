@@ -76,7 +76,7 @@ impl Coordinator {
     /// Replaces the session's reservation, and returns its new size.
     fn reserve(&mut self, call: &Call, reserve: &Reserve) -> Result<u64> {
         let volume = self.volume(call.volume)?;
-        let available = self.reservations.available_to(call.session, &volume);
+        let available = self.reservations.available_to(call.session, call.volume, &volume);
         let Some(granted) = reservations::grant(reserve, available) else {
             let has_garbage =
                 self.garbage.is_in(call.volume, self.now) || self.other_shards.have_garbage_in(call.volume);
@@ -100,7 +100,7 @@ impl Coordinator {
             _ => 0,
         };
         let needed = needed_per_copy * inode.charged_copies();
-        let available = self.reservations.available_to(call.session, &self.volume(call.volume)?);
+        let available = self.reservations.available_to(call.session, call.volume, &self.volume(call.volume)?);
         require(needed <= available, Errno::DQUOT)?;
         let pools = self.store.rows.read().pools_of(call.volume)?;
         let has_room = needed <= self.registry.free_bytes(&pools, self.now);
@@ -138,7 +138,7 @@ impl Coordinator {
                 continue;
             };
             if !inode.is_in_transaction() && !writers::has_live(&inode) {
-                removable.add(&inode);
+                removable.add(number, &inode);
             }
         }
         self.effects.extend(self.reaper.begin_batches(removable).into_iter().map(Effect::Run));

@@ -97,7 +97,7 @@ impl Coordinator {
         if queue.is_blocked() {
             self.wait_queues.put_back(number, queue);
         } else if let Some(inode) = inode {
-            self.take_steps(queue, inode);
+            self.take_steps(number, queue, inode);
         } else {
             for call in queue.into_calls() {
                 self.reply(call.id(), Err(Errno::STALE.into()));
@@ -107,8 +107,7 @@ impl Coordinator {
     }
 
     /// Admits waiters until one must wait. Puts the queue back unless it is done.
-    fn take_steps(&mut self, mut queue: WaitQueue, inode: Inode) {
-        let number = inode.number();
+    fn take_steps(&mut self, number: InodeNumber, mut queue: WaitQueue, inode: Inode) {
         loop {
             let session_exists = |session| self.sessions.contains(session);
             match self.wait_queues.next_step(&mut queue, &inode, session_exists, self.now) {
@@ -172,7 +171,7 @@ impl Coordinator {
             debug!(session = %call.session, request = call.request.id, inode = %number, %writer, "a request waits for a writer's answer");
             self.send(*writer, Said::Query(Query { id, inode: number.0 }));
         }
-        self.writer_queries.begin(id, call, &inode, answers);
+        self.writer_queries.begin(id, call, number, inode.lease_generation, answers);
     }
 
     pub(super) fn take_answer(&mut self, writer: SessionNumber, answer: QueryAnswer) {

@@ -81,8 +81,9 @@ impl<Value> Key<Value, ByName> {
 }
 
 impl<Value> Key<Value, ByCopy> {
+    /// A damaged key whose number is too large for a group gives one that no group has.
     pub fn group(&self) -> u32 {
-        self.number_at(0) as u32
+        u32::try_from(self.number_at(0)).unwrap_or(u32::MAX)
     }
 
     /// The inode's number, or its alternate.
@@ -319,4 +320,16 @@ pub fn purge(volume: VolumeNumber) -> Key<u64, ByVolume> {
 
 pub fn purges() -> Range<Key<u64, ByVolume>> {
     table(b'P', 0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_discard_with_a_flipped_high_bit_is_not_taken_for_a_real_groups() {
+        assert_eq!(discard(3, InodeNumber(9)).group(), 3);
+        let damaged: Key<DiscardRecord, ByCopy> = key(b'X', &[(1 << 32) + 3, 9], b"");
+        assert_eq!(damaged.group(), u32::MAX);
+    }
 }

@@ -66,7 +66,8 @@ pub fn locate(entries: Vec<Entry>, volumes: Vec<VolumeRecord>, findings: Vec<Fin
     let tree = Tree::new(entries, volumes);
     let mut located = Vec::new();
     for finding in findings {
-        let mut locations = finding.inode().map(|inode| tree.locations_of(inode)).unwrap_or_default();
+        // Also for inode 0, to which a damaged entry may lead.
+        let mut locations = tree.locations_of(InodeNumber(finding.inode));
         if locations.is_empty() {
             locations.push(Location::default());
         }
@@ -112,5 +113,24 @@ impl Tree {
             path.extend_from_slice(&step.name);
         }
         Some(Location { volume, path: path.into() })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use cpfs_proto::VolumeSpec;
+
+    use super::*;
+
+    #[test]
+    fn a_finding_gets_the_path_of_its_entry_even_if_that_leads_to_inode_0() {
+        for inode in [7, 0] {
+            let spec = Some(VolumeSpec { name: "v".into(), ..VolumeSpec::default() });
+            let volume = VolumeRecord { root: 2, spec, ..VolumeRecord::default() };
+            let entry = Entry { directory: volume.root().0, name: "name".into(), inode };
+            let finding = Finding { inode, ..Finding::default() };
+            let located = Finding { volume: "v".into(), path: "/name".into(), ..finding.clone() };
+            assert_eq!(locate(vec![entry], vec![volume], vec![finding]), [located]);
+        }
     }
 }

@@ -22,9 +22,10 @@ const GIVE_WAY_TIMEOUT: Duration = Duration::from_secs(1);
 pub struct Removable(BTreeMap<Vec<Place>, Vec<u64>>);
 
 impl Removable {
-    pub fn add(&mut self, inode: &Inode) {
+    /// `number` is the one that the record is stored under. A damaged record may state another file's.
+    pub fn add(&mut self, number: InodeNumber, inode: &Inode) {
         debug_assert_eq!(inode.links, 0, "a file that has a name would be removed");
-        self.0.entry(places_of(inode)).or_default().push(inode.number);
+        self.0.entry(places_of(inode)).or_default().push(number.0);
     }
 }
 

@@ -31,14 +31,14 @@ impl Reservations {
     }
 
     /// What is left of a volume's quota after its use and the other sessions' reservations.
-    pub fn available_to(&self, session: SessionNumber, volume: &VolumeRecord) -> u64 {
-        let quota_bytes = quota_of(volume);
+    pub fn available_to(&self, session: SessionNumber, volume: VolumeNumber, record: &VolumeRecord) -> u64 {
+        let quota_bytes = quota_of(record);
         if quota_bytes == 0 {
             return u64::MAX;
         }
-        let mut taken = volume.used_bytes;
+        let mut taken = record.used_bytes;
         for (other, reservation) in &self.0 {
-            if *other != session && reservation.volume == volume.id() {
+            if *other != session && reservation.volume == volume {
                 taken = taken.saturating_add(reservation.bytes);
             }
         }

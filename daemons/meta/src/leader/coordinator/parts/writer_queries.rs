@@ -58,10 +58,16 @@ impl WriterQuery {
 pub struct WriterQueries(BTreeMap<u64, WriterQuery>);
 
 impl WriterQueries {
-    pub fn begin(&mut self, id: u64, call: Call, inode: &Inode, answers: Answers) {
+    pub fn begin(
+        &mut self,
+        id: u64,
+        call: Call,
+        inode: InodeNumber,
+        lease_generation: u64,
+        answers: Answers,
+    ) {
         debug_assert!(answers.values().any(Option::is_none), "nothing would end this query");
-        let lease_generation = inode.lease_generation;
-        self.0.insert(id, WriterQuery { call, inode: inode.number(), lease_generation, answers });
+        self.0.insert(id, WriterQuery { call, inode, lease_generation, answers });
     }
 
     /// Records a writer's answer. Returns the query if that was the last one missing.
@@ -113,7 +119,7 @@ mod tests {
         for (case, present, expected_size) in cases {
             let mut queries = WriterQueries::default();
             let call = Call::new(SessionNumber(3), VolumeNumber(2), Request::default());
-            queries.begin(1, call, &file(&[2], 1), [(writer, None)].into());
+            queries.begin(1, call, InodeNumber(9), 1, [(writer, None)].into());
             let written = Some(Written { end: 500, ..Written::default() });
             let query = queries.take_answer(writer, QueryAnswer { id: 1, written }).unwrap();
             assert_eq!(query.apply_to(present).map(|inode| inode.size), expected_size, "{case}");

@@ -358,6 +358,21 @@ impl Shard {
         self.store.rows.read().get(&keys::inode(number)).unwrap().unwrap()
     }
 
+    /// Changes an inode's record where it is stored, with no command.
+    pub fn damage_inode(&mut self, number: InodeNumber, damage: impl FnOnce(&mut Inode)) {
+        let mut inode = self.inode(number);
+        damage(&mut inode);
+        self.store.rows.write().put(keys::inode(number), &inode);
+    }
+
+    /// Likewise for the volume's record.
+    pub fn damage_volume(&mut self, damage: impl FnOnce(&mut VolumeRecord)) {
+        let mut record = self.volume();
+        let key = keys::volume(record.id());
+        damage(&mut record);
+        self.store.rows.write().put(key, &record);
+    }
+
     /// What a name in the root leads to, as it has been committed.
     pub fn named(&self, name: &str) -> Option<InodeNumber> {
         self.store.rows.read().look_up(self.root, name.as_bytes()).unwrap()

@@ -2,6 +2,7 @@
 //!
 //! The tests drive a real coordinator through `harness.rs`, with no network, no threads and no clock.
 
+mod damage;
 mod delegations;
 mod groups;
 mod harness;
