@@ -54,6 +54,6 @@ impl ReplicationState {
 impl Reconstruction {
     #[doc(hidden)]
     pub fn add_answer(&mut self, blocks: &Blocks, payload: &[u8]) -> Option<()> {
-        self.add_shard(blocks, payload).ok()
+        self.add_column(blocks, payload).ok()
     }
 }

@@ -103,7 +103,8 @@ async fn send(mount: &Arc<Mount>, write: &Submitted) -> Result<(), DataError> {
     } else {
         on_copies(mount, &write.targets, |copy| patch(mount, copy, write)).await?;
     }
-    // A fence goes with its copy when the file moves, so only a live session proves that there was none.
+    // A move deletes the old copy with its fence, so a write to it could succeed wrongly. The success can be
+    // trusted only while the session is live.
     mount.wait_for_session_lease(write.targets.inode().shard()).await.ok();
     Ok(())
 }

@@ -1,6 +1,6 @@
 //! Making fresh stripes durable, many writes at a time.
 //!
-//! Until then a stripe is nobody's: it is not read or patched, and recovery cuts it off. A round has two steps:
+//! Until it is synced, a fresh stripe is not read or patched, and recovery drops it. A round has two steps:
 //!
 //! 1. Ask every server that is present to sync. A write that other processes took, or that was taken at another
 //!    epoch, is not covered, and is sent again.

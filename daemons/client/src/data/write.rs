@@ -142,7 +142,7 @@ async fn keep_within_buffer(mount: &Arc<Mount>, inode: InodeNumber) {
             if is_short_of_memory {
                 hurry_oldest(mount, lease)
             } else {
-                lease.oldest_unsent_over(FILE_BUFFER_BYTES)
+                lease.oldest_untaken_over(FILE_BUFFER_BYTES)
             }
         };
         let Some(progress) = oldest else { return };

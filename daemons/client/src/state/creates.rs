@@ -46,7 +46,7 @@ impl State {
         }
         let count = self.runs.expected_creates();
         let is_delegated = self.deferred.delegated() == Some(create.directory());
-        // The inodes that it has may only have met another call.
+        // With inodes left, this create may have missed deferral only because another call was under way.
         let has_enough = is_delegated && !self.preallocated.is_empty();
         if count == 0 || has_enough {
             return Ok(CreatePlan::Commit(None));

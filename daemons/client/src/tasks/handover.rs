@@ -10,7 +10,7 @@
 //! 4. It takes calls, the interrupted ones first.
 //!
 //! The log stays true throughout, so a successor that dies at any step is succeeded in the same way. One that comes
-//! after the session has ended is a client that has outstayed its lease.
+//! after the session has ended loses its locks and leases, like any client whose session has expired.
 
 use std::io;
 use std::sync::Arc;

@@ -31,7 +31,7 @@ pub struct Rebuild {
 }
 
 impl Rebuild {
-    /// Takes all that there is to rebuild for missing, even if some of it is in place.
+    /// Marks everything that is to be rebuilt as missing, even if some of it is in place.
     pub fn restart(&mut self, to_rebuild: &SpanSet) {
         self.missing = to_rebuild.clone();
         self.unsynced = Unsynced::default();

@@ -1,9 +1,9 @@
 //! XORs of the siblings' blocks, made to match this server's parity while writes go on.
 //!
-//! A *shard* here is one server's blocks of some bands.
+//! A *column* here is one server's blocks of some bands.
 //!
 //! 1. The parity server starts to watch the deltas that it applies to some bands.
-//! 2. It reads its siblings' shards. Each sibling answers once all its deltas to those blocks so far
+//! 2. It reads its siblings' columns. Each sibling answers once all its deltas to those blocks so far
 //!    have been applied, saying which was the last.
 //! 3. The parity server adds in the later deltas that it has seen. The result is then the XOR of exactly
 //!    the data that its parity stands for, with no lock held and no write kept waiting.
@@ -23,7 +23,7 @@ use super::watch::Change;
 #[error("its answer is malformed")]
 pub struct Malformed;
 
-/// The XOR of some shards of the same bands. That of any four servers' is the fifth's shard.
+/// The XOR of some columns of the same bands. That of any four servers' is the fifth's column.
 pub struct Reconstruction {
     /// Each run of bands with its bytes, in whole blocks. Blocks of zeros at the end may be left off.
     pub runs: Vec<(Range<u64>, Vec<u8>)>,
@@ -34,14 +34,14 @@ pub struct Reconstruction {
 }
 
 impl Reconstruction {
-    /// Begins with no shard, and so with zeros.
+    /// Begins with no column, and so with zeros.
     pub fn new(runs: &[Range<u64>]) -> Self {
         let runs = runs.iter().map(|run| (run.clone(), Vec::new())).collect();
         Self { runs, damaged: BTreeSet::new(), newest_generation: 0 }
     }
 
     /// Adds a sibling's answer about the same runs. After an error the reconstruction means nothing.
-    pub fn add_shard(&mut self, blocks: &Blocks, mut payload: &[u8]) -> Result<(), Malformed> {
+    pub fn add_column(&mut self, blocks: &Blocks, mut payload: &[u8]) -> Result<(), Malformed> {
         if blocks.lengths.len() != self.runs.len() {
             return Err(Malformed);
         }
@@ -57,7 +57,7 @@ impl Reconstruction {
         Ok(())
     }
 
-    /// Adds a delta that is in the parity, and was not in its sender's shard.
+    /// Adds a delta that is in the parity, and was not in its sender's column.
     pub fn add_change(&mut self, change: &Change) {
         for index in 0..self.runs.len() {
             let bands = self.bands(index);

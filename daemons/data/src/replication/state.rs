@@ -5,10 +5,10 @@
 //!
 //! When a server is declared out:
 //!
-//! 1. Each survivor drops its unsent deltas to it and marks their bands dirty. It goes on to mark
+//! 1. Each survivor drops its undelivered deltas to it and marks their bands dirty. It goes on to mark
 //!    every change that the stale member should have had, in the same record as the change.
-//! 2. The stale member, whenever it learns of it, drops its own unsent deltas, and has their bands to rebuild.
-//!    Their writers were never answered, and have written again through parity.
+//! 2. The stale member, whenever it learns of it, drops its own undelivered deltas. Parity may or may not
+//!    include them, so it has their bands to rebuild.
 //! 3. When it is let back, it fetches the dirty ranges of all four, and has those to rebuild too. A survivor
 //!    answers only at the new epoch, after which it takes no write that leaves the stale member out.
 //! 4. It rebuilds them all. A crash costs only what was not yet synced and marked rebuilt.
@@ -211,7 +211,7 @@ impl ReplicationState {
         }
     }
 
-    /// Whether a role's delta streams start again: it is lost, or it has been declared out since an epoch.
+    /// Whether a role's delta streams start again: its disk is given up, or it has been declared out since an epoch.
     fn is_cut_off(&self, role: Role, epoch: u64) -> bool {
         let role = u32::from(role);
         self.roster.absence.is_some_and(|absence| absence.role == role && absence.since > epoch)

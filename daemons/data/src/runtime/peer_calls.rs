@@ -30,12 +30,12 @@ pub const SPANS_PER_LISTING: usize = 256;
 
 /// The kind of a peer call, which chooses its connection.
 ///
-/// A reconstruction waits for reads of shards, and those wait for deltas. Each kind has a connection of its own, so
+/// A reconstruction waits for reads of columns, and those wait for deltas. Each kind has a connection of its own, so
 /// that none can fill the one that it is waiting on.
 #[derive(Clone, Copy)]
 enum Traffic {
     Deltas,
-    /// Reads of shards, and listings.
+    /// Reads of columns, and listings.
     Queries,
     Reconstructions,
 }
@@ -175,7 +175,7 @@ impl PeerCalls {
             let mut reconstruction = None;
             match need {
                 Need::Reconstruction { inode, runs, left_out } => {
-                    reconstruction = Some(self.xor_shards(inode, &runs, left_out).await?.blocks);
+                    reconstruction = Some(self.xor_columns(inode, &runs, left_out).await?.blocks);
                 }
                 Need::Missing(inode, runs) => self.rebuild(inode, runs).await?,
                 Need::Header(inode) => {
@@ -227,7 +227,7 @@ impl PeerCalls {
         runs: &[Range<u64>],
     ) -> Result<Fetched, Stopped> {
         if parity == self.role {
-            return self.xor_shards(inode, runs, parity).await;
+            return self.xor_columns(inode, runs, parity).await;
         }
         let watch = Watch { keys: keys_of(inode, runs), ..Watch::default() };
         let (watch, after_sequence) = self
@@ -253,7 +253,7 @@ impl PeerCalls {
     /// Fetches the XOR of the data in some bands whose parity is here, but for one role's.
     ///
     /// `replication::reconstruction` gives the steps.
-    async fn xor_shards(
+    async fn xor_columns(
         &self,
         inode: InodeNumber,
         runs: &[Range<u64>],
@@ -261,10 +261,10 @@ impl PeerCalls {
     ) -> Result<Fetched, Stopped> {
         debug_assert!(
             runs.iter().all(|run| Rotation::of(inode).parity_role(run.start) == self.role),
-            "only the parity server sees the deltas that correct the shards"
+            "only the parity server sees the deltas that correct the columns"
         );
         let siblings: Vec<_> = Role::all().filter(|role| ![self.role, left_out].contains(role)).collect();
-        // `Peek` reads a shard.
+        // `Peek` reads a column.
         let read =
             Operation::Peek(Peek { inode: inode.0, runs: band_runs(runs), caller_role: self.role.into() });
         'again: loop {
@@ -273,7 +273,7 @@ impl PeerCalls {
             let answers =
                 join_all(siblings.iter().map(|role| self.call(Traffic::Queries, *role, read.clone()))).await;
             let Some(changes) = watch.lock().changes.take() else {
-                tracing::debug!(%inode, "too many deltas came while the shards were read; reading them again");
+                tracing::debug!(%inode, "too many deltas came while the columns were read; reading them again");
                 continue;
             };
             let mut blocks = Reconstruction::new(runs);
@@ -311,7 +311,7 @@ impl PeerCalls {
 /// Adds the blocks in a sibling's answer, and returns the number of its last delta that they include.
 fn add_answer(reconstruction: &mut Reconstruction, (reply, payload): &Answer) -> Result<u64, Malformed> {
     let blocks = reply.blocks.as_ref().ok_or(Malformed)?;
-    reconstruction.add_shard(blocks, payload)?;
+    reconstruction.add_column(blocks, payload)?;
     Ok(blocks.sequence)
 }
 

@@ -21,7 +21,7 @@ pub(super) const REQUEST_BLOCKS: u64 = 2048;
 pub(super) enum ShutOutBy {
     /// The file has seen a later generation. This is the rule for all but shared writers.
     AnyLaterLease,
-    /// The file's fence is above it. Shared writers of several generations work side by side.
+    /// The file's fence is above it. This is the rule for shared writers, whom only an explicit fence shuts out.
     Fence,
 }
 
@@ -49,7 +49,7 @@ impl Server {
         Err(Refused::Later(reason.to_owned()))
     }
 
-    /// A file's state, if its header is sound and has been rebuilt.
+    /// A file's state, if its header is intact and has been rebuilt.
     pub(super) fn state(&mut self, inode: InodeNumber, help: &Help) -> Served<FileState> {
         let state = self.store.state(inode)?;
         if self.missing().overlaps(bands::header(inode)) {

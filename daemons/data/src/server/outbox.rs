@@ -122,7 +122,7 @@ impl Outbox {
         self.start_sync(inodes, SyncJob::Checkpoint { segment });
     }
 
-    /// Ends a sync. If it was a checkpoint's, returns the segment that the checkpoint began.
+    /// Ends a sync. If it was a checkpoint's, returns the journal segment that the checkpoint began.
     pub fn finish_sync(&mut self, job: u64) -> Option<u64> {
         match self.jobs.remove(&job)? {
             SyncJob::Checkpoint { segment } => Some(segment),

@@ -77,15 +77,15 @@ impl Server {
     }
 
     /// Gives a parity server this server's blocks, once the file's deltas so far have reached it.
-    pub(super) fn read_shard(&mut self, request: &Peek) -> Served<Answer> {
+    pub(super) fn read_column(&mut self, request: &Peek) -> Served<Answer> {
         let caller = Role::new(request.caller_role).ok_or(Refused::Invalid("no such role"))?;
         let inode = request.inode();
-        let mut shard = Reconstruction::new(&runs_from(inode, &request.runs, caller)?);
-        self.add_own_shard(inode, &mut shard)?;
+        let mut column = Reconstruction::new(&runs_from(inode, &request.runs, caller)?);
+        self.add_own_column(inode, &mut column)?;
         let streams = &self.replication().streams;
         let mut marks = Watermarks::default();
         marks[caller.index()] = streams.marks_of(inode)[caller.index()];
-        Ok(Answer::Durable(shard.into_answer(streams.last(caller)), marks))
+        Ok(Answer::Durable(column.into_answer(streams.last(caller)), marks))
     }
 
     /// Works out a sibling's blocks from this server's parity and the other three's data.
@@ -101,7 +101,7 @@ impl Server {
         let Some(mut reconstruction) = help.sum else {
             return Err(Need::Reconstruction { inode, runs, left_out: role }.into());
         };
-        self.add_own_shard(inode, &mut reconstruction)?;
+        self.add_own_column(inode, &mut reconstruction)?;
         if reconstruction.newest_generation > request.lease_generation {
             return Err(Refused::Fenced(inode).into());
         }
@@ -111,7 +111,7 @@ impl Server {
     /// Adds this server's blocks to a reconstruction.
     ///
     /// What is damaged or not yet rebuilt is not fetched: the caller is what it would be fetched from.
-    fn add_own_shard(&mut self, inode: InodeNumber, reconstruction: &mut Reconstruction) -> io::Result<()> {
+    fn add_own_column(&mut self, inode: InodeNumber, reconstruction: &mut Reconstruction) -> io::Result<()> {
         if self.store.journal().has_staged(inode) {
             self.store.commit()?;
         }

@@ -8,7 +8,7 @@
 //! 3. It fetches the other bands, which go straight into place.
 //! 4. Once those are synced, it marks them rebuilt in the journal.
 //!
-//! A server that is back takes every request, so what it lacks only shrinks. A request for bands that
+//! After step 1 the server takes every request, so what it lacks only shrinks. A request for bands that
 //! it lacks waits until they are fetched; a delta to them is dropped, since they will include it.
 
 use std::collections::BTreeMap;
@@ -48,7 +48,7 @@ impl Server {
         self.rebuild.done_bytes()
     }
 
-    /// Takes all that there is to rebuild for missing.
+    /// Marks everything that is to be rebuilt as missing.
     ///
     /// Nothing that the journal says of those bands may be replayed over their rebuilt content, so it is emptied.
     pub(super) fn begin_rebuild(&mut self) -> io::Result<()> {

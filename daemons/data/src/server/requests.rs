@@ -4,7 +4,7 @@
 //!
 //! | Operation | Asks a server to |
 //! |---|---|
-//! | `Peek` | Read its shard: its blocks of some bands |
+//! | `Peek` | Read its column: its blocks of some bands |
 //! | `Survey` | List its extents: the keys that may not be holes |
 //! | `Collect` | Hand over the dirty ranges that it has marked for the caller |
 //! | `Forfeit` | Poison its blocks of some files |
@@ -36,7 +36,7 @@ pub struct Help {
     /// Whether repairs have been given up, so that what is still damaged is reported.
     pub is_last_try: bool,
     pub repaired_blocks: u32,
-    /// The XOR of the siblings' shards, if that is what the request needed.
+    /// The XOR of the siblings' columns, if that is what the request needed.
     pub sum: Option<Reconstruction>,
 }
 
@@ -64,7 +64,7 @@ impl Server {
             Operation::Read(read) => self.read(read, &help),
             Operation::ReadSums(request) => self.read_sums(request, &help),
             Operation::MapStripes(request) => self.map_stripes(request, &help),
-            Operation::Peek(request) => self.read_shard(request),
+            Operation::Peek(request) => self.read_column(request),
             Operation::Reconstruct(request) => self.reconstruct(request, help),
             Operation::WriteFresh(write) => self.write_fresh(write, payload, &help),
             Operation::Patch(patch) => self.patch(patch, payload, help),

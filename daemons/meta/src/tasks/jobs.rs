@@ -80,7 +80,7 @@ pub async fn ask_groups(
     try_join_all(asking).await
 }
 
-/// How far a file is known to be durable and sound, given what its servers say.
+/// The offset below which every fresh stripe of a file is known to be synced, given what its servers say.
 pub fn sound_end(inode: &Inode, states: impl Iterator<Item = FileState>) -> u64 {
     let of_this_lease = states.filter(|state| state.end_generation >= inode.lease_generation);
     of_this_lease.map(|state| state.end).fold(inode.written_end, u64::max)

@@ -69,7 +69,7 @@ pub(super) fn name_of(operation: &Operation) -> &'static str {
         Operation::MapStripes(_) => "map stripes",
         Operation::DropStripes(_) => "drop stripes",
         Operation::Remove(_) => "remove",
-        Operation::Peek(_) => "read shard",
+        Operation::Peek(_) => "read column",
         Operation::Reconstruct(_) => "reconstruct",
         Operation::Collect(_) => "fetch dirty ranges",
         Operation::Survey(_) => "list extents",

@@ -51,8 +51,8 @@ impl Runs {
         self.unlinks >= RUN
     }
 
-    /// How many inodes to preallocate: as many as the last directory had, or as many again. So no more are wasted
-    /// than were used.
+    /// How many inodes to preallocate: the larger of the count so far in this directory, and what remains of the
+    /// last directory's count. So no more are wasted than were used.
     pub fn expected_creates(&self) -> u32 {
         let still_to_come = self.creates_before.saturating_sub(self.creates_here);
         let expected = still_to_come.max(self.creates_here).min(PREALLOCATED_INODES);

@@ -164,7 +164,7 @@ impl Fixture {
             .collect()
     }
 
-    /// How far each write says that the file is durable and sound.
+    /// The sound end that each write states.
     fn sound_ends(&self) -> Vec<u64> {
         self.submitted.iter().map(|write| write.stamp.end).collect()
     }
@@ -313,7 +313,7 @@ fn how_far_the_file_is_sound() {
 #[test]
 fn waiting_for_writes_in_flight() {
     let two_runs = || after(&[Exclusive, Write(0..9), Write(MIB..MIB + 9), Submit]);
-    let is_held_back = |steps: &[Step], bytes| after(steps).lease().oldest_unsent_over(bytes).is_some();
+    let is_held_back = |steps: &[Step], bytes| after(steps).lease().oldest_untaken_over(bytes).is_some();
     rules! {
         "A range waits for the writes that touch it": two_runs().awaited_by(8..10) => 1;
         "It does not wait for a write whose runs lie on either side": two_runs().awaited_by(9..MIB) => 0;

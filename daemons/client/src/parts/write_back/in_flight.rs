@@ -101,13 +101,13 @@ impl InFlight {
     }
 
     /// The sending of the oldest write that the servers have not taken, if such writes have more than so many bytes.
-    pub fn oldest_unsent_over(&self, bytes: u64) -> Option<Progress> {
-        let mut unsent = self.writes.values().filter(|write| !write.sent.is_cancelled());
-        let unsent_bytes: u64 = unsent.clone().map(|write| write.bytes).sum();
-        if unsent_bytes <= bytes {
+    pub fn oldest_untaken_over(&self, bytes: u64) -> Option<Progress> {
+        let mut untaken = self.writes.values().filter(|write| !write.sent.is_cancelled());
+        let untaken_bytes: u64 = untaken.clone().map(|write| write.bytes).sum();
+        if untaken_bytes <= bytes {
             return None;
         }
-        Some(unsent.next()?.sent.clone().cancelled_owned().boxed().shared())
+        Some(untaken.next()?.sent.clone().cancelled_owned().boxed().shared())
     }
 
     /// Whether a fresh write that begins at or before this offset is still being sent. The others may be waiting

@@ -300,8 +300,8 @@ impl Lease {
     }
 
     /// The sending of the oldest write that the servers have not taken, if such writes have more than so many bytes.
-    pub fn oldest_unsent_over(&self, bytes: u64) -> Option<Progress> {
-        self.in_flight.oldest_unsent_over(bytes)
+    pub fn oldest_untaken_over(&self, bytes: u64) -> Option<Progress> {
+        self.in_flight.oldest_untaken_over(bytes)
     }
 
     pub fn await_sync(&mut self, waiter: Waiter) {

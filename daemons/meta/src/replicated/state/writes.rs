@@ -68,7 +68,7 @@ impl Applier<'_> {
         Ok(())
     }
 
-    /// Ends the session's lease, if it has one. Without a sound report, the file is left to be recovered.
+    /// Ends the session's lease, if it has one. Without a report of success, the file is left to be recovered.
     fn end_write(&mut self, report: &WriteReport) -> Result {
         let own = self.own_writer();
         let Some(mut inode) = self.rows.get(&keys::inode(report.inode()))? else { return Ok(()) };
