@@ -50,6 +50,10 @@ fn a_scrub_repairs_parity_that_is_rotten_or_out_of_date_and_names_what_it_cannot
         .map(|path| (fs::read(&path).unwrap(), path));
     File::options().write(true).open(cluster.root.join("outdated")).unwrap().write_all_at(b"new", 0).unwrap();
     bytes[..3].copy_from_slice(b"new");
+    // A server answers once its journal has a change, and writes its files afterwards.
+    wait_until("the new parity to be in place", || {
+        old.iter().all(|(content, path)| fs::read(path).unwrap() != *content)
+    });
     for (content, path) in old.iter() {
         fs::write(path, content).unwrap();
     }
