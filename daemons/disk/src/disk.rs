@@ -3,6 +3,8 @@
 use std::io;
 use std::ops::Range;
 
+const NOISE_BYTES: usize = 256 << 10;
+
 /// A server's storage: files in folders one level deep. Names are `folder/file`; the root folder is `""`.
 pub trait Disk: Send + Sync {
     /// Returns `None` if there is no such file.
@@ -20,13 +22,29 @@ pub trait Disk: Send + Sync {
     fn sync_everything(&self) -> io::Result<()>;
     fn free_bytes(&self) -> io::Result<u64>;
     fn size_bytes(&self) -> io::Result<u64>;
+    /// How many more files it can make.
+    fn free_files(&self) -> io::Result<u64> {
+        Ok(u64::MAX)
+    }
+    /// Removes a folder if it is empty. Succeeds if it is not, or is already gone.
+    fn remove_empty_folder(&self, _folder: &str) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 /// An open file of a [`Disk`]. It can have holes, which read as zeros.
 pub trait DiskFile: Send + Sync {
     /// Returns fewer than `length` bytes only at the end of the file.
     fn read(&self, offset: u64, length: usize) -> io::Result<Vec<u8>>;
+    /// Reads as [`Self::read`] does, but returns `None` if that would wait for the device.
+    fn read_cached(&self, _offset: u64, _length: usize) -> io::Result<Option<Vec<u8>>> {
+        Ok(None)
+    }
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    /// Makes the file take this much space. Its content then means nothing.
+    fn allocate(&self, bytes: u64) -> io::Result<()> {
+        fill_with_noise(&|offset, noise| self.write(offset, noise), self.length()?..bytes)
+    }
     /// Makes a range read as zeros and frees its space. The file may get shorter.
     fn clear(&self, range: Range<u64>) -> io::Result<()>;
     fn length(&self) -> io::Result<u64>;
@@ -37,6 +55,24 @@ pub trait DiskFile: Send + Sync {
     /// From an offset that has data, the start of the next hole or the end of the file.
     fn next_hole(&self, offset: u64) -> io::Result<u64>;
     fn sync(&self) -> io::Result<()>;
+}
+
+/// Whether an error says that the disk has no room, in bytes or in files.
+pub fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}
+
+/// Writes bytes that no filesystem can compress.
+pub(crate) fn fill_with_noise(
+    write: &dyn Fn(u64, &[u8]) -> io::Result<()>,
+    range: Range<u64>,
+) -> io::Result<()> {
+    let mut noise = vec![0; NOISE_BYTES];
+    for offset in range.clone().step_by(NOISE_BYTES) {
+        rand::fill(&mut noise[..]);
+        write(offset, &noise[..NOISE_BYTES.min((range.end - offset) as usize)])?;
+    }
+    Ok(())
 }
 
 /// Gives the file `name` in the root folder new content, durably, and whole or not at all.

@@ -8,11 +8,13 @@ mod identity;
 mod local;
 mod log;
 mod memory;
+mod reserve;
 
 #[doc(hidden)]
 pub use compat::*;
-pub use disk::{Disk, DiskFile, replace_file};
+pub use disk::{Disk, DiskFile, is_full, replace_file};
 pub use identity::{Directory, DirectoryError, Identity, Slot};
 pub use local::LocalDisk;
 pub use log::Log;
 pub use memory::{Fault, MemoryDisk};
+pub use reserve::Reserve;

@@ -1,7 +1,7 @@
 //! A directory of the local filesystem.
 
 use std::fs::{self, File, TryLockError};
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, IoSliceMut};
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
@@ -9,20 +9,32 @@ use std::path::PathBuf;
 use cpfs_layout::checksum::BLOCK_BYTES;
 use rustix::buffer::spare_capacity;
 use rustix::fs::{FallocateFlags, Mode, OFlags, SeekFrom};
-use rustix::io::Errno;
+use rustix::io::{Errno, ReadWriteFlags};
 
-use crate::disk::{Disk, DiskFile};
+use crate::disk::{Disk, DiskFile, fill_with_noise};
+
+/// The number by which `statfs` names tmpfs.
+const TMPFS: u64 = 0x0102_1994;
+/// With fewer inodes than this left, a filesystem counts as full, whatever its free blocks.
+const LEAST_FREE_FILES: u64 = 1024;
 
 /// A [`Disk`] that is a directory of the local filesystem.
 pub struct LocalDisk {
     root: PathBuf,
     /// The directory. It is open from the start, because `syncfs` reports only errors later than the opening.
     handle: File,
+    /// Whether the filesystem has no device, so that no read waits. Such a one refuses `RWF_NOWAIT`.
+    is_in_memory: bool,
 }
+
+/// An open file of a filesystem that has no device.
+struct FileInMemory(File);
 
 impl LocalDisk {
     pub fn new(root: PathBuf) -> io::Result<Self> {
-        Ok(Self { handle: File::open(&root)?, root })
+        let handle = File::open(&root)?;
+        let is_in_memory = u64::try_from(rustix::fs::fstatfs(&handle)?.f_type) == Ok(TMPFS);
+        Ok(Self { root, handle, is_in_memory })
     }
 
     /// Locks the directory for as long as this disk lives.
@@ -33,7 +45,8 @@ impl LocalDisk {
     fn open_file(&self, name: &str, extra_flags: OFlags) -> io::Result<Box<dyn DiskFile>> {
         let flags = OFlags::RDWR | OFlags::CLOEXEC | extra_flags;
         let open = || rustix::fs::openat(&self.handle, name, flags, Mode::from_raw_mode(0o660));
-        Ok(Box::new(File::from(rustix::io::retry_on_intr(open)?)))
+        let file = File::from(rustix::io::retry_on_intr(open)?);
+        Ok(if self.is_in_memory { Box::new(FileInMemory(file)) } else { Box::new(file) })
     }
 }
 
@@ -53,8 +66,11 @@ impl Disk for LocalDisk {
     fn create(&self, name: &str) -> io::Result<Box<dyn DiskFile>> {
         match (self.open_file(name, OFlags::CREATE), name.split_once('/')) {
             (Err(error), Some((folder, _))) if error.kind() == ErrorKind::NotFound => {
-                fs::create_dir(self.root.join(folder))?;
-                self.open_file(name, OFlags::CREATE)
+                match fs::create_dir(self.root.join(folder)) {
+                    // Another thread may be making a file there too.
+                    Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
+                    _ => self.open_file(name, OFlags::CREATE),
+                }
             }
             (opened, _) => opened,
         }
@@ -89,14 +105,26 @@ impl Disk for LocalDisk {
 
     fn free_bytes(&self) -> io::Result<u64> {
         let space = rustix::fs::fstatvfs(&self.handle)?;
-        // With no inode left a filesystem takes no new file, whatever its free blocks.
-        let out_of_inodes = space.f_files > 0 && space.f_favail < 1024;
+        let out_of_inodes = space.f_files > 0 && space.f_favail < LEAST_FREE_FILES;
         Ok(if out_of_inodes { 0 } else { space.f_bavail.saturating_mul(space.f_frsize) })
     }
 
     fn size_bytes(&self) -> io::Result<u64> {
         let space = rustix::fs::fstatvfs(&self.handle)?;
         Ok(space.f_blocks.saturating_mul(space.f_frsize))
+    }
+
+    fn free_files(&self) -> io::Result<u64> {
+        let space = rustix::fs::fstatvfs(&self.handle)?;
+        // A filesystem with no limit states a total of 0.
+        Ok(if space.f_files == 0 { u64::MAX } else { space.f_favail })
+    }
+
+    fn remove_empty_folder(&self, folder: &str) -> io::Result<()> {
+        match found(fs::remove_dir(self.root.join(folder))) {
+            Err(error) if error.kind() != ErrorKind::DirectoryNotEmpty => Err(error),
+            _ => Ok(()),
+        }
     }
 }
 
@@ -115,8 +143,35 @@ impl DiskFile for File {
         Ok(bytes)
     }
 
+    fn read_cached(&self, offset: u64, length: usize) -> io::Result<Option<Vec<u8>>> {
+        let mut bytes = vec![0; length];
+        let mut filled = 0;
+        while filled < length {
+            let rest = &mut [IoSliceMut::new(&mut bytes[filled..])];
+            match rustix::io::preadv2(self, rest, offset + filled as u64, ReadWriteFlags::NOWAIT) {
+                Ok(count) if count > 0 => filled += count,
+                // Some kernels return 0 in place of EAGAIN, so the end of the file is left to a read that waits.
+                Ok(_) | Err(Errno::AGAIN | Errno::OPNOTSUPP | Errno::NOSYS | Errno::INTR) => return Ok(None),
+                Err(error) => return Err(error.into()),
+            }
+        }
+        Ok(Some(bytes))
+    }
+
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.write_all_at(bytes, offset)
+    }
+
+    fn allocate(&self, bytes: u64) -> io::Result<()> {
+        match rustix::fs::fallocate(self, FallocateFlags::KEEP_SIZE, 0, bytes) {
+            // ZFS answers yes, and sets nothing aside.
+            Ok(()) if self.metadata()?.blocks() * 512 >= bytes => Ok(()),
+            Ok(()) | Err(Errno::OPNOTSUPP) => {
+                fill_with_noise(&|offset, noise| self.write_all_at(noise, offset), self.length()?..bytes)?;
+                self.sync_data()
+            }
+            Err(error) => Err(error.into()),
+        }
     }
 
     fn clear(&self, range: Range<u64>) -> io::Result<()> {
@@ -167,5 +222,51 @@ impl DiskFile for File {
 
     fn sync(&self) -> io::Result<()> {
         self.sync_data()
+    }
+}
+
+impl DiskFile for FileInMemory {
+    fn read(&self, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+        DiskFile::read(&self.0, offset, length)
+    }
+
+    fn read_cached(&self, offset: u64, length: usize) -> io::Result<Option<Vec<u8>>> {
+        self.read(offset, length).map(Some)
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        DiskFile::write(&self.0, offset, bytes)
+    }
+
+    fn allocate(&self, bytes: u64) -> io::Result<()> {
+        self.0.allocate(bytes)
+    }
+
+    fn clear(&self, range: Range<u64>) -> io::Result<()> {
+        self.0.clear(range)
+    }
+
+    fn length(&self) -> io::Result<u64> {
+        self.0.length()
+    }
+
+    fn set_length(&self, length: u64) -> io::Result<()> {
+        self.0.set_length(length)
+    }
+
+    fn allocated_bytes(&self) -> io::Result<u64> {
+        self.0.allocated_bytes()
+    }
+
+    fn next_data(&self, offset: u64) -> io::Result<Option<u64>> {
+        self.0.next_data(offset)
+    }
+
+    fn next_hole(&self, offset: u64) -> io::Result<u64> {
+        self.0.next_hole(offset)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.0.sync()
     }
 }

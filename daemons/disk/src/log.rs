@@ -10,7 +10,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use cpfs_layout::checksum::{crc32c, is_zero};
 
-use crate::disk::{Disk, DiskFile};
+use crate::disk::{Disk, DiskFile, is_full};
 
 const MAGIC: &[u8; 3] = b"CPL";
 const VERSION: u8 = 1;
@@ -31,6 +31,8 @@ pub struct Log {
     end: u64,
     /// How far `file` has been written, with zeros past `end`. It is never less than `end`.
     zeroed_end: u64,
+    /// The offset and the header of the last record in `file`, if it has any.
+    last_header: Option<(u64, Vec<u8>)>,
 }
 
 /// A record whose checksum is right.
@@ -88,36 +90,71 @@ impl Log {
         file.sync()?;
         disk.sync_folder(folder)?;
         disk.sync_folder("")?;
-        Ok((Self { disk, folder, oldest, newest, file, end, zeroed_end: end }, records))
+        let last_start = end - last_frame.len() as u64;
+        let last_header = last_frame.get(..HEADER_BYTES).map(|header| (last_start, header.to_vec()));
+        Ok((Self { disk, folder, oldest, newest, file, end, zeroed_end: end, last_header }, records))
     }
 
-    /// Returns once the record is durable. After an error the log must not be used again.
+    /// Returns once the record is durable.
+    ///
+    /// If the disk is full, the same call may be made again. After any other error the log must not be used.
     pub fn append(&mut self, record: &[u8]) -> io::Result<()> {
         debug_assert!(self.end <= self.zeroed_end, "a log's records lie within what it has written");
         let length = u32::try_from(record.len()).map_err(io::Error::other)?;
         let sum = checksum(self.newest, self.end, record) ^ u32::from(VERSION);
         let mut frame = [MAGIC, &[VERSION][..], &length.to_le_bytes(), &sum.to_le_bytes(), record].concat();
         let end = self.end + frame.len() as u64;
+        let frame_bytes = frame.len();
         if end > self.zeroed_end && record.len() < ZEROS_AHEAD_BYTES {
             // A new segment gets few zeros at first, since it may not last.
             frame.extend_from_slice(&vec![0; ZEROS_AHEAD_BYTES.min(end as usize * 4)]);
         }
-        self.file.write(self.end, &frame)?;
+        match self.file.write(self.end, &frame) {
+            // The zeros only save time.
+            Err(error) if is_full(&error) && frame.len() > frame_bytes => {
+                frame.truncate(frame_bytes);
+                self.file.write(self.end, &frame)?;
+            }
+            written => written?,
+        }
         self.file.sync()?;
         self.zeroed_end = self.zeroed_end.max(self.end + frame.len() as u64);
+        self.last_header = Some((self.end, frame[..HEADER_BYTES].to_vec()));
         self.end = end;
         Ok(())
     }
 
     /// Starts a new segment with this record, and returns the segment's number.
+    ///
+    /// If the disk is full, the same call may be made again.
     pub fn rotate(&mut self, first_record: &[u8]) -> io::Result<u64> {
-        self.newest += 1;
-        self.file = self.disk.create(&segment_name(self.folder, self.newest))?;
-        self.end = 0;
-        self.zeroed_end = 0;
-        self.append(first_record)?;
+        let newest = self.newest + 1;
+        let mut next = Self {
+            disk: self.disk.clone(),
+            folder: self.folder,
+            oldest: self.oldest,
+            newest,
+            file: self.disk.create(&segment_name(self.folder, newest))?,
+            end: 0,
+            zeroed_end: 0,
+            last_header: None,
+        };
+        next.append(first_record)?;
         self.disk.sync_folder(self.folder)?;
-        Ok(self.newest)
+        *self = next;
+        Ok(newest)
+    }
+
+    /// Whether every segment is still there, and the newest still has the last record that was written.
+    ///
+    /// An open file goes on taking writes after it has been deleted or replaced, so this goes by the names.
+    pub fn is_intact(&self) -> io::Result<bool> {
+        if !segments(&*self.disk, self.folder)?.into_iter().eq(self.oldest..=self.newest) {
+            return Ok(false);
+        }
+        let Some(file) = self.disk.open(&segment_name(self.folder, self.newest))? else { return Ok(false) };
+        let Some((offset, header)) = &self.last_header else { return Ok(true) };
+        Ok(file.length()? >= self.end && file.read(*offset, HEADER_BYTES)? == *header)
     }
 
     /// Removes the segments before this one. The newest always stays.
@@ -241,6 +278,41 @@ mod tests {
         disk.create(FIRST).unwrap().write(0, &record).unwrap();
         for _ in 0..2 {
             assert_eq!(reopen(&disk).unwrap_err(), format!("{FIRST} has a newer format; upgrade CPFS"));
+        }
+    }
+
+    #[test]
+    fn a_call_that_finds_the_disk_full_can_be_made_again() {
+        let (disk, mut log) = log_of(&["a"]);
+        let long = vec![b'b'; 5000];
+        disk.leave_free(0, 0);
+        assert!(is_full(&log.append(&long).unwrap_err()));
+        disk.leave_free(4096, 0);
+        log.append(&long).unwrap();
+        disk.leave_free(0, 1);
+        assert!(is_full(&log.rotate(b"c").unwrap_err()));
+        disk.heal();
+        assert_eq!(log.rotate(b"c").unwrap(), 2);
+        assert_eq!(reopen(&disk).unwrap(), [&b"a"[..], &long, b"c"]);
+    }
+
+    #[test]
+    fn an_open_log_notices_that_its_segment_was_deleted_cut_or_replaced() {
+        let damages: [fn(&MemoryDisk, &[u8]); 3] = [
+            |disk, _| disk.remove(FIRST).unwrap(),
+            |disk, _| disk.create(FIRST).unwrap().set_length(27).unwrap(),
+            |disk, older| {
+                disk.remove(FIRST).unwrap();
+                disk.create(FIRST).unwrap().write(0, older).unwrap();
+            },
+        ];
+        for damage in damages {
+            let (disk, mut log) = log_of(&["a"]);
+            let older = disk.create(FIRST).unwrap().read(0, 4096).unwrap();
+            log.append(b"later").unwrap();
+            assert!(log.is_intact().unwrap());
+            damage(&disk, &older);
+            assert!(!log.is_intact().unwrap());
         }
     }
 

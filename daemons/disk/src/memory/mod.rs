@@ -1,5 +1,7 @@
-//! A disk in memory that can fail, fill and lose power. Killing a process cannot test a sync: its
+//! A disk in memory that can fail, fill, hang and lose power. Killing a process cannot test a sync: its
 //! pages survive.
+
+mod content;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -9,11 +11,12 @@ use std::sync::Arc;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use rand::{Rng, RngExt};
 
+use self::content::{Content, Flaw};
 use crate::disk::{Disk, DiskFile};
 
 const SIZE_BYTES: u64 = 1 << 40;
-const SECTOR_BYTES: usize = 512;
-const PAGE_BYTES: usize = 4096;
+/// One in so many reads that must not wait is told that it would.
+const CACHE_MISSES: u64 = 4;
 
 /// A failure that strikes one change or sync, after a set number of them have been made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,23 +27,11 @@ pub enum Fault {
     Error,
 }
 
-/// A defect of one byte. It lasts until the byte is next written.
+/// The most that a disk's files may take.
 #[derive(Clone, Copy)]
-enum Flaw {
-    ReadsWrong,
-    Unreadable,
-}
-
-/// One file's bytes.
-#[derive(Clone, Default)]
-struct Content {
-    /// What a read sees.
-    current: Vec<u8>,
-    /// What has reached the disk.
-    durable: Vec<u8>,
-    dirty_pages: BTreeSet<usize>,
-    /// The defects, by offset.
-    flaws: BTreeMap<usize, Flaw>,
+struct Limits {
+    bytes: u64,
+    files: u64,
 }
 
 /// The whole disk, which its open files share.
@@ -57,6 +48,9 @@ struct State {
     fault: Option<(u32, Fault)>,
     is_halted: bool,
     is_full: bool,
+    limits: Option<Limits>,
+    is_hung: bool,
+    cached_reads: u64,
 }
 
 /// A [`Disk`] in memory, whose faults a test chooses.
@@ -73,37 +67,29 @@ fn failure() -> io::Error {
     rustix::io::Errno::IO.into()
 }
 
-fn resize(bytes: &mut Vec<u8>, length: usize) {
-    bytes.extend_from_slice(&vec![0; length.saturating_sub(bytes.len())]);
-    bytes.truncate(length);
-}
-
-impl Content {
-    fn touch(&mut self, range: Range<usize>) {
-        self.dirty_pages.extend(range.start / PAGE_BYTES..range.end.div_ceil(PAGE_BYTES));
-        self.flaws.retain(|offset, _| !range.contains(offset));
-    }
-
-    /// Gives the disk the length and the dirty sectors that `reaches` chooses.
-    fn write_back(&mut self, mut reaches: impl FnMut() -> bool) {
-        if reaches() {
-            resize(&mut self.durable, self.current.len());
-        }
-        let length = self.durable.len().min(self.current.len());
-        for page in std::mem::take(&mut self.dirty_pages) {
-            for start in (page * PAGE_BYTES..length.min((page + 1) * PAGE_BYTES)).step_by(SECTOR_BYTES) {
-                if reaches() {
-                    let sector = start..length.min(start + SECTOR_BYTES);
-                    self.durable[sector.clone()].copy_from_slice(&self.current[sector]);
-                }
-            }
-        }
-    }
+fn no_space() -> io::Error {
+    rustix::io::Errno::NOSPC.into()
 }
 
 impl State {
     fn check(&self) -> io::Result<()> {
         if self.is_halted { Err(failure()) } else { Ok(()) }
+    }
+
+    fn used_bytes(&self) -> u64 {
+        self.current.values().filter_map(|file| self.files.get(file)).map(Content::allocated_bytes).sum()
+    }
+
+    fn free_bytes(&self) -> u64 {
+        match self.limits {
+            _ if self.is_full => 0,
+            Some(limits) => limits.bytes.saturating_sub(self.used_bytes()),
+            None => SIZE_BYTES,
+        }
+    }
+
+    fn free_files(&self) -> u64 {
+        self.limits.map_or(u64::MAX, |limits| limits.files.saturating_sub(self.current.len() as u64))
     }
 
     /// Counts one change or sync, and fails it if a fault is due.
@@ -137,7 +123,12 @@ impl State {
 impl MemoryDisk {
     /// What the next process finds if only this one dies.
     pub fn after_crash(&self) -> Self {
-        Self(Arc::new(Mutex::new(State { fault: None, is_halted: false, ..self.0.lock().clone() })))
+        Self(Arc::new(Mutex::new(State {
+            fault: None,
+            is_halted: false,
+            is_hung: false,
+            ..self.0.lock().clone()
+        })))
     }
 
     /// What the disk holds after a power cut: each unsynced name, length and sector is kept or lost.
@@ -159,7 +150,7 @@ impl MemoryDisk {
         for content in files.values_mut() {
             let odds = [0.0, 0.5, 0.9][random.random_range(0..3)];
             content.write_back(|| random.random_bool(odds));
-            content.current = content.durable.clone();
+            content.revert();
         }
         *current = survivors.clone();
         *durable = survivors;
@@ -185,12 +176,29 @@ impl MemoryDisk {
         self.0.lock().is_full = is_full;
     }
 
+    /// Fills the disk with another program's files, but for this much. What is freed later can be used again.
+    pub fn leave_free(&self, bytes: u64, files: u64) {
+        let mut state = self.0.lock();
+        let bytes = state.used_bytes().saturating_add(bytes);
+        let files = (state.current.len() as u64).saturating_add(files);
+        state.limits = Some(Limits { bytes, files });
+    }
+
+    /// Marks the disk as hung. No call here can wait, so it is for the test to hold back the work that would.
+    pub fn set_hung(&self, is_hung: bool) {
+        self.0.lock().is_hung = is_hung;
+    }
+
+    pub fn is_hung(&self) -> bool {
+        self.0.lock().is_hung
+    }
+
     /// Makes a byte read wrong, or fail to be read, until it is next written.
     pub fn spoil(&self, name: &str, offset: u64, is_unreadable: bool) {
         let State { files, current, .. } = &mut *self.0.lock();
         if let Some(content) = current.get(name).and_then(|file| files.get_mut(file)) {
             let flaw = if is_unreadable { Flaw::Unreadable } else { Flaw::ReadsWrong };
-            content.flaws.insert(offset as usize, flaw);
+            content.flaws.insert(offset, flaw);
         }
     }
 
@@ -199,6 +207,8 @@ impl MemoryDisk {
         let mut state = self.0.lock();
         state.fault = None;
         state.is_full = false;
+        state.limits = None;
+        state.is_hung = false;
         for content in state.files.values_mut() {
             content.flaws.clear();
         }
@@ -223,6 +233,9 @@ impl Disk for MemoryDisk {
     fn create(&self, name: &str) -> io::Result<Box<dyn DiskFile>> {
         let mut state = self.0.lock();
         state.change()?;
+        if state.free_files() == 0 && !state.current.contains_key(name) {
+            return Err(no_space());
+        }
         state.last_file += 1;
         let new = state.last_file;
         Ok(self.file(*state.current.entry(name.to_owned()).or_insert(new)))
@@ -280,7 +293,13 @@ impl Disk for MemoryDisk {
     fn free_bytes(&self) -> io::Result<u64> {
         let state = self.0.lock();
         state.check()?;
-        Ok(if state.is_full { 0 } else { SIZE_BYTES })
+        Ok(if state.free_files() == 0 { 0 } else { state.free_bytes() })
+    }
+
+    fn free_files(&self) -> io::Result<u64> {
+        let state = self.0.lock();
+        state.check()?;
+        Ok(state.free_files())
     }
 
     fn size_bytes(&self) -> io::Result<u64> {
@@ -295,74 +314,72 @@ impl MemoryFile {
         Ok(MutexGuard::map(state, |state| state.files.entry(self.number).or_default()))
     }
 
-    /// Begins a change after which the file is at least this long.
-    fn change(&self, length: usize) -> io::Result<MappedMutexGuard<'_, Content>> {
-        let is_full = self.state.lock().is_full;
+    /// Begins a change that needs as much more space as `growth` says.
+    fn change(&self, growth: impl FnOnce(&Content) -> u64) -> io::Result<MappedMutexGuard<'_, Content>> {
         self.state.lock().change()?;
-        let mut content = self.content()?;
-        let before = content.current.len();
-        if length > before {
-            if is_full {
-                return Err(rustix::io::Errno::NOSPC.into());
-            }
-            resize(&mut content.current, length);
-            content.touch(before..length);
+        let growth = growth(&*self.content()?);
+        if growth > 0 && growth > self.state.lock().free_bytes() {
+            return Err(no_space());
         }
-        Ok(content)
+        self.content()
     }
 }
 
 impl DiskFile for MemoryFile {
     fn read(&self, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        let content = self.content()?;
-        let offset = offset as usize;
-        let rest = content.current.get(offset..).unwrap_or_default();
-        let mut bytes = rest[..length.min(rest.len())].to_vec();
-        for (position, flaw) in content.flaws.range(offset..offset + bytes.len()) {
-            match flaw {
-                Flaw::Unreadable => return Err(failure()),
-                Flaw::ReadsWrong => bytes[position - offset] ^= 0x10,
-            }
-        }
-        Ok(bytes)
+        self.content()?.read(offset, length).ok_or_else(failure)
+    }
+
+    fn read_cached(&self, offset: u64, length: usize) -> io::Result<Option<Vec<u8>>> {
+        let is_cached = {
+            let mut state = self.state.lock();
+            state.cached_reads += 1;
+            !state.cached_reads.is_multiple_of(CACHE_MISSES)
+        };
+        if is_cached { self.read(offset, length).map(Some) } else { Ok(None) }
     }
 
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let range = offset as usize..offset as usize + bytes.len();
-        let mut content = self.change(range.end)?;
-        content.current[range.clone()].copy_from_slice(bytes);
-        content.touch(range);
+        self.change(|content| content.growth(offset..offset + bytes.len() as u64))?.write(offset, bytes);
+        Ok(())
+    }
+
+    fn allocate(&self, bytes: u64) -> io::Result<()> {
+        self.change(|content| bytes.saturating_sub(content.allocated_bytes()))?.set_aside_bytes = bytes;
         Ok(())
     }
 
     fn clear(&self, range: Range<u64>) -> io::Result<()> {
         let length = self.length()?;
-        match range {
-            Range { start, end } if start >= length.min(end) => Ok(()),
-            Range { start, end } if end >= length => self.set_length(start),
-            Range { start, end } => self.write(start, &vec![0; (end - start) as usize]),
+        if range.start >= length.min(range.end) {
+            return Ok(());
         }
+        if range.end >= length {
+            return self.set_length(range.start);
+        }
+        self.change(|_| 0)?.punch(range);
+        Ok(())
     }
 
     fn length(&self) -> io::Result<u64> {
-        Ok(self.content()?.current.len() as u64)
+        Ok(self.content()?.length())
     }
 
     fn set_length(&self, length: u64) -> io::Result<()> {
-        self.change(length as usize)?.current.truncate(length as usize);
+        self.change(|_| 0)?.set_length(length);
         Ok(())
     }
 
     fn allocated_bytes(&self) -> io::Result<u64> {
-        self.length()
+        Ok(self.content()?.allocated_bytes())
     }
 
     fn next_data(&self, offset: u64) -> io::Result<Option<u64>> {
-        Ok(if offset < self.length()? { Some(offset) } else { None })
+        Ok(self.content()?.next_data(offset))
     }
 
-    fn next_hole(&self, _: u64) -> io::Result<u64> {
-        self.length()
+    fn next_hole(&self, offset: u64) -> io::Result<u64> {
+        Ok(self.content()?.next_hole(offset))
     }
 
     fn sync(&self) -> io::Result<()> {
