@@ -20,7 +20,12 @@ pub trait Disk: Send + Sync {
     /// Makes durable which names a folder has.
     fn sync_folder(&self, folder: &str) -> io::Result<()>;
     fn sync_everything(&self) -> io::Result<()>;
+    /// The room for new files. There is none if the disk is running out of inodes.
     fn free_bytes(&self) -> io::Result<u64>;
+    /// The room in which existing files can grow.
+    fn unused_bytes(&self) -> io::Result<u64> {
+        self.free_bytes()
+    }
     fn size_bytes(&self) -> io::Result<u64>;
     /// How many more files it can make.
     fn free_files(&self) -> io::Result<u64> {

@@ -109,6 +109,11 @@ impl Disk for LocalDisk {
         Ok(if out_of_inodes { 0 } else { space.f_bavail.saturating_mul(space.f_frsize) })
     }
 
+    fn unused_bytes(&self) -> io::Result<u64> {
+        let space = rustix::fs::fstatvfs(&self.handle)?;
+        Ok(space.f_bavail.saturating_mul(space.f_frsize))
+    }
+
     fn size_bytes(&self) -> io::Result<u64> {
         let space = rustix::fs::fstatvfs(&self.handle)?;
         Ok(space.f_blocks.saturating_mul(space.f_frsize))

@@ -47,6 +47,8 @@ impl Log {
     }
 
     /// Opens the log, or begins one, and returns its records from the oldest.
+    ///
+    /// Damage gives an error of the kind `InvalidData`, and a later format one of the kind `Unsupported`.
     pub fn open(disk: Arc<dyn Disk>, folder: &'static str) -> io::Result<(Self, Vec<Bytes>)> {
         let found = segments(&*disk, folder)?;
         let oldest = found.first().copied().unwrap_or(1);
@@ -72,7 +74,8 @@ impl Log {
             }
             // A record of a later version must not be taken for a torn one, and dropped.
             if any_record_at(&bytes, segment, end).is_some_and(|record| record.version > VERSION) {
-                return Err(damaged(segment, "has a newer format; upgrade CPFS"));
+                let reason = format!("{} has a newer format; upgrade CPFS", segment_name(folder, segment));
+                return Err(io::Error::new(io::ErrorKind::Unsupported, reason));
             }
             let goes_on = || (end..bytes.len()).any(|offset| record_at(&bytes, segment, offset).is_some());
             // Earlier segments are discarded only once this one's first record is durable.

@@ -83,7 +83,7 @@ impl Reserve {
     }
 
     /// Makes a call until it has room, or the reserve is all spent.
-    fn spend_on<T>(&self, call: impl Fn() -> io::Result<T>) -> io::Result<T> {
+    pub fn spend_on<T>(&self, call: impl Fn() -> io::Result<T>) -> io::Result<T> {
         loop {
             match call() {
                 Err(error) if is_full(&error) && self.give_up_one()? => {}
@@ -153,6 +153,10 @@ impl Disk for Spending<Arc<dyn Disk>> {
 
     fn size_bytes(&self) -> io::Result<u64> {
         self.inner.size_bytes()
+    }
+
+    fn unused_bytes(&self) -> io::Result<u64> {
+        self.inner.unused_bytes()
     }
 
     fn free_files(&self) -> io::Result<u64> {

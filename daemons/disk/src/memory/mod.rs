@@ -296,6 +296,12 @@ impl Disk for MemoryDisk {
         Ok(if state.free_files() == 0 { 0 } else { state.free_bytes() })
     }
 
+    fn unused_bytes(&self) -> io::Result<u64> {
+        let state = self.0.lock();
+        state.check()?;
+        Ok(state.free_bytes())
+    }
+
     fn free_files(&self) -> io::Result<u64> {
         let state = self.0.lock();
         state.check()?;
