@@ -9,14 +9,12 @@ use std::sync::Arc;
 use cpfs_layout::levels;
 use serde::{Deserialize, Serialize};
 
-use crate::disk::{Disk, replace_file};
+use crate::disk::Disk;
+use crate::identity_files::{self, FILE, Unreadable};
 use crate::local::LocalDisk;
 
 /// The newest format that this program can open.
 const FORMAT_VERSION: u32 = levels::NEWEST;
-const FILE: &str = "identity.json";
-const DRAFT: &str = "identity.json.new";
-const FILE_BYTES: usize = 64 << 10;
 
 /// A server's place in a cluster. One disk at a time fills it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,11 +34,11 @@ impl fmt::Display for Slot {
 }
 
 /// The content of `identity.json`: which disk this is, and of which slot and cluster.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Identity {
     /// The newest feature level that anything in the directory may be of.
-    version: u32,
+    pub(crate) version: u32,
     #[serde(flatten)]
     slot: Slot,
     pub disk_uuid: String,
@@ -57,7 +55,9 @@ pub enum DirectoryError {
     Unusable(PathBuf, io::Error),
     #[error("{0:?} is in use by another server; stop that one, or choose another directory")]
     InUse(PathBuf),
-    #[error("{0:?} holds {1:?} but no {FILE}; choose an empty directory, or restore that file")]
+    #[error(
+        "{0:?} holds {1:?} but no {FILE}; restore that file if this is the server's directory, or else choose another"
+    )]
     Foreign(PathBuf, String),
     #[error("{0:?} is damaged ({1}); restore it from a backup")]
     Damaged(PathBuf, serde_json::Error),
@@ -104,11 +104,23 @@ impl Directory {
         disk_uuid: String,
     ) -> Result<Self, DirectoryError> {
         let unusable = |error| DirectoryError::Unusable(path.to_owned(), error);
-        if let Some(file) = disk.open(FILE).map_err(unusable)? {
-            let identity = parse(path, &file.read(0, FILE_BYTES).map_err(unusable)?, slot)?;
-            return Ok(Self { path: path.to_owned(), disk, identity });
+        let stored = identity_files::read(&*disk).map_err(|cause| match cause {
+            Unreadable::Disk(error) => unusable(error),
+            Unreadable::Damaged(error) => DirectoryError::Damaged(path.join(FILE), error),
+            Unreadable::Newer(version) => DirectoryError::Newer(path.to_owned(), version),
+        })?;
+        if let Some(identity) = stored {
+            if identity.slot != slot {
+                return Err(DirectoryError::OtherSeat(path.to_owned(), identity.slot, slot));
+            }
+            let directory = Self { path: path.to_owned(), disk, identity };
+            // A full disk must not keep the server from starting.
+            if let Err(error) = directory.mend() {
+                tracing::warn!(%error, "the identity has only one sound copy");
+            }
+            return Ok(directory);
         }
-        let is_foreign = |name: &String| name != "lost+found" && name != DRAFT;
+        let is_foreign = |name: &String| name != "lost+found" && name != identity_files::DRAFT;
         if let Some(name) = disk.list("").map_err(unusable)?.into_iter().find(is_foreign) {
             return Err(DirectoryError::Foreign(path.to_owned(), name));
         }
@@ -150,29 +162,18 @@ impl Directory {
 
     /// Makes the identity durable, whole or not at all.
     pub fn save(&self) -> Result<(), DirectoryError> {
-        replace_file(&*self.disk, DRAFT, FILE, |draft| {
-            draft.write(0, &serde_json::to_vec_pretty(&self.identity)?)
-        })
-        .map_err(|error| DirectoryError::Unusable(self.path.clone(), error))
+        identity_files::write(&*self.disk, &self.identity)
+            .map_err(|error| DirectoryError::Unusable(self.path.clone(), error))
     }
-}
 
-fn parse(path: &Path, text: &[u8], slot: Slot) -> Result<Identity, DirectoryError> {
-    /// The version alone. It is read first, since a later format may change every other field.
-    #[derive(Deserialize)]
-    struct Versioned {
-        version: u32,
+    /// Saves the identity again unless its files hold just that. A running server calls this now and then.
+    pub fn mend(&self) -> Result<(), DirectoryError> {
+        if identity_files::hold(&*self.disk, &self.identity) {
+            return Ok(());
+        }
+        tracing::warn!("a file of the directory's identity is missing or damaged; writing it again");
+        self.save()
     }
-    let damaged = |error| DirectoryError::Damaged(path.join(FILE), error);
-    let Versioned { version } = serde_json::from_slice(text).map_err(damaged)?;
-    if version > FORMAT_VERSION {
-        return Err(DirectoryError::Newer(path.to_owned(), version));
-    }
-    let identity: Identity = serde_json::from_slice(text).map_err(damaged)?;
-    if identity.slot != slot {
-        return Err(DirectoryError::OtherSeat(path.to_owned(), identity.slot, slot));
-    }
-    Ok(identity)
 }
 
 #[cfg(test)]

@@ -5,6 +5,7 @@
 mod compat;
 mod disk;
 mod identity;
+mod identity_files;
 mod local;
 mod log;
 mod memory;
@@ -14,6 +15,7 @@ mod reserve;
 pub use compat::*;
 pub use disk::{Disk, DiskFile, is_full, replace_file};
 pub use identity::{Directory, DirectoryError, Identity, Slot};
+pub use identity_files::GUARDING_DIRECTORIES;
 pub use local::LocalDisk;
 pub use log::Log;
 pub use memory::{Fault, MemoryDisk};
