@@ -59,7 +59,13 @@ impl Command {
 fn to_json(status: &ClusterStatus) -> Value {
     let meta = |server: &MetaStatus| {
         let role = server.role().to_string();
-        json!({"name": server.name, "shard": server.shard, "role": role, "address": server.address})
+        json!({
+            "name": server.name,
+            "shard": server.shard,
+            "role": role,
+            "address": server.address,
+            "problem": if server.problem.is_empty() { None } else { Some(&server.problem) },
+        })
     };
     json!({
         "uuid": status.uuid,
@@ -95,6 +101,9 @@ fn to_text(status: &ClusterStatus) -> String {
 /// A line for each thing that is under way, or needs an administrator.
 fn notes(status: &ClusterStatus) -> Vec<String> {
     let mut notes = status.shard_problems.clone();
+    for server in status.meta.iter().filter(|server| !server.problem.is_empty()) {
+        notes.push(format!("{} {}", server.name, server.problem));
+    }
     for group in &status.groups {
         notes.extend(group::repairs(group));
         notes.extend(group::retirement(group));

@@ -25,9 +25,13 @@ pub enum Error {
     #[error("the peer at {0} is replica {1} of {2}; give every replica the same peers in the same order")]
     OtherPeer(String, u32, u32),
     #[error(
-        "the disk at {0:?} has failed: {1}; repair it and start again, or give this replica an empty directory if its peers are running"
+        "the disk at {0:?} has failed: {1}; repair it and start again. Replace it only if the shard has other replicas, and `cpfs status` shows them all up"
     )]
     Disk(PathBuf, io::Error),
+    #[error(
+        "{0:?} is damaged: {1}; the shard has no other replica to rebuild it from, so keep the directory, and restore a backup into another with `cpfs restore`"
+    )]
+    Damaged(PathBuf, String),
     #[error("replication has stopped: {0}; check this server's disk, and start it again")]
     Raft(String),
 }

@@ -14,7 +14,7 @@
 //! | `leader` | What only the active server holds in memory, which clients and data servers can restate to the next |
 //! | `tasks` | The active server's work that waits: recoveries, moves, transactions, splits, scrubs and checks |
 //! | `services` | The gRPC services |
-//! | `lifecycle.rs`, `server.rs` | Running Raft and leading when elected; starting the server |
+//! | `lifecycle.rs`, `tenancy.rs`, `server.rs` | Running Raft and leading when elected; starting the server, and again after trouble |
 //!
 //! `leader` starts tasks through its `TaskRunner` trait, which `tasks` implements.
 //!
@@ -28,7 +28,7 @@
 //! | 2 | A file's `WriterExclusion` | By that task, for one slice or one change of layout |
 //! | 3 | The term's mutex, in `Active` | For one event of the coordinator, and never across a wait |
 //! | 4 | The store's rows | To read, or to apply a command, and never across a wait |
-//! | 5 | The mutexes in `Captures`, `Moves`, `ShardLinks`, `HelloBudgets` and `DataLinks` | Never across a wait |
+//! | 5 | The mutexes in `Captures`, `Moves`, `ShardLinks`, `HelloBudgets`, `DataLinks`, `Peers` and `Space` | Never across a wait |
 //!
 //! - The coordinator reads the rows, so nobody uses it while holding them. A command is applied, and the rows are
 //!   let go, before the coordinator hears of it.
@@ -44,6 +44,7 @@ mod replicated;
 mod server;
 mod services;
 mod tasks;
+mod tenancy;
 
 /// Checking a backup of the metadata, and starting again from one.
 pub mod backup {

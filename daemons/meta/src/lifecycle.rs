@@ -1,26 +1,31 @@
-//! A replica from start to stop: it runs Raft, leads when it is elected, and stops Raft to be replaced.
+//! A replica from the opening of its files to their closing: it runs Raft, leads when it is elected, and stops Raft to be replaced.
 
+use std::convert::Infallible;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use cpfs_net::runtime::monitor::Health;
 use cpfs_proto::Verdict;
 use futures::FutureExt;
+use futures::future::Either;
 use openraft::async_runtime::WatchReceiver;
+use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use crate::error::Error;
 use crate::leader::Active;
 use crate::options::Watcher;
 use crate::replicated::comparison;
-use crate::replicated::raft::{self, Machine, Peers, Raft, RaftLog, Receiver};
+use crate::replicated::raft::{self, Machine, Peers, Raft, RaftLog, Receiver, readiness};
 use crate::replicated::service::RunningRaft;
 
 /// The wait between one term's end and the next one's beginning.
 const PAUSE: Duration = Duration::from_millis(50);
 const WATCH_INTERVAL: Duration = Duration::from_millis(300);
+/// How often a log that crowds its disk is cut back. A follower that is this far behind then needs a snapshot.
+const TRIM_INTERVAL: Duration = Duration::from_millis(500);
 const HANDOVER_TIMEOUT: Duration = Duration::from_secs(1);
 /// Snapshots come by the count of commands, and sooner if those change more than this.
 const UNFLUSHED_BYTES: u64 = 8 << 20;
@@ -40,8 +45,18 @@ pub struct Lifecycle {
 }
 
 impl Lifecycle {
-    /// Runs until `shutdown`, or until the disk fails.
+    /// Runs until `shutdown`, or until something fails. If that is the disk, the disk watch has the trouble.
     pub async fn run(&self) -> Result<(), Error> {
+        let run = std::pin::pin!(self.run_or_replace());
+        let check = std::pin::pin!(self.active.disk_watch().run(&self.active.peers().host));
+        match futures::future::select(run, check).await {
+            Either::Left((result, _)) => result,
+            // Raft is about to hear the alarm, and must be left to stop in good order.
+            Either::Right((_, run)) => run.await,
+        }
+    }
+
+    async fn run_or_replace(&self) -> Result<(), Error> {
         while !self.shutdown.is_cancelled() {
             match self.active.replica().verdict() {
                 None => self.run_raft().await?,
@@ -69,7 +84,8 @@ impl Lifecycle {
 
         let work = async {
             raft::join::join(&raft, peers).await?;
-            let enlist = raft::enlist::seek(&raft, peers).map(Ok);
+            let enlist =
+                futures::future::join(peers.learn_log_ends(), raft::enlist::seek(&raft, peers)).map(Ok);
             let lead = lead_when_elected(&raft, &self.active);
             futures::future::try_join(lead, enlist).await.map_err(|error| self.failed(error))
         };
@@ -78,6 +94,8 @@ impl Lifecycle {
             () = replica.await_verdict() => Ok(()),
             Err(error) = work => Err(error),
             error = watch(&raft, &self.active, &self.health) => Err(error),
+            never = step_down_while_stuck(&raft, &self.active) => match never {},
+            never = trim_log_while_crowded(&raft, peers) => match never {},
         };
         self.health.set_ready(false);
         let stored = self.store_verdict().await.map_err(|error| self.failed(error));
@@ -95,13 +113,19 @@ impl Lifecycle {
         let guard = dropped.clone().drop_guard();
         let active = self.active.clone();
         let watcher = self.watcher.clone();
-        Machine::new(active.store().clone(), active.peers().host.clone(), move |command, outcome| {
-            let _kept = &guard;
-            if let Some(watch) = &watcher {
-                watch(command);
-            }
-            active.applied(command, outcome);
-        })
+        let peers = self.active.peers();
+        Machine::new(
+            active.store().clone(),
+            peers.directory.clone(),
+            peers.host.clone(),
+            move |command, outcome| {
+                let _kept = &guard;
+                if let Some(watch) = &watcher {
+                    watch(command);
+                }
+                active.applied(command, outcome);
+            },
+        )
     }
 
     /// Stores the verdict that this replica differs from the majority, if there is one.
@@ -140,7 +164,7 @@ async fn lead_when_elected(raft: &Raft, active: &Arc<Active>) -> io::Result<()> 
         let leads = began.state.is_leader();
         let lead = async {
             active.lead(raft).await?;
-            tokio::time::sleep(PAUSE).await;
+            sleep(PAUSE).await;
             io::Result::Ok(())
         };
         let changed = async {
@@ -160,35 +184,82 @@ async fn lead_when_elected(raft: &Raft, active: &Arc<Active>) -> io::Result<()> 
     }
 }
 
-/// Keeps the health and the snapshots up to date. Returns only if Raft stops.
+/// Keeps the health and the snapshots up to date. Returns only if Raft stops, or the disk has trouble.
 async fn watch(raft: &Raft, active: &Active, health: &Health) -> Error {
     loop {
         active.replica().drop_old_captures();
+        let applied_index = active.rows().applied_index();
+        active.peers().followers().note_applied(applied_index, Instant::now());
         let is_led = raft.current_leader().await.is_some();
-        health.set_ready(is_led);
+        health.set_ready(is_led && !active.disk_watch().is_stuck());
         let mut state = raft.metrics().borrow_watched().running_state.clone();
         if active.rows().unflushed_bytes() > UNFLUSHED_BYTES {
             state = state.and(raft.trigger().snapshot().await);
         }
-        if let Some(failure) = active.store().failure() {
-            return Error::raft(failure);
+        if let Err(trouble) = active.disk_watch().require_no_trouble() {
+            return Error::raft(trouble);
         }
         if let Err(fatal) = state {
             return Error::raft(fatal);
         }
-        tokio::time::sleep(if is_led { WATCH_INTERVAL } else { 2 * PAUSE }).await;
+        sleep(if is_led { WATCH_INTERVAL } else { 2 * PAUSE }).await;
+    }
+}
+
+/// Keeps a replica whose disk is stuck out of office, unless no other could take it.
+async fn step_down_while_stuck(raft: &Raft, active: &Active) -> Infallible {
+    let peers = active.peers();
+    let mut was_stuck = false;
+    loop {
+        sleep(WATCH_INTERVAL).await;
+        let is_stuck = active.disk_watch().is_stuck();
+        if is_stuck != was_stuck {
+            tracing::warn!(
+                "this server's disk {}",
+                if is_stuck { "does not answer" } else { "answers again" }
+            );
+            raft.runtime_config().elect(!is_stuck);
+            was_stuck = is_stuck;
+        }
+        let Ok(context) = active.context() else { continue };
+        // Raft itself may be waiting for the disk. It then sends nothing, and never learns that it is deposed.
+        let is_unheard = peers.addresses.len() > 1 && raft::enlist::standbys(raft, peers).is_empty();
+        if is_stuck && (is_unheard || readiness::successor(raft, peers).is_some()) {
+            hand_over(raft, peers).await;
+            context.end_term();
+        }
+    }
+}
+
+/// Flushes the store and purges the log early, while the log takes much of the room that its disk has left.
+async fn trim_log_while_crowded(raft: &Raft, peers: &Peers) -> Infallible {
+    loop {
+        let flushed = raft.metrics().borrow_watched().snapshot.map(|id| id.index);
+        sleep(TRIM_INTERVAL).await;
+        if !peers.directory.space().figures().is_log_burden() {
+            continue;
+        }
+        // A standby that has to be sent a snapshot needs room for two stores.
+        let standbys = raft::enlist::standbys(raft, peers);
+        let matched = standbys.into_iter().map(|node| readiness::matched_index(raft, node));
+        // If Raft has stopped, `watch` says why.
+        if let Some(index) = matched.fold(flushed, Option::min) {
+            raft.trigger().purge_log(index).await.ok();
+        }
+        let metrics = raft.metrics().borrow_watched().clone();
+        if metrics.snapshot < metrics.last_applied {
+            raft.trigger().snapshot().await.ok();
+        }
     }
 }
 
 /// Transfers the leadership to the standby with the longest log, which saves the shard an election timeout.
 async fn hand_over(raft: &Raft, peers: &Peers) {
-    let matched = raft.metrics().borrow_watched().replication.clone().unwrap_or_default();
-    let Some(successor) =
-        raft::enlist::standbys(raft, peers).into_iter().max_by_key(|node| matched.get(node).copied())
-    else {
-        return;
+    let Some(successor) = readiness::successor(raft, peers) else { return };
+    let transfer = async {
+        raft.trigger().transfer_leader(successor).await.is_ok()
+            && raft.wait(None).current_leader(successor, "handing over").await.is_ok()
     };
-    let handed_over = raft.trigger().transfer_leader(successor).await.is_ok()
-        && raft.wait(Some(HANDOVER_TIMEOUT)).current_leader(successor, "handing over").await.is_ok();
+    let handed_over = timeout(HANDOVER_TIMEOUT, transfer).await.unwrap_or(false);
     tracing::info!(successor = raft::replica_of(successor), handed_over, "stepping down");
 }

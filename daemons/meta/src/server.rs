@@ -1,26 +1,56 @@
-//! Starting a metadata server: opening its directory, and joining its layers together.
+//! Running a metadata server: opening its directory, joining its layers together, and beginning again after trouble.
 
+use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use cpfs_disk::{Directory, Slot};
 use cpfs_net::runtime::monitor::Health;
 use cpfs_net::transport::{Host, channel};
-use parking_lot::Mutex;
+use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
+use tonic::transport::Channel;
 
 use crate::error::Error;
 use crate::leader::{self, Active};
 use crate::lifecycle::Lifecycle;
-use crate::options::{Environment, Options};
-use crate::replicated;
-use crate::replicated::comparison::{self, Replica};
-use crate::replicated::open::open_store;
-use crate::replicated::raft::{self, Peers, RaftLog, Receiver};
+use crate::options::{Environment, Options, Watcher};
+use crate::replicated::comparison::Replica;
+use crate::replicated::directory::SharedDirectory;
+use crate::replicated::disk_watch::DiskWatch;
+use crate::replicated::open::{Files, open};
+use crate::replicated::raft::{self, Peers, Receiver};
 use crate::replicated::service::{ReplicationService, RunningRaft};
+use crate::replicated::trouble::Trouble;
+use crate::replicated::{self, rebuild};
 use crate::services::{Services, overview};
 use crate::tasks::{self, Tasks};
+use crate::tenancy::{Entrance, Tenancy};
 
 const SNAPSHOT_COMMANDS: u64 = 4000;
+const ROOM_INTERVAL: Duration = Duration::from_secs(1);
+/// A replica that has run out of room tries again once it has this much.
+const RESTART_BYTES: u64 = 1 << 20;
+
+/// The parts of a metadata server that outlast each opening of its files.
+struct Server {
+    host: Arc<dyn Host>,
+    options: Options,
+    /// There is one for each peer.
+    channels: Vec<Channel>,
+    directory: SharedDirectory,
+    entrance: Entrance,
+    snapshot_commands: u64,
+    watcher: Option<Arc<Watcher>>,
+    health: Health,
+    shutdown: CancellationToken,
+}
+
+/// Why a replica has closed its files.
+enum Closed {
+    Shutdown,
+    Trouble(Trouble),
+}
 
 /// Serves until `shutdown`, or until the disk fails.
 pub async fn run(
@@ -57,47 +87,158 @@ pub async fn run_in(
         Some(disk) => Directory::on(disk, &options.dir, slot, disk_uuid)?,
         None => Directory::claim(&options.dir, slot, disk_uuid)?,
     };
-    let failed = |error| Error::Disk(options.dir.clone(), error);
-    // The store is opened first: opening the log syncs the directory that holds both.
-    let store = Arc::new(open_store(&directory, options.shard).map_err(failed)?);
-    let verdict = comparison::stored_verdict(&*directory.disk).map_err(failed)?;
-    let node = raft::node_of(&directory.identity, options.replica);
-    let directory = Arc::new(Mutex::new(directory));
-    let log = RaftLog::open(directory.clone(), host.clone()).map_err(failed)?;
-
-    let peers = Arc::new(Peers::new(node, options.peers, channels, host.clone(), directory, store.clone()));
-    let replica = Arc::new(Replica::new(store.clone(), log.clone(), host, verdict));
-    let active = Arc::new(Active::new(store.clone(), peers.clone(), replica.clone(), Box::new(Tasks)));
-    let receiver = Receiver::new(peers.clone(), store);
-    let raft = RunningRaft::default();
-    start_metrics(&active);
+    let directory =
+        SharedDirectory::new(directory).map_err(|error| Error::Disk(options.dir.clone(), error))?;
+    start_metrics();
     tracing::info!(seat = %slot, address = %bound, "metadata server started");
 
-    let stop_serving = CancellationToken::new();
-    let _stop_if_dropped = stop_serving.clone().drop_guard();
-    let replication = ReplicationService { raft: raft.clone(), peers, receiver: receiver.clone(), replica };
-    let services = Services::new(active.clone(), options.authority);
-    tokio::spawn(services.serve(listener, replication, stop_serving));
-    let lifecycle = Lifecycle {
-        dir: options.dir,
-        active,
-        log,
-        receiver,
-        raft,
-        snapshot_commands,
-        watcher,
-        health,
-        shutdown,
+    let entrance = Entrance::default();
+    let server =
+        Server { host, options, channels, directory, entrance, snapshot_commands, watcher, health, shutdown };
+    let result = tokio::select! {
+        result = server.run() => result,
+        () = server.entrance.admit_from(listener) => Ok(()),
     };
-    let result = lifecycle.run().await;
     tracing::debug!("metadata server stopped");
     result
 }
 
-fn start_metrics(active: &Arc<Active>) {
+impl Server {
+    async fn run(&self) -> Result<(), Error> {
+        loop {
+            let tenancy = Arc::new(Tenancy::new(self.host.clone()));
+            let Closed::Trouble(trouble) = self.open_and_serve(tenancy.clone()).await? else { return Ok(()) };
+            self.entrance.close();
+            let recover = async {
+                tenancy.end().await.map_err(|error| self.failed(error))?;
+                self.recover_from(trouble).await
+            };
+            match self.shutdown.run_until_cancelled(recover).await {
+                Some(recovered) => recovered?,
+                None => return Ok(()),
+            }
+        }
+    }
+
+    async fn open_and_serve(&self, host: Arc<dyn Host>) -> Result<Closed, Error> {
+        let Options { dir, shard, replica, peers: addresses, authority, .. } = self.options.clone();
+        let listener = self.entrance.open();
+        let opening = {
+            let directory = self.directory.clone();
+            let log_host = host.clone();
+            host.blocking(move || open(&directory, shard, log_host))
+        };
+        let Files { store, log, verdict } = match self.shutdown.run_until_cancelled(opening).await {
+            Some(Ok(files)) => files,
+            Some(Err(error)) => return Ok(Closed::Trouble(error.into())),
+            None => return Ok(Closed::Shutdown),
+        };
+        let directory = self.directory.clone();
+        let node = raft::node_of(&directory.identity(), replica);
+        let disk_watch = Arc::new(DiskWatch::new(store.clone(), log.clone(), directory.clone()));
+        let channels = self.channels.clone();
+        let peers = Arc::new(Peers::new(node, addresses, channels, host.clone(), directory, store.clone()));
+        let replica = Arc::new(Replica::new(store.clone(), log.clone(), host, verdict));
+        let active =
+            Active::new(store.clone(), peers.clone(), replica.clone(), disk_watch.clone(), Box::new(Tasks));
+        let active = Arc::new(active);
+        let receiver = Receiver::new(peers.clone(), store.clone());
+        let raft = RunningRaft::default();
+        overview::register(&active);
+
+        let stop_serving = CancellationToken::new();
+        let _stop_if_dropped = stop_serving.clone().drop_guard();
+        let replication = ReplicationService {
+            raft: raft.clone(),
+            peers,
+            receiver: receiver.clone(),
+            replica,
+            store: store.clone(),
+            log: log.clone(),
+            disk_watch: disk_watch.clone(),
+        };
+        tokio::spawn(Services::new(active.clone(), authority).serve(listener, replication, stop_serving));
+        let lifecycle = Lifecycle {
+            dir,
+            active,
+            log,
+            receiver,
+            raft,
+            snapshot_commands: self.snapshot_commands,
+            watcher: self.watcher.clone(),
+            health: self.health.clone(),
+            shutdown: self.shutdown.clone(),
+        };
+        let trouble = match (lifecycle.run().await, disk_watch.require_no_trouble()) {
+            (Ok(()), _) => return Ok(Closed::Shutdown),
+            (Err(_), Err(trouble)) => trouble,
+            (Err(Error::Disk(_, error)), Ok(())) => error.into(),
+            (Err(error), Ok(())) => return Err(error),
+        };
+        // Whenever this store is dropped, it must not write to a file that the next one has open.
+        Ok(Closed::Trouble(store.alarm().raise(trouble)))
+    }
+
+    /// Returns once the files are worth opening again.
+    async fn recover_from(&self, trouble: Trouble) -> Result<(), Error> {
+        let recovered = match trouble {
+            Trouble::Failed(reason) => Err(io::Error::other(reason)),
+            Trouble::Full(reason) => self.await_room(&reason).await,
+            Trouble::Damaged(reason) if self.channels.len() == 1 => {
+                return Err(Error::Damaged(self.options.dir.clone(), reason));
+            }
+            Trouble::Damaged(reason) => self.rebuild(&reason).await,
+        };
+        match recovered {
+            Err(error) if cpfs_disk::is_full(&error) => self.await_room(&error.to_string()).await,
+            recovered => recovered,
+        }
+        .map_err(|error| self.failed(error))
+    }
+
+    async fn rebuild(&self, reason: &str) -> io::Result<()> {
+        tracing::error!(
+            reason,
+            "this replica is damaged; it serves nothing until it is rebuilt from its peers"
+        );
+        replicated::metrics::set_damaged(true);
+        let mut others = self.channels.clone();
+        others.remove(self.options.replica as usize);
+        rebuild::await_sound_majority(&others, &self.directory.identity().cluster).await;
+
+        tracing::warn!("a majority is sound without this replica, which starts again as a new node");
+        let directory = self.directory.clone();
+        let disk_uuid = uuid::Uuid::new_v4().to_string();
+        self.host.blocking(move || rebuild::erase(&directory, disk_uuid)).await?;
+        replicated::metrics::set_damaged(false);
+        Ok(())
+    }
+
+    async fn await_room(&self, reason: &str) -> io::Result<()> {
+        tracing::error!(
+            "cpfs: the disk at {:?} is full, and its reserve is spent ({reason}); this replica waits until you \
+             enlarge the disk, or remove other programs' files from it",
+            self.options.dir
+        );
+        loop {
+            replicated::metrics::record_disk(&self.directory.space().figures(), true);
+            sleep(ROOM_INTERVAL).await;
+            let directory = self.directory.clone();
+            self.host.blocking(move || directory.space().measure()).await?;
+            if self.directory.space().figures().spare_bytes() >= RESTART_BYTES {
+                return Ok(());
+            }
+        }
+    }
+
+    fn failed(&self, error: io::Error) -> Error {
+        Error::Disk(self.options.dir.clone(), error)
+    }
+}
+
+fn start_metrics() {
     leader::metrics::ACTIVE.with_label_values::<&str>(&[]).set(0);
     // An alert on a rise needs to have seen the zero.
     tasks::DISAGREEMENTS.with_label_values::<&str>(&[]).inc_by(0);
     replicated::metrics::start();
-    overview::register(active);
 }

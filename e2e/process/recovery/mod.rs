@@ -6,6 +6,7 @@ mod degraded;
 mod divergence;
 mod loss;
 mod metadata;
+mod metadata_disks;
 mod pending;
 mod write_hole;
 

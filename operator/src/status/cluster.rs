@@ -53,9 +53,11 @@ fn explain(report: &ClusterStatus, meta_down: &[String]) -> String {
         format!("group {name} is {:?}", group.phase())
     };
     let waiting = report.groups.iter().filter(|group| group.phase() != Phase::Ready).map(describe);
+    let troubled = report.meta.iter().filter(|server| !server.problem.is_empty());
     let faults: Vec<_> = meta_down
         .iter()
         .map(|pod| format!("{pod} is down"))
+        .chain(troubled.map(|server| format!("{} {}", server.name, server.problem)))
         .chain(report.shard_problems.clone())
         .chain(waiting)
         .collect();

@@ -21,6 +21,7 @@ use super::runner::TaskRunner;
 use super::term::{SessionStream, Term, WeakSessionStream};
 use crate::failure::Failure;
 use crate::replicated::comparison::Replica;
+use crate::replicated::disk_watch::DiskWatch;
 use crate::replicated::raft::{Peers, Raft};
 use crate::replicated::state::{Fault, feature_of};
 use crate::replicated::store::{Rows, Store, keys};
@@ -33,6 +34,7 @@ pub struct Active {
     store: Arc<Store>,
     peers: Arc<Peers>,
     replica: Arc<Replica>,
+    disk_watch: Arc<DiskWatch>,
     runner: Box<dyn TaskRunner>,
     /// It is `Some` only while [`Self::lead`] runs. Its coordinator hears of every command that is applied after
     /// it read the store.
@@ -44,9 +46,10 @@ impl Active {
         store: Arc<Store>,
         peers: Arc<Peers>,
         replica: Arc<Replica>,
+        disk_watch: Arc<DiskWatch>,
         runner: Box<dyn TaskRunner>,
     ) -> Self {
-        Self { store, peers, replica, runner, term: Mutex::new(None) }
+        Self { store, peers, replica, disk_watch, runner, term: Mutex::new(None) }
     }
 
     pub fn store(&self) -> &Arc<Store> {
@@ -59,6 +62,15 @@ impl Active {
 
     pub fn replica(&self) -> &Replica {
         &self.replica
+    }
+
+    pub fn disk_watch(&self) -> &Arc<DiskWatch> {
+        &self.disk_watch
+    }
+
+    /// Whether the state must not grow, because this replica or one that follows it has no room for that.
+    fn is_any_disk_full(&self) -> bool {
+        self.disk_watch.is_full() || self.peers.followers().is_any_full()
     }
 
     pub fn shard(&self) -> u32 {
@@ -85,7 +97,12 @@ impl Active {
         tracing::info!("this server is now the active one");
         self.runner.start_background_tasks(&context);
         while context.until_term_ends(tokio::time::sleep(TICK)).await.is_some() {
-            if let Ok(ticked) = self.with_coordinator(Coordinator::tick) {
+            let is_full = self.is_any_disk_full();
+            let tick = |coordinator: &mut Coordinator| {
+                coordinator.set_disk_full(is_full);
+                coordinator.tick()
+            };
+            if let Ok(ticked) = self.with_coordinator(tick) {
                 ticked?;
             }
         }
@@ -210,7 +227,12 @@ impl Active {
         stream: &WeakSessionStream,
         message: Result<Option<FromClient>, Failure>,
     ) -> Option<u64> {
-        self.with_term(|term| term.receive(session, stream, message)).ok()?
+        let is_full = self.is_any_disk_full();
+        let receive = |term: &mut Term| {
+            term.coordinator().set_disk_full(is_full);
+            term.receive(session, stream, message)
+        };
+        self.with_term(receive).ok()?
     }
 
     pub fn context(&self) -> Result<LeaderContext, Failure> {
@@ -226,7 +248,7 @@ impl Active {
 
     fn with_term<T>(&self, event: impl FnOnce(&mut Term) -> T) -> Result<T, Failure> {
         match &mut *self.term.lock() {
-            Some(term) if !term.context().has_term_ended() => Ok(term.handle(event)),
+            Some(term) if !term.context().has_term_ended() => term.handle(event),
             _ => Err(Failure::not_active()),
         }
     }

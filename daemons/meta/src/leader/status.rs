@@ -7,24 +7,31 @@ use cpfs_proto::{
 
 use super::active::Active;
 use crate::failure::Failure;
+use crate::replicated::raft::readiness::{self, Readiness};
 use crate::replicated::raft::{enlist, replica_of};
 use crate::replicated::store::keys;
 
 impl Active {
-    /// The roles of this shard's replicas, in order.
-    pub fn roles(&self) -> Result<Vec<MetaRole>, Failure> {
+    /// This shard's replicas, in order.
+    pub fn servers(&self) -> Result<Vec<MetaStatus>, Failure> {
         let peers = self.peers();
-        let standbys = enlist::standbys(&self.raft()?, peers);
-        let role = |replica| {
-            if replica == peers.own {
-                MetaRole::Active
-            } else if standbys.iter().any(|node| replica_of(*node) == replica) {
-                MetaRole::Standby
+        let raft = self.raft()?;
+        let server = |(replica, address): (usize, &String)| {
+            let is_own = replica == peers.own;
+            let readiness = if is_own {
+                Readiness::with(self.disk_watch().condition())
             } else {
-                MetaRole::Down
+                readiness::of_replica(&raft, peers, replica)
+            };
+            MetaStatus {
+                name: peers.name_of(replica),
+                shard: self.shard(),
+                role: if is_own { MetaRole::Active } else { readiness.role() }.into(),
+                address: address.clone(),
+                problem: readiness.problem().to_owned(),
             }
         };
-        Ok((0..peers.addresses.len()).map(role).collect())
+        Ok(peers.addresses.iter().enumerate().map(server).collect())
     }
 
     /// This shard's replicas, in order, with the levels that they state.
@@ -44,15 +51,7 @@ impl Active {
 
     /// Only shard 0 knows this.
     pub fn cluster_status(&self) -> Result<ClusterStatus, Failure> {
-        let mut own_servers = Vec::new();
-        for (replica, role) in self.roles()?.into_iter().enumerate() {
-            own_servers.push(MetaStatus {
-                name: format!("meta-0-{replica}"),
-                shard: 0,
-                role: role.into(),
-                address: self.peers().addresses[replica].clone(),
-            });
-        }
+        let own_servers = self.servers()?;
         self.with_coordinator(|coordinator| coordinator.status(own_servers))?
     }
 

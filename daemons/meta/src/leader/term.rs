@@ -50,13 +50,21 @@ impl Term {
     }
 
     /// Runs one event at the present time, and carries out the coordinator's effects in order.
-    pub fn handle<T>(&mut self, event: impl FnOnce(&mut Self) -> T) -> T {
+    ///
+    /// If the store has met trouble, what the coordinator decided may rest on a failed read. The term ends in its
+    /// place, and clients ask the next active server.
+    pub fn handle<T>(&mut self, event: impl FnOnce(&mut Self) -> T) -> Result<T, Failure> {
         self.coordinator.set_time(Instant::now());
         let result = event(self);
-        for effect in self.coordinator.take_effects() {
+        let effects = self.coordinator.take_effects();
+        if self.context.active().store().alarm().check().is_err() {
+            self.context.end_term();
+            return Err(Failure::no_longer_active());
+        }
+        for effect in effects {
             self.carry_out(effect);
         }
-        result
+        Ok(result)
     }
 
     pub fn applied(&mut self, command: &Command, outcome: &Outcome) {

@@ -19,10 +19,9 @@ use cpfs_layout::levels;
 use cpfs_proto::{BackupChunk, RaftLogId, RaftMembership, RaftProgress, RaftVoters};
 use prost::Message;
 
-use super::open::open_store;
-use super::raft::{RaftLog, node_of};
+use super::raft::{RaftLog, log_end, node_of};
 use super::state;
-use super::store::Rows;
+use super::store::{self, Rows, Store};
 
 const MAGIC: &[u8; 3] = b"CPB";
 const HEADER_BYTES: u64 = 12;
@@ -133,7 +132,10 @@ pub fn restore(backup: &Path, dir: &Path, shard: u8) -> Result<(String, u32), Er
         return Err(Error::Occupied(dir.to_owned()));
     }
     let failed = |error| Error::Disk(dir.to_owned(), error);
-    let store = open_store(&directory, shard).map_err(failed)?;
+    // Whatever is there was left by a first start or a restore that did not finish.
+    store::remove(&*directory.disk).map_err(failed)?;
+    log_end::remove(&*directory.disk).map_err(failed)?;
+    let store = Store::open(directory.disk.clone(), shard).map_err(failed)?;
     read(backup, |chunk| {
         if chunk.shard == u32::from(shard) {
             store.receive_more(&chunk.rows).map_err(failed)?;

@@ -1,25 +1,82 @@
-//! Opening a replica's store, unless a part of its directory is missing.
+//! Opening a replica's files, unless one is missing or damaged, or they do not fit each other.
 
 use std::io;
+use std::sync::Arc;
 
-use cpfs_disk::{Directory, Disk, Log};
+use cpfs_disk::Disk;
+use cpfs_net::transport::Host;
+use cpfs_proto::Verdict;
 
-use super::raft;
+use super::comparison;
+use super::directory::SharedDirectory;
+use super::raft::{RaftLog, log_end};
 use super::store::{self, Store};
+use super::trouble::Trouble;
 
-pub fn open_store(Directory { disk, identity, .. }: &Directory, shard: u8) -> io::Result<Store> {
-    if identity.cluster.is_empty() {
-        // Whatever is there was left by a first start that did not finish.
-        disk.remove(store::FILE)?;
-    } else if !Log::exists(&**disk, raft::LOG_FOLDER)? || !has_store(&**disk)? {
-        return Err(io::Error::other(format!("its log or its {} is missing", store::FILE)));
-    }
-    Store::open(disk.clone(), shard)
+/// A replica's files, open and checked.
+pub struct Files {
+    pub store: Arc<Store>,
+    pub log: RaftLog,
+    /// The verdict that an earlier run did not finish acting on.
+    pub verdict: Option<Verdict>,
 }
 
-fn has_store(disk: &dyn Disk) -> io::Result<bool> {
-    match disk.open(store::FILE)? {
-        Some(file) => Ok(file.length()? > 0),
-        None => Ok(false),
+/// Blocks while it reads the whole store and log. The error has a [`Trouble`].
+pub fn open(directory: &SharedDirectory, shard: u8, host: Arc<dyn Host>) -> io::Result<Files> {
+    let disk = directory.disk();
+    if directory.identity().cluster.is_empty() {
+        // Nothing is logged before the identity names a cluster.
+        if has_records(&**disk)? {
+            return Err(damaged("it has a log, and its identity names no cluster"));
+        }
+        // Whatever is there was left by a first start that did not finish.
+        store::remove(&**disk)?;
+    } else if log_end::segments(&**disk)?.is_empty() {
+        return Err(damaged("its log is missing"));
+    } else if length_of(&**disk, store::FILE)? == 0 {
+        return Err(damaged(&format!("its {} is missing", store::FILE)));
     }
+    let verdict = comparison::stored_verdict(&**disk)?;
+    // The store is opened first: opening the log syncs the directory that holds both.
+    let store = Arc::new(Store::open(disk.clone(), shard)?);
+    let log = RaftLog::open(directory.clone(), host)?;
+    // A replacement installs the rows first, and then fits the log to them.
+    if verdict.is_none() {
+        require_fit(&store, &log)?;
+    }
+    if directory.is_guarded() {
+        log.end().sync()?;
+        directory.space().refill_reserve()?;
+    }
+    Ok(Files { store, log, verdict })
+}
+
+/// Fails if the store or the log, though sound in itself, is older than the other allows.
+fn require_fit(store: &Store, log: &RaftLog) -> io::Result<()> {
+    let applied = store.rows.read().progress.applied;
+    if applied.map(|id| id.index) < log.purged().map(|id| id.index) {
+        return Err(damaged(&format!("its {} is older than its log", store::FILE)));
+    }
+    if log.vote().map(|vote| vote.term) < applied.map(|id| id.term) {
+        return Err(damaged(&format!("its log is older than its {}", store::FILE)));
+    }
+    Ok(())
+}
+
+fn damaged(reason: &str) -> io::Error {
+    Trouble::Damaged(reason.to_owned()).into()
+}
+
+fn has_records(disk: &dyn Disk) -> io::Result<bool> {
+    for segment in log_end::segments(disk)? {
+        if length_of(disk, &segment.name)? > 0 {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+/// A file that is missing has a length of 0.
+fn length_of(disk: &dyn Disk, name: &str) -> io::Result<u64> {
+    disk.open(name)?.map_or(Ok(0), |file| file.length())
 }

@@ -3,6 +3,7 @@
 use std::sync::{Arc, Weak};
 
 use cpfs_proto::{ClusterStatus, GroupStatus, MetaRole, Phase, VolumeStatus};
+use parking_lot::Mutex;
 use prometheus::core::{Collector, Desc};
 use prometheus::proto::MetricFamily;
 use prometheus::{Gauge, Opts};
@@ -11,14 +12,18 @@ use crate::leader::Active;
 
 const PHASES: [Phase; 4] = [Phase::Creating, Phase::Pending, Phase::Degraded, Phase::Ready];
 
+/// The replica that was last opened. Only a simulation has several servers in one process, and nothing scrapes that.
+static CURRENT: Mutex<Weak<Active>> = Mutex::new(Weak::new());
+
 pub fn register(active: &Arc<Active>) {
-    // Only a simulation starts a second server in one process, and nothing scrapes that.
-    prometheus::register(Box::new(Overview(Arc::downgrade(active)))).ok();
+    *CURRENT.lock() = Arc::downgrade(active);
+    // It is there already if the replica has been opened before.
+    prometheus::register(Box::new(Overview)).ok();
 }
 
 /// A collector of what `cpfs status` and `cpfs volume list` show. It reads that at each scrape, so that nothing
 /// lingers of a deleted volume, or on a server that is no longer active.
-struct Overview(Weak<Active>);
+struct Overview;
 
 impl Collector for Overview {
     fn desc(&self) -> Vec<&Desc> {
@@ -27,7 +32,8 @@ impl Collector for Overview {
 
     fn collect(&self) -> Vec<MetricFamily> {
         let mut page = Page::default();
-        if let Some(active) = self.0.upgrade()
+        let current = CURRENT.lock().upgrade();
+        if let Some(active) = current
             && active.shard() == 0
             && let Ok(status) = active.cluster_status()
             && has_majority(&status)

@@ -167,7 +167,8 @@ impl Coordinator {
         let others = &self.other_shards;
         meta.extend(others.servers(record, self.now));
         let disagreements: Vec<_> = self.disagreement.iter().chain(others.disagreements()).cloned().collect();
-        let lacks_standby = meta.iter().any(|server| server.role() == MetaRole::Down);
+        let lacks_standby =
+            meta.iter().any(|server| server.role() == MetaRole::Down || !server.problem.is_empty());
         let data_phase = self.registry.worst_phase(self.now).unwrap_or(Phase::Creating);
         let meta_phase = if record.restored || others.first_unheard(record, self.now).is_some() {
             Phase::Pending

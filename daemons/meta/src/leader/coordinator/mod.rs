@@ -85,6 +85,8 @@ pub struct Coordinator {
     last_heard: Instant,
     /// Whether the cold start is over.
     is_serving: bool,
+    /// Whether some replica of the shard has no room for the state to grow.
+    is_disk_full: bool,
     /// The last number given to an invalidation, a query or an exclusion.
     last_id: u64,
     effects: Vec<Effect>,
@@ -139,6 +141,7 @@ impl Coordinator {
             now,
             last_heard: now,
             is_serving,
+            is_disk_full: false,
             last_id: 0,
             effects: Vec::new(),
             sessions,
@@ -182,6 +185,11 @@ impl Coordinator {
             self.sessions.extend_leases(gap);
         }
         self.now = now;
+    }
+
+    /// Says whether some replica of the shard has no room for the state to grow.
+    pub fn set_disk_full(&mut self, is_full: bool) {
+        self.is_disk_full = is_full;
     }
 
     /// Must be called after each event.

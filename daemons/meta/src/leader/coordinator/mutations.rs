@@ -17,8 +17,18 @@ use super::parts::call::Call;
 use super::parts::effect::{Effect, Order};
 use super::parts::placer::{DrawContext, Placed};
 use super::requests::{Next, ParkedFor};
-use crate::replicated::state::{Reach, Result};
+use crate::replicated::state::{Reach, Result, require};
 use crate::replicated::store::keys;
+
+/// Whether a mutation adds to the state. Deferred creates do too, but have been answered, and are bounded by the
+/// inodes that were preallocated.
+fn grows_state(mutation: &Mutation) -> bool {
+    match &mutation.change {
+        Some(Change::Create(_) | Change::Link(_)) => true,
+        Some(Change::SetXattr(set)) => set.value.is_some(),
+        _ => false,
+    }
+}
 
 impl Coordinator {
     pub(super) fn mutate(&mut self, call: &Call, mutation: &Mutation) -> Result<Next> {
@@ -30,6 +40,7 @@ impl Coordinator {
             }
             return Ok(Next::Underway);
         }
+        require(!(self.is_disk_full && grows_state(mutation)), Errno::NOSPC)?;
         if matches!(mutation.change, Some(Change::Create(_))) {
             self.require_room_to_hold(call)?;
         }

@@ -18,5 +18,5 @@
 mod replacement;
 mod replica;
 
-pub use self::replacement::{replace, store_verdict, stored_verdict};
+pub use self::replacement::{remove_verdict, replace, store_verdict, stored_verdict};
 pub use self::replica::Replica;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cpfs_disk::{Disk, replace_file};
+use cpfs_layout::checksum::crc32c;
 use cpfs_proto::{RaftLogId, Verdict};
 use prost::Message;
 use tokio::time::{sleep, timeout};
@@ -13,9 +14,10 @@ use super::Replica;
 use crate::failure::Failure;
 use crate::replicated::raft::{CHUNK_TIMEOUT, Peers, RaftLog, Received, Receiver};
 use crate::replicated::store::{Rows, Store};
+use crate::replicated::trouble::Trouble;
 use crate::replicated::{backup, metrics};
 
-/// The file that holds the verdict.
+/// The file that holds the verdict, and then its CRC32C.
 const FILE: &str = "diverged";
 const DRAFT: &str = "diverged.new";
 const OLD_ROWS_PREFIX: &str = "replaced-";
@@ -26,15 +28,26 @@ const PAUSE: Duration = Duration::from_secs(1);
 /// The verdict that an earlier run of the server did not finish acting on.
 pub fn stored_verdict(disk: &dyn Disk) -> io::Result<Option<Verdict>> {
     let Some(file) = disk.open(FILE)? else { return Ok(None) };
-    match Verdict::decode(&file.read(0, FILE_BYTES)?[..]) {
-        Ok(verdict) if !verdict.sound_replicas.is_empty() => Ok(Some(verdict)),
-        _ => Err(io::Error::other(format!("its file `{FILE}` is damaged"))),
+    let bytes = file.read(0, FILE_BYTES).unwrap_or_default();
+    match bytes.split_last_chunk() {
+        Some((verdict, checksum)) if !verdict.is_empty() && crc32c(verdict).to_le_bytes() == *checksum => {
+            Ok(Some(Verdict::decode(verdict)?))
+        }
+        _ => Err(Trouble::Damaged(format!("its file `{FILE}` is damaged")).into()),
     }
 }
 
 /// Makes the verdict durable, whole or not at all.
 pub fn store_verdict(disk: &dyn Disk, verdict: &Verdict) -> io::Result<()> {
-    replace_file(disk, DRAFT, FILE, |file| file.write(0, &verdict.encode_to_vec()))
+    let mut bytes = verdict.encode_to_vec();
+    bytes.extend(crc32c(&bytes).to_le_bytes());
+    replace_file(disk, DRAFT, FILE, |file| file.write(0, &bytes))
+}
+
+/// Durably removes the verdict, if there is one.
+pub fn remove_verdict(disk: &dyn Disk) -> io::Result<()> {
+    disk.remove(FILE)?;
+    disk.sync_folder("")
 }
 
 /// Replaces this replica's rows with the majority's.
@@ -68,7 +81,7 @@ pub async fn replace(
     peers.host.blocking(move || store.install(&progress, &rows)).await?;
     log.continue_after(last).await?;
 
-    peers.host.blocking(move || disk.remove(FILE).and_then(|()| disk.sync_folder(""))).await?;
+    peers.host.blocking(move || remove_verdict(&*disk)).await?;
     replica.mark_replaced();
     metrics::count_replacement();
     tracing::info!(last.index, "this replica has been replaced from the majority");
@@ -90,9 +103,7 @@ async fn fetch_from_majority(
                 Ok(received) => return Ok(received),
                 Err(failure) => tracing::warn!(source, "cannot fetch a sound state: {failure}"),
             }
-            if let Some(failure) = store.failure() {
-                return Err(io::Error::other(failure));
-            }
+            store.alarm().check()?;
         }
         sleep(PAUSE).await;
     }

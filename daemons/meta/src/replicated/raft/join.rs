@@ -60,9 +60,11 @@ async fn learn_cluster(peers: &Peers) -> Result<(), Error> {
             }
         };
         tracing::debug!(cluster, "this replica has learnt its cluster");
-        let mut directory = peers.directory.lock();
-        directory.identity.cluster = cluster;
-        directory.save()?;
+        let directory = peers.directory.clone();
+        let save = move || directory.change_identity(|identity| identity.cluster = cluster);
+        if let Err(error) = peers.host.blocking(save).await {
+            return Err(Error::raft(peers.store.alarm().raise(error)));
+        }
     }
     Ok(())
 }

@@ -9,8 +9,10 @@ use std::fmt::Debug;
 use std::io;
 use std::ops::RangeBounds;
 use std::sync::Arc;
+use std::time::Instant;
 
 use cpfs_disk::{Disk, Log};
+use cpfs_layout::checksum::crc32c;
 use cpfs_net::transport::Host;
 use cpfs_proto::{RaftEntry, RaftLogId, RaftLogRecord, RaftVote};
 use openraft::storage::{IOFlushed, RaftLogStorage};
@@ -19,13 +21,15 @@ use parking_lot::Mutex;
 use prost::Message;
 use tokio::sync::oneshot;
 
+use super::Types;
 use super::codec::{Coded, Entry, LogId, Vote};
-use super::log_writer::{LogWriter, Write, stopped};
+use super::log_end::{self, FOLDER, LogEnd, Mark};
+use super::log_writer::{LogWriter, Write};
 use super::machine::apply_entry;
-use super::{SharedDirectory, Types};
+use crate::replicated::directory::SharedDirectory;
 use crate::replicated::store::Rows;
+use crate::replicated::trouble::Alarm;
 
-pub const FOLDER: &str = "log";
 const BYTES_PER_APPEND: usize = 1 << 20;
 
 /// What the log's records add up to, including those that are not yet durable.
@@ -51,6 +55,10 @@ impl Contents {
         for entry in record.entries {
             self.entries.insert(entry.id.unwrap_or_default().index, entry);
         }
+    }
+
+    fn last(&self) -> Option<RaftLogId> {
+        self.entries.last_key_value().and_then(|(_, entry)| entry.id).or(self.purged)
     }
 
     /// One record that stands for all the records so far.
@@ -93,16 +101,61 @@ pub struct RaftLog {
 }
 
 impl RaftLog {
+    /// The error has a `Trouble`. A damaged log is left as it is.
     pub fn open(directory: SharedDirectory, host: Arc<dyn Host>) -> io::Result<Self> {
-        let disk = directory.lock().disk.clone();
-        let (log, commits) = Log::open(disk, FOLDER)?;
+        let disk = directory.disk();
+        log_end::verify_closed(&**disk)?;
+        let (log, commits) = Log::open(disk.clone(), FOLDER)?;
+        let mark = Mark {
+            segment: log_end::segments(&**disk)?.last().map_or(0, |newest| newest.number),
+            offset: log.segment_bytes(),
+            record_checksum: commits.last().map_or(0, |record| crc32c(record)),
+        };
         let mut contents = Contents::default();
         for mut commit in commits {
             while !commit.is_empty() {
                 contents.apply(RaftLogRecord::decode_length_delimited(&mut commit)?);
             }
         }
-        Ok(Self { contents: Arc::new(Mutex::new(contents)), writer: LogWriter::new(log, directory, host) })
+        let writer = LogWriter::new(log, mark, directory, host);
+        Ok(Self { contents: Arc::new(Mutex::new(contents)), writer })
+    }
+
+    /// The alarm that a failed write raises.
+    pub fn alarm(&self) -> &Alarm {
+        self.writer.alarm()
+    }
+
+    /// Where the durable records end. Its methods block.
+    pub fn end(&self) -> &LogEnd {
+        self.writer.end()
+    }
+
+    /// When the write that is under way began.
+    pub fn busy_since(&self) -> Option<Instant> {
+        self.writer.busy_since()
+    }
+
+    pub fn vote(&self) -> Option<RaftVote> {
+        self.contents.lock().vote
+    }
+
+    /// The last entry, whether or not it has been purged.
+    pub fn last(&self) -> Option<RaftLogId> {
+        self.contents.lock().last()
+    }
+
+    /// Writes the whole log again from memory, in place of files that are damaged.
+    pub fn rewrite(&self) -> io::Result<()> {
+        let contents = self.contents.lock();
+        let record = contents.restate().encode_length_delimited_to_vec();
+        self.writer.submit(Write {
+            record,
+            restates_log: true,
+            has_vote: true,
+            level: 0,
+            done: Box::new(drop),
+        })
     }
 
     /// Begins a log for a store that already has the effect of all entries up to this one.
@@ -159,19 +212,20 @@ impl RaftLog {
     ) -> io::Result<()> {
         let mut contents = self.contents.lock();
         let restates_log = record.purged.is_some();
+        let has_vote = record.vote.is_some();
         let level = level_raised_in(&record.entries);
         let mut encoded = record.encode_length_delimited_to_vec();
         contents.apply(record);
         if restates_log {
             encoded = contents.restate().encode_length_delimited_to_vec();
         }
-        self.writer.submit(Write { record: encoded, restates_log, level, done: Box::new(done) })
+        self.writer.submit(Write { record: encoded, restates_log, has_vote, level, done: Box::new(done) })
     }
 
     async fn write_and_wait(&self, record: RaftLogRecord) -> io::Result<()> {
         let (done, result) = oneshot::channel();
         self.write(record, |result| drop(done.send(result)))?;
-        result.await.map_err(|_| stopped())?
+        result.await.map_err(|_| io::Error::other("the log has been closed"))?
     }
 }
 
@@ -212,7 +266,7 @@ impl RaftLogStorage<Types> for RaftLog {
 
     async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
         let contents = self.contents.lock();
-        let last = contents.entries.last_key_value().and_then(|(_, entry)| entry.id).or(contents.purged);
+        let last = contents.last();
         Ok(LogState { last_purged_log_id: Coded::decode(contents.purged), last_log_id: Coded::decode(last) })
     }
 
@@ -252,6 +306,7 @@ mod tests {
 
     use super::*;
     use crate::replicated::raft::{Proposal, test_directory, test_host};
+    use crate::replicated::trouble::Trouble;
 
     fn id(index: u64) -> RaftLogId {
         RaftLogId { term: 1, node: 0, index }
@@ -270,10 +325,10 @@ mod tests {
         let directory = test_directory(Arc::default());
         let mut log = RaftLog::open(directory.clone(), test_host()).unwrap();
         log.blocking_append([entry(0)]).await.unwrap();
-        assert_eq!(directory.lock().level(), 1);
+        assert_eq!(directory.level(), 1);
         let payload = openraft::EntryPayload::Normal(Proposal::new(Kind::RaiseLevel(2)));
         log.blocking_append([Entry { payload, ..entry(1) }]).await.unwrap();
-        assert_eq!(directory.lock().level(), 2);
+        assert_eq!(directory.level(), 2);
     }
 
     #[tokio::test]
@@ -306,6 +361,46 @@ mod tests {
             assert_eq!((rows.progress.applied, rows.level().unwrap()), (Some(id(2)), 2));
         }
         assert_eq!(store.rows.read().level().unwrap(), 1);
+    }
+
+    #[tokio::test]
+    async fn a_log_that_has_lost_its_tail_is_refused_and_left_alone() {
+        const SEGMENT: &str = "log/0000000000000001.log";
+        let disk = Arc::new(MemoryDisk::default());
+        let directory = test_directory(disk.clone());
+        directory.raise_level(2).unwrap();
+        let mut log = RaftLog::open(directory, test_host()).unwrap();
+        log.save_vote(&Vote::new(1, 0)).await.unwrap();
+        log.blocking_append([entry(0)]).await.unwrap();
+        let end = log.end().mark().offset;
+        for offset in 0..end {
+            for is_cut in [false, true] {
+                let disk = Arc::new(disk.after_crash());
+                let file = disk.create(SEGMENT).unwrap();
+                if is_cut {
+                    file.set_length(offset).unwrap();
+                } else {
+                    file.write(offset, &[file.read(offset, 1).unwrap()[0] ^ 1]).unwrap();
+                }
+                let before = file.read(0, 4096).unwrap();
+                let error = RaftLog::open(test_directory(disk), test_host()).err().unwrap();
+                assert!(matches!(Trouble::from(error), Trouble::Damaged(_)), "{offset}");
+                assert_eq!(file.read(0, 4096).unwrap(), before);
+            }
+        }
+    }
+
+    #[tokio::test]
+    async fn a_log_that_is_removed_while_it_is_open_can_be_written_again() {
+        let disk = Arc::new(MemoryDisk::default());
+        let mut log = open(disk.clone());
+        log.blocking_append((0..3).map(entry)).await.unwrap();
+        log_end::remove(&*disk).unwrap();
+        assert!(log_end::verify_open(&*disk, log.end().mark()).is_err());
+        log.rewrite().unwrap();
+        log.blocking_append([entry(3)]).await.unwrap();
+        log_end::verify_open(&*disk, log.end().mark()).unwrap();
+        assert_eq!(open(Arc::new(disk.after_crash())).try_get_log_entries(..).await.unwrap().len(), 4);
     }
 
     #[tokio::test]

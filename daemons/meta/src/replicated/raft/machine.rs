@@ -12,8 +12,9 @@ use openraft::{EntryPayload, RaftSnapshotBuilder, Snapshot};
 
 use super::Types;
 use super::codec::{Coded, Entry, LogId, Progress};
+use crate::replicated::directory::SharedDirectory;
 use crate::replicated::state;
-use crate::replicated::store::{Rows, Store};
+use crate::replicated::store::{Rows, Store, without_waiting};
 
 /// A function that hears of each command, and its outcome, just after it has been applied.
 type Observer = dyn Fn(&Command, &Outcome) + Send + Sync;
@@ -22,6 +23,7 @@ type Observer = dyn Fn(&Command, &Outcome) + Send + Sync;
 #[derive(Clone)]
 pub struct Machine {
     store: Arc<Store>,
+    directory: SharedDirectory,
     host: Arc<dyn Host>,
     observer: Arc<Observer>,
 }
@@ -30,14 +32,43 @@ impl Machine {
     /// `observer` hears of each command before the next is applied.
     pub fn new(
         store: Arc<Store>,
+        directory: SharedDirectory,
         host: Arc<dyn Host>,
         observer: impl Fn(&Command, &Outcome) + Send + Sync + 'static,
     ) -> Self {
-        Self { store, host, observer: Arc::new(observer) }
+        Self { store, directory, host, observer: Arc::new(observer) }
     }
 
-    fn snapshot(&self) -> io::Result<SnapshotOf<Types, Rows>> {
-        let snapshot = self.store.snapshot()?;
+    /// Applies an entry on this thread, once the pages that it reads are in memory.
+    async fn apply_one(&self, entry: &Entry) -> io::Result<Option<Applied>> {
+        let mut copy = {
+            let mut rows = self.store.rows.write();
+            if let Some(applied) = without_waiting(|| apply_entry(&mut rows, entry)) {
+                return applied;
+            }
+            rows.undo_command();
+            rows.clone()
+        };
+        // A rehearsal on a copy reads just those pages, and holds no lock meanwhile.
+        let rehearsed = entry.clone();
+        self.host.blocking(move || apply_entry(&mut copy, &rehearsed).map(drop)).await?;
+        apply_entry(&mut self.store.rows.write(), entry)
+    }
+
+    async fn flush(&self) -> io::Result<()> {
+        let store = self.store.clone();
+        let directory = self.directory.clone();
+        let flush = move || {
+            let flush_bytes = store.rows.read().flush_bytes();
+            store.flush()?;
+            directory.space().note_flush(flush_bytes)
+        };
+        self.host.blocking(flush).await
+    }
+
+    async fn snapshot(&self) -> io::Result<SnapshotOf<Types, Rows>> {
+        let store = self.store.clone();
+        let snapshot = self.host.blocking(move || store.snapshot()).await?;
         Ok(Snapshot { meta: Progress::decode(snapshot.progress.clone()), snapshot })
     }
 }
@@ -55,6 +86,7 @@ pub(super) fn apply_entry(rows: &mut Rows, entry: &Entry) -> io::Result<Option<A
         EntryPayload::Normal(proposal) => {
             let command = proposal.decode()?;
             let outcome = state::apply(rows, &command)?;
+            rows.end_command();
             Some(Applied { command, outcome })
         }
         EntryPayload::Membership(membership) => {
@@ -81,13 +113,16 @@ impl RaftStateMachine<Types> for Machine {
         Entries: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
     {
         while let Some((entry, responder)) = entries.try_next().await? {
-            // The lock on the rows ends with this statement, since the observer reads them.
-            let applied = apply_entry(&mut self.store.rows.write(), &entry)?;
+            let applied = self.apply_one(&entry).await?;
             if let Some(Applied { command, outcome }) = &applied {
                 (self.observer)(command, outcome);
             }
             if let Some(responder) = responder {
                 responder.send(applied.map(|applied| applied.outcome).unwrap_or_default());
+            }
+            let flush_bytes = self.store.rows.read().flush_bytes();
+            if self.directory.space().figures().is_burden(flush_bytes) {
+                self.flush().await?;
             }
         }
         Ok(())
@@ -105,7 +140,7 @@ impl RaftStateMachine<Types> for Machine {
     }
 
     async fn get_current_snapshot(&mut self) -> io::Result<Option<SnapshotOf<Types, Rows>>> {
-        let snapshot = self.snapshot()?;
+        let snapshot = self.snapshot().await?;
         if snapshot.meta.last_log_id.is_none() {
             return Ok(None);
         }
@@ -117,8 +152,7 @@ impl RaftSnapshotBuilder<Types> for Machine {
     type SnapshotData = Rows;
 
     async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, Rows>> {
-        let store = self.store.clone();
-        self.host.blocking(move || store.flush()).await?;
-        self.snapshot()
+        self.flush().await?;
+        self.snapshot().await
     }
 }

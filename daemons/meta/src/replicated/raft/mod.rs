@@ -11,36 +11,37 @@
 //!    in the log there.
 //! 4. Once a majority has it, `machine` applies it to the rows on each replica.
 //!
-//! [`join`] founds a shard, and [`enlist`] gets a new node its vote.
+//! [`join`] founds a shard, and [`enlist`] gets a new node its vote. [`readiness`] says which nodes could take over.
 
 mod appends;
+mod caution;
 pub(super) mod codec;
 pub(super) mod destination;
 pub mod enlist;
+mod followers;
 pub mod join;
 mod log;
+pub(super) mod log_end;
 mod log_writer;
 mod machine;
 mod network;
 mod node;
 mod peers;
+pub mod readiness;
 mod receiver;
 mod types;
 
+#[cfg(test)]
 use std::sync::Arc;
 
-use cpfs_disk::Directory;
-use parking_lot::Mutex;
-
-pub use self::log::{FOLDER as LOG_FOLDER, RaftLog};
+pub use self::log::RaftLog;
 pub use self::machine::Machine;
 pub use self::node::{node_of, replica_of};
 pub use self::peers::{CLUSTER_HEADER, Peers};
 pub use self::receiver::{CHUNK_TIMEOUT, Received, Receiver};
 pub use self::types::{Proposal, Types, config};
-
-/// A server's directory, whose level is raised by whichever task first stores something of a newer one.
-pub type SharedDirectory = Arc<Mutex<Directory>>;
+#[cfg(test)]
+use super::directory::SharedDirectory;
 
 /// A handle on the running Raft of this replica.
 pub type Raft = openraft::Raft<Types, Machine>;
@@ -56,7 +57,8 @@ pub fn test_host() -> Arc<dyn cpfs_net::transport::Host> {
 #[cfg(test)]
 pub fn test_directory(disk: Arc<cpfs_disk::MemoryDisk>) -> SharedDirectory {
     let slot = cpfs_disk::Slot::Meta { shard: 0, replica: 0 };
-    Arc::new(Mutex::new(Directory::on(disk, "".as_ref(), slot, String::new()).expect("a directory")))
+    let directory = cpfs_disk::Directory::on(disk, "".as_ref(), slot, String::new()).expect("a directory");
+    SharedDirectory::new(directory).expect("a sound disk")
 }
 
 #[cfg(test)]
@@ -81,7 +83,8 @@ mod tests {
             let host = test_host();
             let directory = test_directory(disk.clone());
             let store = Arc::new(Store::open(disk, 0).unwrap());
-            Ok(((), RaftLog::open(directory, host.clone()).unwrap(), Machine::new(store, host, |_, _| {})))
+            let log = RaftLog::open(directory.clone(), host.clone()).unwrap();
+            Ok(((), log, Machine::new(store, directory, host, |_, _| {})))
         }
     }
 

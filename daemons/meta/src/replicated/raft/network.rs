@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Instant;
 
 use cpfs_layout::levels;
 use cpfs_proto::append_reply::Result as Appended;
@@ -26,6 +27,7 @@ use tonic::{Code, Request};
 
 use super::appends::{Appends, coalesced};
 use super::codec::{Coded, Vote};
+use super::followers::LastReply;
 use super::log::level_raised_in;
 use super::{Peers, Types, replica_of};
 use crate::replicated::store::{Rows, pages};
@@ -71,14 +73,16 @@ impl Peer {
         match result {
             Ok((appends, reply)) => {
                 *self.appends.get_mut() = Some(appends);
-                self.peers.note_reply(self.node, Levels::stated(reply.levels));
+                let levels = Levels::stated(reply.levels);
+                let last = LastReply { at: Instant::now(), levels, disk: reply.disk() };
+                self.peers.followers().note_reply(self.node, last);
                 Ok(reply)
             }
             Err(status) => {
                 // The replica has another disk, is of another cluster, or lacks the level.
                 if status.code() == Code::FailedPrecondition {
                     tracing::debug!(self.node, level, "an append was refused: {}", status.message());
-                    self.peers.forget_follower(self.node);
+                    self.peers.followers().forget_reply(self.node);
                 }
                 Err(unreachable(status))
             }
@@ -90,6 +94,9 @@ impl Peer {
         asked: VoteRequest<Types>,
         pre_vote: bool,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        if !asked.leadership_transfer && !self.peers.may_support(asked.last_log_id) {
+            return Err(unreachable("this replica has just started, and another may have more").into());
+        }
         let vote = Some(asked.vote.encode());
         let last = asked.last_log_id.encode();
         let transfer = asked.leadership_transfer;
@@ -111,15 +118,20 @@ impl RaftNetworkV2<Types> for Peer {
         append: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
+        let vote = Some(append.vote.encode());
         let request = AppendRequest {
-            vote: Some(append.vote.encode()),
+            vote,
             previous: append.prev_log_id.encode(),
             entries: append.entries.iter().map(Coded::encode).collect(),
             committed: append.leader_commit.encode(),
             serving: self.peers.is_serving(),
+            acknowledged: self.peers.followers().acknowledged(self.node, vote),
         };
         let reply = self.send_append(request).await?;
-        Ok(match reply.result.ok_or_else(|| unreachable("its reply is empty"))? {
+        if let (Some(Appended::Success(_)), Some(last)) = (reply.result, append.entries.last()) {
+            self.peers.followers().note_acknowledged(self.node, vote, last.log_id.encode());
+        }
+        Ok(match reply.result.ok_or_else(|| unreachable("its disk does not answer"))? {
             Appended::Success(_) => AppendEntriesResponse::Success,
             Appended::Partial(partial) => {
                 AppendEntriesResponse::PartialSuccess(Coded::decode(partial.matched))

@@ -1,7 +1,6 @@
 //! What a replica knows of its shard's other replicas, and its own calls to them. Openraft's are in
 //! `network`.
 
-use std::collections::BTreeMap;
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -16,18 +15,22 @@ use cpfs_proto::{
     DigestRequest, Empty, EnlistRequest, Levels, RaftLogId, ReadStateRequest, ReplicaDescription,
     SnapshotChunk, Verdict,
 };
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
+use tokio::time::{sleep, timeout};
 use tonic::transport::Channel;
 use tonic::{Code, Request, Status, Streaming};
 
+use super::caution::{self, Caution};
+use super::codec::{Coded, LogId};
 use super::destination::Destination;
-use super::{SharedDirectory, replica_of};
+use super::followers::Followers;
+use super::replica_of;
 use crate::failure::Failure;
+use crate::replicated::directory::SharedDirectory;
 use crate::replicated::store::Store;
 
 pub const CLUSTER_HEADER: &str = "cpfs-cluster";
-/// A node that has not replied to an append for this long no longer counts as following.
-const SILENCE_TIMEOUT: Duration = Duration::from_secs(2);
+const PAUSE: Duration = Duration::from_millis(100);
 
 /// The shard's replicas, this one included, and what they have in common. The public fields never change.
 pub struct Peers {
@@ -41,18 +44,12 @@ pub struct Peers {
     cluster: OnceLock<String>,
     /// Whether the cold start is over. It never goes back to false.
     serving: AtomicBool,
-    pub(super) directory: SharedDirectory,
-    store: Arc<Store>,
+    pub directory: SharedDirectory,
+    pub(super) store: Arc<Store>,
     /// There is one channel for each address.
     channels: Vec<Channel>,
-    /// The followers' last replies, by node.
-    last_replies: Mutex<BTreeMap<u64, LastReply>>,
-}
-
-/// A follower's last reply to an append.
-struct LastReply {
-    at: Instant,
-    levels: Levels,
+    followers: Mutex<Followers>,
+    caution: Mutex<Caution>,
 }
 
 impl Peers {
@@ -64,6 +61,9 @@ impl Peers {
         directory: SharedDirectory,
         store: Arc<Store>,
     ) -> Self {
+        // A replica that has not joined a cluster has acknowledged nothing.
+        let period = if directory.identity().cluster.is_empty() { Duration::ZERO } else { caution::PERIOD };
+        let caution = Caution::new(addresses.len() - 1, Instant::now() + period);
         Self {
             node,
             own: replica_of(node),
@@ -74,7 +74,8 @@ impl Peers {
             directory,
             store,
             channels,
-            last_replies: Mutex::default(),
+            followers: Mutex::default(),
+            caution: Mutex::new(caution),
         }
     }
 
@@ -100,7 +101,7 @@ impl Peers {
 
     /// The UUID that the directory has. It is empty until this replica has joined a cluster.
     pub(super) fn stored_cluster(&self) -> String {
-        self.directory.lock().identity.cluster.clone()
+        self.directory.identity().cluster
     }
 
     /// Whether the cold start is over. Followers learn it from the leader's appends.
@@ -114,7 +115,7 @@ impl Peers {
 
     /// The disk that has this replica's directory.
     pub fn disk(&self) -> Arc<dyn Disk> {
-        self.directory.lock().disk.clone()
+        self.directory.disk().clone()
     }
 
     /// The feature level of the rows here.
@@ -124,15 +125,12 @@ impl Peers {
 
     /// The feature levels that this replica states to the others.
     pub fn own_levels(&self) -> Levels {
-        Levels { stored: self.directory.lock().level(), ..self.host.levels() }
+        Levels { stored: self.directory.level(), ..self.host.levels() }
     }
 
     /// The feature levels that a node states, if it follows this one.
     pub fn levels_of(&self, node: u64) -> Option<Levels> {
-        match self.last_replies.lock().get(&node) {
-            Some(reply) if reply.at.elapsed() < SILENCE_TIMEOUT => Some(reply.levels),
-            _ => None,
-        }
+        self.followers().reply_of(node).map(|reply| reply.levels)
     }
 
     /// Whether a node has lately taken an append from this one.
@@ -140,12 +138,25 @@ impl Peers {
         self.levels_of(node).is_some()
     }
 
-    pub(super) fn note_reply(&self, node: u64, levels: Levels) {
-        self.last_replies.lock().insert(node, LastReply { at: Instant::now(), levels });
+    /// Take no other lock while holding this one.
+    pub fn followers(&self) -> MutexGuard<'_, Followers> {
+        self.followers.lock()
     }
 
-    pub(super) fn forget_follower(&self, node: u64) {
-        self.last_replies.lock().remove(&node);
+    /// Whether this replica may support a candidate whose log ends here. See `caution.rs`.
+    pub fn may_support(&self, last: Option<LogId>) -> bool {
+        self.caution.lock().allows(last, Instant::now())
+    }
+
+    /// Asks each other replica where its log ends, until it answers or that no longer matters.
+    pub async fn learn_log_ends(&self) {
+        let learn = async |replica| loop {
+            if let Ok(description) = self.describe(replica).await {
+                return self.caution.lock().note_end(replica, Coded::decode(description.last));
+            }
+            sleep(PAUSE).await;
+        };
+        timeout(caution::PERIOD, futures::future::join_all(self.others().map(learn))).await.ok();
     }
 
     pub(super) async fn describe(&self, replica: usize) -> Result<ReplicaDescription, Failure> {

@@ -61,7 +61,7 @@ impl Receiver {
     ) -> Result<Received, Failure> {
         tracing::debug!(level, "receiving a snapshot");
         let directory = self.peers.directory.clone();
-        let raise = move || directory.lock().raise_level(level).map_err(std::io::Error::other);
+        let raise = move || directory.raise_level(level);
         self.peers.host.blocking(raise).await.map_err(failed)?;
 
         let mut store = self.store.clone().lock_owned().await;

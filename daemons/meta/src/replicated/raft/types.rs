@@ -53,6 +53,9 @@ pub fn config(snapshot_commands: u64) -> Config {
         quorum_loss_probe_interval: Some(3000),
         // The store may be behind the log after a restart, and only an election commits the rest.
         enable_leader_restore: Some(false),
+        // A follower that has lost entries is told so, and comes back as a new node. One of the first release
+        // cannot be told, and would otherwise never catch up.
+        allow_log_reversion: Some(true),
         snapshot_policy: SnapshotPolicy::LogsSinceLast(snapshot_commands),
         max_in_snapshot_log_to_keep: snapshot_commands / 4,
         install_snapshot_timeout: 600_000,

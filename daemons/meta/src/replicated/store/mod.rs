@@ -4,13 +4,17 @@
 //! writes the changes and the log position in one transaction, and the table is then the snapshot.
 
 mod backend;
+mod checksums;
 mod entries;
 pub mod keys;
 mod records;
 mod rows;
+#[cfg(test)]
+mod tests;
+mod waiting;
 
 use std::io;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use cpfs_disk::Disk;
@@ -22,10 +26,13 @@ use parking_lot::{Mutex, RwLock};
 use prost::Message;
 use redb::{Database, ReadableDatabase, TableDefinition, WriteTransaction};
 
-use self::backend::Backend;
-pub use self::backend::FILE;
+use self::backend::{Backend, StoreFile, damaged};
+pub use self::backend::{FILE, remove};
+use self::checksums::PAGE_BYTES;
 pub use self::rows::Rows;
 use self::rows::Table;
+pub use self::waiting::without_waiting;
+use super::trouble::{Alarm, Trouble};
 
 const CACHE_BYTES: usize = 16 << 20;
 
@@ -45,31 +52,51 @@ pub struct Store {
     database: Database,
     pub shard: u8,
     pub rows: RwLock<Rows>,
-    /// It is held from choosing what to write until `rows` has caught up with it.
-    writing: Mutex<()>,
-    /// It is set at the first write of a snapshot that fails, and stays.
-    failure: OnceLock<String>,
+    /// It is held during each write, and by a flush from choosing what to write until `rows` has caught up.
+    writing: Mutex<Writing>,
+    file: Arc<StoreFile>,
+}
+
+/// What only a writer of the store uses.
+#[derive(Default)]
+struct Writing {
+    /// How many times the incoming snapshot has changed.
+    incoming_version: u64,
 }
 
 impl Store {
+    /// Reads and checks every page in use. The error has a [`Trouble`].
     pub fn open(disk: Arc<dyn Disk>, shard: u8) -> io::Result<Self> {
-        let backend = Backend::open(disk)?;
-        let database = Database::builder()
-            .set_cache_size(CACHE_BYTES)
-            .create_with_backend(backend)
-            .map_err(io::Error::other)?;
-        write(&database, |transaction| {
-            transaction.delete_table(INCOMING)?;
-            transaction.open_table(ROWS)?;
-            Ok(())
-        })?;
-        let rows = RwLock::new(Rows::new(read(&database, ROWS)?, shard)?);
-        Ok(Self { database, shard, rows, writing: Mutex::new(()), failure: OnceLock::new() })
+        let file = Arc::new(StoreFile::open(disk)?);
+        // An error that the disk did not cause is redb's complaint about what it read.
+        let explain = |error: io::Error| file.alarm.raise(damaged(format!("fails its check: {error}")));
+        let database = open_database(&file).map_err(explain)?;
+        let rows = read(&database, ROWS).and_then(|table| Rows::new(table, shard)).map_err(explain)?;
+        Ok(Self { database, shard, rows: RwLock::new(rows), writing: Mutex::default(), file })
     }
 
-    /// Why a snapshot could not be stored. redb takes no write after that, so the server must stop.
-    pub fn failure(&self) -> Option<&str> {
-        self.failure.get().map(String::as_str)
+    /// The alarm that any failure of the file raises. Once it is raised, the file is no longer used.
+    pub fn alarm(&self) -> &Alarm {
+        &self.file.alarm
+    }
+
+    /// Compares the next part of the file with what was written to it, unless a write is under way.
+    pub fn verify_some(&self, bytes: usize) -> Result<(), Trouble> {
+        match self.writing.try_lock() {
+            Some(_writing) => self.file.verify_some(bytes),
+            None => Ok(()),
+        }
+    }
+
+    /// How much of the file's space holds nothing. It reads every page in use.
+    pub fn reusable_bytes(&self) -> io::Result<u64> {
+        // redb frees the pages that one commit gives up at a later one.
+        self.flush()?;
+        let _writing = self.writing.lock();
+        let transaction = self.database.begin_write().map_err(io::Error::other)?;
+        let used_pages = transaction.stats().map_err(io::Error::other)?.allocated_pages();
+        transaction.abort().map_err(io::Error::other)?;
+        Ok(self.file.allocated_bytes()?.saturating_sub(used_pages * PAGE_BYTES as u64))
     }
 
     /// Blocks until the changes so far are on disk. Commands go on meanwhile.
@@ -120,30 +147,55 @@ impl Store {
     }
 
     fn write_incoming(&self, change: impl FnOnce(&WriteTransaction) -> WriteResult) -> io::Result<Rows> {
-        if let Err(error) = write(&self.database, change) {
-            self.failure.set(error.to_string()).ok();
-            return Err(error);
-        }
-        Rows::new(read(&self.database, INCOMING)?, self.shard)
+        let mut writing = self.writing.lock();
+        writing.incoming_version += 1;
+        write(&self.database, change)?;
+        let mut rows = Rows::new(read(&self.database, INCOMING)?, self.shard)?;
+        rows.incoming_version = Some(writing.incoming_version);
+        Ok(rows)
     }
 
     /// Replaces every row, whole or not at all.
     pub fn install(&self, progress: &RaftProgress, snapshot: &Rows) -> io::Result<()> {
-        let _writing = self.writing.lock();
+        let mut writing = self.writing.lock();
+        // A copy needs as much room again, so it is made only if another snapshot has begun to arrive.
+        let is_incoming = snapshot.incoming_version == Some(writing.incoming_version);
+        if is_incoming {
+            writing.incoming_version += 1;
+        }
         write(&self.database, |transaction| {
             transaction.delete_table(ROWS)?;
-            let mut table = transaction.open_table(ROWS)?;
-            let mut page = snapshot.page_after(None)?;
-            while let Some(last) = page.last() {
-                insert_all(&mut table, &page)?;
-                page = snapshot.page_after(Some(&last.key))?;
+            if is_incoming {
+                transaction.rename_table(INCOMING, ROWS)?;
+            } else {
+                copy_all(&mut transaction.open_table(ROWS)?, snapshot)?;
             }
-            table.insert(&keys::progress().0[..], &progress.encode_to_vec()[..])?;
+            transaction.open_table(ROWS)?.insert(&keys::progress().0[..], &progress.encode_to_vec()[..])?;
             Ok(())
         })?;
-        *self.rows.write() = Rows::new(read(&self.database, ROWS)?, self.shard)?;
+        let installed = Rows::new(read(&self.database, ROWS)?, self.shard)?;
+        *self.rows.write() = installed;
         Ok(())
     }
+}
+
+/// Opens the database with a table of rows, and with no incoming snapshot.
+fn open_database(file: &Arc<StoreFile>) -> io::Result<Database> {
+    let database = Database::builder()
+        .set_cache_size(CACHE_BYTES)
+        .set_check_integrity_on_open(true)
+        .create_with_backend(Backend(file.clone()))
+        .map_err(io::Error::other)?;
+    file.mark_checked();
+    // A start needs no room unless there is something to change.
+    if read(&database, ROWS).is_err() || read(&database, INCOMING).is_ok() {
+        write(&database, |transaction| {
+            transaction.delete_table(INCOMING)?;
+            transaction.open_table(ROWS)?;
+            Ok(())
+        })?;
+    }
+    Ok(database)
 }
 
 /// Streams every row, a page at a time. The pages are read on blocking threads.
@@ -169,64 +221,23 @@ fn insert_all(table: &mut redb::Table<&'static [u8], &'static [u8]>, rows: &[Sna
     Ok(())
 }
 
+fn copy_all(table: &mut redb::Table<&'static [u8], &'static [u8]>, rows: &Rows) -> WriteResult {
+    let mut page = rows.page_after(None)?;
+    while let Some(last) = page.last() {
+        insert_all(table, &page)?;
+        page = rows.page_after(Some(&last.key))?;
+    }
+    Ok(())
+}
+
 fn read(database: &Database, table: Definition) -> io::Result<Table> {
     database.begin_read().map_err(io::Error::other)?.open_table(table).map_err(io::Error::other)
 }
 
 fn write(database: &Database, change: impl FnOnce(&WriteTransaction) -> WriteResult) -> io::Result<()> {
     let mut transaction = database.begin_write().map_err(io::Error::other)?;
-    // Without it, the first start after a crash walks the whole file.
-    transaction.set_quick_repair(true);
+    // Without it, redb takes damage to the last commit for a crash, and goes back to the one before.
+    transaction.set_two_phase_commit(true);
     change(&transaction).map_err(io::Error::other)?;
     transaction.commit().map_err(io::Error::other)
-}
-
-#[cfg(test)]
-mod tests {
-    use std::collections::BTreeMap;
-
-    use cpfs_layout::InodeNumber;
-    use rand::rngs::StdRng;
-    use rand::{RngExt, SeedableRng};
-
-    use super::*;
-
-    #[test]
-    fn scans_agree_with_a_map_across_flushes_and_roll_backs() {
-        let store = Store::open(Arc::new(cpfs_disk::MemoryDisk::default()), 0).unwrap();
-        let mut model = BTreeMap::new();
-        let mut random = StdRng::seed_from_u64(1);
-        for step in 1..=2000 {
-            let mut rows = store.rows.write();
-            let number = random.random_range(0..60);
-            let kept = random.random_bool(0.8);
-            let value = if random.random_bool(0.6) { Some(step) } else { None };
-            match value {
-                Some(value) => rows.put(keys::orphan(InodeNumber(number)), &value),
-                None => rows.remove(keys::orphan(InodeNumber(number))),
-            }
-            if kept {
-                rows.keep();
-                model.insert(number, value);
-            } else {
-                rows.roll_back();
-            }
-            let found: Vec<_> = rows
-                .scan(keys::orphans(number / 2), 9)
-                .unwrap()
-                .iter()
-                .map(|(key, value)| (key.inode().0, *value))
-                .collect();
-            let expected: Vec<_> = model
-                .range(number / 2..)
-                .filter_map(|(key, value)| Some((*key, (*value)?)))
-                .take(9)
-                .collect();
-            assert_eq!(found, expected, "step {step}");
-            drop(rows);
-            if step % 100 == 0 {
-                store.flush().unwrap();
-            }
-        }
-    }
 }

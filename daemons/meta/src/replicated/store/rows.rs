@@ -14,6 +14,8 @@ use redb::ReadOnlyTable;
 use super::keys::{self, Key};
 
 const PAGE_BYTES: usize = 1 << 20;
+/// A flush writes a new page of the database for a row, unless it shares one with another.
+const FLUSH_BYTES_PER_ROW: u64 = 4096;
 
 /// A table as it was at one moment.
 pub(super) type Table = ReadOnlyTable<&'static [u8], &'static [u8]>;
@@ -55,8 +57,12 @@ pub struct Rows {
     pub(super) written_bytes: u64,
     /// `written_bytes` at the last flush, and so never more than that.
     pub(super) flushed_bytes: u64,
-    /// What `unflushed` had before each change since the last `keep`, oldest first.
+    /// What `unflushed` had before each change of the present command, oldest first.
     undo: Vec<(Bytes, Option<Unflushed>)>,
+    /// How many of those came before the last `keep`.
+    kept: usize,
+    /// Which version of the store's incoming snapshot these rows are, if they are one.
+    pub(super) incoming_version: Option<u64>,
     /// Read from the cluster's row, since every name needs it.
     hash_key: Cached<(u64, u64)>,
     /// Read from its row, since every append needs it.
@@ -74,6 +80,8 @@ impl Rows {
             written_bytes: 0,
             flushed_bytes: 0,
             undo: Vec::new(),
+            kept: 0,
+            incoming_version: None,
             hash_key: Cached::default(),
             level: Cached::default(),
             progress: RaftProgress::default(),
@@ -211,14 +219,26 @@ impl Rows {
 
     /// Puts the changes so far out of the reach of `roll_back`.
     pub fn keep(&mut self) {
+        self.kept = self.undo.len();
+    }
+
+    /// Makes the changes so far final.
+    pub fn end_command(&mut self) {
         self.undo.clear();
+        self.kept = 0;
+    }
+
+    /// Undoes every change since the last `end_command`, kept or not.
+    pub fn undo_command(&mut self) {
+        self.kept = 0;
+        self.roll_back();
     }
 
     /// Undoes every change since the last `keep`.
     pub fn roll_back(&mut self) {
         self.hash_key.forget();
         self.level.forget();
-        for (key, earlier) in self.undo.drain(..).rev() {
+        for (key, earlier) in self.undo.drain(self.kept..).rev() {
             match earlier {
                 Some(row) => self.unflushed.insert(key, row),
                 None => self.unflushed.remove(&key),
@@ -229,6 +249,11 @@ impl Rows {
     /// How much the next flush has to cover.
     pub fn unflushed_bytes(&self) -> u64 {
         self.written_bytes - self.flushed_bytes
+    }
+
+    /// About the most room that the next flush takes. redb rounds a large row up to a power of two.
+    pub fn flush_bytes(&self) -> u64 {
+        2 * self.unflushed_bytes() + FLUSH_BYTES_PER_ROW * self.unflushed.len() as u64
     }
 
     fn set(&mut self, key: Bytes, value: Option<Bytes>) {

@@ -126,6 +126,12 @@ pub(super) async fn receive_news(context: &LeaderContext, mut news: News) -> Res
         return Err(Failure::Unavailable("it is joining the cluster".to_owned()));
     }
     let report = context.with_coordinator(|coordinator| coordinator.hear_news(news))??;
-    let roles = context.active().roles()?.into_iter().map(Into::into).collect();
-    Ok(ShardReport { uuid: own_uuid(context), roles, servers: context.active().programs()?, ..report })
+    let servers = context.active().servers()?;
+    Ok(ShardReport {
+        uuid: own_uuid(context),
+        roles: servers.iter().map(|server| server.role).collect(),
+        server_problems: servers.into_iter().map(|server| server.problem).collect(),
+        servers: context.active().programs()?,
+        ..report
+    })
 }

@@ -120,13 +120,16 @@ impl OtherShards {
     pub fn servers(&self, cluster: &ClusterRecord, now: Instant) -> Vec<MetaStatus> {
         let mut servers = Vec::new();
         for (shard, record) in (1..).zip(&cluster.shards) {
-            let roles = match self.fresh_report(shard, now) {
+            let report = self.fresh_report(shard, now);
+            let roles = match report {
                 Some(report) => report.roles.clone(),
                 None => vec![MetaRole::Down.into(); record.addresses.len()],
             };
             for (replica, (role, address)) in roles.into_iter().zip(&record.addresses).enumerate() {
                 let name = format!("meta-{shard}-{replica}");
-                servers.push(MetaStatus { name, shard, role, address: address.clone() });
+                let problem = report.and_then(|report| report.server_problems.get(replica));
+                let problem = problem.cloned().unwrap_or_default();
+                servers.push(MetaStatus { name, shard, role, address: address.clone(), problem });
             }
         }
         servers

@@ -1,0 +1,225 @@
+//! Metadata servers whose files are damaged, or whose disks are full or hang.
+
+use std::fs::{self, File};
+use std::io::ErrorKind;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use rustix::fs::{XattrFlags, setxattr};
+use rustix::mount::{MountFlags, mount};
+
+use crate::harness::{
+    Cluster, Scratch, assert_holds, give_time_to_go_wrong, http_get, is_alive, noise, refusal, snapshot,
+    succeed, wait_until, write_durably,
+};
+
+const SERVERS: [&str; 3] = ["meta-0-0", "meta-0-1", "meta-0-2"];
+const THREE_REPLICAS: [&str; 2] = ["--meta-replicas", "3"];
+
+fn metric(cluster: &Cluster, server: &str, name: &str) -> Option<u64> {
+    let (_, page) = http_get(&cluster.address(server, "metrics"), "/metrics")?;
+    page.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok())
+}
+
+fn newest_segment(dir: &Path) -> PathBuf {
+    fs::read_dir(dir.join("log")).unwrap().map(|entry| entry.unwrap().path()).max().unwrap()
+}
+
+/// Flips a bit in the last byte that is not zero.
+fn flip_last(path: &Path) {
+    let bytes = fs::read(path).unwrap();
+    let offset = bytes.iter().rposition(|byte| *byte != 0).unwrap();
+    File::options()
+        .write(true)
+        .open(path)
+        .unwrap()
+        .write_all_at(&[bytes[offset] ^ 1], offset as u64)
+        .unwrap();
+}
+
+fn cut_in_half(path: &Path) {
+    let file = File::options().write(true).open(path).unwrap();
+    file.set_len(file.metadata().unwrap().len() / 2).unwrap();
+}
+
+/// Waits until a server has erased itself, and is a standby again.
+fn await_rebuild(cluster: &Cluster, server: &str) {
+    wait_until("its rebuild", || metric(cluster, server, "cpfs_meta_rebuilds_total") == Some(1));
+    let log = cluster.dir.join(format!("logs/{server}.log"));
+    wait_until("its vote", || {
+        fs::read_to_string(&log).unwrap().rsplit("as a new node").next().unwrap().contains("has a vote")
+    });
+    cluster.wait_for_status("/phase", "Ready");
+}
+
+#[test]
+fn each_replica_in_turn_is_damaged_and_rebuilt_from_the_others() {
+    let cluster = Cluster::start(&THREE_REPLICAS);
+    write_durably(&cluster.root.join("file"), b"kept");
+    let [first, second, third] = SERVERS.map(|server| cluster.dir.join(server));
+
+    // It is the active server, and goes on running.
+    cut_in_half(&first.join("state.redb"));
+    await_rebuild(&cluster, SERVERS[0]);
+
+    cluster.kill(SERVERS[1]);
+    flip_last(&newest_segment(&second));
+    fs::remove_file(second.join("identity.json")).unwrap();
+    cluster.start_server(SERVERS[1]);
+    await_rebuild(&cluster, SERVERS[1]);
+
+    cluster.kill(SERVERS[2]);
+    fs::remove_file(third.join("state.redb")).unwrap();
+    cluster.start_server(SERVERS[2]);
+    await_rebuild(&cluster, SERVERS[2]);
+    assert_holds(&cluster.mount(&[]).join("file"), b"kept");
+}
+
+#[test]
+fn a_damaged_replica_keeps_its_files_until_the_others_have_a_majority() {
+    let cluster = Cluster::start(&THREE_REPLICAS);
+    let dir = cluster.dir.join(SERVERS[0]);
+    cluster.kill(SERVERS[1]);
+    cut_in_half(&dir.join("state.redb"));
+    wait_until("it to notice", || metric(&cluster, SERVERS[0], "cpfs_meta_damaged") == Some(1));
+    let before = snapshot(&dir);
+    give_time_to_go_wrong();
+    assert_eq!(snapshot(&dir), before);
+    cluster.start_server(SERVERS[1]);
+    await_rebuild(&cluster, SERVERS[0]);
+}
+
+#[test]
+fn a_sole_replica_mends_what_it_has_open_and_otherwise_stops_and_keeps_its_files() {
+    let cluster = Cluster::start(&[]);
+    let dir = cluster.dir.join(SERVERS[0]);
+    write_durably(&cluster.root.join("file"), b"kept");
+    fs::remove_file(dir.join("state.redb")).unwrap();
+    fs::remove_dir_all(dir.join("log")).unwrap();
+    wait_until("its files to be back", || dir.join("state.redb").exists() && dir.join("log").exists());
+    fs::create_dir(cluster.root.join("after")).unwrap();
+    cluster.kill(SERVERS[0]);
+    cluster.start_server(SERVERS[0]);
+    assert_holds(&cluster.mount(&[]).join("file"), b"kept");
+
+    cluster.kill(SERVERS[0]);
+    // A kill can leave the last record unacknowledged, so the one before it is lost too.
+    let segment = newest_segment(&dir);
+    File::options().write(true).open(&segment).unwrap().set_len(20).unwrap();
+    let before = fs::read(&segment).unwrap();
+    refusal(cluster.dev("start").arg(SERVERS[0]), &["is damaged", "restore a backup"]);
+    assert_eq!(fs::read(&segment).unwrap(), before);
+}
+
+/// Three replicas, each on a tmpfs with these options.
+fn start_on_tmpfs(options: &std::ffi::CStr) -> Cluster {
+    let scratch = Scratch::new();
+    for server in SERVERS {
+        let dir = scratch.join("cluster").join(server);
+        fs::create_dir_all(&dir).unwrap();
+        mount("tmpfs", &dir, "tmpfs", MountFlags::empty(), options).unwrap();
+    }
+    Cluster::start_in(scratch, &THREE_REPLICAS)
+}
+
+fn await_full(cluster: &Cluster) {
+    for server in SERVERS {
+        wait_until("a full disk", || metric(cluster, server, "cpfs_meta_disk_full") == Some(1));
+    }
+    wait_until("the status to say so", || cluster.run(&["status"]).contains("meta-0-2 has a full disk"));
+    assert_eq!(cluster.status()["phase"], "Degraded");
+    assert_eq!(fs::create_dir(cluster.root.join("refused")).unwrap_err().kind(), ErrorKind::StorageFull);
+}
+
+#[test]
+fn a_shard_that_outgrows_its_disks_refuses_new_files_until_some_are_deleted() {
+    let cluster = start_on_tmpfs(c"size=16m");
+    let make = |number: u64| {
+        let path = cluster.root.join(format!("file-{number}"));
+        File::create(&path)?;
+        Ok::<_, std::io::Error>(setxattr(&path, "user.a", &noise(number, 60_000), XattrFlags::empty())?)
+    };
+    let mut count = 0;
+    // The log is soon cut back, so a refusal is final only once the store has most of the disk.
+    wait_until("the stores to fill the disks", || {
+        while make(count).inspect_err(|error| assert_eq!(error.kind(), ErrorKind::StorageFull)).is_ok() {
+            count += 1;
+        }
+        count > 100
+    });
+    assert!(SERVERS.iter().all(|server| is_alive(cluster.pid(server))));
+    for number in 0..count {
+        fs::remove_file(cluster.root.join(format!("file-{number}"))).unwrap();
+    }
+    let mut again = 0;
+    wait_until("room for half as many again", || {
+        while again < count / 2 && make(again).is_ok() {
+            again += 1;
+        }
+        again == count / 2
+    });
+}
+
+#[test]
+fn disks_that_others_fill_of_bytes_or_inodes_still_take_deletions_and_restarts() {
+    let cluster = start_on_tmpfs(c"size=16m,nr_inodes=200");
+    for name in ["kept", "deleted", "truncated"] {
+        write_durably(&cluster.root.join(name), b"data");
+    }
+    let fillers = SERVERS.map(|server| cluster.dir.join(server).join("filler"));
+    for filler in &fillers {
+        wait_until("the reserve", || filler.with_file_name("reserve/15").exists());
+        fs::create_dir(filler).unwrap();
+    }
+    assert!(fs::write(fillers[0].join("bytes"), vec![1; 16 << 20]).is_err());
+    assert!(fs::write(fillers[1].join("bytes"), vec![1; 16 << 20]).is_err());
+    for filler in &fillers[1..] {
+        assert!((0..200).any(|number| File::create(filler.join(number.to_string())).is_err()));
+    }
+    await_full(&cluster);
+    for server in SERVERS {
+        cluster.kill(server);
+        cluster.start_server(server);
+    }
+    fs::remove_file(cluster.root.join("deleted")).unwrap();
+    File::options().write(true).open(cluster.root.join("truncated")).unwrap().set_len(1).unwrap();
+    assert_holds(&cluster.mount(&[]).join("kept"), b"data");
+
+    for filler in &fillers {
+        fs::remove_dir_all(filler).unwrap();
+    }
+    cluster.wait_for_status("/phase", "Ready");
+    wait_until("room", || fs::create_dir(cluster.root.join("taken")).is_ok());
+}
+
+/// A filesystem that takes no write until this is dropped.
+struct Frozen<'a>(&'a Path);
+
+impl Drop for Frozen<'_> {
+    fn drop(&mut self) {
+        succeed(Command::new("fsfreeze").arg("--unfreeze").arg(self.0));
+    }
+}
+
+#[test]
+fn an_active_server_whose_disk_hangs_steps_down() {
+    let scratch = Scratch::new();
+    let dir = scratch.join("cluster").join(SERVERS[0]);
+    let image = scratch.join("image");
+    fs::create_dir_all(&dir).unwrap();
+    File::create(&image).unwrap().set_len(200 << 20).unwrap();
+    succeed(Command::new("mkfs.ext4").arg("-q").arg(&image));
+    succeed(Command::new("mount").args(["-o", "loop"]).args([&image, &dir]));
+    fs::remove_dir(dir.join("lost+found")).unwrap();
+    let cluster = Cluster::start_in(scratch, &THREE_REPLICAS);
+    assert_eq!(cluster.active_meta(), SERVERS[0]);
+
+    succeed(Command::new("fsfreeze").arg("--freeze").arg(&dir));
+    let frozen = Frozen(&dir);
+    cluster.wait_for_status("/meta/0/role", "down");
+    cluster.wait_for_status("/meta/0/problem", "has a disk that does not answer");
+    fs::create_dir(cluster.root.join("made")).unwrap();
+    drop(frozen);
+    cluster.wait_for_status("/phase", "Ready");
+}
