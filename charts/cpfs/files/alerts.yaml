@@ -100,6 +100,23 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "The metadata replicas of {{ $labels.cpfs_cluster }} differed. The log of {{ $labels.pod }} says which; run cpfs fsck."
+      - alert: CpfsMetadataDiskFull
+        expr: cpfs_meta_disk_full == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The disk of {{ $labels.pod }} is full, so its shard takes no new files. Enlarge it, or delete files."
+      - alert: CpfsMetadataDiskFilling
+        expr: cpfs_meta_disk_free_bytes / cpfs_meta_disk_size_bytes < 0.15
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The disk of {{ $labels.pod }} is over 85% full."
+      - alert: CpfsMetadataDamaged
+        expr: cpfs_meta_damaged == 1 or cpfs_meta_rebuilds_total > 0 unless cpfs_meta_rebuilds_total offset 1h == cpfs_meta_rebuilds_total
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.pod }} found its files damaged. It is rebuilt if its peers are sound; check its disk."
       - alert: CpfsPodDown
         expr: up{cpfs_component!=""} == 0
         for: 15m

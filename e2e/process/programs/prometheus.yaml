@@ -20,6 +20,11 @@ tests:
       - {series: 'cpfs_volume_used_bytes{volume="unlimited"}', values: 100x45}
       - {series: 'cpfs_volume_quota_bytes{volume="unlimited"}', values: 0x45}
       - {series: 'cpfs_scrub_problems{cpfs_cluster="main"}', values: 0x45}
+      - {series: 'cpfs_meta_disk_full{pod="a"}', values: 0x45}
+      - {series: 'cpfs_meta_disk_free_bytes{pod="a"}', values: 16x45}
+      - {series: 'cpfs_meta_disk_size_bytes{pod="a"}', values: 100x45}
+      - {series: 'cpfs_meta_damaged{pod="a"}', values: 0x45}
+      - {series: 'cpfs_meta_rebuilds_total{pod="a"}', values: 0x45}
       - {series: 'cpfs_data_blocks_total{outcome="rebuilt"}', values: 0+9x45}
       - {series: 'cpfs_data_refusals_total{reason="REFUSAL_RETRY"}', values: 0+9x45}
       - {series: 'cpfs_data_request_seconds_bucket{operation="survey", le="6.5"}', values: 0x45}
@@ -113,6 +118,32 @@ tests:
           - {labels: '{alertname="CpfsGroupFilling", group="a"}', value: 1}
           - {labels: '{alertname="CpfsVolumeFilling", volume="v"}', value: 1}
           - {labels: '{alertname="CpfsOutOfSpace"}', value: 1}
+
+  - name: a metadata disk fills
+    interval: 1m
+    input_series:
+      - {series: 'cpfs_meta_disk_free_bytes{pod="m"}', values: 14x15}
+      - {series: 'cpfs_meta_disk_size_bytes{pod="m"}', values: 100x15}
+      - {series: 'cpfs_meta_disk_full{pod="m"}', values: 0x13 1 1}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 15m
+        exp_samples:
+          - {labels: '{alertname="CpfsMetadataDiskFilling", pod="m"}', value: 1}
+          - {labels: '{alertname="CpfsMetadataDiskFull", pod="m"}', value: 1}
+
+  - name: metadata replicas are damaged, one of them before its first scrape
+    interval: 1m
+    input_series:
+      - {series: 'cpfs_meta_damaged{pod="waiting"}', values: 1x70}
+      - {series: 'cpfs_meta_rebuilds_total{pod="at-start"}', values: _x60 1x10}
+      - {series: 'cpfs_meta_rebuilds_total{pod="long-ago"}', values: 1x70}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 70m
+        exp_samples:
+          - {labels: '{alertname="CpfsMetadataDamaged", pod="waiting"}', value: 1}
+          - {labels: '{alertname="CpfsMetadataDamaged", pod="at-start"}', value: 1}
 
   - name: blocks go bad
     interval: 1m
