@@ -1,5 +1,6 @@
 //! The servers, and an administrator's view of them.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -72,6 +73,7 @@ impl Cluster {
             life: Arc::new(|| true),
             identity: Identity::Administrator,
             is_old: false,
+            disk: None,
         });
         let admin = Admin::on(&host, &meta_addresses(0, MOST_REPLICAS), HEALING_TIME).expect("addresses");
         let mut cluster =
@@ -120,6 +122,14 @@ impl Cluster {
             Slot::Meta { shard, .. } => (shard as usize) < self.named_shards,
             Slot::Data { .. } => true,
         }
+    }
+
+    /// The machines of the same shard or group as this one, itself included.
+    pub fn siblings_of(&self, index: usize) -> Range<usize> {
+        let (first, count) =
+            if index < self.meta_servers() { (0, self.replicas) } else { (self.meta_servers(), 5) };
+        let start = index - (index - first) % count;
+        start..start + count
     }
 
     pub fn meta_servers(&self) -> usize {

@@ -12,11 +12,11 @@ use crate::cluster::{Cluster, HEALING_TIME, Shape, outcome};
 use crate::machine::Machine;
 use crate::mounts::{CLIENT_NODES, Mounts};
 use crate::network::Node;
-use crate::{divergence, failpoint, upgrade};
+use crate::{disks, divergence, failpoint, upgrade};
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 /// For a client to hear that a fault is over.
-const AFTERMATH: Duration = Duration::from_secs(20);
+pub const AFTERMATH: Duration = Duration::from_secs(20);
 
 /// Strikes the cluster and its clients with one fault after another.
 pub struct Faults<'a> {
@@ -44,7 +44,10 @@ impl Faults<'_> {
             if self.cluster.shards > 1 {
                 self.strike_at_a_step().await;
             }
-            match below(if self.cluster.shape == Shape::Still { 20 } else { 25 }) {
+            for machine in &mut self.cluster.machines {
+                machine.remember_disk();
+            }
+            match below(if self.cluster.shape == Shape::Still { 29 } else { 34 }) {
                 0..5 => self.lose_servers(1).await,
                 5 => self.lose_servers(2).await,
                 6..9 => self.black_out().await,
@@ -52,10 +55,13 @@ impl Faults<'_> {
                 11..13 => self.partition().await,
                 13..15 => self.reset_connections().await,
                 15 => self.slow_down().await,
-                16 => self.fill_a_disk().await,
+                16 | 20 => disks::fill(self).await,
                 17 => self.damage_blocks().await,
                 18 => self.lose_a_client().await,
                 19 => self.grow().await,
+                21..26 => disks::damage_a_file(self).await,
+                26 => disks::roll_back_a_replica(self).await,
+                27..29 => disks::hang(self).await,
                 _ => {
                     self.lose_a_group().await;
                     self.last().await;
@@ -76,13 +82,13 @@ impl Faults<'_> {
     }
 
     /// Waits until a call is under way.
-    async fn aim(&self) {
+    pub async fn aim(&self) {
         timeout(Duration::from_secs(3), self.mounts.activity.notified()).await.ok();
         pause(0..one_of(&[3, 10, 25])).await;
     }
 
     /// Short enough to keep a lease, or long enough to lose it.
-    async fn last(&self) {
+    pub async fn last(&self) {
         pause(one_of(&[0..500, 500..6000, 6000..10_000])).await;
     }
 
@@ -96,7 +102,7 @@ impl Faults<'_> {
         first + below(self.cluster.machines.len() - first)
     }
 
-    fn cut_off(&self, node: Node, inward: bool, outward: bool) {
+    pub fn cut_off(&self, node: Node, inward: bool, outward: bool) {
         for other in self
             .cluster
             .machines
@@ -276,16 +282,6 @@ impl Faults<'_> {
         tracing::info!("FAULT: node {node} is slow");
         self.cluster.network.slow_down(node, one_of(&[50, 600, 2500]));
         if one_in(2) { self.reset_connections().await } else { self.last().await }
-    }
-
-    async fn fill_a_disk(&mut self) {
-        self.mounts.full_until.set(Some(Instant::now() + Duration::from_secs(3600)));
-        let machine = self.any_machine();
-        tracing::info!("FAULT: the disk of {} is full", machine.slot);
-        machine.may_fail = true;
-        machine.disk.set_full(true);
-        self.last().await;
-        self.mounts.full_until.set(Some(Instant::now() + AFTERMATH));
     }
 
     async fn damage_blocks(&mut self) {

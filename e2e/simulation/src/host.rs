@@ -2,7 +2,9 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 
+use cpfs_disk::MemoryDisk;
 use cpfs_layout::levels;
 use cpfs_net::pki::Identity;
 use cpfs_net::runtime::socket::ListenError;
@@ -26,6 +28,8 @@ pub struct SimulatedHost {
     pub identity: Identity,
     /// It acts as the release before this one, as far as feature levels go.
     pub is_old: bool,
+    /// A server's disk. Work that blocks waits while that hangs.
+    pub disk: Option<Arc<MemoryDisk>>,
 }
 
 impl Host for SimulatedHost {
@@ -54,7 +58,15 @@ impl Host for SimulatedHost {
     }
 
     fn offload(&self, work: Box<dyn FnOnce() + Send>) {
-        tokio::spawn(pause(0..if one_in(30) { 60 } else { 4 }).map(|()| work()));
+        let disk = self.disk.clone();
+        let milliseconds = 0..if one_in(30) { 60 } else { 4 };
+        tokio::spawn(async move {
+            pause(milliseconds).await;
+            while disk.as_ref().is_some_and(|disk| disk.is_hung() && !disk.is_halted()) {
+                pause(1..100).await;
+            }
+            work();
+        });
     }
 
     fn run_apart(&self, task: BoxFuture<'static, io::Result<()>>) -> BoxFuture<'static, io::Result<()>> {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use cpfs_disk::{Disk, MemoryDisk, Slot};
+use cpfs_disk::{Directory, Disk, MemoryDisk, Slot};
 use cpfs_layout::levels;
 use cpfs_net::pki::Identity;
 use cpfs_net::runtime::monitor::Health;
@@ -37,6 +37,8 @@ pub struct Machine {
     pub may_fail: bool,
     /// Its next start is of the release before this one, unless that would refuse its directory.
     pub is_old: bool,
+    /// Copies of its disk from earlier in the run, oldest first.
+    pub earlier_disks: Vec<MemoryDisk>,
     network: Network,
     process: Option<(AbortOnDropHandle<Result<(), String>>, CancellationToken)>,
 }
@@ -47,7 +49,16 @@ impl Machine {
             Slot::Meta { shard, replica } => meta_node(shard, replica),
             Slot::Data { group, role } => (10 + 10 * group + role) as Node,
         };
-        Self { slot, node, disk: Arc::default(), may_fail: false, is_old: false, network, process: None }
+        Self {
+            slot,
+            node,
+            disk: Arc::default(),
+            may_fail: false,
+            is_old: false,
+            earlier_disks: Vec::new(),
+            network,
+            process: None,
+        }
     }
 
     /// Starts it unless it is running.
@@ -72,6 +83,7 @@ impl Machine {
             life: Arc::new(move || !disk.is_halted()),
             identity: Identity::Server,
             is_old,
+            disk: Some(self.disk.clone()),
         });
         let listen = address(self.node);
         let health = Health::default();
@@ -129,14 +141,20 @@ impl Machine {
         self.may_fail = false;
     }
 
-    /// The version in its `identity.json`, or the first if it has none yet.
+    /// The version in its identity, or the first if it has none yet.
     pub fn stored_level(&self) -> u32 {
-        let Some(file) = self.disk.after_crash().open("identity.json").expect("a sound disk") else {
-            return levels::FIRST;
-        };
-        let identity: serde_json::Value =
-            serde_json::from_slice(&file.read(0, 4096).expect("a sound disk")).expect("an identity");
-        identity["version"].as_u64().expect("a version") as u32
+        self.directory().level()
+    }
+
+    /// It changes when the server erases itself.
+    pub fn disk_uuid(&self) -> String {
+        self.directory().identity.disk_uuid
+    }
+
+    fn directory(&self) -> Directory {
+        let copy = self.disk.after_crash();
+        copy.heal();
+        Directory::on(Arc::new(copy), "".as_ref(), self.slot, String::new()).expect("an identity")
     }
 
     pub async fn stop(&mut self) {
@@ -158,6 +176,18 @@ impl Machine {
 
     pub fn wipe(&mut self) {
         self.replace_disk(MemoryDisk::default());
+    }
+
+    /// Keeps a copy of its disk, to which a file may later be rolled back.
+    pub fn remember_disk(&mut self) {
+        let copy = self.disk.after_crash();
+        copy.heal();
+        self.earlier_disks.push(copy);
+    }
+
+    /// Stops it, and puts back the last copy of its whole disk.
+    pub fn roll_back_disk(&mut self) {
+        self.replace_disk(self.earlier_disks.last().expect("a copy").after_crash());
     }
 
     /// Fails if it has stopped for no reason.

@@ -4,6 +4,7 @@
 mod administrator;
 mod chance;
 mod cluster;
+mod disks;
 mod divergence;
 mod failpoint;
 mod faults;

@@ -44,6 +44,7 @@ impl Mount {
                 life: Arc::new(move || !life.is_cancelled()),
                 identity: Identity::Administrator,
                 is_old,
+                disk: None,
             };
             let meta = meta_addresses(0, MOST_REPLICAS);
             let buffer_bytes = one_of(&[1 << 20, 8 << 20]);

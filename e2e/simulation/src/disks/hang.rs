@@ -1,0 +1,41 @@
+//! A disk that stops answering, on a machine that goes on.
+
+use cpfs_disk::Slot;
+use cpfs_proto::{MetaRole, Phase};
+
+use super::{active_server, choose_victim, commit, report_on, status};
+use crate::chance::{below, one_in, pause};
+use crate::faults::Faults;
+
+pub async fn hang(faults: &mut Faults<'_>) {
+    if one_in(2) {
+        return hang_for_long(faults).await;
+    }
+    let cluster = &faults.cluster;
+    let victim = choose_victim(cluster).unwrap_or_else(|| below(cluster.meta_servers()));
+    faults.aim().await;
+    tracing::info!("FAULT: the disk of {} hangs", faults.cluster.machines[victim].slot);
+    faults.cluster.machines[victim].disk.set_hung(true);
+    faults.last().await;
+}
+
+/// The server must leave office, and the cluster must go on without counting it.
+async fn hang_for_long(faults: &mut Faults<'_>) {
+    faults.cluster.wait_until_ready().await;
+    let Some(mut victim) = choose_victim(faults.cluster) else { return };
+    if faults.cluster.replicas > 1 && one_in(3) {
+        victim = active_server(faults.cluster).await;
+    }
+    faults.aim().await;
+    let cluster = &*faults.cluster;
+    let slot = cluster.machines[victim].slot;
+    tracing::info!("FAULT: the disk of {slot} hangs for long");
+    cluster.machines[victim].disk.set_hung(true);
+    pause(15_000..18_000).await;
+    commit(cluster).await;
+    if matches!(slot, Slot::Meta { .. }) {
+        let status = status(cluster).await;
+        assert_ne!(status.phase(), Phase::Ready, "a server whose disk hangs counts as ready");
+        assert_eq!(report_on(cluster, &status, victim).role(), MetaRole::Down, "{slot} is still in office");
+    }
+}

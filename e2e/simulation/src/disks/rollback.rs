@@ -1,0 +1,55 @@
+//! Putting a metadata replica's whole directory back to an earlier moment. Only its peers can tell.
+
+use super::{active_server, commit};
+use crate::chance::{below, one_in, pause};
+use crate::faults::Faults;
+
+pub async fn roll_back_a_replica(faults: &mut Faults<'_>) {
+    if faults.cluster.replicas == 1 {
+        return;
+    }
+    faults.cluster.wait_until_ready().await;
+    let active = active_server(faults.cluster).await;
+    let turn = 1 + below(2);
+    let victim = (active + turn) % 3;
+    let other = (active + 3 - turn) % 3;
+    faults.cluster.machines[victim].remember_disk();
+    if one_in(2) {
+        under_the_same_leader(faults, active, victim).await;
+    } else {
+        before_a_cold_start(faults, active, victim, other).await;
+    }
+    faults.cluster.wait_until_ready().await;
+}
+
+async fn under_the_same_leader(faults: &mut Faults<'_>, active: usize, victim: usize) {
+    let cluster = &mut *faults.cluster;
+    let disk_uuid = cluster.machines[victim].disk_uuid();
+    commit(cluster).await;
+    pause(500..1000).await;
+    tracing::info!("FAULT: the directory of {} is rolled back", cluster.machines[victim].slot);
+    cluster.machines[victim].roll_back_disk();
+    cluster.heal();
+    pause(5000..5001).await;
+    let is_renewed = cluster.machines[victim].disk_uuid() != disk_uuid;
+    let has_same_leader = active_server(cluster).await == active;
+    assert!(is_renewed || !has_same_leader, "a replica that forgot entries is still the same node");
+}
+
+/// The active server is left as the only one with the latest entries, and is the last to come back.
+async fn before_a_cold_start(faults: &mut Faults<'_>, active: usize, victim: usize, other: usize) {
+    faults.cut_off(faults.cluster.machines[other].node, true, true);
+    let cluster = &mut *faults.cluster;
+    pause(500..2000).await;
+    tracing::info!("FAULT: no machine has power, and {} is rolled back", cluster.machines[victim].slot);
+    for machine in &mut cluster.machines {
+        machine.lose_power();
+    }
+    cluster.machines[victim].roll_back_disk();
+    cluster.network.heal();
+    for index in [victim, other] {
+        cluster.machines[index].start(cluster.replicas);
+    }
+    pause(0..3500).await;
+    cluster.machines[active].start(cluster.replicas);
+}
