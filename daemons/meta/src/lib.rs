@@ -14,7 +14,7 @@
 //! | `leader` | What only the active server holds in memory, which clients and data servers can restate to the next |
 //! | `tasks` | The active server's work that waits: recoveries, moves, transactions, splits, scrubs and checks |
 //! | `services` | The gRPC services |
-//! | `lifecycle.rs`, `tenancy.rs`, `server.rs` | Running Raft and leading when elected; starting the server, and again after trouble |
+//! | `lifecycle.rs`, `tenancy.rs`, `entrance.rs`, `server.rs` | Running Raft and leading when elected; starting the server, and again after trouble |
 //!
 //! `leader` starts tasks through its `TaskRunner` trait, which `tasks` implements.
 //!
@@ -35,6 +35,7 @@
 //! - A transaction's locks on names, inodes and the tree are replicated state. Nobody waits for one while holding
 //!   another, so they have no place in the order.
 
+mod entrance;
 mod error;
 mod failure;
 mod leader;

@@ -11,6 +11,7 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 use tonic::transport::Channel;
 
+use crate::entrance::Entrance;
 use crate::error::Error;
 use crate::leader::{self, Active};
 use crate::lifecycle::Lifecycle;
@@ -25,7 +26,7 @@ use crate::replicated::trouble::Trouble;
 use crate::replicated::{self, rebuild};
 use crate::services::{Services, overview};
 use crate::tasks::{self, Tasks};
-use crate::tenancy::{Entrance, Tenancy};
+use crate::tenancy::Tenancy;
 
 const SNAPSHOT_COMMANDS: u64 = 4000;
 const ROOM_INTERVAL: Duration = Duration::from_secs(1);
@@ -46,10 +47,14 @@ struct Server {
     shutdown: CancellationToken,
 }
 
-/// Why a replica has closed its files.
+/// Why a replica does not have its files open.
 enum Closed {
     Shutdown,
-    Trouble(Trouble),
+    /// They could not be opened.
+    AtStart(Trouble),
+    WhileRunning(Trouble),
+    /// It is so far behind that it needs a snapshot, and its disk cannot hold that beside its own rows.
+    NoRoomForSnapshot,
 }
 
 /// Serves until `shutdown`, or until the disk fails.
@@ -107,11 +112,11 @@ impl Server {
     async fn run(&self) -> Result<(), Error> {
         loop {
             let tenancy = Arc::new(Tenancy::new(self.host.clone()));
-            let Closed::Trouble(trouble) = self.open_and_serve(tenancy.clone()).await? else { return Ok(()) };
+            let closed = self.open_and_serve(tenancy.clone()).await?;
             self.entrance.close();
             let recover = async {
                 tenancy.end().await.map_err(|error| self.failed(error))?;
-                self.recover_from(trouble).await
+                self.recover_from(closed).await
             };
             match self.shutdown.run_until_cancelled(recover).await {
                 Some(recovered) => recovered?,
@@ -122,15 +127,16 @@ impl Server {
 
     async fn open_and_serve(&self, host: Arc<dyn Host>) -> Result<Closed, Error> {
         let Options { dir, shard, replica, peers: addresses, authority, .. } = self.options.clone();
-        let listener = self.entrance.open();
         let opening = {
             let directory = self.directory.clone();
             let log_host = host.clone();
-            host.blocking(move || open(&directory, shard, log_host))
+            // The cache has a page for each command between flushes, so a simulation's is small enough to miss.
+            let cache_pages = self.snapshot_commands as usize;
+            host.blocking(move || open(&directory, shard, cache_pages, log_host))
         };
         let Files { store, log, verdict } = match self.shutdown.run_until_cancelled(opening).await {
             Some(Ok(files)) => files,
-            Some(Err(error)) => return Ok(Closed::Trouble(error.into())),
+            Some(Err(error)) => return Ok(Closed::AtStart(error.into())),
             None => return Ok(Closed::Shutdown),
         };
         let directory = self.directory.clone();
@@ -157,6 +163,7 @@ impl Server {
             log: log.clone(),
             disk_watch: disk_watch.clone(),
         };
+        let listener = self.entrance.open();
         tokio::spawn(Services::new(active.clone(), authority).serve(listener, replication, stop_serving));
         let lifecycle = Lifecycle {
             dir,
@@ -176,18 +183,40 @@ impl Server {
             (Err(error), Ok(())) => return Err(error),
         };
         // Whenever this store is dropped, it must not write to a file that the next one has open.
-        Ok(Closed::Trouble(store.alarm().raise(trouble)))
+        Ok(match store.alarm().raise(trouble) {
+            Trouble::Full(_) if store.has_failed_to_hold_both() => Closed::NoRoomForSnapshot,
+            trouble => Closed::WhileRunning(trouble),
+        })
     }
 
     /// Returns once the files are worth opening again.
-    async fn recover_from(&self, trouble: Trouble) -> Result<(), Error> {
-        let recovered = match trouble {
-            Trouble::Failed(reason) => Err(io::Error::other(reason)),
-            Trouble::Full(reason) => self.await_room(&reason).await,
-            Trouble::Damaged(reason) if self.channels.len() == 1 => {
+    async fn recover_from(&self, closed: Closed) -> Result<(), Error> {
+        use Closed::{AtStart, WhileRunning};
+        let is_alone = self.channels.len() == 1;
+        let recovered = match closed {
+            Closed::Shutdown => Ok(()),
+            Closed::NoRoomForSnapshot => {
+                self.rebuild("its disk has no room for a snapshot beside its store").await
+            }
+            AtStart(Trouble::Damaged(reason)) if is_alone => {
                 return Err(Error::Damaged(self.options.dir.clone(), reason));
             }
-            Trouble::Damaged(reason) => self.rebuild(&reason).await,
+            // The damage may be to a page that is no longer in use. The check at the start tells.
+            WhileRunning(Trouble::Damaged(reason)) if is_alone => {
+                tracing::error!(reason, "this replica is damaged; checking all its files");
+                Ok(())
+            }
+            // The store gives back its free pages when it is opened.
+            WhileRunning(Trouble::Full(reason)) => {
+                tracing::warn!(reason, "this replica is out of room; opening its files again");
+                sleep(ROOM_INTERVAL).await;
+                Ok(())
+            }
+            AtStart(trouble) | WhileRunning(trouble) => match trouble {
+                Trouble::Damaged(reason) => self.rebuild(&reason).await,
+                Trouble::Full(reason) => self.await_room(&reason).await,
+                Trouble::Failed(reason) => Err(io::Error::other(reason)),
+            },
         };
         match recovered {
             Err(error) if cpfs_disk::is_full(&error) => self.await_room(&error.to_string()).await,
@@ -197,10 +226,7 @@ impl Server {
     }
 
     async fn rebuild(&self, reason: &str) -> io::Result<()> {
-        tracing::error!(
-            reason,
-            "this replica is damaged; it serves nothing until it is rebuilt from its peers"
-        );
+        tracing::error!(reason, "this replica serves nothing until it is rebuilt from its peers");
         replicated::metrics::set_damaged(true);
         let mut others = self.channels.clone();
         others.remove(self.options.replica as usize);

@@ -1,7 +1,7 @@
 //! One opening of a replica's files, within a process that may open them again.
 //!
 //! A replica that is damaged, or out of room, closes its files and later opens them afresh. Tasks of the earlier
-//! opening may linger. They must neither touch the files again, nor be given new connections.
+//! opening may linger. They must not touch the files again.
 
 use std::io;
 use std::net::SocketAddr;
@@ -10,11 +10,8 @@ use std::sync::Arc;
 use cpfs_net::runtime::socket::ListenError;
 use cpfs_net::transport::{Connection, Host, Listener};
 use cpfs_proto::Levels;
-use futures::StreamExt;
 use futures::future::BoxFuture;
-use parking_lot::{Mutex, RwLock};
-use tokio::sync::mpsc;
-use tokio_stream::wrappers::UnboundedReceiverStream;
+use parking_lot::RwLock;
 
 /// The host as one opening sees it. Its blocking work can be brought to an end.
 pub struct Tenancy {
@@ -64,32 +61,5 @@ impl Host for Tenancy {
 
     fn levels(&self) -> Levels {
         self.host.levels()
-    }
-}
-
-/// The way from the server's port to the present opening. While there is none, connections are closed.
-#[derive(Default)]
-pub struct Entrance(Mutex<Option<mpsc::UnboundedSender<Connection>>>);
-
-impl Entrance {
-    /// Passes on each connection, for as long as this runs.
-    pub async fn admit_from(&self, mut listener: Listener) {
-        while let Some(connection) = listener.next().await {
-            if let Some(connections) = &*self.0.lock() {
-                connections.send(connection).ok();
-            }
-        }
-        std::future::pending().await
-    }
-
-    /// The connections from now until the next `close`.
-    pub fn open(&self) -> Listener {
-        let (connections, listener) = mpsc::unbounded_channel();
-        *self.0.lock() = Some(connections);
-        UnboundedReceiverStream::new(listener).boxed()
-    }
-
-    pub fn close(&self) {
-        self.0.lock().take();
     }
 }

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::ErrorKind;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -50,7 +51,7 @@ fn await_rebuild(cluster: &Cluster, server: &str) {
     wait_until("its vote", || {
         fs::read_to_string(&log).unwrap().rsplit("as a new node").next().unwrap().contains("has a vote")
     });
-    cluster.wait_for_status("/phase", "Ready");
+    cluster.wait_for_status(&format!("/meta/{}/role", &server[server.len() - 1..]), "standby");
 }
 
 #[test]
@@ -132,33 +133,51 @@ fn await_full(cluster: &Cluster) {
     assert_eq!(fs::create_dir(cluster.root.join("refused")).unwrap_err().kind(), ErrorKind::StorageFull);
 }
 
+/// Makes files that each take 64 KiB of a metadata store, and waits whenever one is refused for want of room.
+fn make_large_inodes(cluster: &Cluster, numbers: Range<u64>) {
+    for number in numbers {
+        wait_until("room", || make_large_inode(cluster, number));
+    }
+}
+
+/// Returns false if there is no room.
+fn make_large_inode(cluster: &Cluster, number: u64) -> bool {
+    let path = cluster.root.join(format!("file-{number}"));
+    let set = |_| Ok(setxattr(&path, "user.a", &noise(number, 60_000), XattrFlags::empty())?);
+    File::create(&path)
+        .and_then(set)
+        .inspect_err(|error| assert_eq!(error.kind(), ErrorKind::StorageFull))
+        .is_ok()
+}
+
 #[test]
 fn a_shard_that_outgrows_its_disks_refuses_new_files_until_some_are_deleted() {
     let cluster = start_on_tmpfs(c"size=16m");
-    let make = |number: u64| {
-        let path = cluster.root.join(format!("file-{number}"));
-        File::create(&path)?;
-        Ok::<_, std::io::Error>(setxattr(&path, "user.a", &noise(number, 60_000), XattrFlags::empty())?)
-    };
-    let mut count = 0;
-    // The log is soon cut back, so a refusal is final only once the store has most of the disk.
-    wait_until("the stores to fill the disks", || {
-        while make(count).inspect_err(|error| assert_eq!(error.kind(), ErrorKind::StorageFull)).is_ok() {
-            count += 1;
-        }
-        count > 100
-    });
+    make_large_inodes(&cluster, 0..100);
+    let count = (100..300).find(|number| !make_large_inode(&cluster, *number)).unwrap();
     assert!(SERVERS.iter().all(|server| is_alive(cluster.pid(server))));
     for number in 0..count {
         fs::remove_file(cluster.root.join(format!("file-{number}"))).unwrap();
     }
-    let mut again = 0;
-    wait_until("room for half as many again", || {
-        while again < count / 2 && make(again).is_ok() {
-            again += 1;
-        }
-        again == count / 2
-    });
+    make_large_inodes(&cluster, 0..100);
+}
+
+#[test]
+fn a_standby_with_no_room_for_a_snapshot_beside_its_store_is_rebuilt() {
+    let cluster = start_on_tmpfs(c"size=16m");
+    make_large_inodes(&cluster, 0..80);
+    cluster.kill(SERVERS[2]);
+    make_large_inodes(&cluster, 80..125);
+    for server in &SERVERS[..2] {
+        let log_bytes = || fs::metadata(newest_segment(&cluster.dir.join(server))).map(|file| file.len());
+        wait_until("what it lacks to leave the log", || log_bytes().is_ok_and(|bytes| bytes < 2 << 20));
+    }
+    // This leaves room for the new store, and not for both.
+    let dir = cluster.dir.join(SERVERS[2]);
+    fs::remove_dir_all(dir.join("reserve")).unwrap();
+    fs::write(dir.join("filler"), vec![1; 4 << 20]).unwrap();
+    cluster.start_server(SERVERS[2]);
+    await_rebuild(&cluster, SERVERS[2]);
 }
 
 #[test]

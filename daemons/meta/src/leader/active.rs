@@ -69,7 +69,7 @@ impl Active {
     }
 
     /// Whether the state must not grow, because this replica or one that follows it has no room for that.
-    fn is_any_disk_full(&self) -> bool {
+    pub fn is_any_disk_full(&self) -> bool {
         self.disk_watch.is_full() || self.peers.followers().is_any_full()
     }
 
@@ -91,6 +91,7 @@ impl Active {
         if !self.commit_found(raft).await? {
             return Ok(());
         }
+        self.store.read_ahead(&self.peers.host, Coordinator::read_ahead_for_new).await;
         let context = self.begin_term(raft)?;
         let _resignation = Resignation(self);
         metrics::ACTIVE.with_label_values::<&str>(&[]).set(1);

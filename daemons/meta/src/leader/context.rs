@@ -18,7 +18,7 @@ use super::runner::TaskEvents;
 use super::shard_links::ShardLinks;
 use crate::failure::Failure;
 use crate::replicated::raft::Peers;
-use crate::replicated::store::{Rows, keys};
+use crate::replicated::store::{Rows, keys, without_waiting};
 
 /// A task's handle on the term that started it.
 ///
@@ -122,6 +122,23 @@ impl LeaderContext {
     /// See [`Active::rows`].
     pub fn rows(&self) -> RwLockReadGuard<'_, Rows> {
         self.active.rows()
+    }
+
+    /// Reads the rows as they are when this returns, without holding up the thread if they are not in memory.
+    ///
+    /// `read` may be run several times, and be cut short.
+    pub async fn read<T>(&self, read: impl Fn(&Rows) -> T + Clone + Send + 'static) -> T {
+        if let Some(found) = without_waiting(|| read(&self.rows())) {
+            return found;
+        }
+        let rehearsal = read.clone();
+        self.active.store().read_ahead(self.host(), move |rows| drop(rehearsal(rows))).await;
+        read(&self.rows())
+    }
+
+    /// Reads an inode that may not have been used lately. See [`Self::read`].
+    pub async fn load_inode(&self, number: InodeNumber) -> Result<Option<Inode>, Failure> {
+        Ok(self.read(move |rows| rows.get(&keys::inode(number))).await?)
     }
 
     /// The rows as they are now. Later commands do not change the copy.

@@ -11,7 +11,7 @@ use cpfs_proto::{Command, Hello, Outcome, ServerMessage};
 use tokio::sync::mpsc::{UnboundedSender, WeakUnboundedSender};
 
 use super::context::LeaderContext;
-use super::coordinator::{Coordinator, Effect};
+use super::coordinator::{Coordinator, Effect, Reading};
 use super::proposals::Proposer;
 use crate::failure::Failure;
 use crate::replicated::raft::Raft;
@@ -136,11 +136,25 @@ impl Term {
             Effect::GatherUsageReports => runner.gather_usage_reports(context),
             Effect::SendNews => context.shard_links().announce_news(),
             Effect::Route(route) => context.data_links().learn(&route),
+            Effect::ReadAhead(reading) => context.spawn(|context| read_ahead(context, reading)),
             Effect::Serving => context.peers().mark_serving(),
         }
     }
 
     fn proposer(&self) -> Proposer {
         Proposer::new(self.raft.clone(), self.context.term_ended().clone())
+    }
+}
+
+async fn read_ahead(context: LeaderContext, reading: Reading) {
+    let wanted = reading.clone();
+    context
+        .active()
+        .store()
+        .read_ahead(context.host(), move |rows| Coordinator::read_ahead(rows, &wanted))
+        .await;
+    // A later term's coordinator has not set this work aside.
+    if !context.has_term_ended() {
+        context.with_coordinator(|coordinator| coordinator.resume(reading)).ok();
     }
 }

@@ -144,7 +144,7 @@ impl DiskWatch {
     }
 
     /// Deleting files frees pages within the store, and nothing on the disk. This is how it comes to count.
-    async fn count_reusable_while_short(&self, host: &Arc<dyn Host>) -> io::Result<()> {
+    async fn count_reusable_while_short(self: &Arc<Self>, host: &Arc<dyn Host>) -> io::Result<()> {
         let mut counted_at = None;
         loop {
             sleep(CHECK_INTERVAL).await;
@@ -154,16 +154,30 @@ impl DiskWatch {
                 continue;
             }
             let began = Instant::now();
-            let store = self.store.clone();
-            let directory = self.directory.clone();
-            let count = move || {
-                store.flush()?;
-                directory.space().note_reusable(store.reusable_bytes()?);
-                directory.space().measure()
-            };
-            host.blocking(count).await?;
-            counted_at = Some(index);
+            let watch = self.clone();
+            if host.blocking(move || watch.count_reusable()).await? {
+                counted_at = Some(index);
+            }
             sleep(began.elapsed() * REST_FACTOR).await;
         }
+    }
+
+    /// Returns whether the count covers the latest changes.
+    fn count_reusable(&self) -> io::Result<bool> {
+        let space = self.directory.space();
+        let flush_bytes = self.store.rows.read().flush_bytes();
+        let flushes = space.figures().allows_flush(flush_bytes);
+        if flushes {
+            self.store.flush()?;
+            self.store.flush()?;
+        }
+        space.note_reusable(self.store.reusable_bytes()?);
+        space.measure()?;
+        if space.figures().is_store_hoarding() {
+            return Err(
+                Trouble::Full("the store must be reopened to give back its free pages".to_owned()).into()
+            );
+        }
+        Ok(flushes)
     }
 }

@@ -22,7 +22,12 @@ pub struct Files {
 }
 
 /// Blocks while it reads the whole store and log. The error has a [`Trouble`].
-pub fn open(directory: &SharedDirectory, shard: u8, host: Arc<dyn Host>) -> io::Result<Files> {
+pub fn open(
+    directory: &SharedDirectory,
+    shard: u8,
+    cache_pages: usize,
+    host: Arc<dyn Host>,
+) -> io::Result<Files> {
     let disk = directory.disk();
     if directory.identity().cluster.is_empty() {
         // Nothing is logged before the identity names a cluster.
@@ -38,17 +43,33 @@ pub fn open(directory: &SharedDirectory, shard: u8, host: Arc<dyn Host>) -> io::
     }
     let verdict = comparison::stored_verdict(&**disk)?;
     // The store is opened first: opening the log syncs the directory that holds both.
-    let store = Arc::new(Store::open(disk.clone(), shard)?);
+    let store = Arc::new(Store::open_caching(disk.clone(), shard, cache_pages)?);
     let log = RaftLog::open(directory.clone(), host)?;
     // A replacement installs the rows first, and then fits the log to them.
     if verdict.is_none() {
         require_fit(&store, &log)?;
     }
+    make_room(directory, &store)?;
     if directory.is_guarded() {
         log.end().sync()?;
-        directory.space().refill_reserve()?;
     }
     Ok(Files { store, log, verdict })
+}
+
+/// Allocates the reserve, if need be from the store's free pages. Fails if there is no room to run in.
+fn make_room(directory: &SharedDirectory, store: &Store) -> io::Result<()> {
+    let space = directory.space();
+    let refill = || if directory.is_guarded() { space.refill_reserve() } else { space.measure() };
+    space.note_reusable(0);
+    refill()?;
+    if space.figures().is_short(0) {
+        store.release_free_pages()?;
+        refill()?;
+    }
+    if space.figures().is_exhausted() {
+        return Err(Trouble::Full("there is no room for the log".to_owned()).into());
+    }
+    Ok(())
 }
 
 /// Fails if the store or the log, though sound in itself, is older than the other allows.

@@ -59,7 +59,6 @@ pub fn erase(directory: &SharedDirectory, disk_uuid: String) -> io::Result<()> {
     })?;
     comparison::remove_verdict(disk)?;
     log_end::remove(disk)?;
-    directory.space().note_reusable(0);
     metrics::count_rebuild();
     Ok(())
 }

@@ -1,7 +1,8 @@
 //! How much room a replica's disk has, and when it counts as full.
 //!
 //! The *reserve* is allocated ahead, and is spent when a write finds no room. *Spare* bytes are those that are free
-//! or in the reserve. *Reusable* bytes are free pages within the store's file, which does not shrink.
+//! or in the reserve. *Reusable* bytes are free pages within the store's file, which it gives back only when
+//! it is opened.
 //!
 //! A disk is *full* while it could not take the next flush and the next rewrite of the log, and still have the
 //! reserve and a margin. The state may then not grow, so that the reserve is left for deletions and restarts.
@@ -51,11 +52,31 @@ impl Figures {
     pub fn is_full(&self, flush_bytes: u64) -> bool {
         let margin = self.reserve_bytes / 4;
         let wanted = self.reserve_bytes + margin + self.log_bytes + flush_bytes;
-        // The log cannot use the store's free pages.
-        let wanted_outside_store = self.reserve_bytes / 2 + self.log_bytes;
         self.spare_bytes().saturating_add(self.reusable_bytes) < wanted
-            || self.spare_bytes() < wanted_outside_store
+            || self.spare_bytes() < self.least_spare_bytes()
             || self.free_files < LEAST_FREE_FILES
+    }
+
+    /// What must be left outside the store, whose free pages the log cannot use.
+    fn least_spare_bytes(&self) -> u64 {
+        self.reserve_bytes / 2 + self.log_bytes
+    }
+
+    /// Whether the store has taken the reserve, and has so many free pages that it must give some back.
+    pub fn is_store_hoarding(&self) -> bool {
+        self.spare_bytes() < self.least_spare_bytes() && self.reusable_bytes > self.reserve_bytes
+    }
+
+    /// Whether to make a flush now. One that may not fit waits, since the log has its changes, and what is being
+    /// deleted soon takes no room. It waits no longer once the log itself is about to run out.
+    pub fn allows_flush(&self, flush_bytes: u64) -> bool {
+        flush_bytes + self.log_bytes <= self.spare_bytes().saturating_add(self.reusable_bytes)
+            || self.log_bytes > self.spare_bytes() / 2
+    }
+
+    /// Whether there is too little room to run Raft at all.
+    pub fn is_exhausted(&self) -> bool {
+        self.spare_bytes() < TRIFLING_BYTES
     }
 
     /// Whether the disk would be full but for the store's free pages, which are then worth counting.

@@ -47,7 +47,7 @@ impl Services {
         Self { active, authority, hello_budgets: Arc::default() }
     }
 
-    /// Serves these and the replication service until `stop`. Callers are then told to connect again.
+    /// Serves these and the replication service until `stop`.
     pub async fn serve(self, listener: Listener, replication: ReplicationService, stop: CancellationToken) {
         let replication = ReplicationServer::new(replication).max_decoding_message_size(GRPC_MESSAGE_BYTES);
         let metadata = MetadataServer::new(self.clone()).max_decoding_message_size(CLIENT_MESSAGE_BYTES);
@@ -64,7 +64,7 @@ impl Services {
                 .add_service(AdminServer::with_interceptor(self, guard::administrators));
         }
         let connections = listener.map(Ok::<_, Infallible>);
-        if let Err(error) = router.serve_with_incoming_shutdown(connections, stop.cancelled()).await {
+        if let Some(Err(error)) = stop.run_until_cancelled(router.serve_with_incoming(connections)).await {
             tracing::error!(%error, "cannot serve");
         }
     }

@@ -12,6 +12,7 @@
 //! |---|---|
 //! | `sessions.rs` | A session's start, its messages and its end |
 //! | `requests.rs` | Where each request goes or waits, and those that change nothing stored |
+//! | `read_ahead.rs` | Setting work aside while its rows are read from the disk |
 //! | `mutations.rs` | From a mutation to its proposal or its transaction |
 //! | `read_leases.rs` | Handing out inodes, and invalidating them before a mutation's reply |
 //! | `write_leases.rs` | Wait queues, recalls, the jobs that fence and clear, and queries to writers |
@@ -26,6 +27,7 @@ mod cluster;
 mod delegations;
 mod mutations;
 mod parts;
+mod read_ahead;
 mod read_leases;
 mod requests;
 mod sessions;
@@ -49,7 +51,7 @@ use self::parts::call::{Call, RequestId};
 use self::parts::cross_shard::CrossShardOperations;
 use self::parts::delegations::Delegations;
 use self::parts::drains::Drains;
-pub use self::parts::effect::{Effect, Job, Order, Place};
+pub use self::parts::effect::{Effect, Job, Order, Place, Reading};
 use self::parts::garbage::Garbage;
 use self::parts::holders::Holders;
 use self::parts::level::RequiredLevel;

@@ -157,7 +157,7 @@ impl Coordinator {
         let call = Call::new(number, session.volume(), request);
         match refusal {
             Some(errno) => self.reply(call.id(), Ok(Reply { errno, ..Reply::default() })),
-            None => self.dispatch(call),
+            None => self.dispatch_once_read(call),
         }
     }
 

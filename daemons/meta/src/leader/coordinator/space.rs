@@ -114,6 +114,9 @@ impl Coordinator {
 
     /// Makes one pass of the reaper, and has the orphans removed that nobody can still want.
     pub(super) fn reap(&mut self) -> io::Result<()> {
+        if !self.has_next_orphans() {
+            return Ok(());
+        }
         let mut orphans = self.reaper.next_pass(&self.store.rows.read())?;
         orphans.retain(|number, _| !self.holders.is_held(*number));
         self.list_garbage(orphans.keys().copied())?;

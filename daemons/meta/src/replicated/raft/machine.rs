@@ -121,11 +121,21 @@ impl RaftStateMachine<Types> for Machine {
                 responder.send(applied.map(|applied| applied.outcome).unwrap_or_default());
             }
             let flush_bytes = self.store.rows.read().flush_bytes();
-            if self.directory.space().figures().is_burden(flush_bytes) {
+            let figures = self.directory.space().figures();
+            if figures.is_burden(flush_bytes) && figures.allows_flush(flush_bytes) {
                 self.flush().await?;
             }
         }
         Ok(())
+    }
+
+    async fn try_create_snapshot_builder(&mut self, force: bool) -> Option<Self> {
+        let flush_bytes = self.store.rows.read().flush_bytes();
+        if force || self.directory.space().figures().allows_flush(flush_bytes) {
+            Some(self.clone())
+        } else {
+            None
+        }
     }
 
     async fn get_snapshot_builder(&mut self) -> Self {

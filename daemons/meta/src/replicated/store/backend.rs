@@ -88,6 +88,22 @@ impl StoreFile {
         self.file().allocated_bytes()
     }
 
+    /// Makes a hole of each page that has been neither read nor written. Step 1 shows that those are not in use.
+    pub fn release_unknown_pages(&self) -> io::Result<()> {
+        const PAGE: u64 = PAGE_BYTES as u64;
+        // Clearing the last page would shorten the file.
+        let end = self.checksums.lock().length.saturating_sub(PAGE);
+        let mut start = PAGE;
+        while start < end {
+            let known = self.checksums.lock().next_known(start).unwrap_or(end).min(end);
+            if start < known {
+                self.change(|file| file.clear(start..known))?;
+            }
+            start = known + PAGE;
+        }
+        Ok(())
+    }
+
     /// Checks the file's name, its length, its header and the next pages in turn. Nothing may write meanwhile.
     pub fn verify_some(&self, bytes: usize) -> Result<(), Trouble> {
         self.alarm.check()?;
@@ -172,6 +188,10 @@ impl StoreFile {
 /// Removes the store's files.
 pub fn remove(disk: &dyn Disk) -> io::Result<()> {
     for name in [FILE, DRAFT, FAILURE_FILE] {
+        // A task that still has the file open would keep its space.
+        if let Some(file) = disk.open(name)? {
+            file.set_length(0)?;
+        }
         disk.remove(name)?;
     }
     Ok(())

@@ -11,7 +11,7 @@ use super::keys::{self, EntryKey};
 use super::rows::Rows;
 use crate::replicated::fault::{Result, require};
 
-const LISTING_ENTRIES: usize = 1024;
+pub const LISTING_ENTRIES: usize = 1024;
 
 impl Rows {
     /// The key of a name in a directory. Fails unless the name is valid.

@@ -29,12 +29,15 @@ use redb::{Database, ReadableDatabase, TableDefinition, WriteTransaction};
 use self::backend::{Backend, StoreFile, damaged};
 pub use self::backend::{FILE, remove};
 use self::checksums::PAGE_BYTES;
+pub use self::entries::LISTING_ENTRIES;
 pub use self::rows::Rows;
 use self::rows::Table;
 pub use self::waiting::without_waiting;
 use super::trouble::{Alarm, Trouble};
 
-const CACHE_BYTES: usize = 16 << 20;
+const MOST_CACHE_BYTES: usize = 16 << 20;
+/// A copy of the rows serves for reading ahead until it is this many entries behind.
+const COPY_LAG: u64 = 64;
 
 /// The name of a table of rows.
 type Definition = TableDefinition<'static, &'static [u8], &'static [u8]>;
@@ -47,7 +50,7 @@ const INCOMING: Definition = TableDefinition::new("incoming");
 
 /// A replica's database, and the current rows on top of it.
 ///
-/// The order of locks is `writing`, then `rows`.
+/// The order of locks is `writing`, then `rows`, then `recent_copy`.
 pub struct Store {
     database: Database,
     pub shard: u8,
@@ -55,6 +58,8 @@ pub struct Store {
     /// It is held during each write, and by a flush from choosing what to write until `rows` has caught up.
     writing: Mutex<Writing>,
     file: Arc<StoreFile>,
+    /// The copy that reads ahead share, since making one takes as long as a read. A flush drops it.
+    recent_copy: Mutex<Option<Arc<Rows>>>,
 }
 
 /// What only a writer of the store uses.
@@ -62,17 +67,51 @@ pub struct Store {
 struct Writing {
     /// How many times the incoming snapshot has changed.
     incoming_version: u64,
+    /// Whether the last change to it failed.
+    has_incoming_failed: bool,
 }
 
 impl Store {
     /// Reads and checks every page in use. The error has a [`Trouble`].
     pub fn open(disk: Arc<dyn Disk>, shard: u8) -> io::Result<Self> {
+        Self::open_caching(disk, shard, usize::MAX)
+    }
+
+    /// Opens it with a cache of at most so many pages.
+    pub fn open_caching(disk: Arc<dyn Disk>, shard: u8, pages: usize) -> io::Result<Self> {
+        let cache_bytes = pages.saturating_mul(PAGE_BYTES).min(MOST_CACHE_BYTES);
         let file = Arc::new(StoreFile::open(disk)?);
         // An error that the disk did not cause is redb's complaint about what it read.
         let explain = |error: io::Error| file.alarm.raise(damaged(format!("fails its check: {error}")));
-        let database = open_database(&file).map_err(explain)?;
+        let database = open_database(&file, cache_bytes).map_err(explain)?;
         let rows = read(&database, ROWS).and_then(|table| Rows::new(table, shard)).map_err(explain)?;
-        Ok(Self { database, shard, rows: RwLock::new(rows), writing: Mutex::default(), file })
+        Ok(Self {
+            database,
+            shard,
+            rows: RwLock::new(rows),
+            writing: Mutex::default(),
+            file,
+            recent_copy: Mutex::default(),
+        })
+    }
+
+    /// Runs `read` on a blocking thread, so that the pages that it needs come into memory. It sees the rows as
+    /// they were a moment ago.
+    pub async fn read_ahead(&self, host: &Arc<dyn Host>, read: impl FnOnce(&Rows) + Send + 'static) {
+        let copy = self.recent_copy();
+        let rehearse = move || {
+            read(&copy);
+            Ok(())
+        };
+        // Whoever reads next meets any error again.
+        host.blocking(rehearse).await.ok();
+    }
+
+    fn recent_copy(&self) -> Arc<Rows> {
+        let rows = self.rows.read();
+        let mut copy = self.recent_copy.lock();
+        copy.take_if(|copy| copy.applied_index() + COPY_LAG < rows.applied_index());
+        copy.get_or_insert_with(|| Arc::new(rows.clone())).clone()
     }
 
     /// The alarm that any failure of the file raises. Once it is raised, the file is no longer used.
@@ -88,10 +127,16 @@ impl Store {
         }
     }
 
+    /// Gives the file's free pages back to the disk. Call it only just after opening, when it is known which they are.
+    pub fn release_free_pages(&self) -> io::Result<()> {
+        let _writing = self.writing.lock();
+        self.file.release_unknown_pages()
+    }
+
     /// How much of the file's space holds nothing. It reads every page in use.
+    ///
+    /// The pages that one flush gives up are freed by the next.
     pub fn reusable_bytes(&self) -> io::Result<u64> {
-        // redb frees the pages that one commit gives up at a later one.
-        self.flush()?;
         let _writing = self.writing.lock();
         let transaction = self.database.begin_write().map_err(io::Error::other)?;
         let used_pages = transaction.stats().map_err(io::Error::other)?.allocated_pages();
@@ -120,11 +165,8 @@ impl Store {
             Ok(())
         })?;
         let disk = read(&self.database, ROWS)?;
-        let mut rows = self.rows.write();
-        debug_assert!(rows.flushed_bytes <= written_bytes, "flushes must not overtake each other");
-        rows.unflushed.retain(|_, row| row.written_bytes > written_bytes);
-        rows.disk = Arc::new(disk);
-        rows.flushed_bytes = written_bytes;
+        self.rows.write().note_flushed(written_bytes, disk);
+        self.recent_copy.lock().take();
         Ok(())
     }
 
@@ -149,10 +191,18 @@ impl Store {
     fn write_incoming(&self, change: impl FnOnce(&WriteTransaction) -> WriteResult) -> io::Result<Rows> {
         let mut writing = self.writing.lock();
         writing.incoming_version += 1;
-        write(&self.database, change)?;
+        let written = write(&self.database, change);
+        writing.has_incoming_failed = written.is_err();
+        written?;
         let mut rows = Rows::new(read(&self.database, INCOMING)?, self.shard)?;
         rows.incoming_version = Some(writing.incoming_version);
         Ok(rows)
+    }
+
+    /// Whether a snapshot could not be stored beside rows that it was to replace. It never waits.
+    pub fn has_failed_to_hold_both(&self) -> bool {
+        let has_failed = self.writing.try_lock().is_some_and(|writing| writing.has_incoming_failed);
+        has_failed && self.rows.read().progress.applied.is_some()
     }
 
     /// Replaces every row, whole or not at all.
@@ -175,14 +225,15 @@ impl Store {
         })?;
         let installed = Rows::new(read(&self.database, ROWS)?, self.shard)?;
         *self.rows.write() = installed;
+        self.recent_copy.lock().take();
         Ok(())
     }
 }
 
 /// Opens the database with a table of rows, and with no incoming snapshot.
-fn open_database(file: &Arc<StoreFile>) -> io::Result<Database> {
+fn open_database(file: &Arc<StoreFile>, cache_bytes: usize) -> io::Result<Database> {
     let database = Database::builder()
-        .set_cache_size(CACHE_BYTES)
+        .set_cache_size(cache_bytes)
         .set_check_integrity_on_open(true)
         .create_with_backend(Backend(file.clone()))
         .map_err(io::Error::other)?;

@@ -1,12 +1,14 @@
 //! Readings of inodes, volumes and groups, which both commands and the leader need.
 
 use std::io;
+use std::ops::Range;
 
 use cpfs_layout::{InodeNumber, VolumeNumber};
 use cpfs_proto::{ClusterRecord, FileKind, Inode, VolumeRecord};
+use prost::Message;
 use rustix::io::Errno;
 
-use super::keys;
+use super::keys::{self, ByInode, Key};
 use super::rows::Rows;
 use crate::replicated::fault::{Fault, Result, require};
 
@@ -15,6 +17,19 @@ impl Rows {
     /// it.
     pub fn cluster(&self) -> io::Result<ClusterRecord> {
         Ok(self.get(&keys::cluster())?.unwrap_or_default())
+    }
+
+    /// Does what [`Self::scan`] does, and brings the inodes that the rows are of into memory.
+    pub fn scan_touching_inodes<Value: Message + Default>(
+        &self,
+        range: Range<Key<Value, ByInode>>,
+        limit: usize,
+    ) -> io::Result<Vec<(Key<Value, ByInode>, Value)>> {
+        let page = self.scan(range, limit)?;
+        for (key, _) in &page {
+            self.touch(&keys::inode(key.inode()))?;
+        }
+        Ok(page)
     }
 
     pub fn is_sharded(&self) -> io::Result<bool> {

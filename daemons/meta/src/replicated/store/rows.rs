@@ -29,6 +29,12 @@ pub(super) struct Unflushed {
     pub written_bytes: u64,
 }
 
+impl Unflushed {
+    fn value_bytes(&self) -> u64 {
+        self.value.as_ref().map_or(0, Bytes::len) as u64
+    }
+}
+
 /// A value that is read from a row so often that it is kept decoded.
 #[derive(Clone, Default)]
 struct Cached<T>(OnceLock<T>);
@@ -51,12 +57,14 @@ impl<T: Copy> Cached<T> {
 /// The whole state of a shard at one place in its log. A clone stays as the rows were at that moment.
 #[derive(Clone)]
 pub struct Rows {
-    pub(super) disk: Arc<Table>,
+    disk: Arc<Table>,
     pub(super) unflushed: BTreeMap<Bytes, Unflushed>,
     /// The bytes of all changes so far. It only rises, so it also orders them.
     pub(super) written_bytes: u64,
     /// `written_bytes` at the last flush, and so never more than that.
-    pub(super) flushed_bytes: u64,
+    flushed_bytes: u64,
+    /// The bytes of the values in `unflushed`.
+    value_bytes: u64,
     /// What `unflushed` had before each change of the present command, oldest first.
     undo: Vec<(Bytes, Option<Unflushed>)>,
     /// How many of those came before the last `keep`.
@@ -79,6 +87,7 @@ impl Rows {
             unflushed: BTreeMap::new(),
             written_bytes: 0,
             flushed_bytes: 0,
+            value_bytes: 0,
             undo: Vec::new(),
             kept: 0,
             incoming_version: None,
@@ -99,6 +108,23 @@ impl Rows {
                 let row = self.disk.get_owned(&key.0[..]).map_err(io::Error::other)?;
                 row.map(|row| Value::decode(row.value())).transpose()?
             }
+        })
+    }
+
+    /// Reads a row's pages, and decodes nothing.
+    pub fn touch<Value, Order>(&self, key: &Key<Value, Order>) -> io::Result<()> {
+        if !self.unflushed.contains_key(&key.0) {
+            self.disk.get_owned(&key.0[..]).map_err(io::Error::other)?;
+        }
+        Ok(())
+    }
+
+    /// Reads the pages of the first `limit` rows of a range, and decodes nothing.
+    pub fn touch_range<Value, Order>(&self, range: Range<Key<Value, Order>>, limit: usize) -> io::Result<()> {
+        let mut count = 0;
+        self.visit(range.start.0..range.end.0, |_, _| {
+            count += 1;
+            Ok(count < limit)
         })
     }
 
@@ -238,12 +264,18 @@ impl Rows {
     pub fn roll_back(&mut self) {
         self.hash_key.forget();
         self.level.forget();
-        for (key, earlier) in self.undo.drain(self.kept..).rev() {
-            match earlier {
-                Some(row) => self.unflushed.insert(key, row),
-                None => self.unflushed.remove(&key),
-            };
+        for (key, earlier) in self.undo.split_off(self.kept).into_iter().rev() {
+            self.replace(key, earlier);
         }
+    }
+
+    /// Drops the changes that a flush has covered, and reads from its table from now on.
+    pub(super) fn note_flushed(&mut self, written_bytes: u64, disk: Table) {
+        debug_assert!(self.flushed_bytes <= written_bytes, "flushes must not overtake each other");
+        self.unflushed.retain(|_, row| row.written_bytes > written_bytes);
+        self.value_bytes = self.unflushed.values().map(Unflushed::value_bytes).sum();
+        self.disk = Arc::new(disk);
+        self.flushed_bytes = written_bytes;
     }
 
     /// How much the next flush has to cover.
@@ -253,7 +285,7 @@ impl Rows {
 
     /// About the most room that the next flush takes. redb rounds a large row up to a power of two.
     pub fn flush_bytes(&self) -> u64 {
-        2 * self.unflushed_bytes() + FLUSH_BYTES_PER_ROW * self.unflushed.len() as u64
+        2 * self.value_bytes + FLUSH_BYTES_PER_ROW * self.unflushed.len() as u64
     }
 
     fn set(&mut self, key: Bytes, value: Option<Bytes>) {
@@ -263,8 +295,18 @@ impl Rows {
             self.level.forget();
         }
         self.written_bytes += (key.len() + value.as_ref().map_or(0, Bytes::len)) as u64;
-        let earlier =
-            self.unflushed.insert(key.clone(), Unflushed { value, written_bytes: self.written_bytes });
+        let earlier = self.replace(key.clone(), Some(Unflushed { value, written_bytes: self.written_bytes }));
         self.undo.push((key, earlier));
+    }
+
+    /// Sets or drops a row's unflushed change, and returns the one before.
+    fn replace(&mut self, key: Bytes, change: Option<Unflushed>) -> Option<Unflushed> {
+        self.value_bytes += change.as_ref().map_or(0, Unflushed::value_bytes);
+        let earlier = match change {
+            Some(change) => self.unflushed.insert(key, change),
+            None => self.unflushed.remove(&key),
+        };
+        self.value_bytes -= earlier.as_ref().map_or(0, Unflushed::value_bytes);
+        earlier
     }
 }

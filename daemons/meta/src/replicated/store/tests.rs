@@ -183,5 +183,24 @@ fn removed_rows_become_reusable_and_a_snapshot_is_installed_without_a_copy() {
     disk.heal();
     store.rows.write().remove_range(keys::changes_after(InodeNumber(1), 0)).unwrap();
     store.flush().unwrap();
+    store.flush().unwrap();
     assert!(store.reusable_bytes().unwrap() > 20 << 20);
+}
+
+#[test]
+fn free_pages_are_given_back_to_the_disk_at_a_start() {
+    let disk = Arc::new(MemoryDisk::default());
+    let (store, value) = large_store(&disk, 1);
+    for version in (1..=400).filter(|version| version % 100 != 0) {
+        store.rows.write().remove(keys::change(InodeNumber(1), version));
+    }
+    store.flush().unwrap();
+    let disk = Arc::new(disk.after_crash());
+    let store = Store::open(disk.clone(), 0).unwrap();
+    store.release_free_pages().unwrap();
+    assert!(disk.create(FILE).unwrap().allocated_bytes().unwrap() < 1 << 20);
+    store.flush().unwrap();
+    store.verify_some(1 << 20).unwrap();
+    let reopened = Store::open(Arc::new(disk.after_crash()), 0).unwrap();
+    assert!(values(&reopened).unwrap() == vec![value; 4]);
 }

@@ -44,7 +44,9 @@ impl CatchUp {
         self.failed.retain(|_, since| since.elapsed() < FAILURE_PAUSE);
         let mut next = Some(0);
         while let Some(from) = next {
-            let page = context.rows().scan(keys::all_behind(from), FILES_PER_PAGE)?;
+            let page = context
+                .read(move |rows| rows.scan_touching_inodes(keys::all_behind(from), FILES_PER_PAGE))
+                .await?;
             next = next_page(&page, FILES_PER_PAGE);
             let began = Instant::now();
             let mut ready = Vec::new();

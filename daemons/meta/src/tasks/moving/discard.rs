@@ -41,7 +41,10 @@ async fn discard_from_each_group(mover: &Mover) -> Result<usize, MoveError> {
     let mut batches = Vec::new();
     let mut next_group = 0;
     loop {
-        let rows = mover.context().rows().scan(keys::discards_from(next_group), COPIES_PER_BATCH)?;
+        let rows = mover
+            .context()
+            .read(move |rows| rows.scan(keys::discards_from(next_group), COPIES_PER_BATCH))
+            .await?;
         let Some((first, _)) = rows.first() else { break };
         let group = GroupId(first.group());
         // Only a damaged key can lead back to an earlier group.

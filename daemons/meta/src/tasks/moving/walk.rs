@@ -147,8 +147,11 @@ impl Walk {
         let mut next = Some(0);
         while let Some(from) = next {
             yield_now().await;
-            let rows = self.mover.context().rows();
-            let page = rows.scan(keys::all_behind(from), FILES_PER_PAGE)?;
+            let context = self.mover.context();
+            let page = context
+                .read(move |rows| rows.scan_touching_inodes(keys::all_behind(from), FILES_PER_PAGE))
+                .await?;
+            let rows = context.rows();
             next = next_page(&page, FILES_PER_PAGE);
             for (key, _) in page {
                 let inode = rows.get(&keys::inode(key.inode()))?.unwrap_or_default();
@@ -173,9 +176,12 @@ impl Walk {
     /// It leaves out the directories of deleted volumes.
     async fn read_page(&mut self, from: u64) -> Result<Page, MoveError> {
         self.refresh().await?;
-        let rows = self.mover.context().rows();
+        let context = self.mover.context();
+        let page = context
+            .read(move |rows| rows.scan_touching_inodes(keys::directories(from), DIRECTORIES_PER_PAGE))
+            .await?;
+        let rows = context.rows();
         let mut directories = Vec::new();
-        let page = rows.scan(keys::directories(from), DIRECTORIES_PER_PAGE)?;
         for (key, _) in &page {
             if let Some(directory) = rows.get(&keys::inode(key.inode()))?
                 && rows.get(&keys::volume(directory.volume()))?.is_some()
@@ -260,8 +266,10 @@ impl Walk {
         let mut next = Some(0);
         while let Some(cookie) = next {
             self.refresh().await?;
-            let Some(partition) = self.mover.context().inode(directory.rules.directory)? else { break };
-            let listing = self.mover.context().rows().list(&partition, cookie)?;
+            let Some(partition) = self.mover.context().load_inode(directory.rules.directory).await? else {
+                break;
+            };
+            let listing = self.mover.context().read(move |rows| rows.list(&partition, cookie)).await?;
             let is_end_of_partition = listing.complete || listing.goes_on_after != 0;
             next = if is_end_of_partition { None } else { listing.entries.last().map(|last| last.cookie) };
             for entry in listing.entries.iter().filter(|entry| entry.kind == FileKind::File as u32) {
@@ -280,7 +288,9 @@ impl Walk {
         let mut next = Some(0);
         while let Some(from) = next {
             self.refresh().await?;
-            let page = context.rows().scan(keys::orphans(from), FILES_PER_PAGE)?;
+            let page = context
+                .read(move |rows| rows.scan_touching_inodes(keys::orphans(from), FILES_PER_PAGE))
+                .await?;
             next = next_page(&page, FILES_PER_PAGE);
             for (key, volume) in page {
                 let is_held = context.with_coordinator(|coordinator| coordinator.is_held(key.inode()))?;

@@ -17,7 +17,7 @@ use crate::failure::Failure;
 use crate::leader::LeaderContext;
 use crate::leader::coordinator::Coordinator;
 use crate::replicated::state::{Fault, Reach, page_to_pull};
-use crate::replicated::store::keys;
+use crate::replicated::store::{Rows, keys};
 
 const SESSIONS_POLL: Duration = Duration::from_millis(10);
 
@@ -29,27 +29,30 @@ pub async fn answer(context: &LeaderContext, question: Question) -> Result<Shard
     let mut answer = ShardAnswer::default();
     match question {
         Question::News(news) => answer.report = Some(exchange::receive_news(context, news).await?),
-        Question::GetInode(number) => answer.inode = context.inode(InodeNumber(number))?,
-        Question::Find(entry) => answer = find(context, &entry)?,
+        Question::GetInode(number) => answer.inode = context.load_inode(InodeNumber(number)).await?,
+        Question::Find(entry) => answer = context.read(move |rows| find(rows, &entry)).await?,
         Question::Prepare(message) => answer.outcome = Some(prepare(context, message).await?),
         Question::Finish(message) => answer.outcome = Some(finish(context, message).await?),
+        // The old partition goes on serving, and asks again.
+        Question::Construct(_) if context.active().is_any_disk_full() => {
+            return Err(Failure::Exhausted(format!("shard {} has a full disk", context.shard())));
+        }
         Question::Construct(construct) => {
             answer = splitter::pull_some(context, construct.directory()).await?
         }
-        Question::Pull(message) => answer = pull(context, message)?,
+        Question::Pull(message) => answer = context.read(move |rows| pull(rows, message.clone())).await?,
         Question::Pause(pause) => answer.transactions = capture::take_step(context, pause).await?,
     }
     Ok(answer)
 }
 
 /// Looks a name up in this shard's partition of its directory.
-fn find(context: &LeaderContext, wanted: &Entry) -> Result<ShardAnswer, Failure> {
+fn find(rows: &Rows, wanted: &Entry) -> Result<ShardAnswer, Failure> {
     let directory = wanted.directory();
-    let rows = context.rows();
     let Some(partition) = rows.get(&keys::inode(directory))? else { return Ok(ShardAnswer::default()) };
     let refusal = |errno: Errno| Some(Outcome { errno: errno.raw_os_error(), ..Outcome::default() });
     let mut answer = ShardAnswer::default();
-    match Reach::of_name(&rows, partition.volume(), directory, &wanted.name) {
+    match Reach::of_name(rows, partition.volume(), directory, &wanted.name) {
         Ok(Reach::Here) => answer.entry = rows.entry(directory, &wanted.name)?,
         // A name that is locked may have changed on another shard already, so nothing is said of it.
         Ok(Reach::Busy) => answer.outcome = refusal(Errno::AGAIN),
@@ -62,11 +65,10 @@ fn find(context: &LeaderContext, wanted: &Entry) -> Result<ShardAnswer, Failure>
 }
 
 /// The old partition's side of step 2 of a split.
-fn pull(context: &LeaderContext, pull: Pull) -> Result<ShardAnswer, Failure> {
+fn pull(rows: &Rows, pull: Pull) -> Result<ShardAnswer, Failure> {
     let directory = pull.directory();
-    let rows = context.rows();
     let partition = rows.get(&keys::inode(directory))?.unwrap_or_default();
-    let page = page_to_pull(&rows, &partition, pull.cursor.unwrap_or_default())?;
+    let page = page_to_pull(rows, &partition, pull.cursor.unwrap_or_default())?;
     let placement = rows.get(&keys::directory(directory))?;
     Ok(ShardAnswer {
         inode: Some(partition),
@@ -81,6 +83,9 @@ fn pull(context: &LeaderContext, pull: Pull) -> Result<ShardAnswer, Failure> {
 async fn prepare(context: &LeaderContext, mut prepare: Prepare) -> Result<Outcome, Failure> {
     let id = required(prepare.id, "Prepare.id")?;
     let is_repeat = context.rows().get(&keys::intent(id.coordinator, id.number))?.is_some();
+    if !is_repeat && context.active().is_any_disk_full() && makes_directory(&prepare) {
+        return Ok(Outcome { errno: Errno::NOSPC.raw_os_error(), ..Outcome::default() });
+    }
     // This is the switch of a split, and the new partition must first have the old one's last changes.
     if !is_repeat
         && let Some(&Step::Activate(directory)) = prepare.steps.first().and_then(|step| step.kind.as_ref())
@@ -92,6 +97,10 @@ async fn prepare(context: &LeaderContext, mut prepare: Prepare) -> Result<Outcom
     let span = debug_span!("prepare", coordinator = id.coordinator, number = id.number);
     let volume = VolumeNumber::nonzero(prepare.volume);
     commit_and_invalidate(context, volume, Command::Prepare(prepare)).instrument(span).await
+}
+
+fn makes_directory(prepare: &Prepare) -> bool {
+    prepare.steps.iter().any(|step| matches!(step.kind, Some(Step::MakeDirectory(_))))
 }
 
 /// A participant's side of step 4 of a transaction.

@@ -44,7 +44,7 @@ pub async fn inode_on(
     number: InodeNumber,
 ) -> Result<Option<Inode>, Failure> {
     if shard == context.shard() {
-        return context.inode(number);
+        return context.load_inode(number).await;
     }
     Ok(ask(context, shard, Question::GetInode(number.0)).await?.inode)
 }

@@ -178,7 +178,7 @@ impl Plan<'_> {
         let mut map = PartitionMap::default();
         let hash = self.context.rows().entry_key(directory, &name)?.hash();
         // A partition that is locked may be of a split that is then given up.
-        if let Some(own) = self.context.inode(directory).map_err(unanswered)?
+        if let Some(own) = self.context.load_inode(directory).await.map_err(unanswered)?
             && !own.is_locked
         {
             map.learn(partition_of(&own));
@@ -320,7 +320,7 @@ impl Plan<'_> {
 
     /// Makes one change to the attributes of every partition of a directory.
     async fn change_partitions(&mut self, directory: InodeNumber, change: PartitionChange) -> Result {
-        require(self.context.inode(directory).map_err(unanswered)?.is_some(), Errno::STALE)?;
+        require(self.context.load_inode(directory).await.map_err(unanswered)?.is_some(), Errno::STALE)?;
         let partitions = self.partitions(directory).await?;
         let is_being_removed = partitions.iter().any(|partition| partition.record.links == 0);
         require(!is_being_removed, Retry::Overtaken)?;

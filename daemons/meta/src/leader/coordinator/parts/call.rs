@@ -12,6 +12,7 @@ pub struct RequestId {
 }
 
 /// A request that has not been answered, and who sent it.
+#[derive(Clone)]
 pub struct Call {
     pub session: SessionNumber,
     pub volume: VolumeNumber,

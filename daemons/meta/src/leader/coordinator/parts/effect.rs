@@ -4,6 +4,8 @@ use cpfs_layout::{InodeNumber, SessionNumber};
 use cpfs_proto::command::Kind;
 use cpfs_proto::{GroupRoute, Inode, ServerMessage, Transaction};
 
+use super::call::Call;
+
 /// Something that the coordinator has decided, and that its caller must carry out. Their order matters.
 pub enum Effect {
     /// Send a message on the session's stream.
@@ -28,6 +30,18 @@ pub enum Effect {
     GatherUsageReports,
     /// The other shards should hear of a change.
     SendNews,
+    /// Call `read_ahead` on a thread that may block, and then `resume`.
+    ReadAhead(Reading),
+}
+
+/// Work that has been set aside until its rows are in memory.
+#[derive(Clone)]
+pub enum Reading {
+    Call(Call),
+    /// The reaper's pass that begins at this orphan.
+    Orphans {
+        from: u64,
+    },
 }
 
 /// A place where a file has data: a group, and which of its two numbers the file has there.

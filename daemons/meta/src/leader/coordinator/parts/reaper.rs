@@ -13,7 +13,7 @@ use cpfs_proto::{Inode, Reap};
 use super::effect::{Job, Place};
 use crate::replicated::store::{Rows, keys};
 
-const ORPHANS_PER_PASS: usize = 512;
+pub const ORPHANS_PER_PASS: usize = 512;
 /// How long reaping gives way to a run of unlinks, which somebody is waiting for.
 const GIVE_WAY_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -42,11 +42,21 @@ fn places_of(inode: &Inode) -> Vec<Place> {
     places
 }
 
+/// How far the rows of the next pass have been read ahead.
+#[derive(Clone, Copy, Default)]
+pub enum OrphanRead {
+    #[default]
+    NotAsked,
+    InFlight,
+    Done,
+}
+
 /// The reaper's progress.
 #[derive(Default)]
 pub struct Reaper {
     /// The orphan at which the next pass begins. `None` between scans.
     cursor: Option<InodeNumber>,
+    orphan_read: OrphanRead,
     /// The first inode of the one batch under way on each set of groups. A group that is down
     /// thus holds up only its own files.
     batches: BTreeMap<Vec<Place>, InodeNumber>,
@@ -69,10 +79,23 @@ impl Reaper {
         now < *self.giving_way_since.get_or_insert(now) + GIVE_WAY_TIMEOUT
     }
 
+    /// The number at which the next pass begins.
+    pub fn next_orphan(&self) -> u64 {
+        self.cursor.map_or(0, |cursor| cursor.0)
+    }
+
+    pub fn orphan_read(&self) -> OrphanRead {
+        self.orphan_read
+    }
+
+    pub fn set_orphan_read(&mut self, read: OrphanRead) {
+        self.orphan_read = read;
+    }
+
     /// The orphans of the next pass, each with its volume.
     pub fn next_pass(&mut self, rows: &Rows) -> io::Result<BTreeMap<InodeNumber, VolumeNumber>> {
-        let from = self.cursor.map_or(0, |cursor| cursor.0);
-        let orphans = rows.scan(keys::orphans(from), ORPHANS_PER_PASS)?;
+        let orphans = rows.scan(keys::orphans(self.next_orphan()), ORPHANS_PER_PASS)?;
+        self.orphan_read = OrphanRead::NotAsked;
         self.cursor = orphans.get(ORPHANS_PER_PASS - 1).map(|(last, _)| last.inode());
         Ok(orphans.into_iter().map(|(key, volume)| (key.inode(), VolumeNumber(volume))).collect())
     }

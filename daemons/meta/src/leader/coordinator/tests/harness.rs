@@ -25,7 +25,7 @@ pub use rustix::io::Errno;
 pub use self::Progress::{Done, Failed, Waiting};
 pub use crate::failure::Failure;
 use crate::leader::coordinator::parts::call::RequestId;
-pub use crate::leader::coordinator::{Coordinator, Effect, Job, Limit, TICK};
+pub use crate::leader::coordinator::{Coordinator, Effect, Job, Limit, Reading, TICK};
 use crate::replicated::state;
 use crate::replicated::store::{Store, keys};
 
@@ -83,6 +83,8 @@ pub struct Shard {
     is_paused: bool,
     pub servers: Vec<Server>,
     pub jobs: Vec<Job>,
+    /// The reads ahead that have been asked for, and not made.
+    pub readings: Vec<Reading>,
     /// How many rounds of usage reports have been asked for.
     pub usage_rounds: usize,
     pub root: InodeNumber,
@@ -122,6 +124,7 @@ impl Shard {
             is_paused: false,
             servers: (0..5).map(server).collect(),
             jobs: Vec::new(),
+            readings: Vec::new(),
             usage_rounds: 0,
             root: InodeNumber(0),
         }
@@ -144,6 +147,21 @@ impl Shard {
         self.send_heartbeats();
     }
 
+    /// Fails over to a server that has all the rows on its disk, and caches none.
+    pub fn fail_over_to_cold_store(&mut self) {
+        let store = Store::open_caching(Arc::new(cpfs_disk::MemoryDisk::default()), 0, 0).unwrap();
+        store.install(&Default::default(), &self.store.rows.read()).unwrap();
+        self.store = Arc::new(store);
+        self.fail_over();
+    }
+
+    pub fn finish_readings(&mut self) {
+        for reading in std::mem::take(&mut self.readings) {
+            Coordinator::read_ahead(&self.store.rows.read(), &reading);
+            self.with(|coordinator| coordinator.resume(reading));
+        }
+    }
+
     /// Gives the coordinator one event, and carries out all that follows from it.
     pub fn with<T>(&mut self, event: impl FnOnce(&mut Coordinator) -> T) -> T {
         self.coordinator.set_time(self.now);
@@ -161,6 +179,7 @@ impl Shard {
                 Effect::End { session } => self.client(session).has_ended = true,
                 Effect::Propose(command) => self.proposals.push_back(command),
                 Effect::Run(job) => self.jobs.push(job),
+                Effect::ReadAhead(reading) => self.readings.push(reading),
                 Effect::GatherUsageReports => self.usage_rounds += 1,
                 _ => {}
             }

@@ -4,10 +4,12 @@
 
 mod damage;
 mod delegations;
+mod full_disks;
 mod groups;
 mod harness;
 mod levels;
 mod locks;
+mod read_ahead;
 mod read_leases;
 mod sessions;
 mod space;
