@@ -26,6 +26,7 @@ test: lint test-tools release-under-test
 # The long forms of the same tests, and the slow cases on Kubernetes.
 soak: test-tools release-under-test
 	CPFS_SOAK=1 $(CARGO_TEST)
+	e2e/with-filesystem xfs $(CARGO_TEST) --test process -- --test-threads=$(TEST_THREADS)
 	e2e/simulation/run --seeds 10000
 	e2e/fuzz/run
 	e2e/with-cluster e2e/kubernetes/soak

@@ -1,8 +1,9 @@
 //! Generates the message types with protox, so that building needs no protoc.
 
-const FILES: [&str; 10] = [
+const FILES: [&str; 11] = [
     "admin.proto",
     "data.proto",
+    "index.proto",
     "inode.proto",
     "journal.proto",
     "raft.proto",

@@ -5,6 +5,8 @@ use std::net::TcpListener;
 use std::path::Path;
 use std::process::Command;
 
+use rustix::fs::{CWD, RenameFlags};
+
 use crate::harness::{Cluster, Scratch, cpfs, is_alive, make_credentials, refusal, snapshot};
 
 /// An address of the test's own, on which nothing answers.
@@ -158,12 +160,15 @@ fn dev_reports_a_refused_disk_and_leaves_nothing_running() {
     let mut cluster = Cluster::start(&[]);
     let disk = cluster.dir.join("data-0-2");
     cluster.kill("data-0-2");
-    fs::rename(disk.join("journal"), cluster.scratch.join("saved")).unwrap();
-    refusal(cluster.dev("start").arg("data-0-2"), &["data-0-2 failed", "journal is missing"]);
+    let other = cluster.dir.join("data-0-3");
+    cluster.kill("data-0-3");
+    let swap = || rustix::fs::renameat_with(CWD, &disk, CWD, &other, RenameFlags::EXCHANGE).unwrap();
+    swap();
+    refusal(cluster.dev("start").arg("data-0-2"), &["data-0-2 failed", "belongs to data-0-3"]);
     assert!(!is_alive(cluster.pid("data-0-2")));
     cluster.dev_up.stop();
-    refusal(&mut cluster.dev("up"), &["data-0-2 failed", "journal is missing"]);
+    refusal(&mut cluster.dev("up"), &["failed", "belongs to"]);
 
-    fs::rename(cluster.scratch.join("saved"), disk.join("journal")).unwrap();
+    swap();
     cluster.start_again(&[]);
 }

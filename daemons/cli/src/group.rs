@@ -68,6 +68,8 @@ pub fn to_json(groups: &[GroupStatus]) -> Value {
             "usedBytes": server.used_bytes,
             "freeBytes": server.free_bytes,
             "stale": server.stale,
+            "problem": Some(&server.problem).filter(|problem| !problem.is_empty()),
+            "converting": server.converting,
             "rebuild": server.rebuild.map(|rebuild| json!({
                 "doneBytes": rebuild.done_bytes,
                 "leftBytes": rebuild.left_bytes,
@@ -125,8 +127,18 @@ pub fn retirement(group: &GroupStatus) -> Option<String> {
     })
 }
 
-/// A line for each server that is up and not yet current.
+/// The lines on the servers that are up and have a problem, are not yet current, or are converting their files.
 pub fn repairs(group: &GroupStatus) -> impl Iterator<Item = String> {
+    let up = || group.servers.iter().filter(|server| server.up);
+    let troubled = up().filter(|server| !server.problem.is_empty());
+    let problems = troubled.map(|DataServerStatus { name, problem, .. }| format!("{name} {problem}"));
+    let converting = up().filter(|server| server.converting);
+    let conversions = converting.map(|server| format!("{} is converting its files to format 2", server.name));
+    problems.chain(rebuilds(group)).chain(conversions)
+}
+
+/// A line for each server that is up and not yet current.
+fn rebuilds(group: &GroupStatus) -> impl Iterator<Item = String> {
     let stale = || group.servers.iter().filter(|server| server.up && server.stale);
     stale().map(move |DataServerStatus { name, rebuild, .. }| match rebuild {
         _ if stale().count() > 1 => format!(

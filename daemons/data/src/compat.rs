@@ -14,23 +14,31 @@ use crate::server::Server;
 impl Server {
     #[doc(hidden)]
     pub fn take_notes(&mut self, notes: &[Inventory]) -> io::Result<()> {
-        self.accept_dirty_ranges(notes)
+        self.accept_dirty_ranges(notes);
+        self.empty_journal()
     }
 
     #[doc(hidden)]
     pub fn take_surveys(&mut self, surveys: &[Inventory], watch: &Watch) -> io::Result<(SpanSet, u128)> {
-        self.accept_extents(surveys, watch).map(|plan| (plan.to_fetch, plan.end))
+        self.wait_for(|server| server.accept_extents(surveys, watch)).map(|plan| (plan.to_fetch, plan.end))
     }
 
+    /// It makes the keys durable itself, so it names no file for the caller to sync.
     #[doc(hidden)]
     pub fn take_unsynced(&mut self) -> (SpanSet, BTreeSet<InodeNumber>) {
-        let unsynced = self.begin_rebuild_sync();
-        (unsynced.keys, unsynced.inodes)
+        let keys = if self.empty_journal().is_ok() { self.take_unsynced_keys() } else { SpanSet::default() };
+        (keys, BTreeSet::new())
     }
 
     #[doc(hidden)]
     pub fn strike_off(&mut self, span: Span) {
         self.mark_rebuilt(span);
+    }
+
+    /// No output asks for a sync, so there is none to end.
+    #[doc(hidden)]
+    pub fn synced(&mut self, _job: u64) -> io::Result<()> {
+        Ok(())
     }
 }
 
@@ -53,7 +61,7 @@ impl ReplicationState {
 
 impl Reconstruction {
     #[doc(hidden)]
-    pub fn add_answer(&mut self, blocks: &Blocks, payload: &[u8]) -> Option<()> {
-        self.add_column(blocks, payload).ok()
+    pub fn add_answer(&mut self, blocks: &Blocks, mut payload: &[u8]) -> Option<()> {
+        self.add_column(blocks, &mut payload).ok()
     }
 }

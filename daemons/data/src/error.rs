@@ -21,7 +21,7 @@ pub enum Error {
     #[error("the metadata service refuses {0:?}: {1}")]
     Refused(PathBuf, String),
     #[error(
-        "the disk at {0:?} has failed: {1}; repair it and start again, or give the server an empty directory to be rebuilt"
+        "the disk at {0:?} has failed: {1}; repair it and start again; a new disk can be rebuilt only if `cpfs status` shows the other four servers up and current"
     )]
     Disk(PathBuf, io::Error),
     /// The disk is sound, and holds something that this program cannot use.

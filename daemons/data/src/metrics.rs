@@ -17,6 +17,13 @@ pub static BYTES: LazyLock<IntCounterVec> =
 pub static BLOCKS: LazyLock<IntCounterVec> = LazyLock::new(|| {
     monitor::counters("cpfs_data_blocks_total", "Blocks rebuilt, repaired, or found lost", &["outcome"])
 });
+pub static DISKS_REBUILT: LazyLock<IntCounterVec> = LazyLock::new(|| {
+    monitor::counters(
+        "cpfs_data_disks_rebuilt_total",
+        "Times that the server erased its damaged disk to rebuild it",
+        &[],
+    )
+});
 pub static SPACE: LazyLock<IntGaugeVec> =
     LazyLock::new(|| monitor::gauges("cpfs_data_space_bytes", "Space on this server", &["state"]));
 
@@ -25,6 +32,7 @@ pub fn start() {
     for outcome in ["rebuilt", "repaired", "lost"] {
         BLOCKS.with_label_values(&[outcome]);
     }
+    DISKS_REBUILT.with_label_values::<&str>(&[]);
     for refusal in [Refusal::NoSpace, Refusal::Damaged] {
         REFUSALS.with_label_values(&[refusal.as_str_name()]);
     }
@@ -52,5 +60,9 @@ pub fn operation_name(operation: &Operation) -> &'static str {
         Operation::Survey(_) => "survey",
         Operation::CheckParity(_) => "check_parity",
         Operation::Forfeit(_) => "forfeit",
+        Operation::CommitsSeen(_) => "commits_seen",
+        Operation::PeekMany(_) => "peek_many",
+        Operation::ReconstructMany(_) => "reconstruct_many",
+        Operation::CheckMany(_) => "check_many",
     }
 }

@@ -20,6 +20,9 @@ pub const BIRTH_TIMES: Feature = Feature { name: "recording birth times", level:
 pub const FINDING_INODES: Feature = Feature { name: "finding an inode by its short number", level: 2 };
 pub const MAPPING_HOLES: Feature = Feature { name: "mapping a file's holes", level: 2 };
 pub const AWAITING_SPACE: Feature = Feature { name: "waiting for space that is being freed", level: 2 };
+pub const INDEXED_STORE: Feature = Feature { name: "indexing and packing a data server's objects", level: 2 };
+pub const WITNESSING_COMMITS: Feature = Feature { name: "witnessing a data server's commits", level: 2 };
+pub const BATCHING_FILES: Feature = Feature { name: "rebuilding and scrubbing files in batches", level: 2 };
 /// Short inode numbers, idmapping and file handles, on a mount that can pass to another client.
 pub const NEW_MOUNT_TERMS: Feature =
     Feature { name: "handing over a mount with short inode numbers", level: 2 };

@@ -8,9 +8,7 @@ use std::thread;
 use rustix::io::Errno;
 use serde_json::json;
 
-use super::{
-    PLACEMENT, add_group, assert_identical, copies_of, layout, local_files, rebalance, servers, set,
-};
+use super::{PLACEMENT, add_group, assert_identical, copies_of, layout, locations, rebalance, servers, set};
 use crate::harness::{
     self, Cluster, assert_holds, cpfs, http_get, noise, refusal, succeed, wait_until, write_durably,
 };
@@ -229,8 +227,8 @@ fn a_scrub_makes_a_copy_that_is_past_repair_again_and_reads_meanwhile_use_the_ot
     let bytes = noise(1, 1 << 20);
     write_durably(&file, &bytes);
     assert_holds(&cluster.mount(&[]).join("file"), &bytes);
-    for path in local_files(&cluster, 1, &file).into_iter().step_by(2) {
-        File::options().write(true).open(path).unwrap().write_all_at(b"rot", 40_000).unwrap();
+    for blocks in locations(&cluster, 1, &file) {
+        blocks[&9].write(3136, b"rot");
     }
     assert_holds(&cluster.mount(&["--zone", "west"]).join("file"), &bytes);
     assert!(cluster.run(&["scrub"]).contains("which is being made again (repaired)"));

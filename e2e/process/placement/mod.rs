@@ -5,6 +5,7 @@ mod free_space;
 mod hash;
 mod moves;
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -12,7 +13,7 @@ use rustix::fs::{XattrFlags, setxattr};
 use rustix::io::Errno;
 use serde_json::Value;
 
-use crate::harness::{self, Cluster, full_inode_number, layout, succeed};
+use crate::harness::{self, Cluster, Location, Store, full_inode_number, layout, succeed};
 
 const PLACEMENT: &str = "user.CPFS.placement";
 
@@ -55,22 +56,21 @@ fn rebalance(cluster: &Cluster, flags: &[&str]) -> Value {
     harness::json(cluster.cpfs(&["rebalance"]).args(flags))
 }
 
-/// The `.d` and then the `.c` file that each of a group's servers would have of a file.
-fn local_files(cluster: &Cluster, group: u64, path: &Path) -> Vec<PathBuf> {
-    let name = format!("{:016x}", full_inode_number(path));
-    let both =
-        |server| ['d', 'c'].map(|part| cluster.dir.join(format!("{server}/{}/{name}.{part}", &name[..3])));
-    servers(group).flat_map(both).collect()
+/// Where each of a group's servers has its blocks of a file, by band.
+#[track_caller]
+fn locations(cluster: &Cluster, group: u64, path: &Path) -> Vec<BTreeMap<u64, Location>> {
+    let inode = full_inode_number(path);
+    servers(group).map(|server| Store::blocks_of(&cluster.dir.join(server), inode)).collect()
 }
 
-/// What is in those, without zeros at the end.
-fn stored(cluster: &Cluster, group: u64, path: &Path) -> Vec<Vec<u8>> {
-    let trimmed = |path| {
-        let mut bytes = fs::read(path).unwrap_or_default();
-        bytes.truncate(bytes.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1));
-        bytes
+/// What is in those, with the band of each, but for blocks of zeros.
+#[track_caller]
+fn stored(cluster: &Cluster, group: u64, path: &Path) -> Vec<Vec<(u64, Vec<u8>)>> {
+    let read = |blocks: BTreeMap<u64, Location>| {
+        let blocks = blocks.into_iter().map(|(band, location)| (band, location.read()));
+        blocks.filter(|(_, block)| block.iter().any(|byte| *byte != 0)).collect()
     };
-    local_files(cluster, group, path).into_iter().map(trimmed).collect()
+    locations(cluster, group, path).into_iter().map(read).collect()
 }
 
 #[track_caller]

@@ -1,26 +1,12 @@
-//! Checks parity on the disks of stopped data servers.
-//!
-//! It uses nothing of `cpfs-layout`, so that a mistake there cannot agree with itself. For inode `i`,
-//! and with stripes and data segments numbered from 0 within their group:
-//!
-//! | | Server | Offset | File |
-//! |---|---|---|---|
-//! | Data segment `S` | `(S + i) % 5` | `S / 5` segments | `.d` |
-//! | Parity of stripe `g` | `(4g + i + 4) % 5` | `g / 5` segments | `.c` |
+//! Checks parity on the disks of stopped data servers, as the harness reads them with none of their code.
 
-use std::collections::BTreeSet;
-use std::fs::File;
-use std::io::{ErrorKind, Read, Seek};
-use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
 use std::process::Command;
 
-use rustix::fs::{SeekFrom, seek};
-use rustix::io::Errno;
+use crate::harness::{Cluster, Store, full_inode_number, noise, succeed, write_durably};
 
-use crate::harness::{Cluster, full_inode_number, noise, succeed, write_durably};
-
-const SEGMENT: u64 = 32 << 10;
+const STRIPE_BANDS: u64 = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Stripe {
@@ -54,19 +40,26 @@ pub fn stop_and_assert_parity(cluster: &mut Cluster) -> Vec<Stripe> {
 
 /// `dir` is that of a `cpfs dev` cluster.
 pub fn check_parity(dir: &Path, inodes: impl IntoIterator<Item = u64>) -> Findings {
+    let inodes: Vec<_> = inodes.into_iter().collect();
     let mut findings = Findings::default();
-    for inode in inodes {
-        for group in (0..).take_while(|group| dir.join(format!("data-{group}-0")).exists()) {
-            let open = |suffix| {
-                [0, 1, 2, 3, 4].map(|server| LocalFile::open(&local_path(dir, group, server, inode, suffix)))
-            };
-            let share = Share { inode, data: open('d'), parity: open('c') };
-            for number in share.stored_stripes() {
-                let segments = share.segments(number);
+    for group in (0..).take_while(|group| dir.join(format!("data-{group}-0")).exists()) {
+        let stores = [0, 1, 2, 3, 4].map(|role| Store::read(&dir.join(format!("data-{group}-{role}"))));
+        for &inode in &inodes {
+            assert!(
+                stores.iter().all(|store| !store.changed.contains(&inode)),
+                "a stop left {inode:x} in a journal"
+            );
+            let mut stripes = BTreeMap::<u64, Vec<_>>::new();
+            for (band, location) in stores.iter().filter_map(|store| store.objects.get(&inode)).flatten() {
+                stripes.entry(band / STRIPE_BANDS).or_default().push((band % STRIPE_BANDS, location));
+            }
+            for (number, blocks) in stripes {
+                let blocks: Vec<_> =
+                    blocks.into_iter().map(|(band, location)| (band, location.read())).collect();
                 let stripe = Stripe { inode, group, number };
-                if !cancel_out(&segments) {
+                if !cancel_out(&blocks) {
                     findings.wrong.push(stripe);
-                } else if segments.iter().flatten().any(|byte| *byte != 0) {
+                } else if blocks.iter().flat_map(|(_, block)| block).any(|byte| *byte != 0) {
                     findings.right.push(stripe);
                 }
             }
@@ -75,107 +68,37 @@ pub fn check_parity(dir: &Path, inodes: impl IntoIterator<Item = u64>) -> Findin
     findings
 }
 
-fn local_path(dir: &Path, group: u32, server: u64, inode: u64, suffix: char) -> PathBuf {
-    let name = format!("{inode:016x}");
-    dir.join(format!("data-{group}-{server}/{}/{name}.{suffix}", &name[..3]))
-}
-
-/// Whether the XOR of these segments, each padded with zeros, is zero.
-fn cancel_out(segments: &[Vec<u8>]) -> bool {
-    let mut sum = [0u128; SEGMENT as usize / size_of::<u128>()];
-    for segment in segments {
-        let (words, rest) = segment.as_chunks();
-        let mut last = [0; size_of::<u128>()];
-        last[..rest.len()].copy_from_slice(rest);
-        for (sum, word) in sum.iter_mut().zip(words.iter().chain([&last])) {
+/// Whether the XOR of the blocks of each of a stripe's bands is zero.
+fn cancel_out(blocks: &[(u64, Vec<u8>)]) -> bool {
+    let mut sums = [[0u128; 4096 / size_of::<u128>()]; STRIPE_BANDS as usize];
+    for (band, block) in blocks {
+        for (sum, word) in sums[*band as usize].iter_mut().zip(block.as_chunks().0) {
             *sum ^= u128::from_ne_bytes(*word);
         }
     }
-    sum.iter().all(|word| *word == 0)
-}
-
-/// What the five servers of one group hold of one inode.
-struct Share {
-    inode: u64,
-    data: [LocalFile; 5],
-    parity: [LocalFile; 5],
-}
-
-impl Share {
-    /// Five stripes in a row take four segments of each `.d` file and one of each `.c` file.
-    fn stored_stripes(&self) -> impl Iterator<Item = u64> {
-        let data = self.data.iter().flat_map(|file| file.stored_blocks(4 * SEGMENT));
-        let parity = self.parity.iter().flat_map(|file| file.stored_blocks(SEGMENT));
-        let rounds: BTreeSet<_> = data.chain(parity).collect();
-        rounds.into_iter().flat_map(|round| 5 * round..5 * round + 5)
-    }
-
-    /// A stripe's four data segments and its parity.
-    fn segments(&self, stripe: u64) -> Vec<Vec<u8>> {
-        let server = |segment: u64| ((segment + self.inode % 5) % 5) as usize;
-        let data =
-            (4 * stripe..4 * stripe + 4).map(|segment| self.data[server(segment)].segment(segment / 5));
-        data.chain([self.parity[server(4 * stripe + 4)].segment(stripe / 5)]).collect()
-    }
-}
-
-/// A server makes a file only when it has something to put in it.
-struct LocalFile(Option<File>);
-
-impl LocalFile {
-    fn open(path: &Path) -> Self {
-        match File::open(path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Self(None),
-            opened => Self(Some(opened.unwrap())),
-        }
-    }
-
-    /// The numbers of the blocks of this size that are not wholly holes.
-    fn stored_blocks(&self, size: u64) -> impl Iterator<Item = u64> {
-        let first_from = move |block: u64| match seek(self.0.as_ref()?, SeekFrom::Data(block * size)) {
-            Err(Errno::NXIO) => None,
-            offset => Some(offset.unwrap() / size),
-        };
-        std::iter::successors(first_from(0), move |block| first_from(block + 1))
-    }
-
-    /// It is short where the file ends.
-    fn segment(&self, index: u64) -> Vec<u8> {
-        let mut bytes = Vec::with_capacity(SEGMENT as usize);
-        if let Some(mut file) = self.0.as_ref() {
-            file.seek(std::io::SeekFrom::Start(index * SEGMENT)).unwrap();
-            file.take(SEGMENT).read_to_end(&mut bytes).unwrap();
-        }
-        bytes
-    }
-}
-
-fn flip(path: &Path, offset: u64) {
-    let file = File::options().read(true).write(true).open(path).unwrap();
-    let mut byte = [0];
-    // Past the end of the file, the byte is a zero.
-    let _length = file.read_at(&mut byte, offset).unwrap();
-    file.write_all_at(&[!byte[0]], offset).unwrap();
+    sums.as_flattened().iter().all(|word| *word == 0)
 }
 
 #[test]
-fn the_checker_finds_a_flipped_byte_in_data_in_parity_and_in_a_hole() {
+fn the_checker_finds_a_flipped_byte_in_data_in_parity_and_in_a_pack() {
     let mut cluster = Cluster::start(&[]);
-    let path = cluster.root.join("file");
-    write_durably(&path, &noise(1, 7 * 4 * SEGMENT as usize + 100));
-    let inode = full_inode_number(&path);
-    assert_eq!(stop_and_assert_parity(&mut cluster).len(), 8);
+    let [large, small] = [("large", 7 * (128 << 10) + 100), ("small", 100)].map(|(name, length)| {
+        write_durably(&cluster.root.join(name), &noise(1, length));
+        full_inode_number(&cluster.root.join(name))
+    });
+    assert_eq!(stop_and_assert_parity(&mut cluster).len(), 9);
 
     let damage = [
-        ("data segment 13", 'd', 13, 2 * SEGMENT + 77, 3),
-        ("the last byte of the file", 'd', 28, 5 * SEGMENT + 99, 7),
-        ("the parity of stripe 6", 'c', 4 * 6 + 4, 2 * SEGMENT - 1, 6),
-        ("data segment 5,000, far past the end", 'd', 5000, 1000 * SEGMENT, 1250),
+        ("data segment 13", large, 13, 3, 0, 77),
+        ("the last byte of the file", large, 28, 7, 0, 99),
+        ("the parity of stripe 6", large, 4 * 6 + 4, 6, 7, 4095),
+        ("past the end of a small file", small, 0, 0, 0, 2000),
     ];
-    for (what, suffix, turn, offset, number) in damage {
-        let local = local_path(&cluster.dir, 0, (turn + inode % 5) % 5, inode, suffix);
-        flip(&local, offset);
+    for (what, inode, turn, number, band, within) in damage {
+        let server = cluster.dir.join(format!("data-0-{}", (turn + inode % 5) % 5));
+        let location = &Store::blocks_of(&server, inode)[&(number * STRIPE_BANDS + band)];
+        location.flip(within);
         assert_eq!(check_parity(&cluster.dir, [inode]).wrong, [Stripe { inode, group: 0, number }], "{what}");
-        flip(&local, offset);
+        location.flip(within);
     }
 }

@@ -2,7 +2,6 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
-use std::path::Path;
 
 use rustix::io::Errno;
 
@@ -10,24 +9,24 @@ use super::{Place, SEGMENT, STRIPE, findings};
 use crate::harness::{Cluster, assert_holds, noise, refusal, wait_until, write_durably};
 use crate::programs::parity::stop_and_assert_parity;
 
-fn spoil(path: &Path, offset: u64) {
-    File::options().write(true).open(path).unwrap().write_all_at(b"rot", offset).unwrap();
-}
-
 fn stored(cluster: &Cluster, name: &str, bytes: &[u8]) -> Place {
     write_durably(&cluster.root.join(name), bytes);
     Place::of(&cluster.root.join(name))
 }
 
 #[test]
-fn a_read_repairs_a_block_its_checksum_and_a_header() {
+fn a_read_repairs_blocks_in_a_pack_and_in_a_large_file() {
     let mut cluster = Cluster::start(&[]);
-    let bytes = noise(1, 3 * STRIPE);
-    let place = stored(&cluster, "file", &bytes);
-    spoil(&place.local(&cluster, 0, 'd'), 100);
-    spoil(&place.local(&cluster, 1, 's'), 64 + 4);
-    spoil(&place.local(&cluster, 2, 's'), 10);
-    assert_holds(&cluster.mount(&[]).join("file"), &bytes);
+    let files = [("small", noise(1, 3 * STRIPE)), ("large", noise(2, 9 * STRIPE))];
+    for place in files.each_ref().map(|(name, bytes)| stored(&cluster, name, bytes)) {
+        place.block(&cluster, 0, 0).flip(100);
+        place.block(&cluster, 1, 1).flip(4095);
+    }
+    let other = cluster.mount(&[]);
+    for (name, bytes) in &files {
+        assert_holds(&other.join(name), bytes);
+    }
+    other.stop();
     assert!(cluster.run(&["scrub"]).contains("repaired 0 blocks"));
     stop_and_assert_parity(&mut cluster);
 }
@@ -35,27 +34,21 @@ fn a_read_repairs_a_block_its_checksum_and_a_header() {
 #[test]
 fn a_scrub_repairs_parity_that_is_rotten_or_out_of_date_and_names_what_it_cannot() {
     let cluster = Cluster::start(&[]);
-    let mut bytes = noise(1, STRIPE);
+    let mut bytes = noise(1, 9 * STRIPE);
     fs::create_dir(cluster.root.join("folder")).unwrap();
     let [rotten, outdated, lost] =
         ["rotten", "outdated", "folder/lost"].map(|name| stored(&cluster, name, &bytes));
-    spoil(&rotten.local(&cluster, 4, 'c'), 9000);
-    for turn in [0, 1] {
-        spoil(&lost.local(&cluster, turn, 'd'), 5000);
-    }
 
-    // As if a disk had acknowledged writes and dropped them: the old parity has its old checksums.
-    let old = ['c', 's']
-        .map(|suffix| outdated.local(&cluster, 4, suffix))
-        .map(|path| (fs::read(&path).unwrap(), path));
+    // As if a disk had acknowledged a write and dropped it.
+    let parity = outdated.block(&cluster, 4, 0);
+    let old_parity = parity.read();
     File::options().write(true).open(cluster.root.join("outdated")).unwrap().write_all_at(b"new", 0).unwrap();
     bytes[..3].copy_from_slice(b"new");
-    // A server answers once its journal has a change, and writes its files afterwards.
-    wait_until("the new parity to be in place", || {
-        old.iter().all(|(content, path)| fs::read(path).unwrap() != *content)
-    });
-    for (content, path) in old.iter() {
-        fs::write(path, content).unwrap();
+    assert!(outdated.block(&cluster, 4, 0).read() != old_parity);
+    parity.write(0, &old_parity);
+    rotten.block(&cluster, 4, 2).flip(808);
+    for turn in [0, 1] {
+        lost.block(&cluster, turn, 1).flip(904);
     }
 
     let report = findings(&mut cluster.cpfs(&["scrub"]));
@@ -84,12 +77,12 @@ fn a_scrub_repairs_parity_that_is_rotten_or_out_of_date_and_names_what_it_cannot
 #[test]
 fn a_scrub_runs_on_its_schedule() {
     let cluster = Cluster::start(&[]);
-    let parity = stored(&cluster, "file", &noise(1, STRIPE)).local(&cluster, 4, 'c');
-    let sound = fs::read(&parity).unwrap();
-    spoil(&parity, 0);
+    let parity = stored(&cluster, "file", &noise(1, 9 * STRIPE)).block(&cluster, 4, 0);
+    let sound = parity.read();
+    parity.flip(0);
     assert_eq!(cluster.run(&["config", "get", "scrub-interval"]), "7d\n");
     refusal(&mut cluster.cpfs(&["config", "set", "scrub-interval", "weekly"]), &["weekly", "7d"]);
     cluster.run(&["config", "set", "scrub-interval", "1s"]);
     cluster.wait_for_status("/lastScrub/problems", 0);
-    wait_until("the parity to be repaired", || fs::read(&parity).unwrap() == sound);
+    wait_until("the parity to be repaired", || parity.read() == sound);
 }

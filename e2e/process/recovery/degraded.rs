@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::os::unix::process::ExitStatusExt;
+use std::path::Path;
 use std::process::Command;
 
 use rustix::process::Signal;
@@ -161,7 +162,7 @@ fn a_stale_server_is_no_substitute_so_calls_wait_and_can_be_killed_while_other_g
 }
 
 #[test]
-fn an_old_copy_of_a_disk_and_a_disk_that_was_replaced_are_refused() {
+fn an_old_copy_of_a_disk_is_rebuilt_and_a_disk_that_was_replaced_is_refused() {
     let cluster = Cluster::start(&[]);
     let disk = cluster.dir.join("data-0-2");
     let copy = cluster.scratch.join("copy");
@@ -172,17 +173,19 @@ fn an_old_copy_of_a_disk_and_a_disk_that_was_replaced_are_refused() {
     for number in 0..10 {
         write_durably(&cluster.root.join(number.to_string()), &noise(1, STRIPE));
     }
-    let refused = |words| {
+    let put_back = || {
         cluster.kill("data-0-2");
         fs::remove_dir_all(&disk).unwrap();
         succeed(Command::new("cp").arg("-a").args([&copy, &disk]));
-        refusal(cluster.dev("start").arg("data-0-2"), &["data-0-2 failed", words]);
-        fs::remove_dir_all(&disk).unwrap();
-        cluster.start_server("data-0-2");
-        cluster.wait_for_status("/phase", "Ready");
     };
-    let used = |status: serde_json::Value| status["groups"][0]["servers"][2]["usedBytes"].as_u64();
-    wait_until("a heartbeat since the writes", || used(cluster.status()) > Some(300_000));
-    refused("an old copy");
-    refused("has replaced it");
+    put_back();
+    cluster.start_server("data-0-2");
+    let identity = |dir: &Path| fs::read(dir.join("identity.json")).unwrap();
+    wait_until("it to become another disk", || identity(&disk) != identity(&copy));
+    cluster.wait_for_status("/phase", "Ready");
+    take_out(&cluster, "data-0-3");
+    assert_holds(&cluster.mount(&[]).join("9"), &noise(1, STRIPE));
+
+    put_back();
+    refusal(cluster.dev("start").arg("data-0-2"), &["data-0-2 failed", "has replaced it"]);
 }

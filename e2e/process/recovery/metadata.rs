@@ -8,9 +8,16 @@ use rustix::fs::{FlockOperation, flock};
 use rustix::io::Errno;
 use rustix::process::{Signal, kill_process};
 
+use cpfs_layout::GroupId;
+use cpfs_net::pki::Credential;
+use cpfs_net::striping::DataLinks;
+use cpfs_net::transport::LocalHost;
+use cpfs_proto::data_request::Operation;
+use cpfs_proto::{Fence, GroupRoute, RemoveFiles};
+
 use super::{Place, STRIPE, findings, replace_disk, take_out};
 use crate::harness::{
-    Cluster, Process, assert_holds, cpfs, noise, refusal, succeed, wait_until, write_durably,
+    Cluster, Process, Store, assert_holds, cpfs, noise, refusal, succeed, wait_until, write_durably,
 };
 use crate::programs::parity::stop_and_assert_parity;
 
@@ -62,32 +69,40 @@ fn fsck_finds_data_without_a_file_and_a_file_without_data() {
     let place = Place::of(&cluster.root.join("file"));
     assert_holds(&cluster.mount(&[]).join("file"), b"data");
     assert_eq!(cluster.run(&["fsck"]), "checked 2 inodes, and repaired 0 problems\n");
-    for turn in [0, 4] {
-        cluster.kill(&place.server(turn));
-    }
-    let stray = place.local(&cluster, 0, 'd').with_file_name(format!("{:016x}.d", place.0 - 1));
-    fs::rename(place.local(&cluster, 0, 'd'), &stray).unwrap();
-    // A start empties the journal, which would otherwise bring the file back.
-    for turn in [0, 4] {
-        cluster.start_server(&place.server(turn));
-    }
-    for turn in [0, 4] {
-        cluster.kill(&place.server(turn));
-    }
-    for (turn, suffix) in [(0, 'd'), (0, 's'), (4, 'c'), (4, 's')] {
-        fs::remove_file(place.local(&cluster, turn, suffix)).unwrap();
-    }
-    for turn in [0, 4] {
-        cluster.start_server(&place.server(turn));
-    }
-    cluster.wait_for_status("/phase", "Ready");
+    let stray = place.0 - 1;
+    ask_first_group(&cluster, Operation::Remove(RemoveFiles { inodes: vec![place.0] }));
+    ask_first_group(
+        &cluster,
+        Operation::Fence(Fence { inode: stray, lease_generation: 1, ..Fence::default() }),
+    );
+    let has_stray = || Store::read(&cluster.dir.join("data-0-0")).objects.contains_key(&stray);
+    wait_until("the stray to be stored", has_stray);
     let report = findings(&mut cluster.cpfs(&["fsck"]));
     assert!(
-        report.contains("default:/file has no data") && report.contains("no record") && stray.exists(),
+        report.contains("default:/file has no data") && report.contains("no record") && has_stray(),
         "{report}"
     );
     findings(&mut cluster.cpfs(&["fsck", "--repair"]));
-    assert!(!stray.exists() && fs::read(cluster.mount(&[]).join("file")).is_err());
+    wait_until("the stray to go", || !has_stray());
+    assert!(fs::read(cluster.mount(&[]).join("file")).is_err());
+}
+
+/// Sends a request to the five servers of group 0, as a metadata server would.
+fn ask_first_group(cluster: &Cluster, operation: Operation) {
+    let status = cluster.status();
+    let group = &status["groups"][0];
+    let address = |server: &serde_json::Value| server["address"].as_str().unwrap().to_owned();
+    let addresses = group["servers"].as_array().unwrap().iter().map(address).collect();
+    let route = GroupRoute {
+        epoch: group["epoch"].as_u64().unwrap(),
+        addresses,
+        boots: vec![0; 5],
+        ..GroupRoute::default()
+    };
+    let host = LocalHost::with(Credential::load(&cluster.server_credential()).unwrap());
+    let links = DataLinks::new(host, status["uuid"].as_str().unwrap().to_owned());
+    links.learn(&route);
+    tokio::runtime::Runtime::new().unwrap().block_on(links.ask_all(GroupId(0), operation)).unwrap();
 }
 
 #[test]
@@ -115,7 +130,10 @@ fn a_restore_brings_back_the_names_of_the_backup_with_the_contents_of_today() {
     write_durably(&root.join("later"), &bytes);
     fs::remove_file(root.join("deleted")).unwrap();
     wait_until("its data to go", || {
-        (0..5).filter(|turn| deleted.local(&cluster, *turn, 's').exists()).count() <= 1
+        let has_it = |role: &u32| {
+            Store::read(&cluster.dir.join(format!("data-0-{role}"))).objects.contains_key(&deleted.0)
+        };
+        ![0, 2, 3, 4].iter().any(has_it)
     });
     cluster.dev_up.stop();
 

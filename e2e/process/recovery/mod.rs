@@ -2,6 +2,7 @@
 //! loss of what was not synced.
 
 mod damage;
+mod data_disks;
 mod degraded;
 mod divergence;
 mod loss;
@@ -14,7 +15,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::harness::{Cluster, full_inode_number, run};
+use crate::harness::{Cluster, Location, Store, full_inode_number, run};
 
 const SEGMENT: usize = 32 << 10;
 const STRIPE: usize = 4 * SEGMENT;
@@ -37,6 +38,13 @@ impl Place {
         server((self.0 % 5 + turn) % 5)
     }
 
+    /// Where a block of that segment is, once a checkpoint has it.
+    #[track_caller]
+    fn block(self, cluster: &Cluster, turn: u64, band: u64) -> Location {
+        Store::blocks_of(&cluster.dir.join(self.server(turn)), self.0)[&band].clone()
+    }
+
+    /// One of the files that a large object has to itself.
     fn local(self, cluster: &Cluster, turn: u64, suffix: char) -> PathBuf {
         cluster.dir.join(format!("{}/{:03x}/{:016x}.{suffix}", self.server(turn), self.0 >> 52, self.0))
     }

@@ -16,9 +16,7 @@ fn the_neighbours_of_a_write_that_never_reached_parity_are_intact() {
     write_durably(&path, &old);
     let place = Place::of(&path);
     let source = cluster.scratch.join("source");
-    let data = place.local(&cluster, 0, 'd');
-    let parity = place.local(&cluster, 4, 'c');
-    let old_parity = fs::read(&parity).unwrap();
+    let old_parity = place.block(&cluster, 4, 0).read();
     fs::write(&source, &new).unwrap();
 
     cluster.freeze(&place.server(4));
@@ -26,10 +24,10 @@ fn the_neighbours_of_a_write_that_never_reached_parity_are_intact() {
     dd.args([format!("if={}", source.display()), format!("of={}", path.display())])
         .args(["bs=5000", "conv=notrunc,fsync"]);
     let mut writer = Process::spawn(&mut dd, &cluster.scratch);
-    wait_until("the data to change", || fs::read(&data).unwrap().starts_with(&new));
+    wait_until("the data to change", || place.block(&cluster, 0, 0).read() == new[..4096]);
     cluster.dev_up.kill();
     assert!(!writer.wait().success(), "the write was acknowledged without its parity");
-    assert!(fs::read(&parity).unwrap() == old_parity);
+    assert!(place.block(&cluster, 4, 0).read() == old_parity);
 
     let neighbour = cluster.dir.join(place.server(1));
     wait_until("the neighbour's disk to go", || fs::remove_dir_all(&neighbour).is_ok());

@@ -3,6 +3,7 @@
 //! `e2e/releases/build` makes the release's program from the repository's history.
 
 mod backups;
+mod converting;
 mod finalizing;
 mod inodes;
 mod rolling;

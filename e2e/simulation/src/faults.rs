@@ -292,18 +292,18 @@ impl Faults<'_> {
         let role = below(5);
         let Machine { disk, slot, .. } = self.cluster.data_machine(group, role);
         let list = |folder: &str| disk.list(folder).expect("a listing");
-        let buckets = list("").into_iter().filter(|folder| folder.len() == 3);
-        let names: Vec<_> = buckets
-            .flat_map(|bucket| list(&bucket).into_iter().map(move |name| format!("{bucket}/{name}")))
+        let folders = list("").into_iter().filter(|folder| folder.len() == 3 || folder == "packs");
+        let names: Vec<_> = folders
+            .flat_map(|folder| list(&folder).into_iter().map(move |name| format!("{folder}/{name}")))
             .collect();
-        for name in names.iter().filter(|_| one_in(2)) {
+        for name in names.iter().filter(|name| name.ends_with(".pack") || one_in(2)) {
             let file = disk.open(name).expect("a file").expect("a file");
             tracing::info!("FAULT: {name} of {slot} is damaged");
             match file.length().expect("a length") {
                 0 => {}
                 _ if name.ends_with(".s") => file.write(0, b"?").and_then(|()| file.sync()).expect("a write"),
                 length => {
-                    for _ in 0..3 {
+                    for _ in 0..if name.ends_with(".pack") { 30 } else { 3 } {
                         disk.spoil(name, among(0..length), one_in(2));
                     }
                 }

@@ -1,9 +1,12 @@
 //! The checks at the end: every name, every acknowledged byte, all parity, and that replicas are identical.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use cpfs_client::Access;
-use cpfs_disk::{Disk, MemoryDisk};
-use cpfs_layout::checksum::{crc32c, is_zero, xor_into};
+use cpfs_data::server::{Server, Settings};
+use cpfs_layout::checksum::{BLOCK_BYTES, crc32c, is_zero, xor_into};
+use cpfs_layout::{InodeNumber, Role};
 use cpfs_proto::Progress;
 
 use crate::cluster::{Cluster, POOLS, outcome};
@@ -15,9 +18,8 @@ use crate::trees::{Tree, Visit};
 use crate::workload::{PART_BYTES, SharedFile};
 
 pub const CHECKER_NODE: Node = 150;
-const SEGMENT_BYTES: u64 = 32 << 10;
 /// More than any file has.
-const STRIPES: u64 = 10;
+const BANDS: u64 = 80;
 
 /// Returns each file's inode and checksum, as read from the copies in a zone where there are any.
 pub async fn check_files(
@@ -112,26 +114,28 @@ pub async fn check_trees(cluster: &Cluster, trees: &[Tree]) {
     mount.client.close().await.expect("a clean close");
 }
 
-/// On the disks themselves, with the formulas written out again, and then by the cluster's own means.
+/// On copies of the disks, as servers that had just started would read them, and then by the cluster's own means.
 pub async fn check_parity(cluster: &mut Cluster, inodes: impl Iterator<Item = u64>) {
-    let segment = |disk: &MemoryDisk, inode: u64, suffix: char, index: u64| {
-        let file = disk.open(&format!("{:03x}/{inode:016x}.{suffix}", inode >> 52)).expect("a sound disk");
-        file.map_or(Vec::new(), |file| {
-            file.read(index * SEGMENT_BYTES, SEGMENT_BYTES as usize).expect("a sound disk")
-        })
-    };
-    for inode in inodes.flat_map(|inode| [inode, inode ^ 1 << 63]) {
-        for (group, stripe) in
-            (0..cluster.groups).flat_map(|group| (0..STRIPES).map(move |stripe| (group, stripe)))
-        {
-            let mut sum = vec![0; SEGMENT_BYTES as usize];
-            for turn in 4 * stripe..=4 * stripe + 4 {
-                let disk = &cluster.data_machine(group, ((turn + inode % 5) % 5) as usize).disk;
-                let (suffix, index) =
-                    if turn == 4 * stripe + 4 { ('c', stripe / 5) } else { ('d', turn / 5) };
-                xor_into(&mut sum, &segment(disk, inode, suffix, index));
+    let inodes: Vec<_> = inodes.map(InodeNumber).flat_map(|inode| [inode, inode.alternate()]).collect();
+    for group in 0..cluster.groups {
+        let open = |role: Role| {
+            let disk = Arc::new(cluster.data_machine(group, role.index()).disk.after_crash());
+            let settings = Settings { role, boot: 0, capacity_bytes: None, journal_segment_bytes: 1 << 20 };
+            Server::open(disk, settings).expect("a sound disk")
+        };
+        let mut servers: Vec<_> = Role::all().map(open).collect();
+        for &inode in &inodes {
+            let mut sums = vec![vec![0; BLOCK_BYTES]; BANDS as usize];
+            for (role, server) in servers.iter_mut().enumerate() {
+                let blocks = server.blocks(inode, 0..BANDS).expect("a sound disk");
+                for (band, (sum, block)) in sums.iter_mut().zip(blocks).enumerate() {
+                    let block = block
+                        .unwrap_or_else(|| panic!("band {band} of {inode} is bad on data-{group}-{role}"));
+                    xor_into(sum, &block);
+                }
             }
-            assert!(is_zero(&sum), "stripe {stripe} of {inode:016x} on group {group} has wrong parity");
+            let wrong = sums.iter().position(|sum| !is_zero(sum));
+            assert_eq!(wrong, None, "a band of {inode} on group {group} has wrong parity");
         }
     }
     let scrub = outcome(cluster.admin.scrub().await).await;

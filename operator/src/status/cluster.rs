@@ -54,12 +54,15 @@ fn explain(report: &ClusterStatus, meta_down: &[String]) -> String {
     };
     let waiting = report.groups.iter().filter(|group| group.phase() != Phase::Ready).map(describe);
     let troubled = report.meta.iter().filter(|server| !server.problem.is_empty());
+    let data_servers = report.groups.iter().flat_map(|group| &group.servers);
+    let troubled_data = data_servers.filter(|server| !server.problem.is_empty());
     let faults: Vec<_> = meta_down
         .iter()
         .map(|pod| format!("{pod} is down"))
         .chain(troubled.map(|server| format!("{} {}", server.name, server.problem)))
         .chain(report.shard_problems.clone())
         .chain(waiting)
+        .chain(troubled_data.map(|server| format!("{} {}", server.name, server.problem)))
         .collect();
     if faults.is_empty() { "Every server is up".to_owned() } else { faults.join("; ") }
 }

@@ -8,6 +8,7 @@
 //! |---|---|---|
 //! | `state` | [`ReplicationState`]: the roster, and who lacks what | Yes |
 //! | `streams` | The numbered deltas to and from each sibling | Yes |
+//! | `witness` | How many commits each sibling is known to have made | Yes |
 //! | `rebuild` | How far this server has got with what it lacks | No |
 //! | `reconstruction` | One server's blocks, worked out from the others' | No |
 //! | `watch` | What has changed here while the siblings were being asked | No |
@@ -17,9 +18,10 @@ mod reconstruction;
 mod state;
 mod streams;
 mod watch;
+mod witness;
 
-pub use rebuild::{Rebuild, Unsynced};
-pub use reconstruction::{Malformed, Reconstruction};
+pub use rebuild::Rebuild;
+pub use reconstruction::{FileRuns, Malformed, Reconstruction, Runs};
 pub use state::ReplicationState;
 pub use streams::{Streams, Watermarks};
 pub use watch::{Change, Watch, Watches};

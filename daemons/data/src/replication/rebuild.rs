@@ -1,30 +1,20 @@
 //! How far a stale member has got with what it has to rebuild.
 //!
-//! Each key to rebuild is first *missing*. Then it is *unsynced*: its content is in the files, and can be served.
-//! Once that is synced, the replication state marks it rebuilt. After a crash every other key is missing again.
+//! Each key to rebuild is first *missing*. Then it is *unsynced*: its content is in the store, and can be served.
+//! Once a checkpoint has that, the replication state marks it rebuilt. After a crash every other key is missing again.
 
-use std::collections::BTreeSet;
-
-use cpfs_layout::InodeNumber;
 use cpfs_layout::bands::{self, FILE_BANDS, Span};
 use cpfs_layout::checksum::BLOCK_BYTES;
 use cpfs_layout::spans::SpanSet;
 use cpfs_proto::RebuildProgress;
-
-/// Keys whose content is in place and not yet durable, and the files to sync for them.
-#[derive(Default)]
-pub struct Unsynced {
-    pub keys: SpanSet,
-    pub inodes: BTreeSet<InodeNumber>,
-}
 
 /// The part of a rebuild that is only in memory.
 #[derive(Default)]
 pub struct Rebuild {
     /// What is to rebuild and not yet in place. It only shrinks, until the rebuild is restarted.
     missing: SpanSet,
-    /// None of its keys is missing.
-    unsynced: Unsynced,
+    /// Keys whose content is in place and not yet durable. None of them is missing.
+    unsynced: SpanSet,
     done_bytes: u64,
     /// The least space that any sibling uses.
     sibling_used_bytes: u64,
@@ -34,33 +24,20 @@ impl Rebuild {
     /// Marks everything that is to be rebuilt as missing, even if some of it is in place.
     pub fn restart(&mut self, to_rebuild: &SpanSet) {
         self.missing = to_rebuild.clone();
-        self.unsynced = Unsynced::default();
+        self.unsynced = SpanSet::default();
     }
 
     pub fn missing(&self) -> &SpanSet {
         &self.missing
     }
 
-    /// Notes that some keys of an inode have their right content in its files.
-    pub fn mark_written(&mut self, inode: InodeNumber, span: Span) {
-        if self.missing.overlaps(span.clone()) {
-            self.mark_changed(inode);
-            self.mark_in_place(span);
-        }
-    }
-
-    /// Notes that some keys are right as they are. Any file that was changed for them needs [`Self::mark_changed`].
+    /// Notes that some keys have their right content in the store.
     pub fn mark_in_place(&mut self, span: Span) {
-        self.unsynced.keys.extend(self.missing.within(span.clone()));
+        self.unsynced.extend(self.missing.within(span.clone()));
         self.missing.remove(span);
     }
 
-    /// Notes that an inode's files must be synced before the keys that are now in place are marked rebuilt.
-    pub fn mark_changed(&mut self, inode: InodeNumber) {
-        self.unsynced.inodes.insert(inode);
-    }
-
-    pub fn take_unsynced(&mut self) -> Unsynced {
+    pub fn take_unsynced(&mut self) -> SpanSet {
         std::mem::take(&mut self.unsynced)
     }
 
@@ -98,6 +75,8 @@ impl Rebuild {
 
 #[cfg(test)]
 mod tests {
+    use cpfs_layout::InodeNumber;
+
     use super::*;
 
     #[test]
@@ -107,11 +86,10 @@ mod tests {
         let keys = |bands| [bands::span(lacking, bands)].into_iter().collect::<SpanSet>();
         let mut rebuild = Rebuild::default();
         rebuild.restart(&keys(0..4));
-        rebuild.mark_written(lacking, bands::span(lacking, 2..8));
-        rebuild.mark_written(current, bands::whole(current));
+        rebuild.mark_in_place(bands::span(lacking, 2..8));
+        rebuild.mark_in_place(bands::whole(current));
         let unsynced = rebuild.take_unsynced();
         assert_eq!(rebuild.missing(), &keys(0..2));
-        assert_eq!(unsynced.keys, keys(2..4));
-        assert_eq!(unsynced.inodes, [lacking].into());
+        assert_eq!(unsynced, keys(2..4));
     }
 }

@@ -12,11 +12,22 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use bytes::Bytes;
+use cpfs_layout::InodeNumber;
 use cpfs_layout::checksum::{BLOCK_BYTES, is_zero};
 use cpfs_layout::parity::xor_into;
-use cpfs_proto::{Blocks, DataReply};
+use cpfs_proto::Blocks;
 
 use super::watch::Change;
+
+/// A list of bands, in pieces that each lie within one stripe.
+pub type Runs = Vec<Range<u64>>;
+
+/// Some bands of one file.
+#[derive(Clone, Debug)]
+pub struct FileRuns {
+    pub inode: InodeNumber,
+    pub runs: Runs,
+}
 
 /// The error for a sibling's answer that does not fit the runs that it was asked for.
 #[derive(Debug, thiserror::Error)]
@@ -24,6 +35,7 @@ use super::watch::Change;
 pub struct Malformed;
 
 /// The XOR of some columns of the same bands. That of any four servers' is the fifth's column.
+#[derive(Clone)]
 pub struct Reconstruction {
     /// Each run of bands with its bytes, in whole blocks. Blocks of zeros at the end may be left off.
     pub runs: Vec<(Range<u64>, Vec<u8>)>,
@@ -40,8 +52,10 @@ impl Reconstruction {
         Self { runs, damaged: BTreeSet::new(), newest_generation: 0 }
     }
 
-    /// Adds a sibling's answer about the same runs. After an error the reconstruction means nothing.
-    pub fn add_column(&mut self, blocks: &Blocks, mut payload: &[u8]) -> Result<(), Malformed> {
+    /// Adds a sibling's answer about the same runs, and takes its bytes off the front of `payload`.
+    ///
+    /// After an error the reconstruction means nothing.
+    pub fn add_column(&mut self, blocks: &Blocks, payload: &mut &[u8]) -> Result<(), Malformed> {
         if blocks.lengths.len() != self.runs.len() {
             return Err(Malformed);
         }
@@ -55,6 +69,15 @@ impl Reconstruction {
         self.damaged.extend(&blocks.damaged);
         self.newest_generation = self.newest_generation.max(blocks.newest_generation);
         Ok(())
+    }
+
+    /// Adds another reconstruction of the same runs.
+    pub fn merge(&mut self, other: &Self) {
+        for (index, (_, bytes)) in other.runs.iter().enumerate().take(self.runs.len()) {
+            self.add(index, 0, bytes);
+        }
+        self.damaged.extend(&other.damaged);
+        self.newest_generation = self.newest_generation.max(other.newest_generation);
     }
 
     /// Adds a delta that is in the parity, and was not in its sender's column.
@@ -100,8 +123,8 @@ impl Reconstruction {
         Some(bytes.chunks(BLOCK_BYTES).nth((band - bands.start) as usize).unwrap_or(&[0; BLOCK_BYTES]))
     }
 
-    /// Makes a reply of it. `sequence` is the number of the last delta to the caller that it includes.
-    pub fn into_answer(self, sequence: u64) -> (DataReply, Vec<Bytes>) {
+    /// Describes it for a reply, and gives that its payload. `sequence` is the number of the last delta to the caller that it includes.
+    pub fn into_answer(self, sequence: u64) -> (Blocks, Vec<Bytes>) {
         let payload: Vec<_> = self.runs.into_iter().map(|(_, bytes)| without_last_holes(bytes)).collect();
         let blocks = Blocks {
             lengths: payload.iter().map(|bytes| bytes.len() as u32).collect(),
@@ -109,7 +132,7 @@ impl Reconstruction {
             sequence,
             newest_generation: self.newest_generation,
         };
-        (DataReply { blocks: Some(blocks), ..DataReply::default() }, payload)
+        (blocks, payload)
     }
 }
 

@@ -15,15 +15,16 @@
 
 use std::collections::BTreeMap;
 
+use cpfs_layout::Role;
 use cpfs_layout::bands::{self, Span};
 use cpfs_layout::checksum::BLOCK_BYTES;
 use cpfs_layout::spans::SpanSet;
 use cpfs_layout::stripe::{Part, Rotation};
-use cpfs_layout::{InodeNumber, Role};
 use cpfs_proto::journal_entry::Kind;
 use cpfs_proto::{Delta, JournalAbsence, JournalLedger as StoredState, Roster};
 
 use super::streams::Streams;
+use super::witness::Witnessed;
 
 /// Past this many dirty ranges, neighbours are joined, and the stale member rebuilds a little more than it missed.
 const DIRTY_RANGES: usize = 1 << 15;
@@ -36,6 +37,7 @@ pub struct ReplicationState {
     /// The last that the server adopted. Its epoch only rises.
     pub roster: Roster,
     pub streams: Streams,
+    pub(crate) witnessed: Witnessed,
     /// What the stale member lacks, by the epoch at which each of its absences began.
     dirty: BTreeMap<u64, SpanSet>,
     /// [`Self::to_rebuild`], under its released name.
@@ -52,6 +54,7 @@ impl ReplicationState {
             role,
             roster: Roster::default(),
             streams: Streams::default(),
+            witnessed: Witnessed::default(),
             dirty: BTreeMap::new(),
             owed: SpanSet::default(),
             collected: 0,
@@ -65,6 +68,7 @@ impl ReplicationState {
             Kind::Missed(span) => _ = self.mark_dirty(span.into()),
             Kind::Rebuilt(span) => self.owed.remove(span.into()),
             Kind::Ledger(stored) => *self = Self::from_stored(self.role, stored),
+            Kind::Witnessed(position) => self.witnessed.replay(position),
             other => self.streams.replay(other),
         }
     }
@@ -81,6 +85,7 @@ impl ReplicationState {
             collected: self.collected,
         })];
         entries.extend(self.streams.carried());
+        entries.extend(self.witnessed.carried());
         entries
     }
 
@@ -88,6 +93,11 @@ impl ReplicationState {
     pub fn adopt(&mut self, roster: Roster) {
         let old = std::mem::replace(&mut self.roster, roster);
         let absence = self.roster.absence;
+        for role in Role::all() {
+            if old.disks.get(role.index()) != self.roster.disks.get(role.index()) {
+                self.witnessed.forget(role);
+            }
+        }
         // The last stale member has caught up, or another's absence could not have begun.
         if absence.map(|absence| absence.role) != old.absence.map(|absence| absence.role) {
             self.dirty.clear();
@@ -167,7 +177,7 @@ impl ReplicationState {
         self.collected
     }
 
-    /// Takes on what the siblings say that this server missed. Only a checkpoint makes this durable.
+    /// Takes on what the siblings say that this server missed. Only journalling [`Self::carried`] makes this durable.
     pub fn add_to_rebuild(&mut self, dirty_ranges: impl IntoIterator<Item = Span>) {
         debug_assert!(
             self.must_fetch_dirty_ranges(),
@@ -205,6 +215,7 @@ impl ReplicationState {
             // A record with no roster reads as that of a disk that has never served.
             roster: stored.roster.unwrap_or_default(),
             streams: Streams::default(),
+            witnessed: Witnessed::default(),
             dirty: absences.map(|absence| (absence.since, absence.spans.into_iter().collect())).collect(),
             owed: stored.owed.into_iter().collect(),
             collected: stored.collected,
@@ -223,20 +234,16 @@ impl ReplicationState {
         let mut spans = Vec::new();
         for delta in self.streams.reset(sibling) {
             spans.extend(bands_of(&delta, sibling));
-            spans.push(bands::header(inode_of(&delta)));
+            spans.extend(delta.stamp.map(|stamp| bands::header(stamp.inode())));
         }
         spans
     }
 }
 
-/// Every delta that a server makes has a stamp. One from the journal that has none is read as inode 0's.
-fn inode_of(delta: &Delta) -> InodeNumber {
-    delta.stamp.unwrap_or_default().inode()
-}
-
 /// The bands that a delta changes on its parity server.
 fn bands_of(delta: &Delta, parity: Role) -> impl Iterator<Item = Span> {
-    let inode = inode_of(delta);
+    // A delta with no stamp has no pieces.
+    let inode = delta.stamp.unwrap_or_default().inode();
     let block = BLOCK_BYTES as u64;
     delta.pieces.iter().flat_map(move |piece| {
         let blocks = piece.offset / block..(piece.offset + piece.change.len() as u64).div_ceil(block);
@@ -246,6 +253,7 @@ fn bands_of(delta: &Delta, parity: Role) -> impl Iterator<Item = Span> {
 
 #[cfg(test)]
 mod tests {
+    use cpfs_layout::InodeNumber;
     use cpfs_proto::{Absence, DeltaPiece, WriteStamp};
 
     use super::*;
@@ -274,7 +282,12 @@ mod tests {
         let mut state = ReplicationState::new(role(0));
         state.adopt(roster(1, None));
         let piece = DeltaPiece { offset: 0, change: vec![1].into(), is_lost: false };
-        state.streams.push(role(4), WriteStamp { inode: INODE.0, ..WriteStamp::default() }, vec![piece]);
+        state.streams.push(
+            role(4),
+            Some(WriteStamp { inode: INODE.0, ..WriteStamp::default() }),
+            vec![piece],
+            |_| 0,
+        );
         state
     }
 

@@ -21,8 +21,8 @@ pub type Watermarks = [u64; Role::COUNT];
 struct Stream {
     /// The last delta that the sibling is known to have applied.
     delivered: u64,
-    /// The deltas after `delivered`, in order.
-    undelivered: VecDeque<Delta>,
+    /// The deltas after `delivered`, in order. Each has the journal's batch that must be durable before it is sent.
+    undelivered: VecDeque<(Delta, u64)>,
     /// Whether a message is on its way. One at a time keeps the order through retries, and batches what waits.
     in_flight: bool,
     /// The last delta applied from this sibling.
@@ -35,7 +35,7 @@ impl Stream {
     }
 
     fn advance(&mut self, sequence: u64) {
-        self.undelivered.retain(|delta| delta.sequence > sequence);
+        self.undelivered.retain(|(delta, _)| delta.sequence > sequence);
         self.delivered = self.delivered.max(sequence);
     }
 }
@@ -57,7 +57,7 @@ impl Streams {
         match entry {
             // A checkpoint repeats deltas that an earlier segment also has.
             Kind::Delta(JournalDelta { delta: Some(delta), .. }) if delta.sequence > stream.last() => {
-                stream.undelivered.push_back(delta);
+                stream.undelivered.push_back((delta, 0));
             }
             Kind::Delivered(position) => stream.advance(position.sequence),
             Kind::Applied(position) => stream.applied = position.sequence,
@@ -71,32 +71,44 @@ impl Streams {
         for (role, stream) in (0..).zip(&self.0) {
             entries.push(Kind::Applied(JournalPosition { role, sequence: stream.applied }));
             entries.push(Kind::Delivered(JournalPosition { role, sequence: stream.delivered }));
-            for delta in &stream.undelivered {
+            for (delta, _) in &stream.undelivered {
                 entries.push(Kind::Delta(JournalDelta { role, delta: Some(delta.clone()) }));
             }
         }
         entries
     }
 
-    /// Queues a delta. Returns its number, and the entry to journal before it is sent.
-    pub fn push(&mut self, role: Role, stamp: WriteStamp, pieces: Vec<DeltaPiece>) -> (u64, Kind) {
+    /// Queues a delta, and returns its number. `record` journals its entry, and returns the batch that has that.
+    pub fn push(
+        &mut self,
+        role: Role,
+        stamp: Option<WriteStamp>,
+        pieces: Vec<DeltaPiece>,
+        record: impl FnOnce(Kind) -> u64,
+    ) -> u64 {
         let stream = &mut self.0[role.index()];
-        let delta = Delta { sequence: stream.last() + 1, stamp: Some(stamp), pieces };
-        stream.undelivered.push_back(delta.clone());
-        (delta.sequence, Kind::Delta(JournalDelta { role: role.into(), delta: Some(delta) }))
+        let delta = Delta { sequence: stream.last() + 1, stamp, pieces };
+        let batch = record(Kind::Delta(JournalDelta { role: role.into(), delta: Some(delta.clone()) }));
+        stream.undelivered.push_back((delta, batch));
+        stream.last()
     }
 
-    /// The next message for a sibling, unless one is on its way or there is nothing to send.
-    pub fn take_message(&mut self, role: Role) -> Option<Vec<Delta>> {
+    /// Whether the latest delta for a sibling is in this batch of the journal.
+    pub fn has_delta_in(&self, role: Role, batch: u64) -> bool {
+        self.0[role.index()].undelivered.back().is_some_and(|(_, own)| *own == batch)
+    }
+
+    /// The next message for a sibling, unless one is on its way or no delta for it is durable yet.
+    pub fn take_message(&mut self, role: Role, durable_batches: u64) -> Option<Vec<Delta>> {
         let stream = &mut self.0[role.index()];
-        if stream.in_flight || stream.undelivered.is_empty() {
+        if stream.in_flight || stream.undelivered.front()?.1 > durable_batches {
             return None;
         }
         stream.in_flight = true;
         let mut message = Vec::new();
         let mut bytes = 0;
-        for delta in &stream.undelivered {
-            if bytes >= BYTES_PER_MESSAGE {
+        for (delta, batch) in &stream.undelivered {
+            if bytes >= BYTES_PER_MESSAGE || *batch > durable_batches {
                 break;
             }
             bytes += delta.encoded_len();
@@ -124,14 +136,14 @@ impl Streams {
     }
 
     /// Starts both directions again from 1, and returns the deltas that may never have arrived.
-    pub fn reset(&mut self, role: Role) -> VecDeque<Delta> {
+    pub fn reset(&mut self, role: Role) -> Vec<Delta> {
         let stream = std::mem::take(&mut self.0[role.index()]);
         debug_assert!(!stream.in_flight, "a message is abandoned before its numbers are used again");
-        stream.undelivered
+        stream.undelivered.into_iter().map(|(delta, _)| delta).collect()
     }
 
     pub fn undelivered(&self, role: Role) -> impl Iterator<Item = &Delta> {
-        self.0[role.index()].undelivered.iter()
+        self.0[role.index()].undelivered.iter().map(|(delta, _)| delta)
     }
 
     /// The number of the latest delta for a sibling.
@@ -145,10 +157,10 @@ impl Streams {
 
     /// What must be delivered before an inode has no delta in flight.
     pub fn marks_of(&self, inode: InodeNumber) -> Watermarks {
-        let concerns = |delta: &&Delta| delta.stamp.is_some_and(|stamp| stamp.inode() == inode);
+        let concerns = |(delta, _): &&(Delta, u64)| delta.stamp.is_some_and(|stamp| stamp.inode() == inode);
         self.0
             .each_ref()
-            .map(|stream| stream.undelivered.iter().rfind(concerns).map_or(0, |delta| delta.sequence))
+            .map(|stream| stream.undelivered.iter().rfind(concerns).map_or(0, |(delta, _)| delta.sequence))
     }
 
     /// The number of the last delta applied from a sibling.
@@ -174,11 +186,16 @@ mod tests {
     }
 
     fn push(streams: &mut Streams) -> Kind {
-        streams.push(sibling(), WriteStamp::default(), Vec::new()).1
+        let mut logged = None;
+        streams.push(sibling(), None, Vec::new(), |entry| {
+            logged = Some(entry);
+            1
+        });
+        logged.unwrap()
     }
 
     fn next_message(streams: &mut Streams) -> Vec<u64> {
-        streams.take_message(sibling()).unwrap_or_default().iter().map(|delta| delta.sequence).collect()
+        streams.take_message(sibling(), 1).unwrap_or_default().iter().map(|delta| delta.sequence).collect()
     }
 
     #[test]
@@ -193,6 +210,15 @@ mod tests {
         assert_eq!(next_message(&mut streams), [2, 3]);
         streams.abandon_messages();
         assert_eq!(next_message(&mut streams), [2, 3]);
+    }
+
+    #[test]
+    fn a_delta_is_not_sent_before_it_is_durable() {
+        let mut streams = Streams::default();
+        push(&mut streams);
+        streams.push(sibling(), None, Vec::new(), |_| 2);
+        assert!(streams.take_message(sibling(), 0).is_none());
+        assert_eq!(next_message(&mut streams), [1]);
     }
 
     #[test]

@@ -6,9 +6,9 @@
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
-use cpfs_layout::Role;
 use cpfs_layout::bands::Span;
 use cpfs_layout::spans::SpanSet;
+use cpfs_layout::{InodeNumber, Role};
 use parking_lot::Mutex;
 
 /// A watch that has seen this many changes stops listing them, and its work is begun again.
@@ -21,6 +21,7 @@ pub struct Change {
     pub source: Role,
     /// The delta's number.
     pub sequence: u64,
+    pub inode: InodeNumber,
     pub band: u64,
     /// Where `bytes` begin in the block.
     pub within: usize,

@@ -23,7 +23,7 @@ use super::budget::Budgets;
 use crate::metrics;
 use crate::server::{Refused, Reply, Ticket};
 
-/// The most inputs that the driver takes between two commits.
+/// The most inputs that the driver takes in one turn.
 const BATCH: usize = 32;
 /// Past this many unanswered requests a connection is not read, so its sender waits.
 const REQUESTS_PER_CONNECTION: usize = 64;
@@ -224,9 +224,15 @@ impl Callers {
         }
     }
 
-    /// Tells the caller of every unanswered request to try again.
-    pub fn refuse_all(&mut self, reason: &str) {
-        while let Some(ticket) = self.unanswered.keys().next().copied() {
+    pub fn is_unanswered(&self, ticket: Ticket) -> bool {
+        self.unanswered.contains_key(&ticket)
+    }
+
+    /// Tells the caller of every unanswered request but those that are `spared` to try again.
+    pub fn refuse_all_but(&mut self, spared: &[Ticket], reason: &str) {
+        let tickets: Vec<_> =
+            self.unanswered.keys().copied().filter(|ticket| !spared.contains(ticket)).collect();
+        for ticket in tickets {
             self.answer(ticket, Err(Refused::Later(reason.to_owned())));
         }
     }

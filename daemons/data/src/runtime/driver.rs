@@ -2,24 +2,20 @@
 //!
 //! Each turn of the loop:
 //!
-//! 1. Waits for a new lease, a connection, a batch of requests, or a task that has changed the server.
+//! 1. Waits for a new lease, a connection, a batch of requests, the end of a job, or a task that has changed the server.
 //! 2. Checks each request's caller, the lease and the epoch, and gives the request to the server.
-//! 3. Acts on the outputs that need no commit.
-//! 4. Logs the batch with one sync, and acts on the outputs that were waiting for that.
-//! 5. Lets those leave, and then applies the batch to the files.
+//! 3. Starts the jobs that are due, and acts on the outputs that can leave.
 
-use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use cpfs_disk::Disk;
-use cpfs_layout::{GroupId, InodeNumber, Role};
+use cpfs_layout::{GroupId, InodeNumber, Role, levels};
 use cpfs_net::pki::Identity;
 use cpfs_net::transport::{Host, Listener};
 use cpfs_proto::data_request::Operation;
-use cpfs_proto::{Greeting, Levels, Roster};
+use cpfs_proto::{CommitsSeen, DataReply, Greeting, HeartbeatReply, Levels, Roster};
 use futures::StreamExt;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{Instant, MissedTickBehavior, interval};
@@ -27,30 +23,42 @@ use tokio_util::sync::CancellationToken;
 
 use super::access::authorize;
 use super::callers::{Arrival, Callers, Input};
+use super::connections::Connections;
+use super::healer;
+use super::jobs::RunningJobs;
 use super::lease::{self, DriverChannels, Lease};
-use super::peer_calls::{Connections, PeerCalls};
+use super::peer_calls::{Holdup, PeerCalls};
 use super::rebuilder::Rebuilder;
 use super::shared::{SharedServer, Stopped};
-use crate::server::{Help, Output, Refused, Reply, Request, Server};
-use crate::storage::sync_files;
+use super::vetting::Vetting;
+use crate::server::{Aid, Output, Refused, Reply, Request, Server, Ticket};
+use crate::storage::{JobEnd, Loaded};
 
-const REPORT_INTERVAL: Duration = Duration::from_millis(250);
+const TICK: Duration = Duration::from_millis(250);
+/// Once the disk has stalled for this long, pings wait for it. The siblings then have the server declared out.
+const STALL_BEFORE_SILENCE: Duration = Duration::from_secs(1);
+const STALL_BEFORE_COMPLAINT: Duration = Duration::from_secs(5);
 
 /// The loop that owns a server, its callers and its tasks.
 pub struct Driver {
     server: Arc<SharedServer>,
     host: Arc<dyn Host>,
-    disk: Arc<dyn Disk>,
     group: GroupId,
     role: Role,
     channels: DriverChannels,
     callers: Callers,
-    /// Its epoch is the one that the server has adopted. It is `None` until there has been a lease.
+    /// They are `None` until there has been a lease.
+    connections: Option<Arc<Connections>>,
+    /// Present while the siblings are being asked whether the disk is an old copy.
+    vetting: Option<Vetting>,
+    /// Its epoch is the one that the server has adopted. It is `None` until the store has been started.
     peers: Option<Arc<PeerCalls>>,
-    /// The tasks that make peer calls. None outlives its epoch.
+    /// The tasks that make peer calls or wait for loads. None outlives its epoch.
     epoch_tasks: JoinSet<Result<(), Stopped>>,
-    /// The tasks that sync files. They go on through a change of epoch.
-    syncs: JoinSet<Result<(), Stopped>>,
+    /// They go on through a change of epoch.
+    jobs: RunningJobs,
+    /// The pings that are waiting for the disk.
+    pings: Vec<Ticket>,
     epoch_began: Instant,
 }
 
@@ -58,104 +66,177 @@ impl Driver {
     pub fn new(
         server: Server,
         host: Arc<dyn Host>,
-        disk: Arc<dyn Disk>,
         group: GroupId,
         role: Role,
         channels: DriverChannels,
     ) -> Self {
         Self {
-            server: Arc::new(SharedServer::new(server)),
+            server: Arc::new(SharedServer::new(server, host.clone())),
+            jobs: RunningJobs::new(host.clone()),
             host,
-            disk,
             group,
             role,
             channels,
             callers: Callers::new(),
+            connections: None,
+            vetting: None,
             peers: None,
             epoch_tasks: JoinSet::new(),
-            syncs: JoinSet::new(),
+            pings: Vec::new(),
             epoch_began: Instant::now(),
         }
     }
 
-    /// Serves until `stop`, or until the disk fails.
+    /// Serves until `stop`, or until the disk fails. It cancels `stop` itself then, and returns once no job is running.
     pub async fn run(mut self, listener: Listener, stop: CancellationToken) -> io::Result<()> {
+        let stop_heartbeats = stop.clone().drop_guard();
         stop.run_until_cancelled(self.serve(listener)).await;
-        let server = self.server.clone();
-        drop(self);
-        server.close()
+        drop(stop_heartbeats);
+        let Self { server, host, mut jobs, callers, epoch_tasks, vetting, .. } = self;
+        drop((callers, epoch_tasks, vetting));
+        while let Some(end) = jobs.next().await {
+            server.try_with(|server| server.finish_job(end?)).ok();
+        }
+        let mut server = server.take()?;
+        if !server.store().is_started() {
+            return Ok(());
+        }
+        match host.blocking(move || server.empty_journal()).await {
+            Err(error) if cpfs_disk::is_full(&error) => Ok(()),
+            emptied => emptied,
+        }
     }
 
     async fn serve(&mut self, mut listener: Listener) -> Result<(), Stopped> {
         let mut batch = Vec::new();
-        let mut reports = interval(REPORT_INTERVAL);
-        reports.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let mut must_tidy = true;
+        let mut ticks = interval(TICK);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let commits_at_start = self.server.with(|server| server.store().journal().durable_commits())?;
         loop {
-            let mut must_report = false;
+            let verdict = async { Some(self.vetting.as_mut()?.verdict(commits_at_start).await) };
             tokio::select! {
                 biased;
                 Ok(()) = self.channels.lease_changed() => self.take_lease()?,
-                _ = reports.tick() => must_report = true,
+                Some(verdict) = verdict => self.finish_vetting(verdict)?,
+                _ = ticks.tick() => self.tick()?,
+                Some(end) = self.jobs.next() => self.finish_job(end)?,
                 Some(connection) = listener.next() => self.callers.attach(connection),
                 () = self.callers.receive(&mut batch) => {}
                 () = self.server.updated() => {}
-                () = tokio::task::yield_now(), if must_tidy => must_tidy = self.server.with(Server::tidy)?,
             }
             for input in batch.drain(..) {
                 self.take_input(input)?;
             }
-            let early = self.server.with(|server| Ok(server.take_outputs()))?;
-            self.act_on(early);
-            // Deltas left from before a restart wait until the siblings' addresses are known.
+            for job in self.server.with(Server::take_jobs)? {
+                self.jobs.start(job);
+            }
+            // Deltas left from before a restart wait until the server has an epoch.
             if self.peers.is_some() {
-                let (outputs, is_applied) =
-                    self.server.with(|server| Ok((server.log_batch()?, server.is_applied())))?;
+                let outputs = self.server.with(Server::take_outputs)?;
                 self.act_on(outputs);
-                // A report must come straight after the commit, to be true of the disk.
-                if !is_applied && !must_report {
-                    tokio::task::yield_now().await;
-                    self.server.with(Server::apply_logged)?;
-                }
             }
-            if must_report {
-                self.report()?;
-            }
+            self.answer_pings()?;
             while self.epoch_tasks.try_join_next().is_some() {}
-            while self.syncs.try_join_next().is_some() {}
         }
+    }
+
+    fn finish_job(&mut self, end: io::Result<JobEnd>) -> Result<(), Stopped> {
+        self.server.try_with(|server| server.finish_job(end?))?;
+        self.server.note_progress();
+        Ok(())
+    }
+
+    fn tick(&mut self) -> Result<(), Stopped> {
+        self.server.with(Server::tick)?;
+        self.report()
     }
 
     /// Gives the heartbeat the server's condition, with an estimate of the time that a rebuild has left.
     fn report(&mut self) -> Result<(), Stopped> {
-        let mut condition = self.server.with(|server| server.condition())?;
+        let mut condition = self.server.try_with(|server| server.condition())?;
         if let Some(progress) = &mut condition.rebuild
             && progress.done_bytes > 0
         {
             let seconds_per_byte = self.epoch_began.elapsed().as_secs_f64() / progress.done_bytes as f64;
             progress.left_seconds = Some((progress.left_bytes as f64 * seconds_per_byte).ceil() as u64);
         }
+        if self.stalled_for() >= STALL_BEFORE_COMPLAINT {
+            "has a disk that does not answer".clone_into(&mut condition.problem);
+        }
         self.channels.report(condition);
+        Ok(())
+    }
+
+    fn stalled_for(&self) -> Duration {
+        self.jobs.stalled_for().max(self.server.loads_stalled_for())
+    }
+
+    fn answer_pings(&mut self) -> Result<(), Stopped> {
+        if self.pings.is_empty() {
+            return Ok(());
+        }
+        if self.stalled_for() >= STALL_BEFORE_SILENCE || self.server.with(|server| server.is_out_of_room())? {
+            self.pings.retain(|ticket| self.callers.is_unanswered(*ticket));
+            return Ok(());
+        }
+        for ticket in self.pings.drain(..) {
+            self.callers.answer(ticket, Ok(Reply::default()));
+        }
         Ok(())
     }
 
     /// Takes the siblings' addresses and the roster that came with a new lease.
     fn take_lease(&mut self) -> Result<(), Stopped> {
-        let Some(Lease { reply, .. }) = self.channels.lease().clone() else { return Ok(()) };
-        let connections = match &self.peers {
-            Some(peers) => peers.connections().clone(),
-            None => Arc::new(Connections::new(&self.host, &reply.cluster)),
-        };
-        connections.learn(&reply.route.unwrap_or_default());
+        let Some(Lease { reply, level, .. }) = self.channels.lease().clone() else { return Ok(()) };
+        let connections =
+            self.connections.get_or_insert_with(|| Arc::new(Connections::new(&self.host, &reply.cluster)));
+        let connections = connections.clone();
+        if let Some(route) = &reply.route {
+            connections.learn(route);
+        }
+        if self.server.with(|server| server.store().is_started())? {
+            return self.follow(reply, level, connections);
+        }
+        let Some(roster) = &reply.roster else { return Ok(()) };
+        if roster.disks.is_empty() || !levels::WITNESSING_COMMITS.is_in(reply.level) {
+            return self.finish_vetting(Ok(()));
+        }
+        if self.vetting.as_ref().is_none_or(|vetting| vetting.epoch() != roster.epoch) {
+            self.vetting = Some(Vetting::start(connections, self.group, self.role, roster));
+        }
+        Ok(())
+    }
+
+    fn finish_vetting(&mut self, verdict: io::Result<()>) -> Result<(), Stopped> {
+        self.vetting = None;
+        self.server.try_with(|server| verdict.map(|()| server.store_mut().start()))?;
+        self.take_lease()?;
+        self.report()
+    }
+
+    /// Gives the server what a lease says of its group.
+    fn follow(
+        &mut self,
+        reply: HeartbeatReply,
+        level: u32,
+        connections: Arc<Connections>,
+    ) -> Result<(), Stopped> {
         let roster = self.server.with(|server| {
             server.group_full = reply.group_full;
+            server.set_level(level);
+            let epoch = reply.roster.as_ref().map(|roster| roster.epoch);
             if let Some(roster) = reply.roster
                 && roster.epoch > server.replication().roster.epoch
             {
                 tracing::info!(roster.epoch, absence = ?roster.absence, lost = ?roster.lost, "the group has changed");
-                server.adopt(roster)?;
+                server.begin_epoch(roster);
             }
-            Ok(server.replication().roster.clone())
+            if epoch == Some(server.replication().roster.epoch) {
+                for (role, commits) in Role::all().zip(reply.commits) {
+                    server.witness(role, commits);
+                }
+            }
+            server.replication().roster.clone()
         })?;
         if self.epoch() != Some(roster.epoch) {
             self.begin_epoch(roster, connections);
@@ -163,21 +244,22 @@ impl Driver {
         Ok(())
     }
 
-    /// Ends the tasks and requests of the last epoch, and starts a rebuild if this server has been let back.
+    /// Ends the tasks and requests of the last epoch, and starts the background work of the new one.
     fn begin_epoch(&mut self, roster: Roster, connections: Arc<Connections>) {
         debug_assert!(self.epoch() < Some(roster.epoch), "the epoch only rises");
         let is_back =
             roster.absence.is_some_and(|absence| absence.is_back && absence.role == u32::from(self.role));
+        let is_whole = roster.absence.is_none() && roster.lost.is_empty();
         tracing::debug!(roster.epoch, is_back, ended_tasks = self.epoch_tasks.len(), "an epoch begins");
         self.epoch_tasks = JoinSet::new();
         self.epoch_began = Instant::now();
-        self.callers.refuse_all("the group's epoch has changed");
+        self.callers.refuse_all_but(&self.pings, "the group's epoch has changed");
         let peers = Arc::new(PeerCalls::new(self.server.clone(), connections, self.group, self.role, roster));
         self.peers = Some(peers.clone());
         if is_back {
-            let rebuilder =
-                Rebuilder::new(peers, self.host.clone(), self.disk.clone(), self.channels.follow_lease());
-            self.epoch_tasks.spawn(rebuilder.run());
+            self.epoch_tasks.spawn(Rebuilder::new(peers, self.channels.follow_lease()).run());
+        } else if is_whole {
+            self.epoch_tasks.spawn(healer::heal(peers));
         }
     }
 
@@ -185,7 +267,7 @@ impl Driver {
         self.peers.as_ref().map(|peers| peers.roster().epoch)
     }
 
-    /// Answers a greeting, a ping or a request that fails a check. It gives any other request to the server.
+    /// Answers what needs no epoch, and any request that fails a check. It gives any other request to the server.
     fn take_input(&mut self, input: Input) -> Result<(), Stopped> {
         let Some(Arrival { ticket, connection, identity, root, request, payload }) =
             self.callers.admit(input)
@@ -198,7 +280,13 @@ impl Driver {
                 self.check_greeting(&greeting).and_then(|()| self.callers.greet(connection, &greeting))
             }
             (Some(_), None) => Err(Refused::Invalid("no greeting")),
-            (Some(Operation::Ping(_)), Some(_)) => Ok(()),
+            (Some(Operation::Ping(_)), Some(_)) => {
+                self.pings.push(ticket);
+                return Ok(());
+            }
+            (Some(Operation::CommitsSeen(question)), Some(_)) if identity == Identity::Server => {
+                return self.answer_commits_seen(ticket, &question);
+            }
             (Some(operation), Some(root)) => {
                 let allowed = self
                     .check_access(identity, root, &operation, &request.tokens)
@@ -213,13 +301,26 @@ impl Driver {
         Ok(())
     }
 
-    /// Tries a request. If it needs something of the siblings, a task takes it over.
-    fn start(&mut self, request: Request) -> Result<(), Stopped> {
-        let Some(need) = self.server.with(|server| server.request(&request, Help::default()))? else {
-            return Ok(());
+    fn answer_commits_seen(&mut self, ticket: Ticket, question: &CommitsSeen) -> Result<(), Stopped> {
+        let result = match Role::new(question.role) {
+            None => Err(Refused::Invalid("no such role")),
+            Some(role) => {
+                let commits = self.server.with(|server| server.commits_seen(role, &question.disk_uuid))?;
+                Ok((DataReply { commits, ..DataReply::default() }, Vec::new()))
+            }
         };
+        self.callers.answer(ticket, result);
+        Ok(())
+    }
+
+    /// Tries a request. If it needs something of the disk or of the siblings, a task takes it over.
+    fn start(&mut self, request: Request) -> Result<(), Stopped> {
+        let mut loaded = Loaded::default();
+        let tried =
+            self.server.attempt(&mut loaded, |server| server.try_request(&request, Aid::default()))?;
+        let Some(holdup) = Holdup::of(tried) else { return Ok(()) };
         let ticket = request.ticket;
-        if let Some(task) = self.spawn(|peers| async move { peers.complete(request, need).await }) {
+        if let Some(task) = self.spawn(|peers| async move { peers.complete(request, loaded, holdup).await }) {
             self.callers.tie(ticket, task);
         }
         Ok(())
@@ -289,23 +390,8 @@ impl Driver {
                 Output::Repair { inode, runs } => {
                     self.spawn(|peers| async move { peers.repair(inode, runs).await.map(drop) });
                 }
-                Output::Sync { job, inodes } => self.start_sync(job, inodes),
+                Output::Sync { .. } => {}
             }
         }
-    }
-
-    fn start_sync(&mut self, job: u64, inodes: BTreeSet<InodeNumber>) {
-        let host = self.host.clone();
-        let disk = self.disk.clone();
-        let server = self.server.clone();
-        tracing::debug!(job, inodes = inodes.len(), "a sync begins");
-        self.syncs.spawn(async move {
-            let synced = host.blocking(move || sync_files(&disk, &inodes)).await;
-            tracing::debug!(job, "a sync has ended");
-            server.update(|server| {
-                synced?;
-                server.synced(job)
-            })
-        });
     }
 }

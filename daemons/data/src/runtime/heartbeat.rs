@@ -1,17 +1,20 @@
 //! Registers with the metadata service, and keeps the lease without which the server does not serve.
 
+use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cpfs_disk::Directory;
+use cpfs_disk::{Directory, DirectoryError};
 use cpfs_layout::{GroupId, Role, levels};
 use cpfs_net::runtime::monitor::Health;
 use cpfs_net::striping::DataLinks;
 use cpfs_net::transport::{Host, MetaEndpoints};
 use cpfs_proto::registry_client::RegistryClient;
 use cpfs_proto::{HeartbeatReply, HeartbeatRequest, Levels};
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until, timeout};
+use tokio_util::task::AbortOnDropHandle;
 use tonic::{Code, Status};
 
 use super::access::Volumes;
@@ -28,6 +31,18 @@ const LEAST_INTERVAL: Duration = Duration::from_millis(20);
 const LEAVING_TIMEOUT: Duration = Duration::from_millis(500);
 /// The server counts as ready for this long after a heartbeat that was answered.
 const READY_FOR: Duration = Duration::from_secs(4);
+/// A heartbeat waits this long for the directory's feature level to be raised, and then goes on at the old one.
+const RAISING_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// The server's directory. Its lock is held during calls to the disk.
+pub type SharedDirectory = Arc<Mutex<Directory>>;
+
+/// Why the heartbeats have ended.
+pub enum Dismissal {
+    /// The disk has gone back in time, and must be rebuilt.
+    OldCopy,
+    Fatal(Error),
+}
 
 /// The facts about a server that are the same in each heartbeat of one run.
 pub struct Registration<'a> {
@@ -36,6 +51,7 @@ pub struct Registration<'a> {
     pub boot: u64,
     /// The address that the server listens at.
     pub bound: SocketAddr,
+    pub disk_uuid: String,
 }
 
 impl Registration<'_> {
@@ -53,9 +69,15 @@ impl Registration<'_> {
 pub struct Heartbeat<'a> {
     registration: Registration<'a>,
     host: Arc<dyn Host>,
-    meta: MetaEndpoints,
-    directory: Directory,
-    health: Health,
+    meta: &'a MetaEndpoints,
+    directory: SharedDirectory,
+    /// What the directory has, kept here so that no heartbeat waits for its lock.
+    cluster: String,
+    group_uuid: String,
+    stored_level: u32,
+    /// The task that is raising the directory's level, which gives the level that it then has.
+    raising: Option<AbortOnDropHandle<io::Result<u32>>>,
+    health: &'a Health,
     channels: HeartbeatChannels,
 }
 
@@ -63,38 +85,53 @@ impl<'a> Heartbeat<'a> {
     pub fn new(
         registration: Registration<'a>,
         host: Arc<dyn Host>,
-        meta: MetaEndpoints,
-        directory: Directory,
-        health: Health,
+        meta: &'a MetaEndpoints,
+        directory: SharedDirectory,
+        health: &'a Health,
         channels: HeartbeatChannels,
     ) -> Self {
-        Self { registration, host, meta, directory, health, channels }
+        let locked = directory.lock();
+        let cluster = locked.identity.cluster.clone();
+        let group_uuid = locked.identity.group_uuid.clone();
+        let stored_level = locked.level();
+        drop(locked);
+        Self {
+            registration,
+            host,
+            meta,
+            directory,
+            cluster,
+            group_uuid,
+            stored_level,
+            raising: None,
+            health,
+            channels,
+        }
     }
 
     /// Sends heartbeats. It returns only if this disk must not serve.
-    pub async fn run(&mut self) -> Error {
+    pub async fn run(&mut self) -> Dismissal {
         let mut last_error = None;
         let mut last_answered = None;
         let mut probes = None;
         loop {
             let unreachable = probes.as_ref().map(Probes::unreachable).unwrap_or_default();
             match self.send(HeartbeatRequest { unreachable, ..self.request() }).await {
+                Ok((reply, _)) if reply.is_old_copy => return Dismissal::OldCopy,
                 Ok((reply, sent)) => {
                     let probes = probes.get_or_insert_with(|| self.start_probes(&reply.cluster));
                     if let Some(route) = &reply.route {
                         probes.learn(route);
                     }
-                    if let Err(error) = self.accept(reply, sent) {
-                        return error;
+                    if let Err(error) = self.accept(reply, sent).await {
+                        return Dismissal::Fatal(error);
                     }
                     last_error = None;
                     last_answered = Some(sent);
                 }
                 Err(status) if status.code() == Code::FailedPrecondition => {
-                    return Error::Refused(
-                        self.registration.options.dir.clone(),
-                        status.message().to_owned(),
-                    );
+                    let dir = self.registration.options.dir.clone();
+                    return Dismissal::Fatal(Error::Refused(dir, status.message().to_owned()));
                 }
                 Err(status) => {
                     if last_error == Some(status.code()) {
@@ -141,23 +178,22 @@ impl<'a> Heartbeat<'a> {
     /// Makes the next heartbeat, and sets the gauges of space to what it says.
     fn request(&self) -> HeartbeatRequest {
         let Registration { options, boot, bound, .. } = self.registration;
-        let identity = &self.directory.identity;
         let condition = self.channels.condition();
         metrics::SPACE.with_label_values(&["used"]).set(condition.used_bytes as i64);
         metrics::SPACE.with_label_values(&["free"]).set(condition.free_bytes as i64);
         HeartbeatRequest {
-            cluster: identity.cluster.clone(),
-            group_uuid: identity.group_uuid.clone(),
+            cluster: self.cluster.clone(),
+            group_uuid: self.group_uuid.clone(),
             group: options.group,
             role: options.role,
-            disk_uuid: identity.disk_uuid.clone(),
+            disk_uuid: self.registration.disk_uuid.clone(),
             address: self.registration.address(),
             port: bound.port().into(),
             boot,
             condition: Some(condition),
             // The protocol calls the volume table a roll.
             roll_stamp: self.volumes().map(|volumes| volumes.stamp()),
-            levels: Some(Levels { stored: self.directory.level(), ..self.host.levels() }),
+            levels: Some(Levels { stored: self.stored_level, ..self.host.levels() }),
             ..HeartbeatRequest::default()
         }
     }
@@ -167,19 +203,14 @@ impl<'a> Heartbeat<'a> {
     }
 
     /// Stores what a reply changes in the directory, and only then passes its lease to the driver.
-    fn accept(&mut self, mut reply: HeartbeatReply, sent: Instant) -> Result<(), Error> {
-        let identity = &mut self.directory.identity;
-        if identity.cluster.is_empty() {
-            identity.cluster = reply.cluster.clone();
-            identity.group_uuid = reply.group_uuid.clone();
-            self.directory.save()?;
-            tracing::info!(cluster = reply.cluster, "joined the cluster");
+    async fn accept(&mut self, mut reply: HeartbeatReply, sent: Instant) -> Result<(), Error> {
+        if self.cluster.is_empty() {
+            self.join(reply.cluster.clone(), reply.group_uuid.clone()).await?;
         }
-        // Until this succeeds the server goes on at its old level, so a full disk does not stop it.
-        if let Err(error) = self.directory.raise_level(reply.level) {
-            tracing::warn!("cannot switch to feature level {} yet: {error}", reply.level);
+        if reply.level > self.stored_level {
+            self.raise_level(reply.level).await;
         }
-        let level = reply.level.max(levels::FIRST).min(self.directory.level());
+        let level = reply.level.max(levels::FIRST).min(self.stored_level);
         let until = sent.checked_add(Duration::from_millis(reply.lease_ms)).unwrap_or(sent);
         let volumes = match reply.roll.take() {
             Some(table) => Some(Arc::new(table.into())),
@@ -187,5 +218,37 @@ impl<'a> Heartbeat<'a> {
         };
         self.channels.publish(Lease { reply, until, level, volumes });
         Ok(())
+    }
+
+    async fn join(&mut self, cluster: String, group_uuid: String) -> Result<(), Error> {
+        self.cluster.clone_from(&cluster);
+        self.group_uuid.clone_from(&group_uuid);
+        let directory = self.directory.clone();
+        let save = move || {
+            let mut directory = directory.lock();
+            directory.identity.cluster = cluster;
+            directory.identity.group_uuid = group_uuid;
+            Ok(directory.save())
+        };
+        let unusable = |error| DirectoryError::Unusable(self.registration.options.dir.clone(), error);
+        self.host.blocking(save).await.map_err(unusable)??;
+        tracing::info!(cluster = self.cluster, "joined the cluster");
+        Ok(())
+    }
+
+    /// Until this succeeds the server goes on at its old level, so a disk that is full or slow does not stop it.
+    async fn raise_level(&mut self, level: u32) {
+        let raising = self.raising.get_or_insert_with(|| {
+            let host = self.host.clone();
+            let directory = self.directory.clone();
+            let raise = move || directory.lock().raise_level(level).map(|()| level).map_err(io::Error::other);
+            AbortOnDropHandle::new(tokio::spawn(async move { host.blocking(raise).await }))
+        });
+        let Ok(raised) = timeout(RAISING_TIMEOUT, raising).await else { return };
+        self.raising = None;
+        match raised.map_err(io::Error::other).flatten() {
+            Ok(level) => self.stored_level = level,
+            Err(error) => tracing::warn!("cannot switch to feature level {level} yet: {error}"),
+        }
     }
 }

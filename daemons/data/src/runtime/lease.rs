@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use cpfs_proto::{HeartbeatReply, ServerCondition};
+use cpfs_proto::{HeartbeatReply, Roster, ServerCondition};
 use tokio::sync::futures::Notified;
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
@@ -108,16 +108,30 @@ impl DriverChannels {
         self.lease.changed().await
     }
 
+    /// Waits for a lease that has a roster, and so for this disk to have a slot.
+    pub async fn await_roster(&mut self) -> Roster {
+        loop {
+            if let Some(roster) = self.lease().as_ref().and_then(|lease| lease.reply.roster.clone()) {
+                return roster;
+            }
+            if self.lease.changed().await.is_err() {
+                std::future::pending().await
+            }
+        }
+    }
+
     /// Another view of the lease, for a task to keep.
     pub fn follow_lease(&self) -> watch::Receiver<Option<Lease>> {
         self.lease.clone()
     }
 
-    /// Sets what heartbeats say of the server. That it has caught up, or has ceased to, is sent at once.
+    /// Sets what heartbeats say of the server. A change in whether it has caught up, or in its problem, is sent at once.
     pub fn report(&self, condition: ServerCondition) {
         let has_caught_up = condition.has_caught_up;
-        if self.condition.send_replace(condition).has_caught_up != has_caught_up {
-            tracing::debug!(has_caught_up, "telling the metadata service at once");
+        let problem = condition.problem.clone();
+        let last = self.condition.send_replace(condition);
+        if last.has_caught_up != has_caught_up || last.problem != problem {
+            tracing::debug!(has_caught_up, problem, "telling the metadata service at once");
             self.hurry_heartbeat();
         }
     }
@@ -131,8 +145,6 @@ impl DriverChannels {
 #[cfg(test)]
 mod tests {
     use std::time::Duration;
-
-    use cpfs_proto::Roster;
 
     use super::*;
 

@@ -1,6 +1,6 @@
 //! Finds the siblings that do not answer, although the metadata service may still hear from them.
 //!
-//! A ping is answered by the thread that uses the disk, so a disk that hangs counts too.
+//! A server does not answer a ping while its disk hangs or has no room, so those count too.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};

@@ -6,10 +6,8 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cpfs_disk::Disk;
 use cpfs_layout::spans::SpanSet;
-use cpfs_layout::{InodeNumber, bands};
-use cpfs_net::transport::Host;
+use cpfs_layout::{InodeNumber, bands, levels};
 use futures::stream::{FuturesUnordered, TryStreamExt};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
@@ -19,11 +17,12 @@ use tracing::Instrument;
 use super::lease::Lease;
 use super::peer_calls::{PeerCalls, SPANS_PER_LISTING};
 use super::shared::Stopped;
-use crate::replication::Unsynced;
-use crate::storage::sync_files;
+use crate::replication::FileRuns;
+use crate::server::Server;
+use crate::storage::{Blocked, Loaded};
 
 /// One fetch brings up to a mebibyte of this server's blocks.
-const SEGMENTS_PER_FETCH: usize = 30;
+const BANDS_PER_FETCH: u64 = 240;
 /// The most fetches that are under way at once.
 const FETCHES: usize = 4;
 /// A crash costs no more work than this.
@@ -33,8 +32,6 @@ const THROTTLE_STEP: Duration = Duration::from_millis(20);
 /// The task that rebuilds a server that has been let back. It ends with its epoch.
 pub struct Rebuilder {
     peers: Arc<PeerCalls>,
-    host: Arc<dyn Host>,
-    disk: Arc<dyn Disk>,
     /// The lease has the limit on the rate, which can change during a rebuild.
     lease: watch::Receiver<Option<Lease>>,
 }
@@ -66,13 +63,8 @@ impl Throttle {
 }
 
 impl Rebuilder {
-    pub fn new(
-        peers: Arc<PeerCalls>,
-        host: Arc<dyn Host>,
-        disk: Arc<dyn Disk>,
-        lease: watch::Receiver<Option<Lease>>,
-    ) -> Self {
-        Self { peers, host, disk, lease }
+    pub fn new(peers: Arc<PeerCalls>, lease: watch::Receiver<Option<Lease>>) -> Self {
+        Self { peers, lease }
     }
 
     pub async fn run(self) -> Result<(), Stopped> {
@@ -110,7 +102,7 @@ impl Rebuilder {
     /// If what is missing may not fit, first gets rid of all that was deleted meanwhile.
     async fn make_room(&self) -> Result<(), Stopped> {
         let server = self.peers.server();
-        let condition = server.with(|server| server.condition())?;
+        let condition = server.try_with(|server| server.condition())?;
         if condition.rebuild.is_some_and(|progress| progress.left_bytes < condition.free_bytes) {
             return Ok(());
         }
@@ -119,7 +111,7 @@ impl Rebuilder {
         loop {
             let rest = next..bands::EVERYTHING.end;
             let keys: SpanSet =
-                server.with(|server| Ok(server.missing().within(rest).take(SPANS_PER_LISTING).collect()))?;
+                server.with(|server| server.missing().within(rest).take(SPANS_PER_LISTING).collect())?;
             if keys.is_empty() {
                 return Ok(());
             }
@@ -132,27 +124,21 @@ impl Rebuilder {
         let mut throttle = Throttle { allowed_bytes: self.done_bytes()?, refilled: Instant::now() };
         loop {
             let keys: SpanSet =
-                server.with(|server| Ok(server.missing().spans().take(SPANS_PER_LISTING).collect()))?;
+                server.with(|server| server.missing().spans().take(SPANS_PER_LISTING).collect())?;
             if keys.is_empty() {
                 return Ok(());
             }
             let to_fetch = self.peers.plan_fetches(keys).await?.to_fetch;
             let mut fetches = FuturesUnordered::new();
-            let mut segments = to_fetch.spans().flat_map(segments_of).peekable();
-            while let Some((inode, first)) = segments.next() {
-                let mut runs = vec![first];
-                while runs.len() < SEGMENTS_PER_FETCH
-                    && let Some((_, run)) = segments.next_if(|(next, _)| *next == inode)
-                {
-                    runs.push(run);
-                }
+            let can_batch = server.with(|server| levels::BATCHING_FILES.is_in(server.level()))?;
+            for files in into_fetches(&to_fetch, can_batch) {
                 while fetches.len() >= FETCHES || self.is_too_fast(&mut throttle)? {
                     if fetches.try_next().await?.is_none() {
                         tracing::debug!("the rebuild waits for its limit on the rate");
                         sleep(THROTTLE_STEP).await;
                     }
                 }
-                fetches.push(self.peers.rebuild(inode, runs));
+                fetches.push(self.peers.rebuild(files));
             }
             while fetches.try_next().await?.is_some() {}
         }
@@ -165,24 +151,46 @@ impl Rebuilder {
     }
 
     fn done_bytes(&self) -> Result<u64, Stopped> {
-        self.peers.server().with(|server| Ok(server.rebuilt_bytes()))
+        self.peers.server().with(|server| server.rebuilt_bytes())
     }
 
-    /// Syncs what has been put in place, and only then marks it rebuilt.
+    /// Waits for a checkpoint of what has been put in place, and only then marks it rebuilt.
     async fn sync(&self) -> Result<(), Stopped> {
         let server = self.peers.server();
-        let Unsynced { keys, inodes } = server.with(|server| Ok(server.begin_rebuild_sync()))?;
-        tracing::debug!(inodes = inodes.len(), "syncing what has been rebuilt");
-        let disk = self.disk.clone();
-        let synced = self.host.blocking(move || sync_files(&disk, &inodes)).await;
+        let keys = server.with(|server| server.take_unsynced_keys())?;
+        if keys.is_empty() {
+            return Ok(());
+        }
+        let durability = server.update(|server| server.store_mut().after_checkpoint())?;
+        let is_durable =
+            |server: &mut Server| if server.store().has_reached(durability) { Ok(()) } else { Err(Blocked) };
+        server.unblock(&mut Loaded::default(), is_durable).await?;
         server.update(|server| {
-            synced?;
             for span in keys.spans() {
                 server.mark_rebuilt(span);
             }
-            Ok(())
         })
     }
+}
+
+/// Cuts what is to be fetched into fetches. Unless it `can_batch`, each is of one file.
+fn into_fetches(to_fetch: &SpanSet, can_batch: bool) -> impl Iterator<Item = Vec<FileRuns>> {
+    let mut segments = to_fetch.spans().flat_map(segments_of).peekable();
+    std::iter::from_fn(move || {
+        let (first, _) = *segments.peek()?;
+        let mut files: Vec<FileRuns> = Vec::new();
+        let mut bands = 0;
+        while bands < BANDS_PER_FETCH
+            && let Some((inode, run)) = segments.next_if(|(inode, _)| can_batch || *inode == first)
+        {
+            bands += run.end - run.start;
+            match files.last_mut() {
+                Some(last) if last.inode == inode => last.runs.push(run),
+                _ => files.push(FileRuns { inode, runs: vec![run] }),
+            }
+        }
+        Some(files)
+    })
 }
 
 /// Cuts a span that is to be fetched into segments. Each such span lies within one file.

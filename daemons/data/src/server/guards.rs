@@ -9,9 +9,10 @@ use cpfs_layout::{InodeNumber, Role};
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::{BandRun, FileState};
 
-use super::refusal::{Need, Refused, Runs, Served, require};
-use super::{Help, Server};
-use crate::storage::BLOCK;
+use super::refusal::{Need, Refused, Served, require};
+use super::{Aid, Server};
+use crate::objects::BLOCK;
+use crate::replication::Runs;
 
 /// The most blocks in one request or reply.
 pub(super) const REQUEST_BLOCKS: u64 = 2048;
@@ -50,14 +51,14 @@ impl Server {
     }
 
     /// A file's state, if its header is intact and has been rebuilt.
-    pub(super) fn state(&mut self, inode: InodeNumber, help: &Help) -> Served<FileState> {
+    pub(super) fn state(&mut self, inode: InodeNumber, aid: &Aid) -> Served<FileState> {
         let state = self.store.state(inode)?;
         if self.missing().overlaps(bands::header(inode)) {
             return Err(Need::Header(inode).into());
         }
         match state {
             Some(state) => Ok(state),
-            None if help.is_last_try => Err(Refused::BadHeader(inode).into()),
+            None if aid.is_last_try => Err(Refused::BadHeader(inode).into()),
             None => Err(Need::Header(inode).into()),
         }
     }
@@ -68,13 +69,13 @@ impl Server {
         inode: InodeNumber,
         generation: u64,
         rule: ShutOutBy,
-        help: &Help,
+        aid: &Aid,
     ) -> Served<FileState> {
         if generation < self.tombstones.least_generation(inode) {
             tracing::debug!(%inode, generation, "a lease is fenced by the removal of its file");
             return Err(Refused::Fenced(inode).into());
         }
-        let state = self.state(inode, help)?;
+        let state = self.state(inode, aid)?;
         let least_generation = match rule {
             ShutOutBy::AnyLaterLease => state.newest_generation,
             ShutOutBy::Fence => state.fenced_below,
@@ -87,50 +88,72 @@ impl Server {
     }
 
     /// Asks for those of some bands that are still to be rebuilt.
-    pub(super) fn require_rebuilt(
-        &self,
-        inode: InodeNumber,
-        runs: impl Iterator<Item = Range<u64>>,
-    ) -> Served {
+    pub(super) fn require_rebuilt(&self, inode: InodeNumber, runs: &[Range<u64>]) -> Served {
         let missing = self.missing();
         if missing.is_empty() {
             return Ok(());
         }
-        let lacking = runs.flat_map(|run| missing.within(bands::span(inode, run)));
+        let lacking = runs.iter().flat_map(|run| missing.within(bands::span(inode, run.clone())));
         let lacking: Runs = lacking.map(|span| bands::bands_in(inode, &span)).collect();
         if lacking.is_empty() { Ok(()) } else { Err(Need::Missing(inode, lacking).into()) }
     }
 
-    /// Asks for the repair of the `bad` blocks, if there are any. On the last try it refuses instead.
-    pub(super) fn require_sound(&self, inode: InodeNumber, part: Part, bad: &[u64], help: &Help) -> Served {
+    /// Asks for the repair of the blocks in the `bad` bands, if there are any. On the last try it refuses instead.
+    pub(super) fn require_sound(&self, inode: InodeNumber, bad: &[u64], aid: &Aid) -> Served {
         match bad.first() {
             None => Ok(()),
-            Some(block) if help.is_last_try => Err(Refused::BadBlock(inode, part, *block).into()),
-            Some(_) => Err(Need::Damaged(inode, self.runs_of(inode, part, bad)).into()),
+            Some(band) if aid.is_last_try => Err(self.bad_block(inode, *band).into()),
+            Some(_) => Err(Need::Damaged(inode, runs_of(bad)).into()),
         }
     }
 
-    /// The bands of some of this server's blocks, which are in order.
-    pub(super) fn runs_of(&self, inode: InodeNumber, part: Part, blocks: &[u64]) -> Runs {
-        debug_assert!(blocks.is_sorted(), "adjacent blocks must be next to each other to form a run");
-        let adjacent = blocks.chunk_by(|one, next| one + 1 == *next);
-        adjacent
-            .flat_map(|run| Rotation::of(inode).bands(self.role, part, run[0]..run[0] + run.len() as u64))
-            .collect()
+    pub(super) fn bad_block(&self, inode: InodeNumber, band: u64) -> Refused {
+        let (part, blocks) = Rotation::of(inode).blocks(self.role, &(band..band + 1));
+        Refused::BadBlock(inode, part, blocks.start)
+    }
+
+    /// The bands under some bytes of one of this server's files, as the network gives them.
+    pub(super) fn bands_under(
+        &self,
+        inode: InodeNumber,
+        part: Part,
+        offset: u64,
+        length: u64,
+    ) -> Result<Runs, Refused> {
+        bands_of(inode, self.role, part, offset, length)
     }
 
     /// Refuses to grow by `bytes` if this server or its group is full.
     pub(super) fn require_space(&self, bytes: u64) -> Served {
-        let is_full = bytes > 0 && (self.group_full || self.store.files().space()?.free_bytes == 0);
+        let is_full = bytes > 0 && (self.group_full || self.store.space().free_bytes == 0);
         if is_full { Err(Refused::NoSpace.into()) } else { Ok(()) }
     }
 }
 
-/// The blocks under a range from the network, which must be sane and not empty.
-pub(super) fn blocks_of(offset: u64, length: u64) -> Result<Range<u64>, Refused> {
-    let is_sane = offset < FILE_BYTES / DATA_SEGMENTS && (1..=REQUEST_BLOCKS * BLOCK).contains(&length);
-    require(is_sane, "a range is empty or out of bounds")?;
-    Ok(offset / BLOCK..(offset + length).div_ceil(BLOCK))
+/// Joins bands, which are in order, into runs that each lie in one stripe.
+pub(super) fn runs_of(bands: &[u64]) -> Runs {
+    debug_assert!(bands.is_sorted(), "adjacent bands must be next to each other to form a run");
+    let adjacent = bands.chunk_by(|one, next| one + 1 == *next);
+    adjacent.flat_map(|run| bands::by_segment(run[0]..run[0] + run.len() as u64)).collect()
+}
+
+/// The bands under some bytes of a role's file. The range is from the network, and must be sane and not empty.
+pub(super) fn bands_of(
+    inode: InodeNumber,
+    role: Role,
+    part: Part,
+    offset: u64,
+    length: u64,
+) -> Result<Runs, Refused> {
+    let complaint = "a range is empty or out of bounds";
+    require(
+        offset < FILE_BYTES / DATA_SEGMENTS && (1..=REQUEST_BLOCKS * BLOCK).contains(&length),
+        complaint,
+    )?;
+    let runs: Runs =
+        Rotation::of(inode).bands(role, part, offset / BLOCK..(offset + length).div_ceil(BLOCK)).collect();
+    require(runs.iter().all(|run| run.end <= FILE_BANDS), complaint)?;
+    Ok(runs)
 }
 
 /// Runs of bands from the network, which must be sane, and all have their parity with one role.

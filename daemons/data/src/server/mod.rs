@@ -1,8 +1,8 @@
 //! The data server's protocol, as a synchronous state machine.
 //!
-//! The driver feeds it a *batch* of requests and then calls `finish_batch`, which commits the journal
-//! with one sync. Whatever promises durability leaves only after that. A request that needs
-//! something of the siblings is handed back, to be made again once that has been fetched.
+//! The driver feeds it requests, and runs the store's jobs on other threads. A reply that promises durability leaves
+//! only once those have made it true. A request that needs something of the disk or of the siblings is handed back,
+//! to be made again once that has been fetched.
 //!
 //! An `io::Error` from any method means that the disk has failed, and the server must not be used again.
 //!
@@ -10,12 +10,17 @@
 //! |---|---|
 //! | `requests` | A request's way in, to the file that serves it |
 //! | `guards`, `refusal` | What must hold before it is served, and what comes of it otherwise |
-//! | `reads` | Reads of this server's blocks, and of an absent sibling's |
+//! | `reads`, `columns` | Reads of this server's blocks, and of an absent sibling's |
 //! | `writes`, `deltas` | Fresh stripes and journalled writes, and the parity server's half of the latter |
 //! | `files` | Syncs, fences, truncation and removal |
 //! | `rebuild`, `repairs` | Catching up, and putting damage right |
+//! | `condition` | What the server says of itself |
 //! | `outbox` | What is waiting to leave, and for what |
+//! | `blocking` | The same server for a caller with one thread, which waits for the disk itself |
 
+mod blocking;
+mod columns;
+mod condition;
 mod deltas;
 mod files;
 mod guards;
@@ -32,19 +37,23 @@ use std::sync::Arc;
 
 use cpfs_disk::Disk;
 use cpfs_layout::bands::Span;
-use cpfs_layout::{InodeNumber, Role};
+use cpfs_layout::{Role, levels};
 use cpfs_proto::journal_entry::Kind;
-use cpfs_proto::{Roster, ServerCondition};
+use cpfs_proto::{DeltaPiece, Roster, WriteStamp};
 use parking_lot::Mutex;
 
+pub use self::blocking::Help;
+use self::condition::Reported;
 use self::outbox::Outbox;
 pub use self::outbox::{Output, Reply, Ticket};
 pub(crate) use self::rebuild::FetchPlan;
 pub use self::rebuild::merged_states;
-pub(crate) use self::refusal::{Need, Refused, Runs};
-pub use self::requests::{Help, Request};
-use crate::replication::{Rebuild, ReplicationState, Watch, Watches};
-use crate::storage::{CheckpointDue, Space, Store, Tombstones};
+pub(crate) use self::refusal::{Need, Refused};
+pub(crate) use self::repairs::Inspected;
+pub(crate) use self::requests::Aid;
+pub use self::requests::Request;
+use crate::replication::{Rebuild, ReplicationState, Watch, Watches, Watermarks};
+use crate::storage::{Blocked, Durability, Job, JobEnd, Load, Loaded, Store, Tombstones};
 
 /// The settings that a server is opened with.
 #[derive(Clone, Copy)]
@@ -63,78 +72,78 @@ pub struct Server {
     /// The replication state, under its released name. Each change to it is journalled in `store`.
     #[doc(hidden)]
     pub ledger: ReplicationState,
+    /// When the replication state's roster is durable. Nothing is served under it before then.
+    roster_durability: Durability,
     /// Every key that it has as missing is among those that the replication state has to rebuild.
     rebuild: Rebuild,
     /// Whether one of the five has no room, so that none takes writes that need more.
     pub group_full: bool,
+    /// The feature level at which it speaks to its siblings.
+    level: u32,
+    reported: Reported,
     tombstones: Tombstones,
     watches: Watches,
     outbox: Outbox,
 }
 
 impl Server {
-    /// Replays the journal, and empties it.
-    pub fn open(disk: Arc<dyn Disk>, settings: Settings) -> io::Result<Self> {
+    /// Replays the journal. The server changes nothing on the disk until its store is started.
+    pub(crate) fn open_unstarted(disk: Arc<dyn Disk>, settings: Settings) -> io::Result<Self> {
         let Settings { role, boot, capacity_bytes, journal_segment_bytes } = settings;
+        let (store, entries) = Store::open(disk, role, capacity_bytes, journal_segment_bytes)?;
         let mut replication = ReplicationState::new(role);
-        let store =
-            Store::open(disk, capacity_bytes, journal_segment_bytes, |entry| replication.replay(entry))?;
+        for entry in entries {
+            replication.replay(entry);
+        }
         let mut server = Self {
             role,
             store,
+            reported: Reported::new(replication.roster.clone()),
             ledger: replication,
+            roster_durability: Durability::default(),
             rebuild: Rebuild::default(),
             group_full: false,
+            level: levels::FIRST,
             tombstones: Tombstones::default(),
             watches: Watches::default(),
             outbox: Outbox::new(boot),
         };
-        server.begin_rebuild()?;
+        server.begin_rebuild();
         Ok(server)
     }
 
-    /// What a heartbeat says of this server. It is true of the disk only after `finish_batch`.
-    pub fn condition(&self) -> io::Result<ServerCondition> {
-        let Space { used_bytes, free_bytes } = self.store.files().space()?;
-        let is_rebuilding = self.replication().is_rebuilding();
-        let has_caught_up = is_rebuilding && self.replication().to_rebuild().is_empty();
-        debug_assert!(
-            !has_caught_up || self.missing().is_empty(),
-            "a server that has caught up lacks nothing"
-        );
-        Ok(ServerCondition {
-            used_bytes,
-            free_bytes,
-            size_bytes: self.store.files().size_bytes()?,
-            roster: Some(self.replication().roster.clone()),
-            commits: self.store.journal().commits(),
-            has_caught_up,
-            rebuild: if is_rebuilding { Some(self.rebuild.progress(used_bytes)) } else { None },
-        })
+    /// Sets the feature level. The directory must have been raised to it.
+    pub fn set_level(&mut self, level: u32) {
+        self.level = level;
+        if levels::INDEXED_STORE.is_in(level) {
+            self.store.begin_format2();
+        }
     }
 
-    /// Does a little background work, and says whether there is more.
-    pub fn tidy(&mut self) -> io::Result<bool> {
-        self.store.files_mut().count_some()?;
-        Ok(!self.store.files().is_counted())
+    pub(crate) fn level(&self) -> u32 {
+        self.level
     }
 
     /// Moves to a later epoch. Requests that are still waiting will never be answered.
-    pub fn adopt(&mut self, roster: Roster) -> io::Result<()> {
+    pub(crate) fn begin_epoch(&mut self, roster: Roster) {
         let from = self.replication().roster.epoch;
         debug_assert!(roster.epoch > from, "the epoch only rises");
-        let _span = tracing::debug_span!("adopt", from, to = roster.epoch).entered();
+        tracing::debug!(from, to = roster.epoch, "adopting a roster");
         self.outbox.abandon_epoch();
         self.replication_mut().streams.abandon_messages();
         self.replication_mut().adopt(roster.clone());
         self.store.journal_mut().record(Kind::Roster(roster));
-        self.store.commit()?;
-        tracing::debug!(is_stale = self.replication().is_stale(), "the new roster is durable");
+        self.roster_durability = self.store.after_commit();
+        self.reported.begin_epoch();
         if self.replication().to_rebuild().is_empty() {
             self.rebuild = Rebuild::default();
-            return Ok(());
         }
-        self.begin_rebuild()
+        self.begin_rebuild();
+    }
+
+    /// Blocks until the roster is durable.
+    pub(crate) fn require_settled(&self) -> Result<(), Blocked> {
+        if self.store.has_reached(self.roster_durability) { Ok(()) } else { Err(Blocked) }
     }
 
     /// Takes the answer to an [`Output::SendDeltas`]: the sibling has applied the deltas up to `sequence`.
@@ -143,12 +152,26 @@ impl Server {
         self.store.journal_mut().record_lazily(entry);
     }
 
-    /// Takes word that an [`Output::Sync`] is done.
-    pub fn synced(&mut self, job: u64) -> io::Result<()> {
-        match self.outbox.finish_sync(job) {
-            Some(segment) => self.store.finish_checkpoint(segment),
-            None => Ok(()),
+    /// Takes word that the roster's disk in a role has made this many commits.
+    pub(crate) fn witness(&mut self, role: Role, commits: u64) {
+        if role != self.role
+            && levels::WITNESSING_COMMITS.is_in(self.level)
+            && let Some(entry) = self.replication_mut().witnessed.raise(role, commits)
+        {
+            self.store.journal_mut().record_lazily(entry);
         }
+    }
+
+    /// The most commits that a sibling's disk is known to have made.
+    pub(crate) fn commits_seen(&self, role: Role, disk_uuid: &str) -> u64 {
+        let is_member =
+            self.replication().roster.disks.get(role.index()).is_some_and(|disk| disk == disk_uuid);
+        if is_member { self.replication().witnessed.commits(role) } else { 0 }
+    }
+
+    /// How many commits this server has made, as it tells its siblings.
+    pub(crate) fn stated_commits(&self) -> u64 {
+        if levels::WITNESSING_COMMITS.is_in(self.level) { self.store.journal().durable_commits() } else { 0 }
     }
 
     /// Starts a watch, which is kept up to date for as long as the caller has it.
@@ -156,53 +179,53 @@ impl Server {
         self.watches.add(watch)
     }
 
-    /// Takes what can leave without waiting for the journal.
+    /// Takes all that can leave now.
     pub fn take_outputs(&mut self) -> Vec<Output> {
+        let durable_batches = self.store.journal().durable_batches();
+        for role in Role::all() {
+            if let Some(deltas) = self.ledger.streams.take_message(role, durable_batches) {
+                self.outbox.push(Output::SendDeltas { role, deltas });
+            }
+        }
+        self.outbox.release(&self.store, &self.ledger.streams, self.stated_commits());
         self.outbox.take()
     }
 
-    /// Commits the journal, and takes all that can then leave.
-    pub fn finish_batch(&mut self) -> io::Result<Vec<Output>> {
-        let outputs = self.log_batch()?;
-        self.apply_logged()?;
-        Ok(outputs)
+    /// Takes the store's jobs that can run now.
+    pub(crate) fn take_jobs(&mut self) -> Vec<Job> {
+        self.update_reported();
+        let replication = &self.ledger;
+        let is_sibling_rebuilding =
+            replication.roster.absence.is_some_and(|absence| absence.is_back) && !replication.is_stale();
+        self.store.pause_conversion(is_sibling_rebuilding);
+        self.store.take_jobs(|| replication.carried())
     }
 
-    /// The first half of [`Self::finish_batch`]. The next call must be [`Self::apply_logged`].
-    ///
-    /// Nobody need wait for the second half, so the outputs can leave first.
-    pub(crate) fn log_batch(&mut self) -> io::Result<Vec<Output>> {
-        self.store.log_staged()?;
-        self.release_durable();
-        match self.store.checkpoint_due() {
-            CheckpointDue::No => {}
-            CheckpointDue::InBackground => {
-                let checkpoint = self.store.begin_checkpoint(self.replication().carried())?;
-                self.outbox.sync_for_checkpoint(checkpoint.inodes, checkpoint.segment);
-            }
-            CheckpointDue::AtOnce => {
-                tracing::debug!("writes are outrunning the disk, and wait for a checkpoint");
-                self.empty_journal()?;
-            }
+    pub(crate) fn finish_job(&mut self, end: JobEnd) -> io::Result<()> {
+        if let Some(ended) = self.store.finish(end)? {
+            self.outbox.finish_job(ended);
         }
-        Ok(self.take_outputs())
-    }
-
-    /// Whether the files have all that the journal has.
-    pub(crate) fn is_applied(&self) -> bool {
-        self.store.is_applied()
-    }
-
-    /// Brings the files up to date with the journal.
-    pub(crate) fn apply_logged(&mut self) -> io::Result<()> {
-        self.store.apply_logged()
-    }
-
-    /// Syncs all that the journal has changed, after which nothing so far is ever replayed.
-    pub fn empty_journal(&mut self) -> io::Result<()> {
-        self.store.empty_journal(self.replication().carried())?;
-        self.outbox.abandon_checkpoint();
+        self.update_reported();
         Ok(())
+    }
+
+    /// Runs a step that reads, with the answers that its task has had. Returns too the loads that it leaves.
+    pub(crate) fn with_loaded<T>(
+        &mut self,
+        loaded: &mut Loaded,
+        step: impl FnOnce(&mut Self) -> T,
+    ) -> (T, Vec<Load>) {
+        self.store.lend(loaded);
+        let result = step(self);
+        (result, self.store.give_back(loaded))
+    }
+
+    pub(crate) fn store(&self) -> &Store {
+        &self.store
+    }
+
+    pub(crate) fn store_mut(&mut self) -> &mut Store {
+        &mut self.store
     }
 
     pub(crate) fn replication(&self) -> &ReplicationState {
@@ -213,16 +236,32 @@ impl Server {
         &mut self.ledger
     }
 
-    /// Lets go the deltas that are logged, and the replies that wait for no more deltas.
-    fn release_durable(&mut self) {
-        debug_assert!(!self.store.journal().needs_commit(), "no delta or promise leaves before it is logged");
-        let streams = &mut self.ledger.streams;
-        for role in Role::all() {
-            if let Some(deltas) = streams.take_message(role) {
-                self.outbox.push(Output::SendDeltas { role, deltas });
-            }
+    /// Has a sibling witness the next commit, and returns what a promise in that commit must wait for.
+    ///
+    /// `replication::witness` gives the steps.
+    fn request_witness(&mut self) -> Watermarks {
+        let mut marks = Watermarks::default();
+        let roster = &self.replication().roster;
+        let mut siblings = Role::all().chain(Role::all()).skip(self.role.index() + 1).take(Role::COUNT - 1);
+        let witness = siblings.find(|sibling| !roster.is_stale((*sibling).into()));
+        let Some(witness) = witness.filter(|_| levels::WITNESSING_COMMITS.is_in(self.level)) else {
+            return marks;
+        };
+        let open_batch = self.store.journal().open_batch();
+        if !self.replication().streams.has_delta_in(witness, open_batch) {
+            self.push_delta(witness, None, Vec::new());
         }
-        self.outbox.release(streams);
+        marks[witness.index()] = self.replication().streams.last(witness);
+        marks
+    }
+
+    /// Adds a delta to its stream and to the next commit, and returns its number.
+    fn push_delta(&mut self, role: Role, stamp: Option<WriteStamp>, pieces: Vec<DeltaPiece>) -> u64 {
+        let journal = self.store.journal_mut();
+        self.ledger.streams.push(role, stamp, pieces, |entry| {
+            journal.record(entry);
+            journal.open_batch()
+        })
     }
 
     /// Marks what an absent sibling misses. The mark is durable with the next commit.
@@ -233,8 +272,8 @@ impl Server {
     }
 
     /// Notes that these keys have new content here, so whatever is being fetched for them is out of date.
-    fn note_overwritten(&mut self, inode: InodeNumber, span: Span) {
+    fn note_overwritten(&mut self, span: Span) {
         self.watches.note_overwritten(&span);
-        self.rebuild.mark_written(inode, span);
+        self.rebuild.mark_in_place(span);
     }
 }

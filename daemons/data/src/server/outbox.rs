@@ -1,16 +1,17 @@
 //! What a server has for its driver to do, and the replies that are waiting to join that.
 //!
-//! A reply can wait for three things, in this order: a sync of some files, the next commit, and the delivery of some
+//! A reply can wait for three things at once: a job of the store, a commit or a checkpoint, and the delivery of some
 //! deltas.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use bytes::Bytes;
 use cpfs_layout::{InodeNumber, Role};
 use cpfs_proto::{DataReply, Delta};
 
-use super::refusal::{Refused, Runs};
-use crate::replication::{Streams, Watermarks};
+use super::refusal::Refused;
+use crate::replication::{Runs, Streams, Watermarks};
+use crate::storage::{Durability, Ended, JobNumber, Store};
 
 /// The driver's number for a request, which tells it whom a reply is for.
 pub type Ticket = u64;
@@ -24,44 +25,44 @@ pub enum Output {
     Reply { ticket: Ticket, result: Result<Box<Reply>, Refused> },
     /// Send these deltas, and then call `delivered`.
     SendDeltas { role: Role, deltas: Vec<Delta> },
-    /// Sync these inodes' files, which can take long, and then call `synced`.
+    /// It is released, and is never given: the server has its own files synced.
+    #[doc(hidden)]
     Sync { job: u64, inodes: BTreeSet<InodeNumber> },
     /// Repair damage that no request is waiting on.
     Repair { inode: InodeNumber, runs: Runs },
 }
 
 /// The reply to a request that has been accepted, and when it may leave.
-pub(super) enum Answer {
-    Now(Reply),
-    /// After the next commit, and once the siblings have reached the marks.
-    Durable(Reply, Watermarks),
-    /// After these files are synced, and then the next commit.
-    Synced(DataReply, BTreeSet<InodeNumber>),
+#[derive(Default)]
+pub(super) struct Answer {
+    pub reply: Reply,
+    /// The job that must have succeeded.
+    pub job: Option<JobNumber>,
+    pub durability: Durability,
+    /// The deltas that must have been delivered.
+    pub marks: Watermarks,
+    /// Whether it says how many commits the server has made by the time that it leaves.
+    pub states_commits: bool,
 }
 
 impl Answer {
     /// A reply with no payload that leaves at once.
     pub fn now(reply: DataReply) -> Self {
-        Self::Now((reply, Vec::new()))
+        Self { reply: (reply, Vec::new()), ..Self::default() }
     }
 
-    /// A reply with no payload that waits only for the next commit.
-    pub fn after_commit(reply: DataReply) -> Self {
-        Self::Durable((reply, Vec::new()), Watermarks::default())
+    /// A reply with no payload that waits until some changes are durable.
+    pub fn after(durability: Durability, reply: DataReply) -> Self {
+        Self { durability, ..Self::now(reply) }
     }
-}
 
-/// A reply that leaves at the first commit by which the siblings have reached its marks.
-struct HeldReply {
-    ticket: Ticket,
-    reply: Reply,
-    marks: Watermarks,
-}
-
-/// The purpose of a sync that the driver is running.
-enum SyncJob {
-    Checkpoint { segment: u64 },
-    Request { ticket: Ticket, reply: Box<DataReply> },
+    /// Has it wait for these deltas too.
+    pub fn and_deltas(mut self, marks: Watermarks) -> Self {
+        for (own, mark) in self.marks.iter_mut().zip(marks) {
+            *own = mark.max(*own);
+        }
+        self
+    }
 }
 
 /// The outputs that can leave, and the replies that cannot yet.
@@ -70,15 +71,12 @@ pub(super) struct Outbox {
     boot: u64,
     ready: Vec<Output>,
     /// In the order in which they will leave, if several can.
-    held: Vec<HeldReply>,
-    /// At most one is a checkpoint. A job that has been abandoned is not here, and its end is ignored.
-    jobs: BTreeMap<u64, SyncJob>,
-    last_job: u64,
+    held: Vec<(Ticket, Answer)>,
 }
 
 impl Outbox {
     pub fn new(boot: u64) -> Self {
-        Self { boot, ready: Vec::new(), held: Vec::new(), jobs: BTreeMap::new(), last_job: 0 }
+        Self { boot, ready: Vec::new(), held: Vec::new() }
     }
 
     pub fn push(&mut self, output: Output) {
@@ -94,121 +92,116 @@ impl Outbox {
     }
 
     pub fn answer(&mut self, ticket: Ticket, answer: Answer) {
-        match answer {
-            Answer::Now(reply) => self.ready.push(reply_output(self.boot, ticket, reply)),
-            Answer::Durable(reply, marks) => {
-                tracing::debug!(ticket, ?marks, "a reply waits for the commit, and for these deltas by role");
-                self.held.push(HeldReply { ticket, reply, marks });
+        let Answer { job, durability, marks, .. } = answer;
+        if job.is_some() || durability != Durability::default() {
+            tracing::debug!(
+                ticket,
+                job,
+                ?durability,
+                ?marks,
+                "a reply waits for the disk, and for these deltas by role"
+            );
+        }
+        self.held.push((ticket, answer));
+    }
+
+    /// Lets go the replies that have nothing left to wait for. The server has made `commits` commits.
+    pub fn release(&mut self, store: &Store, streams: &Streams, commits: u64) {
+        let can_leave = |(_, answer): &mut (Ticket, Answer)| {
+            answer.job.is_none() && store.has_reached(answer.durability) && streams.has_reached(&answer.marks)
+        };
+        for (ticket, Answer { reply: (mut reply, payload), states_commits, .. }) in
+            self.held.extract_if(.., can_leave)
+        {
+            reply.boot = self.boot;
+            if states_commits {
+                reply.commits = commits;
             }
-            Answer::Synced(reply, inodes) => {
-                tracing::debug!(ticket, inodes = inodes.len(), "a reply waits for a sync");
-                self.start_sync(inodes, SyncJob::Request { ticket, reply: Box::new(reply) });
-            }
+            self.ready.push(Output::Reply { ticket, result: Ok(Box::new((reply, payload))) });
         }
     }
 
-    /// Lets go the replies whose deltas have been delivered. The journal must just have been logged.
-    pub fn release(&mut self, streams: &Streams) {
-        for held in self.held.extract_if(.., |held| streams.has_reached(&held.marks)) {
-            self.ready.push(reply_output(self.boot, held.ticket, held.reply));
+    /// The reply may have been dropped with its epoch.
+    pub fn finish_job(&mut self, Ended { job, has_succeeded }: Ended) {
+        let Some(position) = self.held.iter().position(|(_, answer)| answer.job == Some(job)) else { return };
+        if has_succeeded {
+            self.held[position].1.job = None;
+        } else {
+            let (ticket, _) = self.held.remove(position);
+            self.refuse(ticket, Refused::NoSpace);
         }
     }
 
-    pub fn sync_for_checkpoint(&mut self, inodes: BTreeSet<InodeNumber>, segment: u64) {
-        debug_assert!(
-            !self.jobs.values().any(SyncJob::is_checkpoint),
-            "one checkpoint is under way at a time"
-        );
-        self.start_sync(inodes, SyncJob::Checkpoint { segment });
-    }
-
-    /// Ends a sync. If it was a checkpoint's, returns the journal segment that the checkpoint began.
-    pub fn finish_sync(&mut self, job: u64) -> Option<u64> {
-        match self.jobs.remove(&job)? {
-            SyncJob::Checkpoint { segment } => Some(segment),
-            SyncJob::Request { ticket, reply } => {
-                self.answer(ticket, Answer::after_commit(*reply));
-                None
-            }
-        }
-    }
-
-    /// Forgets the checkpoint that is under way, because a later one has been made.
-    pub fn abandon_checkpoint(&mut self) {
-        self.jobs.retain(|_, job| !job.is_checkpoint());
-    }
-
-    /// Drops all that was meant for callers and siblings. A checkpoint concerns only the disk, and goes on.
+    /// Drops all that was meant for callers and siblings.
     pub fn abandon_epoch(&mut self) {
         tracing::debug!(held = self.held.len(), "dropping the replies of the old epoch");
         self.held.clear();
-        self.jobs.retain(|_, job| job.is_checkpoint());
-        self.ready.retain(|output| matches!(output, Output::Sync { .. }));
+        self.ready.clear();
     }
-
-    fn start_sync(&mut self, inodes: BTreeSet<InodeNumber>, job: SyncJob) {
-        self.last_job += 1;
-        self.jobs.insert(self.last_job, job);
-        self.ready.push(Output::Sync { job: self.last_job, inodes });
-    }
-}
-
-impl SyncJob {
-    fn is_checkpoint(&self) -> bool {
-        matches!(self, Self::Checkpoint { .. })
-    }
-}
-
-fn reply_output(boot: u64, ticket: Ticket, (reply, payload): Reply) -> Output {
-    Output::Reply { ticket, result: Ok(Box::new((DataReply { boot, ..reply }, payload))) }
 }
 
 #[cfg(test)]
 mod tests {
-    use cpfs_proto::WriteStamp;
+    use std::sync::Arc;
+
+    use cpfs_disk::MemoryDisk;
+    use cpfs_proto::journal_entry::Kind;
 
     use super::*;
 
-    fn answered(outbox: &mut Outbox, streams: &Streams) -> Vec<Ticket> {
-        outbox.release(streams);
+    fn answered(outbox: &mut Outbox, store: &Store, streams: &Streams) -> Vec<(Ticket, bool)> {
+        outbox.release(store, streams, 0);
         let mut tickets = Vec::new();
         for output in outbox.take() {
-            if let Output::Reply { ticket, .. } = output {
-                tickets.push(ticket);
+            if let Output::Reply { ticket, result } = output {
+                tickets.push((ticket, result.is_ok()));
             }
         }
         tickets
     }
 
-    #[test]
-    fn a_reply_leaves_only_after_its_deltas_or_its_sync() {
-        let parity = Role::new(1).unwrap();
-        let mut streams = Streams::default();
-        let mut marks = Watermarks::default();
-        marks[parity.index()] = streams.push(parity, WriteStamp::default(), Vec::new()).0;
-        let mut outbox = Outbox::new(0);
-        outbox.answer(10, Answer::Durable(Reply::default(), marks));
-        outbox.answer(11, Answer::Synced(DataReply::default(), BTreeSet::new()));
-        outbox.answer(12, Answer::after_commit(DataReply::default()));
-        assert_eq!(answered(&mut outbox, &streams), [12]);
-        assert_eq!(outbox.finish_sync(1), None);
-        assert!(outbox.take().is_empty());
-        assert_eq!(answered(&mut outbox, &streams), [11]);
-        streams.take_message(parity);
-        streams.delivered(parity, 1);
-        assert_eq!(answered(&mut outbox, &streams), [10]);
+    fn store() -> Store {
+        let (mut store, _) =
+            Store::open(Arc::new(MemoryDisk::default()), Role::new(0).unwrap(), None, 1 << 20).unwrap();
+        store.start();
+        store
     }
 
     #[test]
-    fn a_new_epoch_drops_the_replies_and_keeps_the_checkpoint() {
+    fn a_reply_leaves_only_after_its_job_its_commit_and_its_deltas() {
+        let parity = Role::new(1).unwrap();
+        let mut store = store();
+        let mut streams = Streams::default();
+        let mut marks = Watermarks::default();
+        marks[parity.index()] = streams.push(parity, None, Vec::new(), |_| 0);
+        store.journal_mut().record(Kind::Removed(1));
         let mut outbox = Outbox::new(0);
-        outbox.answer(10, Answer::now(DataReply::default()));
-        outbox.answer(11, Answer::after_commit(DataReply::default()));
-        outbox.answer(12, Answer::Synced(DataReply::default(), BTreeSet::new()));
-        outbox.sync_for_checkpoint(BTreeSet::new(), 7);
+        outbox.answer(10, Answer::default().and_deltas(marks));
+        outbox.answer(11, Answer { job: Some(1), ..Answer::default() });
+        outbox.answer(12, Answer { job: Some(2), ..Answer::default() });
+        outbox.answer(13, Answer::after(store.after_commit(), DataReply::default()));
+        outbox.answer(14, Answer::default());
+        assert_eq!(answered(&mut outbox, &store, &streams), [(14, true)]);
+        for job in store.take_jobs(Vec::new) {
+            store.finish(job.run()).unwrap();
+        }
+        assert_eq!(answered(&mut outbox, &store, &streams), [(13, true)]);
+        outbox.finish_job(Ended { job: 1, has_succeeded: true });
+        outbox.finish_job(Ended { job: 2, has_succeeded: false });
+        assert_eq!(answered(&mut outbox, &store, &streams), [(12, false), (11, true)]);
+        streams.take_message(parity, 0);
+        streams.delivered(parity, 1);
+        assert_eq!(answered(&mut outbox, &store, &streams), [(10, true)]);
+    }
+
+    #[test]
+    fn a_new_epoch_drops_the_replies() {
+        let mut outbox = Outbox::new(0);
+        outbox.answer(10, Answer::default());
+        outbox.answer(11, Answer { job: Some(1), ..Answer::default() });
+        outbox.refuse(12, Refused::NoSpace);
         outbox.abandon_epoch();
-        assert_eq!(outbox.finish_sync(1), None);
-        assert_eq!(outbox.finish_sync(2), Some(7));
-        assert!(answered(&mut outbox, &Streams::default()).is_empty());
+        outbox.finish_job(Ended { job: 1, has_succeeded: true });
+        assert!(answered(&mut outbox, &store(), &Streams::default()).is_empty());
     }
 }

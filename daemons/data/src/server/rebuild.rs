@@ -6,28 +6,28 @@
 //! 1. The server fetches its siblings' dirty ranges, and adds them to what it has to rebuild.
 //! 2. It lists their extents among those keys, takes their headers, and empties what is a hole on all of them.
 //! 3. It fetches the other bands, which go straight into place.
-//! 4. Once those are synced, it marks them rebuilt in the journal.
+//! 4. Once a checkpoint has those, it marks them rebuilt in the journal.
 //!
 //! After step 1 the server takes every request, so what it lacks only shrinks. A request for bands that
 //! it lacks waits until they are fetched; a delta to them is dropped, since they will include it.
 
 use std::collections::BTreeMap;
-use std::io;
 
+use bytes::Bytes;
 use cpfs_layout::InodeNumber;
 use cpfs_layout::bands::{self, Span};
 use cpfs_layout::spans::SpanSet;
-use cpfs_layout::stripe::Rotation;
 use cpfs_proto::journal_entry::Kind;
 use cpfs_proto::{FileState, Inventory, InventoryFile};
 
 use super::Server;
 use crate::metrics;
-use crate::replication::{Reconstruction, Unsynced, Watch};
-use crate::storage::BLOCK;
+use crate::objects::{BLOCK, Content, Extent, HeaderChange};
+use crate::replication::{Reconstruction, Watch};
+use crate::storage::Blocked;
 
-const FILES_PER_LISTING: usize = 256;
-const EXTENTS_PER_LISTING: usize = 4096;
+/// The room that there must be before more blocks are fetched.
+const FETCH_BYTES: u64 = 4 << 20;
 
 /// The work that is left of some missing keys, once the siblings' extents are known.
 pub(crate) struct FetchPlan {
@@ -49,76 +49,62 @@ impl Server {
     }
 
     /// Marks everything that is to be rebuilt as missing.
-    ///
-    /// Nothing that the journal says of those bands may be replayed over their rebuilt content, so it is emptied.
-    pub(super) fn begin_rebuild(&mut self) -> io::Result<()> {
+    pub(super) fn begin_rebuild(&mut self) {
         self.rebuild.restart(self.ledger.to_rebuild());
         if !self.missing().is_empty() {
             tracing::debug!(ranges = self.missing().spans().count(), "this server has keys to rebuild");
         }
-        self.empty_journal()
     }
 
     /// A survivor's answer in step 1: what the stale member missed in the absences that began after an epoch.
-    pub(super) fn list_dirty_ranges(&mut self, after_epoch: u64) -> io::Result<Inventory> {
+    pub(super) fn list_dirty_ranges(&mut self, after_epoch: u64) -> Inventory {
         let dirty = self.replication_mut().dirty_ranges_after(after_epoch);
         let spans: Vec<_> = dirty.spans().map(Into::into).collect();
         tracing::debug!(after_epoch, ranges = spans.len(), "listing the stale member's dirty ranges");
-        Ok(Inventory { spans, used_bytes: self.store.files().space()?.used_bytes, ..Inventory::default() })
+        Inventory { spans, used_bytes: self.store.space().used_bytes, ..Inventory::default() }
     }
 
     /// Step 1: takes the dirty ranges of every sibling that is not lost. If all are lost, everything is dirty.
-    pub(crate) fn accept_dirty_ranges(&mut self, listings: &[Inventory]) -> io::Result<()> {
+    pub(crate) fn accept_dirty_ranges(&mut self, listings: &[Inventory]) {
         let least_used_bytes = listings.iter().map(|listing| listing.used_bytes).min().unwrap_or(0);
         self.rebuild.set_sibling_used_bytes(least_used_bytes);
         if !self.replication().must_fetch_dirty_ranges() {
-            return Ok(());
+            return;
         }
         if listings.is_empty() {
             self.replication_mut().add_to_rebuild([bands::EVERYTHING]);
         } else {
             self.replication_mut().add_to_rebuild(spans_of(listings));
         }
-        self.begin_rebuild()
+        for entry in self.replication().carried() {
+            self.store.journal_mut().record(entry);
+        }
+        self.begin_rebuild();
     }
 
     /// Lists what this server has among some keys, or among the first of them if it has much.
-    pub(super) fn list_extents(&mut self, keys: &SpanSet) -> io::Result<Inventory> {
-        self.store.commit()?;
-        let files = self.store.files_mut();
-        let mut listing = Inventory { covered: Some(bands::EVERYTHING.into()), ..Inventory::default() };
-        for span in keys.within(bands::EVERYTHING) {
-            let mut next = span.start;
-            let last = bands::inode_of(span.end - 1);
-            while next < span.end
-                && let Some(inode) = files.next_inode(bands::inode_of(next)..=last)?
-            {
-                if listing.files.len() >= FILES_PER_LISTING || listing.spans.len() >= EXTENTS_PER_LISTING {
-                    return Ok(Inventory { covered: Some((0..next).into()), ..listing });
-                }
-                let file = files.get(inode)?;
-                if listing.files.last().is_none_or(|last| last.inode() != inode) {
-                    listing.files.push(InventoryFile { inode: inode.0, state: file.state()? });
-                }
-                let wanted = bands::bands_in(inode, &(next..span.end));
-                next = match file.next_written(wanted.start)? {
-                    Some(run) if run.start < wanted.end => {
-                        let written = bands::span(inode, run.start..run.end.min(wanted.end));
-                        listing.spans.push(written.clone().into());
-                        written.end
-                    }
-                    _ => bands::whole(inode).end,
-                };
-            }
+    pub(super) fn list_extents(&mut self, keys: &SpanSet) -> Result<Inventory, Blocked> {
+        let listing = self.store.list(keys)?;
+        let mut inventory = Inventory { covered: Some((0..listing.end).into()), ..Inventory::default() };
+        for (inode, listed) in listing.objects {
+            inventory.files.push(InventoryFile { inode: inode.0, state: listed.state });
+            inventory
+                .spans
+                .extend(listed.runs.into_iter().map(|run| cpfs_proto::Span::from(bands::span(inode, run))));
         }
-        Ok(listing)
+        Ok(inventory)
     }
 
     /// Step 2: takes the siblings' headers, and empties whatever all of them lack among the watched keys.
-    pub(crate) fn accept_extents(&mut self, listings: &[Inventory], watch: &Watch) -> io::Result<FetchPlan> {
-        let own = self.list_extents(&watch.keys)?;
+    pub(crate) fn accept_extents(
+        &mut self,
+        listings: &[Inventory],
+        watch: &Watch,
+    ) -> Result<FetchPlan, Blocked> {
+        self.store.require_memory()?;
+        let own = self.store.list(&watch.keys)?;
         let covered_end = |listing: &Inventory| Span::from(listing.covered.unwrap_or_default()).end;
-        let listed_end = listings.iter().map(covered_end).fold(covered_end(&own), u128::min);
+        let listed_end = listings.iter().map(covered_end).fold(own.end, u128::min);
         let end = listed_end.min(watch.keys.spans().last().map_or(0, |last| last.end));
         let scope: SpanSet = watch.keys.within(0..end).flat_map(|span| self.missing().within(span)).collect();
         let mut empty = scope.clone();
@@ -129,22 +115,27 @@ impl Server {
         let states = merged_states(listings);
         for (&inode, &state) in &states {
             if scope.overlaps(bands::header(inode)) {
-                self.store.files_mut().change(inode, |file| file.merge_state(state))?;
-                self.rebuild.mark_changed(inode);
+                self.store.unjournalled().change_header(inode, HeaderChange::mending(state));
             }
         }
-        for inode in own.files.iter().map(InventoryFile::inode) {
-            if !states.contains_key(&inode) && empty.contains(bands::whole(inode)) {
-                self.store.files_mut().remove(inode)?;
-            } else {
-                self.store.files_mut().change(inode, |file| {
-                    for span in empty.within(bands::whole(inode)) {
-                        file.clear_bands(self.role, bands::bands_in(inode, &span))?;
-                    }
-                    Ok(())
-                })?;
+        for &inode in own.objects.keys() {
+            // A file that no sibling has was deleted, even if the listings stop before its end.
+            let whole = bands::whole(inode);
+            let is_deleted = !states.contains_key(&inode)
+                && scope.overlaps(bands::header(inode))
+                && watch.keys.contains(whole.clone())
+                && self.missing().contains(whole.clone())
+                && !watch.touched_by_deltas.overlaps(whole.clone());
+            if is_deleted {
+                self.store.unjournalled().remove(inode);
+                self.rebuild.mark_in_place(whole);
+                continue;
             }
-            self.rebuild.mark_changed(inode);
+            for run in
+                empty.within(whole).map(|span| bands::bands_in(inode, &span)).filter(|run| !run.is_empty())
+            {
+                self.store.unjournalled().paint(inode, Extent::new(run, Content::Hole));
+            }
         }
         for span in empty.spans() {
             self.rebuild.mark_in_place(span);
@@ -158,47 +149,52 @@ impl Server {
         Ok(FetchPlan { to_fetch, end })
     }
 
+    /// Blocks a fetch until the memory and the disk have room for it.
+    pub(crate) fn require_room_to_rebuild(&mut self) -> Result<(), Blocked> {
+        self.store.require_memory()?;
+        if self.has_room_for(FETCH_BYTES) { Ok(()) } else { Err(Blocked) }
+    }
+
     /// Step 3: puts in place those of the fetched bands that are still missing.
     ///
     /// What the siblings could not supply is poisoned, for a later repair to try.
-    pub fn install(&mut self, inode: InodeNumber, fetched: &Reconstruction) -> io::Result<()> {
-        let fetched_bytes: u64 = fetched.runs.iter().map(|(_, bytes)| bytes.len() as u64).sum();
-        if !self.store.files().reserve_holds(fetched_bytes)? {
-            return Err(io::Error::other("it has no room for its share of the group's files"));
-        }
-        let missing = self.rebuild.missing();
+    pub(crate) fn install_fetched(&mut self, inode: InodeNumber, fetched: Reconstruction) {
+        let mut fetched_bytes = 0;
         let mut lost = 0;
-        self.store.files_mut().change(inode, |file| {
-            for (run, bytes) in &fetched.runs {
-                let at = |band: u64| bytes.len().min(((band - run.start) * BLOCK) as usize);
-                for span in missing.within(bands::span(inode, run.clone())) {
-                    let wanted = bands::bands_in(inode, &span);
-                    let (part, blocks) = Rotation::of(inode).blocks(self.role, &wanted);
-                    file.write_sparse(part, blocks.clone(), &bytes[at(wanted.start)..at(wanted.end)])?;
-                    for band in fetched.damaged.range(wanted.clone()) {
-                        let block = blocks.start + band - wanted.start;
-                        file.poison(part, block..block + 1)?;
-                        lost += 1;
-                    }
+        for (run, bytes) in fetched.runs {
+            let bytes = Bytes::from(bytes);
+            fetched_bytes += bytes.len() as u64;
+            let mut extents = Extent::sparse(run.clone(), &bytes, &Content::Hole);
+            extents.extend(
+                fetched
+                    .damaged
+                    .range(run.clone())
+                    .map(|band| Extent::new(*band..band + 1, Content::Poisoned)),
+            );
+            let keys = bands::span(inode, run);
+            for span in self.rebuild.missing().within(keys.clone()) {
+                let wanted = bands::bands_in(inode, &span);
+                lost += fetched.damaged.range(wanted.clone()).count() as u64;
+                let overlay = self.store.unjournalled();
+                for extent in extents.iter().filter_map(|extent| extent.within(&wanted)) {
+                    overlay.count_growth(if extent.takes_space() { extent.blocks() * BLOCK } else { 0 });
+                    overlay.paint(inode, extent);
                 }
             }
-            Ok(())
-        })?;
+            self.rebuild.mark_in_place(keys);
+        }
         if lost > 0 {
             tracing::error!(%inode, blocks = lost, "cannot rebuild blocks whose stripes are damaged elsewhere too");
             metrics::BLOCKS.with_label_values(&["lost"]).inc_by(lost);
         }
-        metrics::BLOCKS.with_label_values(&["rebuilt"]).inc_by(fetched_bytes / BLOCK);
-        tracing::debug!(%inode, runs = fetched.runs.len(), bytes = fetched_bytes, "rebuilt bands are in place");
-        self.rebuild.count_fetched(fetched_bytes);
-        for (run, _) in &fetched.runs {
-            self.rebuild.mark_written(inode, bands::span(inode, run.clone()));
+        if fetched_bytes > 0 {
+            metrics::BLOCKS.with_label_values(&["rebuilt"]).inc_by(fetched_bytes / BLOCK);
         }
-        Ok(())
+        self.rebuild.count_fetched(fetched_bytes);
     }
 
-    /// Takes what has been put in place since the last call. Once its files are synced, it can be marked rebuilt.
-    pub(crate) fn begin_rebuild_sync(&mut self) -> Unsynced {
+    /// Takes the keys that have been put in place since the last call. After a checkpoint they can be marked rebuilt.
+    pub(crate) fn take_unsynced_keys(&mut self) -> SpanSet {
         self.rebuild.take_unsynced()
     }
 

@@ -1,14 +1,11 @@
 //! Why a request is not carried out.
 
-use std::io;
-use std::ops::Range;
-
 use cpfs_layout::stripe::Part;
 use cpfs_layout::{InodeNumber, Role};
 use cpfs_proto::Refusal;
 
-/// A list of bands, in pieces that each lie within one stripe.
-pub type Runs = Vec<Range<u64>>;
+use crate::replication::{FileRuns, Runs};
+use crate::storage::Blocked;
 
 /// The reason that a request fails. The server carries on.
 #[derive(Debug, thiserror::Error)]
@@ -22,8 +19,10 @@ pub enum Refused {
     NoSpace,
     #[error("{1:?} block {2} of inode {0} is damaged, and the rest of its stripe cannot restore it")]
     BadBlock(InodeNumber, Part, u64),
-    #[error("the checksum file of inode {0} has a damaged header")]
+    #[error("inode {0} has a damaged header")]
     BadHeader(InodeNumber),
+    #[error("stripe {1} of inode {0} disagrees with its parity, and every block matches its checksum")]
+    Disagreement(InodeNumber, u64),
     #[error("bad request: {0}")]
     Invalid(&'static str),
     #[error("denied: {0}")]
@@ -36,7 +35,7 @@ impl Refused {
             Self::Later(_) => Refusal::Retry,
             Self::Fenced(_) => Refusal::Fenced,
             Self::NoSpace => Refusal::NoSpace,
-            Self::BadBlock(..) | Self::BadHeader(_) => Refusal::Damaged,
+            Self::BadBlock(..) | Self::BadHeader(_) | Self::Disagreement(..) => Refusal::Damaged,
             Self::Invalid(_) => Refusal::Invalid,
             Self::Denied(_) => Refusal::Denied,
         }
@@ -53,15 +52,15 @@ pub enum Need {
     /// Bands whose blocks here fail their checksums.
     Damaged(InodeNumber, Runs),
     /// The XOR of the data in these bands, but for one role's.
-    Reconstruction { inode: InodeNumber, runs: Runs, left_out: Role },
+    Reconstruction { files: Vec<FileRuns>, left_out: Role },
 }
 
 /// Anything that keeps a request from being served at this try.
 pub enum Obstacle {
     Refused(Refused),
     Needs(Need),
-    /// The disk has failed. The server must stop, and its group goes on without it.
-    Disk(io::Error),
+    /// It waits for this server's own disk.
+    Blocked,
 }
 
 impl From<Refused> for Obstacle {
@@ -76,9 +75,9 @@ impl From<Need> for Obstacle {
     }
 }
 
-impl From<io::Error> for Obstacle {
-    fn from(error: io::Error) -> Self {
-        Self::Disk(error)
+impl From<Blocked> for Obstacle {
+    fn from(_: Blocked) -> Self {
+        Self::Blocked
     }
 }
 
@@ -88,4 +87,18 @@ pub type Served<T = ()> = Result<T, Obstacle>;
 /// Refuses a request as invalid unless a condition holds.
 pub fn require(holds: bool, complaint: &'static str) -> Result<(), Refused> {
     if holds { Ok(()) } else { Err(Refused::Invalid(complaint)) }
+}
+
+/// Takes every step, even after one is blocked, so that all their loads are run together.
+pub fn all<T>(steps: impl Iterator<Item = Served<T>>) -> Served<Vec<T>> {
+    let mut values = Vec::new();
+    let mut is_blocked = false;
+    for step in steps {
+        match step {
+            Ok(value) => values.push(value),
+            Err(Obstacle::Blocked) => is_blocked = true,
+            Err(obstacle) => return Err(obstacle),
+        }
+    }
+    if is_blocked { Err(Obstacle::Blocked) } else { Ok(values) }
 }

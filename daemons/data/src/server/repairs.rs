@@ -1,82 +1,113 @@
 //! Putting right what is damaged, and giving up what is lost.
 
-use std::collections::BTreeSet;
-use std::io;
+use std::ops::Range;
 
+use cpfs_layout::InodeNumber;
 use cpfs_layout::bands::{self, FILE_BANDS, STRIPE_BANDS};
 use cpfs_layout::limits::FILE_BYTES;
-use cpfs_layout::stripe::{DATA_SEGMENTS, Part, Rotation, SEGMENT_BYTES, STRIPE_BYTES};
-use cpfs_layout::{InodeNumber, Role};
+use cpfs_layout::stripe::{DATA_SEGMENTS, Rotation, SEGMENT_BYTES, STRIPE_BYTES};
 use cpfs_proto::{BandRun, CheckParity, DataReply, FileState, ForfeitedFile};
 
-use super::guards::{ShutOutBy, runs_from};
+use super::guards::{ShutOutBy, runs_from, runs_of};
 use super::outbox::Answer;
 use super::refusal::{Need, Refused, Served, require};
-use super::{Help, Server};
+use super::{Aid, Server};
 use crate::metrics;
-use crate::replication::{Reconstruction, Watch};
-use crate::storage::file::StoredFile;
-use crate::storage::{BLOCK, BlockMap};
+use crate::objects::{BLOCK, BlockMap, Content, HeaderChange};
+use crate::replication::{FileRuns, Reconstruction, Runs, Watch};
+use crate::storage::Blocked;
+
+/// The most bands of a suspect that are checked at once.
+const BANDS_PER_INSPECTION: u64 = 256;
+
+/// The result of checking some of a suspect's blocks.
+pub(crate) struct Inspected {
+    /// The bands that were checked.
+    pub bands: Range<u64>,
+    pub bad: Runs,
+}
 
 impl Server {
+    /// Checks the next blocks of a suspect that take space. Returns `None` if there are none from this band on.
+    pub(crate) fn inspect(&mut self, inode: InodeNumber, from: u64) -> Result<Option<Inspected>, Blocked> {
+        let Some(next) = self.store.next_data(inode, from)? else { return Ok(None) };
+        // What is poisoned is known to be lost, and is left to a scrub.
+        if next.content == Content::Poisoned {
+            return Ok(Some(Inspected { bands: next.bands, bad: Runs::new() }));
+        }
+        let bands = next.bands.start..FILE_BANDS.min(next.bands.start + BANDS_PER_INSPECTION);
+        let extents = self.store.extents(inode, &bands)?;
+        let runs: Runs =
+            extents.iter().filter(|extent| extent.takes_space()).map(|extent| extent.bands.clone()).collect();
+        let checked = self.store.read(inode, &runs)?;
+        self.store.note_damage(inode, &checked);
+        Ok(Some(Inspected { bands, bad: runs_of(&checked.bad) }))
+    }
+
     /// Replaces damaged blocks with what the siblings make of them. Returns how many it could.
-    pub fn repair(&mut self, inode: InodeNumber, fetched: &Reconstruction, watch: &Watch) -> io::Result<u32> {
+    pub(crate) fn try_repair(
+        &mut self,
+        inode: InodeNumber,
+        fetched: &Reconstruction,
+        watch: &Watch,
+    ) -> Result<u32, Blocked> {
+        let runs: Runs = fetched.runs.iter().map(|(run, _)| run.clone()).collect();
+        let stored = self.store.load(inode, &runs)?;
         let mut blocks = BlockMap::new();
-        for (index, (run, _)) in fetched.runs.iter().enumerate() {
-            let (part, own) = Rotation::of(inode).blocks(self.role, run);
-            let mut stored = BlockMap::new();
-            self.store.load(inode, part, own.clone(), &mut stored)?;
-            for (band, block) in run.clone().zip(own) {
+        for (index, run) in runs.into_iter().enumerate() {
+            for band in run {
                 // A block that is sound by now has been given new content, perhaps before the watch began.
-                if stored[&(part, block)].is_none()
+                if stored[&band].is_none()
                     && let Some(bytes) = fetched.block(index, band)
                     && !watch.overwritten.overlaps(bands::span(inode, band..band + 1))
                 {
-                    blocks.insert((part, block), Some(bytes.to_vec()));
+                    blocks.insert(band, Some(bytes.to_vec()));
                 }
             }
         }
-        self.commit_repairs(inode, blocks)
+        self.commit_repairs(inode, &blocks)
     }
 
     /// Replaces a damaged header with what the siblings have in theirs.
-    pub fn repair_header(&mut self, inode: InodeNumber, state: &FileState) -> io::Result<()> {
-        if self.store.files_mut().get(inode)?.state()?.is_none() {
+    pub(crate) fn try_repair_header(&mut self, inode: InodeNumber, state: FileState) -> Result<(), Blocked> {
+        if self.store.state(inode)?.is_none() {
             tracing::warn!(%inode, "repaired a damaged header");
-            self.store.files_mut().change(inode, |file| file.set_state(state))?;
-            self.store.sync(inode)?;
+            self.store.change_header(inode, HeaderChange::mending(state));
         }
         Ok(())
     }
 
-    /// Makes a stripe's parity agree with its data.
+    /// Compares a stripe's parity with its data, and repairs the parity blocks that fail their checksums.
     ///
-    /// If every block matches its checksum and yet they disagree, it is the data that readers have seen.
-    pub(super) fn check_parity(&mut self, request: &CheckParity, help: Help) -> Served<Answer> {
+    /// If every block matches its checksum and yet they disagree, any of the five may be the wrong one. Rewriting the
+    /// parity could then destroy the only trace of the right bytes, so it is reported and left.
+    pub(super) fn check_parity(&mut self, request: &CheckParity, mut aid: Aid) -> Served<Answer> {
         let inode = request.inode();
         let first = request.stripe.saturating_mul(STRIPE_BANDS);
         let runs = runs_from(inode, &[BandRun { first, count: STRIPE_BANDS as u32 }], self.role)?;
         require(self.replication().absent().is_none(), "a server is absent")?;
-        self.admit(inode, request.lease_generation, ShutOutBy::AnyLaterLease, &help)?;
-        self.require_rebuilt(inode, runs.iter().cloned())?;
-        let Some(right_parity) = help.sum else {
-            return Err(Need::Reconstruction { inode, runs, left_out: self.role }.into());
+        self.admit(inode, request.lease_generation, ShutOutBy::AnyLaterLease, &aid)?;
+        self.require_rebuilt(inode, &runs)?;
+        let stored = self.store.load(inode, &runs)?;
+        let Some(right_parity) = aid.reconstructions.pop() else {
+            return Err(
+                Need::Reconstruction { files: vec![FileRuns { inode, runs }], left_out: self.role }.into()
+            );
         };
         if right_parity.newest_generation > request.lease_generation {
             return Err(Refused::Fenced(inode).into());
         }
-        let (_, own) = Rotation::of(inode).blocks(self.role, &runs[0]);
-        let mut stored = BlockMap::new();
-        self.store.load(inode, Part::Parity, own, &mut stored)?;
-        let mut corrected = BlockMap::new();
-        for ((place, stored), band) in stored.into_iter().zip(first..) {
-            if let Some(right) = right_parity.block(0, band)
-                && stored.as_deref() != Some(right)
-            {
-                corrected.insert(place, Some(right.to_vec()));
+        let mut repaired = BlockMap::new();
+        for (band, stored) in stored {
+            match (stored, right_parity.block(0, band)) {
+                (None, Some(right)) => _ = repaired.insert(band, Some(right.to_vec())),
+                (Some(stored), Some(right)) if stored != right => {
+                    return Err(Refused::Disagreement(inode, request.stripe).into());
+                }
+                _ => {}
             }
         }
-        let repaired_blocks = self.commit_repairs(inode, corrected)?;
+        let repaired_blocks = self.commit_repairs(inode, &repaired)?;
         Ok(Answer::now(DataReply { repaired_blocks, ..DataReply::default() }))
     }
 
@@ -85,8 +116,7 @@ impl Server {
     /// Later repairs bring back each block whose band has lost no other.
     pub(super) fn poison_files(&mut self, files: &[ForfeitedFile]) -> Served<Answer> {
         require(files.iter().all(|file| file.bytes <= FILE_BYTES), "a file is too long")?;
-        self.empty_journal()?;
-        let mut changed = BTreeSet::new();
+        self.store.require_memory()?;
         for lost in files {
             let inode = lost.inode();
             let generation = lost.lease_generation;
@@ -96,44 +126,44 @@ impl Server {
             tracing::debug!(%inode, generation, lost.bytes, "fencing a file, and poisoning its blocks");
             let fence =
                 FileState { fenced_below: generation, newest_generation: generation, ..FileState::default() };
-            self.store.files_mut().change(inode, |file| {
-                poison_share(file, self.role, lost.bytes)?;
-                file.merge_state(fence)
-            })?;
+            let end = self.end_of_share(inode, lost.bytes);
+            self.store.blank(inode, 0..end, Content::Poisoned);
+            self.store.blank(inode, end..FILE_BANDS, Content::Hole);
+            self.store.change_header(inode, HeaderChange::mending(fence));
             self.tombstones.remove(inode);
             self.mark_dirty(bands::whole(inode));
-            self.note_overwritten(inode, bands::whole(inode));
-            changed.insert(inode);
+            self.note_overwritten(bands::whole(inode));
         }
         self.store.journal_mut().hurry();
-        Ok(Answer::Synced(DataReply::default(), changed))
+        let witnessed = self.request_witness();
+        Ok(Answer::after(self.store.after_any_change(), DataReply::default()).and_deltas(witnessed))
     }
 
-    /// Commits repaired blocks, unless their file has been removed. Returns how many it committed.
-    fn commit_repairs(&mut self, inode: InodeNumber, blocks: BlockMap) -> io::Result<u32> {
+    /// The band after the last block that this server has of the first `bytes` of a file on this group.
+    fn end_of_share(&self, inode: InodeNumber, bytes: u64) -> u64 {
+        let last_stripe = bytes / STRIPE_BYTES;
+        // Parity is as long as the stripe's first segment.
+        let has_segment = |index: &u64| Rotation::of(inode).data(last_stripe, *index).0 == self.role;
+        let index = (0..DATA_SEGMENTS).find(has_segment).unwrap_or(0);
+        let in_last = (bytes % STRIPE_BYTES).saturating_sub(index * SEGMENT_BYTES).min(SEGMENT_BYTES);
+        last_stripe * STRIPE_BANDS + in_last.div_ceil(BLOCK)
+    }
+
+    /// Commits repaired blocks, unless their file has been removed or there is no room. Returns how many it committed.
+    fn commit_repairs(&mut self, inode: InodeNumber, blocks: &BlockMap) -> Result<u32, Blocked> {
         let count = blocks.len() as u32;
-        let generation = self.store.files_mut().get(inode)?.state()?.unwrap_or_default().newest_generation;
+        let generation = self.store.state(inode)?.unwrap_or_default().newest_generation;
         if count == 0 || generation < self.tombstones.least_generation(inode) {
             return Ok(0);
         }
+        self.store.require_memory()?;
+        let bytes = u64::from(count) * BLOCK;
+        if !self.has_room_for(bytes) {
+            return Err(Blocked);
+        }
         tracing::warn!(%inode, blocks = count, "repaired from the rest of the stripe");
         metrics::BLOCKS.with_label_values(&["repaired"]).inc_by(count.into());
-        self.store.commit_repairs(inode, blocks)?;
+        self.store.stage(inode, blocks, FileState::default(), bytes);
         Ok(count)
     }
-}
-
-/// Empties a file, and poisons the blocks that `role` has of the first `bytes` of it on this group.
-fn poison_share(file: &mut StoredFile, role: Role, bytes: u64) -> io::Result<()> {
-    let rotation = Rotation::of(file.inode());
-    let last_stripe = bytes / STRIPE_BYTES;
-    // Parity is as long as the stripe's first segment.
-    let index = (0..DATA_SEGMENTS).find(|index| rotation.data(last_stripe, *index).0 == role).unwrap_or(0);
-    let in_last = (bytes % STRIPE_BYTES).saturating_sub(index * SEGMENT_BYTES).min(SEGMENT_BYTES);
-    file.clear_bands(role, 0..FILE_BANDS)?;
-    for part in Part::BOTH {
-        let tail = if rotation.segment(role, last_stripe).0 == part { in_last } else { 0 };
-        file.poison(part, 0..(rotation.offset_of(role, part, last_stripe) + tail).div_ceil(BLOCK))?;
-    }
-    Ok(())
 }

@@ -9,19 +9,18 @@
 //! | `Collect` | Hand over the dirty ranges that it has marked for the caller |
 //! | `Forfeit` | Poison its blocks of some files |
 
-use std::io;
+use std::slice;
 
 use bytes::Bytes;
 use cpfs_proto::DataReply;
 use cpfs_proto::data_request::Operation;
 
 use super::Server;
+use super::columns::Form;
 use super::outbox::{Answer, Ticket};
 use super::refusal::{Need, Obstacle, Refused, Served};
 use crate::replication::Reconstruction;
-
-/// A batch is committed early once it has staged this much. The reserve of space must be able to take a whole commit.
-const COMMIT_BYTES: usize = 2 << 20;
+use crate::storage::Blocked;
 
 /// A request whose caller, lease and epoch the driver has checked.
 pub struct Request {
@@ -30,55 +29,60 @@ pub struct Request {
     pub payload: Bytes,
 }
 
-/// The work that has been done for a request since it was handed back.
+/// What the siblings have done for a request since it was first handed back.
 #[derive(Default)]
-pub struct Help {
+pub struct Aid {
     /// Whether repairs have been given up, so that what is still damaged is reported.
     pub is_last_try: bool,
     pub repaired_blocks: u32,
-    /// The XOR of the siblings' columns, if that is what the request needed.
-    pub sum: Option<Reconstruction>,
+    /// The XOR of the siblings' columns of each file, if that is what the request needed.
+    pub reconstructions: Vec<Reconstruction>,
 }
 
 impl Server {
-    /// Tries a request. Its reply comes among the outputs, unless this returns what it needs first.
-    pub fn request(&mut self, request: &Request, help: Help) -> io::Result<Option<Need>> {
-        match self.serve(&request.operation, &request.payload, help) {
-            Err(Obstacle::Disk(error)) => return Err(error),
+    /// Tries a request. Its reply comes among the outputs, unless it is blocked or this returns what it needs first.
+    pub(crate) fn try_request(&mut self, request: &Request, aid: Aid) -> Result<Option<Need>, Blocked> {
+        match self.serve(&request.operation, &request.payload, aid) {
+            Err(Obstacle::Blocked) => return Err(Blocked),
             Err(Obstacle::Needs(need)) => return Ok(Some(need)),
             Err(Obstacle::Refused(refused)) => self.outbox.refuse(request.ticket, refused),
             Ok(answer) => self.outbox.answer(request.ticket, answer),
         }
-        if self.store.journal().staged_bytes() >= COMMIT_BYTES {
-            self.store.commit()?;
-        }
         Ok(None)
     }
 
-    fn serve(&mut self, operation: &Operation, payload: &[u8], help: Help) -> Served<Answer> {
+    fn serve(&mut self, operation: &Operation, payload: &Bytes, aid: Aid) -> Served<Answer> {
+        self.require_settled()?;
         self.require_serving(operation)?;
-        let listing =
-            |inventory| Answer::now(DataReply { inventory: Some(inventory), ..DataReply::default() });
+        let listing = |inventory| DataReply { inventory: Some(inventory), ..DataReply::default() };
         match operation {
-            Operation::Greeting(_) | Operation::Ping(_) => Err(Refused::Invalid("a second greeting").into()),
-            Operation::Read(read) => self.read(read, &help),
-            Operation::ReadSums(request) => self.read_sums(request, &help),
-            Operation::MapStripes(request) => self.map_stripes(request, &help),
-            Operation::Peek(request) => self.read_column(request),
-            Operation::Reconstruct(request) => self.reconstruct(request, help),
-            Operation::WriteFresh(write) => self.write_fresh(write, payload, &help),
-            Operation::Patch(patch) => self.patch(patch, payload, help),
+            Operation::Greeting(_) | Operation::Ping(_) | Operation::CommitsSeen(_) => {
+                Err(Refused::Invalid("a second greeting").into())
+            }
+            Operation::Read(read) => self.read(read, &aid),
+            Operation::ReadSums(request) => self.read_sums(request, &aid),
+            Operation::CheckMany(request) => self.check_many(&request.files),
+            Operation::MapStripes(request) => self.map_stripes(request, &aid),
+            Operation::Peek(request) => self.read_columns(slice::from_ref(request), Form::One),
+            Operation::PeekMany(request) => self.read_columns(&request.files, Form::Many),
+            Operation::Reconstruct(request) => self.reconstruct(slice::from_ref(request), Form::One, aid),
+            Operation::ReconstructMany(request) => self.reconstruct(&request.files, Form::Many, aid),
+            Operation::WriteFresh(write) => self.write_fresh(write, payload, &aid),
+            Operation::Patch(patch) => self.patch(patch, payload, aid),
             Operation::Deltas(deltas) => self.apply_deltas(deltas),
             Operation::Sync(sync) => self.sync(sync),
-            Operation::Fence(fence) => self.fence(fence, &help),
-            Operation::DropStripes(request) => self.drop_stripes(request, &help),
-            Operation::CheckParity(request) => self.check_parity(request, help),
+            Operation::Fence(fence) => self.fence(fence, &aid),
+            Operation::DropStripes(request) => self.drop_stripes(request, &aid),
+            Operation::CheckParity(request) => self.check_parity(request, aid),
             Operation::Forfeit(request) => self.poison_files(&request.files),
             Operation::Survey(request) => {
-                Ok(listing(self.list_extents(&request.spans.iter().copied().collect())?))
+                let inventory = self.list_extents(&request.spans.iter().copied().collect())?;
+                Ok(Answer::after(self.store.after_commit(), listing(inventory)))
             }
-            Operation::Collect(fetched_through) => Ok(listing(self.list_dirty_ranges(*fetched_through)?)),
-            Operation::Discard(request) => self.discard_copies(&request.copies, &help),
+            Operation::Collect(fetched_through) => {
+                Ok(Answer::now(listing(self.list_dirty_ranges(*fetched_through))))
+            }
+            Operation::Discard(request) => self.discard_copies(&request.copies, &aid),
             Operation::Remove(request) => Ok(self.remove_files(request)),
         }
     }

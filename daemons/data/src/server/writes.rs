@@ -1,36 +1,36 @@
 //! The two write paths.
 //!
-//! *Fresh stripes* are whole, and lie past all that was ever written. They go straight into the files, with the
-//! client's parity. Any other write is a *patch*, which is journalled, and closes the write hole like this:
+//! *Fresh stripes* are whole, and lie past all that was ever written. They come with the client's parity, and
+//! are durable only once they are synced. Any other write is a *patch*, which is journalled, and closes the write hole like this:
 //!
 //! 1. The data server logs the new blocks and the numbered delta in one record, and syncs. After a
 //!    crash before that, neither the data nor the parity has changed.
-//! 2. It sends the delta and puts the blocks in place. After a crash it resends the one and replays
-//!    the other. If it is lost instead, parity still matches its old bytes and its siblings'.
-//! 3. The parity server logs the new parity blocks and the delta's number in one record, syncs,
-//!    and puts them in place. The number makes a resent delta harmless. This step is in `deltas`.
+//! 2. It sends the delta. After a crash it replays the blocks, and sends the delta again.
+//!    If it is lost instead, parity still matches its old bytes and its siblings'.
+//! 3. The parity server logs the new parity blocks and the delta's number in one record, and syncs.
+//!    The number makes a resent delta harmless. This step is in `deltas`.
 //! 4. The client is answered.
 //!
 //! With the parity server out, the delta's bands are only marked dirty. With the data server out, the patch goes to
 //! the parity server, marked `for_absentee`. That sets its parity to the XOR of the new bytes and the other three's.
 
 use std::collections::BTreeMap;
-use std::io::ErrorKind::{QuotaExceeded, StorageFull};
 use std::ops::Range;
 
-use cpfs_layout::bands::{self, Span};
-use cpfs_layout::checksum::BLOCK_BYTES;
+use bytes::Bytes;
+use cpfs_layout::checksum::{BLOCK_BYTES, is_zero};
 use cpfs_layout::parity::xor_into;
 use cpfs_layout::stripe::{Part, Rotation, SEGMENT_BYTES};
-use cpfs_layout::{InodeNumber, Role};
+use cpfs_layout::{InodeNumber, Role, bands};
 use cpfs_proto::{DataReply, DeltaPiece, FileState, Patch, WriteFresh, WriteStamp};
 
-use super::guards::{REQUEST_BLOCKS, ShutOutBy, blocks_of};
-use super::outbox::{Answer, Reply};
+use super::guards::{REQUEST_BLOCKS, ShutOutBy, bands_of};
+use super::outbox::Answer;
 use super::refusal::{Need, Refused, Served, require};
-use super::{Help, Server};
-use crate::replication::{Reconstruction, Watermarks};
-use crate::storage::{BLOCK, BlockMap, count_holes, unknown_blocks};
+use super::{Aid, Server};
+use crate::objects::{BLOCK, BlockMap, count_holes, unknown_blocks};
+use crate::replication::{FileRuns, Reconstruction, Runs, Watermarks};
+use crate::storage::FreshPart;
 
 /// A piece of a patch. It lies within one segment.
 struct Edit {
@@ -44,195 +44,184 @@ struct Edit {
 type DeltasByRole = BTreeMap<Role, Vec<DeltaPiece>>;
 
 impl Server {
-    pub(super) fn write_fresh(&mut self, write: &WriteFresh, payload: &[u8], help: &Help) -> Served<Answer> {
+    pub(super) fn write_fresh(&mut self, write: &WriteFresh, payload: &Bytes, aid: &Aid) -> Served<Answer> {
         let stamp =
             write.stamp.filter(|stamp| stamp.exclusive).ok_or(Refused::Invalid("no exclusive lease"))?;
-        let (data, parity) =
-            payload.split_at_checked(write.data_length as usize).ok_or(Refused::Invalid("short data"))?;
-        let parts = [(Part::Data, write.data_offset, data), (Part::Parity, write.parity_offset, parity)];
+        let data_length = write.data_length as usize;
+        require(data_length <= payload.len(), "short data")?;
+        let mut parts = vec![
+            FreshPart { part: Part::Data, offset: write.data_offset, bytes: payload.slice(..data_length) },
+            FreshPart {
+                part: Part::Parity,
+                offset: write.parity_offset,
+                bytes: payload.slice(data_length..),
+            },
+        ];
+        parts.retain(|part| !part.bytes.is_empty());
         let inode = stamp.inode();
         let mut runs = Vec::new();
-        for (part, offset, bytes) in parts {
+        for FreshPart { part, offset, bytes } in &parts {
             let length = bytes.len() as u64;
-            if length > 0 {
-                require((offset | length).is_multiple_of(SEGMENT_BYTES), "fresh stripes must be whole")?;
-                runs.extend(Rotation::of(inode).bands(self.role, part, blocks_of(offset, length)?));
-            }
+            require((offset | length).is_multiple_of(SEGMENT_BYTES), "fresh stripes must be whole")?;
+            runs.extend(self.bands_under(inode, *part, *offset, length)?);
         }
-        let state = self.admit(inode, stamp.lease_generation, ShutOutBy::AnyLaterLease, help)?;
+        let state = self.admit(inode, stamp.lease_generation, ShutOutBy::AnyLaterLease, aid)?;
         self.require_space(payload.len() as u64)?;
-        if self.store.may_replay_repairs(inode) {
-            self.empty_journal()?;
-        }
-        debug_assert!(!self.store.may_replay_repairs(inode), "no replay may overwrite fresh stripes");
-        let written = self.store.files_mut().change(inode, |file| {
-            file.set_state(&state)?;
-            for (part, offset, bytes) in parts {
-                file.write(part, offset / BLOCK, bytes)?;
-            }
-            Ok(())
-        });
-        match written {
-            Err(error) if matches!(error.kind(), StorageFull | QuotaExceeded) => {
-                return Err(Refused::NoSpace.into());
-            }
-            written => written?,
-        }
+        let job = self.store.write_fresh(inode, parts, state)?;
         self.mark_dirty(bands::header(inode));
         for run in runs {
             let span = bands::span(inode, run);
             self.mark_dirty(span.clone());
-            self.note_overwritten(inode, span);
+            self.note_overwritten(span);
         }
-        Ok(Answer::now(DataReply::default()))
+        Ok(Answer { job, ..Answer::default() })
     }
 
     /// Stages a journalled write. Until it stages the blocks it has changed nothing, and can be tried again.
-    pub(super) fn patch(&mut self, patch: &Patch, payload: &[u8], help: Help) -> Served<Answer> {
+    pub(super) fn patch(&mut self, patch: &Patch, payload: &[u8], mut aid: Aid) -> Served<Answer> {
         let stamp = patch.stamp.ok_or(Refused::Invalid("no stamp"))?;
         let inode = stamp.inode();
         let owner = if patch.for_absentee { self.replication().absent() } else { Some(self.role) };
         let owner = owner.ok_or(Refused::Invalid("nobody is absent"))?;
-        let rotation = Rotation::of(inode);
         let edits = edits_of(patch, payload, inode, owner)?;
-        let runs = || edits.iter().map(|edit| edit.bands.clone());
-        let has_parity = |run: Range<u64>| rotation.parity_role(run.start) == self.role;
-        require(!patch.for_absentee || runs().all(has_parity), "another server has the parity")?;
+        let runs: Runs = edits.iter().map(|edit| edit.bands.clone()).collect();
+        let has_parity = |run: &Range<u64>| Rotation::of(inode).parity_role(run.start) == self.role;
+        require(!patch.for_absentee || runs.iter().all(has_parity), "another server has the parity")?;
         let rule = if stamp.exclusive { ShutOutBy::AnyLaterLease } else { ShutOutBy::Fence };
-        let state = stamped(self.admit(inode, stamp.lease_generation, rule, &help)?, &stamp);
-        self.require_rebuilt(inode, runs())?;
+        let state = stamped(self.admit(inode, stamp.lease_generation, rule, &aid)?, &stamp);
+        self.require_rebuilt(inode, &runs)?;
+        self.store.require_memory()?;
 
-        let part = if patch.for_absentee { Part::Parity } else { Part::Data };
-        let mut blocks = BlockMap::new();
-        for run in runs() {
-            let (_, own) = rotation.blocks(self.role, &run);
-            self.store.load(inode, part, own, &mut blocks)?;
+        let mut blocks = self.store.load(inode, &runs)?;
+        if !aid.is_last_try {
+            self.require_sound(inode, &unknown_blocks(&blocks), &aid)?;
         }
-        if !help.is_last_try {
-            self.require_sound(inode, part, &unknown_blocks(&blocks), &help)?;
-        }
-        let holes_before = count_holes(&blocks);
-        let changed: Vec<_> = runs().map(|run| bands::span(inode, run)).collect();
-        let deltas = match help.sum {
+        let holes_before = holes_among(&blocks);
+        let deltas = match aid.reconstructions.pop() {
             None if patch.for_absentee => {
-                return Err(Need::Reconstruction { inode, runs: runs().collect(), left_out: owner }.into());
+                return Err(
+                    Need::Reconstruction { files: vec![FileRuns { inode, runs }], left_out: owner }.into()
+                );
             }
             Some(others) => {
-                self.edit_parity(inode, edits, &others, &mut blocks);
+                edit_parity(edits, &others, &mut blocks);
                 DeltasByRole::new()
             }
-            None => self.edit_data(inode, edits, &mut blocks),
+            None => edit_data(inode, edits, &mut blocks),
         };
+        let growth_bytes = (holes_before.len() as u64).saturating_sub(count_holes(&blocks)) * BLOCK;
         // Zeroing leaves damage unreadable, which is better than a truncation that can never finish.
         if !patch.zero {
-            if let Some(block) = unknown_blocks(&blocks).first() {
-                return Err(Refused::BadBlock(inode, part, *block).into());
+            if let Some(band) = unknown_blocks(&blocks).first() {
+                return Err(self.bad_block(inode, *band).into());
             }
-            self.require_space_for_patch(&blocks, holes_before)?;
+            self.require_space_for_patch(&blocks, growth_bytes)?;
         }
 
-        self.store.journal_mut().stage(inode, blocks, state);
-        self.note_patched(inode, changed, part);
-        Ok(Answer::Durable(Reply::default(), self.queue_deltas(stamp, deltas)))
+        // A hole that stays one needs no record.
+        blocks.retain(|band, block| {
+            holes_before.binary_search(band).is_err() || !block.as_deref().is_some_and(is_zero)
+        });
+        self.store.stage(inode, &blocks, state, growth_bytes);
+        self.note_patched(inode, &runs, patch.for_absentee);
+        let mut marks = self.queue_deltas(stamp, deltas);
+        // A patch with no pieces only states an end, which another server is told too.
+        if marks == Watermarks::default() && !runs.is_empty() {
+            marks = self.request_witness();
+        }
+        Ok(Answer::after(self.store.after_commit(), DataReply::default()).and_deltas(marks))
     }
 
-    fn require_space_for_patch(&self, blocks: &BlockMap, holes_before: u64) -> Served {
+    fn require_space_for_patch(&self, blocks: &BlockMap, growth_bytes: u64) -> Served {
         if blocks.is_empty() {
             return Ok(());
         }
-        self.require_space(holes_before.saturating_sub(count_holes(blocks)) * BLOCK)?;
+        self.require_space(growth_bytes)?;
         // Even an overwrite needs room in the journal, for its blocks and its deltas.
-        if !self.store.files().reserve_holds(3 * blocks.len() as u64 * BLOCK)? {
+        if !self.store.reserve_holds(3 * blocks.len() as u64 * BLOCK) {
             return Err(Refused::NoSpace.into());
         }
         Ok(())
     }
 
-    /// Notes the keys that a patch has changed in `part`, and marks dirty those that an absent sibling misses.
-    fn note_patched(&mut self, inode: InodeNumber, changed: Vec<Span>, part: Part) {
+    /// Notes the keys that a patch has changed, and marks dirty those that an absent sibling misses.
+    fn note_patched(&mut self, inode: InodeNumber, runs: &[Range<u64>], is_for_absentee: bool) {
         self.mark_dirty(bands::header(inode));
         let absent = self.replication().absent();
-        for span in changed {
-            let parity = Rotation::of(inode).parity_role(bands::bands_in(inode, &span).start);
-            // A patch changes parity only in place of the absent server's data.
-            if part == Part::Parity || Some(parity) == absent {
+        for run in runs {
+            let span = bands::span(inode, run.clone());
+            if is_for_absentee || Some(Rotation::of(inode).parity_role(run.start)) == absent {
                 self.mark_dirty(span.clone());
             }
-            self.note_overwritten(inode, span);
+            self.note_overwritten(span);
         }
     }
 
     /// Adds a patch's deltas to their streams and to the next commit. Returns what the reply must wait for.
     fn queue_deltas(&mut self, stamp: WriteStamp, deltas: DeltasByRole) -> Watermarks {
-        debug_assert!(self.store.journal().has_staged(stamp.inode()), "a delta is logged with its blocks");
         let absent = self.replication().absent();
         let mut marks = Watermarks::default();
         for (role, pieces) in deltas {
             debug_assert_ne!(role, self.role, "a block and its parity are on different servers");
             if Some(role) != absent {
-                let (sequence, entry) = self.replication_mut().streams.push(role, stamp, pieces);
-                marks[role.index()] = sequence;
-                self.store.journal_mut().record(entry);
+                marks[role.index()] = self.push_delta(role, Some(stamp), pieces);
             }
         }
         marks
     }
+}
 
-    /// Changes data blocks, and returns the deltas for each parity server.
-    fn edit_data(&self, inode: InodeNumber, edits: Vec<Edit>, blocks: &mut BlockMap) -> DeltasByRole {
-        let rotation = Rotation::of(inode);
-        let mut deltas = DeltasByRole::new();
-        for Edit { within, bands, mut bytes } in edits {
-            let role = rotation.parity_role(bands.start);
-            let (_, own) = rotation.blocks(self.role, &bands);
-            let (_, parity) = rotation.blocks(role, &bands);
-            let pieces = deltas.entry(role).or_default();
-            let offset = parity.start * BLOCK + within as u64;
-            for ((index, parity), (within, change)) in own.zip(parity).zip(by_block(within, &mut bytes)) {
-                let slot = blocks.entry((Part::Data, index)).or_default();
-                if let Some(block) = slot {
-                    // The new bytes become the delta, and adding that to the block gives it the new bytes.
-                    xor_into(change, &block[within..]);
-                    xor_into(&mut block[within..], change);
-                } else {
-                    // A whole block needs nothing of the old one, and its parity can then be made afresh.
-                    if change.len() == BLOCK_BYTES {
-                        *slot = Some(change.to_vec());
-                    }
-                    pieces.push(DeltaPiece { offset: parity * BLOCK, change: vec![0].into(), is_lost: true });
+/// The bands of the blocks that are all zeros, in order.
+fn holes_among(blocks: &BlockMap) -> Vec<u64> {
+    blocks.iter().filter(|(_, block)| block.as_deref().is_some_and(is_zero)).map(|(band, _)| *band).collect()
+}
+
+/// Changes data blocks, and returns the deltas for each parity server.
+fn edit_data(inode: InodeNumber, edits: Vec<Edit>, blocks: &mut BlockMap) -> DeltasByRole {
+    let rotation = Rotation::of(inode);
+    let mut deltas = DeltasByRole::new();
+    for Edit { within, bands, mut bytes } in edits {
+        let role = rotation.parity_role(bands.start);
+        let (_, parity) = rotation.blocks(role, &bands);
+        let pieces = deltas.entry(role).or_default();
+        let offset = parity.start * BLOCK + within as u64;
+        for ((band, parity), (within, change)) in bands.zip(parity).zip(by_block(within, &mut bytes)) {
+            let slot = blocks.entry(band).or_default();
+            if let Some(block) = slot {
+                // The new bytes become the delta, and adding that to the block gives it the new bytes.
+                xor_into(change, &block[within..]);
+                xor_into(&mut block[within..], change);
+            } else {
+                // A whole block needs nothing of the old one, and its parity can then be made afresh.
+                if change.len() == BLOCK_BYTES {
+                    *slot = Some(change.to_vec());
                 }
+                pieces.push(DeltaPiece { offset: parity * BLOCK, change: vec![0].into(), is_lost: true });
             }
-            // It is sent even if nothing changed: a retry's answer must wait for the first attempt's delta.
-            pieces.push(DeltaPiece { offset, change: bytes.into(), is_lost: false });
         }
-        deltas
+        // It is sent even if nothing changed: a retry's answer must wait for the first attempt's delta.
+        pieces.push(DeltaPiece { offset, change: bytes.into(), is_lost: false });
     }
+    deltas
+}
 
-    /// Changes parity blocks so that the absent server's bytes come out as the new ones.
-    fn edit_parity(
-        &self,
-        inode: InodeNumber,
-        edits: Vec<Edit>,
-        others: &Reconstruction,
-        blocks: &mut BlockMap,
-    ) {
-        debug_assert_eq!(others.runs.len(), edits.len(), "the siblings were asked for one run for each edit");
-        for (run, Edit { within, bands, mut bytes }) in edits.into_iter().enumerate() {
-            let (_, own) = Rotation::of(inode).blocks(self.role, &bands);
-            for ((index, band), (within, new)) in own.zip(bands).zip(by_block(within, &mut bytes)) {
-                let slot = blocks.entry((Part::Parity, index)).or_default();
-                // A whole block needs nothing of the old parity.
-                if slot.is_none() && new.len() == BLOCK_BYTES {
-                    *slot = Some(new.to_vec());
-                }
-                if let Some(block) = slot
-                    && let Some(others) = others.block(run, band)
-                {
-                    xor_into(new, &others[within..]);
-                    block[within..][..new.len()].copy_from_slice(new);
-                } else {
-                    *slot = None;
-                }
+/// Changes parity blocks so that the absent server's bytes come out as the new ones.
+fn edit_parity(edits: Vec<Edit>, others: &Reconstruction, blocks: &mut BlockMap) {
+    debug_assert_eq!(others.runs.len(), edits.len(), "the siblings were asked for one run for each edit");
+    for (run, Edit { within, bands, mut bytes }) in edits.into_iter().enumerate() {
+        for (band, (within, new)) in bands.zip(by_block(within, &mut bytes)) {
+            let slot = blocks.entry(band).or_default();
+            // A whole block needs nothing of the old parity.
+            if slot.is_none() && new.len() == BLOCK_BYTES {
+                *slot = Some(new.to_vec());
+            }
+            if let Some(block) = slot
+                && let Some(others) = others.block(run, band)
+            {
+                xor_into(new, &others[within..]);
+                block[within..][..new.len()].copy_from_slice(new);
+            } else {
+                *slot = None;
             }
         }
     }
@@ -264,14 +253,14 @@ fn edits_of(
     let mut edits = Vec::new();
     let mut count = 0;
     for piece in &patch.pieces {
-        let blocks = blocks_of(piece.offset, piece.length.into())?;
+        let bands =
+            bands_of(inode, owner, Part::Data, piece.offset, piece.length.into())?.pop().unwrap_or_default();
         let length = piece.length as usize;
         require(piece.offset % SEGMENT_BYTES + length as u64 <= SEGMENT_BYTES, "a piece crosses a segment")?;
-        count += blocks.end - blocks.start;
+        count += bands.end - bands.start;
         require(count <= REQUEST_BLOCKS, "too many blocks")?;
         // A patch that zeroes has no payload.
         let bytes = payload.split_off(..length).map_or_else(|| vec![0; length], <[u8]>::to_vec);
-        let bands = Rotation::of(inode).bands(owner, Part::Data, blocks).next().unwrap_or_default();
         edits.push(Edit { within: (piece.offset % BLOCK) as usize, bands, bytes });
     }
     Ok(edits)

@@ -1,28 +1,44 @@
-//! What one server keeps on its disk. Nothing here talks to the rest of the group.
+//! One server's store, as a synchronous state machine that never waits for the disk.
 //!
-//! A *block* is 4 KiB with one checksum. For each inode a server has a data file, a parity file and a *sidecar*,
-//! which has the checksums and a header. A *poisoned* block has been given a checksum that it cannot match, so
-//! that lost data never reads as zeros.
+//! A change goes through these stages:
+//!
+//! 1. It is put in the *overlay*, in memory, where reads see it at once.
+//! 2. A *commit* logs it in the journal, with all others that have come meanwhile. It is then durable.
+//! 3. A *checkpoint* freezes the overlay, writes it into the *base*, and discards the journal's old segments.
+//!
+//! Two kinds of change skip the journal. The blocks of a *direct write* go straight into a large object's files, and
+//! are durable once their writer has them synced. Rebuilt blocks are durable with the next checkpoint.
+//!
+//! The store hands out *jobs* for other threads to run, and is told of their ends. A read that is not answered from
+//! memory fails with [`Blocked`], and leaves *loads* to run before it is tried again.
 //!
 //! | File | Holds |
 //! |---|---|
-//! | `store` | [`Store`]: the journal and the files together, with commits and checkpoints |
-//! | `journal` | The changes that are staged, and their log |
-//! | `files` | Which inodes have files, which are open, and the space that they take |
-//! | `file`, `holes`, `sidecar` | One inode's three files |
-//! | `blocks` | Blocks in memory |
-//! | `tombstones` | The fences of inodes that were lately removed |
+//! | `store` | [`Store`], and opening it |
+//! | `reads`, `listings`, `loads` | Reading through the overlay, and what must first be loaded |
+//! | `changes` | Changing objects, and direct writes |
+//! | `journal`, `replay` | The entries that wait for a commit, and reading them back |
+//! | `jobs`, `checkpoints` | Which jobs are due, and what their ends lead to |
+//! | `space` | How much room there is, and the reserve |
+//! | `suspects` | Audits, and the objects that may be damaged |
+//! | `tombstones` | The fences of objects that were lately removed |
 
-mod blocks;
-pub mod file;
-mod files;
-mod holes;
+mod changes;
+mod checkpoints;
+mod jobs;
 pub mod journal;
-pub mod sidecar;
+mod listings;
+mod loads;
+mod reads;
+mod replay;
+mod space;
 mod store;
+mod suspects;
 mod tombstones;
 
-pub use blocks::{BLOCK, BlockMap, count_holes, unknown_blocks};
-pub use files::{Space, sync_files};
-pub use store::{CheckpointDue, Store};
+pub use changes::FreshPart;
+pub use jobs::{Ended, Job, JobEnd, JobKind, JobNumber};
+pub use loads::{Blocked, Load, Loaded};
+pub use space::Space;
+pub use store::{Durability, Store};
 pub use tombstones::Tombstones;

@@ -76,5 +76,9 @@ pub(super) fn name_of(operation: &Operation) -> &'static str {
         Operation::CheckParity(_) => "check parity",
         Operation::Forfeit(_) => "poison",
         Operation::Discard(_) => "discard",
+        Operation::CommitsSeen(_) => "count witnessed commits",
+        Operation::PeekMany(_) => "read columns",
+        Operation::ReconstructMany(_) => "reconstruct many",
+        Operation::CheckMany(_) => "check many",
     }
 }

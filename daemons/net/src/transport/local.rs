@@ -22,7 +22,8 @@ use crate::runtime::pending::PendingConnections;
 use crate::runtime::socket::{self, ListenError};
 
 const PENDING_HANDSHAKES: usize = 1024;
-const BLOCKING_THREADS: usize = 32;
+/// A data server keeps many reads and writes in flight, each on a thread. Threads are made only as they are needed.
+const BLOCKING_THREADS: usize = 128;
 /// The least time between warnings of refused connections. Strangers must not be able to fill the log.
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
 

@@ -7,9 +7,9 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
-use cpfs_layout::Role;
 use cpfs_layout::levels::FIRST;
 use cpfs_layout::placement::Site;
+use cpfs_layout::{Role, levels};
 use cpfs_proto::command::Kind;
 use cpfs_proto::server_message::Kind as Said;
 use cpfs_proto::{
@@ -34,9 +34,16 @@ impl Coordinator {
             Role::new(heartbeat.role).ok_or_else(|| Failure::Invalid("roles are 0 to 4".to_owned()))?;
         self.level.admit(heartbeat.levels).map_err(Failure::Refused)?;
         let volume_table = self.volume_table_unless(heartbeat.roll_stamp)?;
+        let level = self.store.rows.read().level()?;
         let group = self.registry.group_of(&heartbeat)?;
         let old_route = group.route();
+        let is_witnessing = levels::WITNESSING_COMMITS.is_in(level);
+        if is_witnessing && group.is_old_copy(role, &heartbeat) {
+            return Ok(HeartbeatReply { is_old_copy: true, ..HeartbeatReply::default() });
+        }
         let lease = group.hear(role, heartbeat, self.now)?;
+        let commits =
+            if is_witnessing { Role::all().map(|role| group.commits(role)).collect() } else { Vec::new() };
         if let Some(change) = group.decide(self.now) {
             self.effects.push(Effect::Propose(Kind::SetRoster(change)));
         }
@@ -56,7 +63,9 @@ impl Coordinator {
             group_full,
             roster: lease.map(|lease| lease.roster),
             roll: volume_table,
-            level: self.store.rows.read().level()?,
+            level,
+            commits,
+            is_old_copy: false,
             rebuild_bytes_per_second: rebuild_rate.unwrap_or(DEFAULT_REBUILD_BYTES_PER_SECOND),
         })
     }

@@ -22,6 +22,7 @@ mod paths;
 mod reports;
 mod schedule;
 mod scrub;
+mod small_files;
 
 pub use self::data_check::check_data;
 pub use self::fsck::{check, check_namespace};

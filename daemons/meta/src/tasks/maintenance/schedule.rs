@@ -9,13 +9,14 @@ use tokio::time::{Instant, sleep};
 
 use super::files::read_page;
 use super::scrub::scrub_file;
+use super::small_files::without_sound_small_files;
 use crate::failure::Failure;
 use crate::leader::LeaderContext;
 use crate::replicated::state::DEFAULT_SCRUB_INTERVAL_SECONDS;
 
 const POLL: Duration = Duration::from_secs(1);
 const COMMIT_INTERVAL: Duration = Duration::from_secs(60);
-/// It works a fifth of the time, on one file at a time.
+/// It works a fifth of the time, on one large file or one page of small ones at a time.
 const REST: u32 = 4;
 /// A scrub is long overdue after two intervals, but not before this.
 const LEAST_OVERDUE_SECONDS: u64 = 3600;
@@ -71,7 +72,10 @@ async fn scrub_some(
     let began = Instant::now();
     loop {
         let page = read_page(&context.rows(), record.next_inode)?;
-        for inode in page.inodes {
+        let page_began = Instant::now();
+        let rest = without_sound_small_files(context, page.inodes, None).await?;
+        sleep(page_began.elapsed() * REST).await;
+        for inode in rest {
             let number = inode.number();
             let groups: Vec<_> = inode.groups().map(GroupId).collect();
             let mut findings = scrub_file(context, inode, None, REST).await?.findings;
@@ -90,12 +94,16 @@ async fn scrub_some(
                 return Ok(record);
             }
         }
-        if page.next.is_none() {
+        let Some(next_inode) = page.next else {
             let finished = Time::now().seconds;
             let problems = record.problems;
             tracing::info!(problems, "the scheduled scrub has finished");
             let last = Some(ScrubStatus { finished, problems });
             return Ok(ScrubRecord { counted_from: finished, last, ..ScrubRecord::default() });
+        };
+        record.next_inode = next_inode;
+        if began.elapsed() >= COMMIT_INTERVAL {
+            return Ok(record);
         }
         tokio::task::yield_now().await;
     }

@@ -2,7 +2,8 @@
 //!
 //! Each server checks and repairs its own blocks, and sends only their checksums, which XOR to zero
 //! where parity is right. A stripe where they do not may only have a delta in flight, so its parity
-//! server then makes an exact check.
+//! server then makes an exact check. If the stripe really disagrees with its parity while every block matches its
+//! checksum, nothing tells which block is wrong, so it is reported and left as it is.
 
 use std::time::Duration;
 
@@ -20,6 +21,7 @@ use tokio::time::{Instant, sleep};
 
 use super::files::{finding, outdate, read_page};
 use super::reports::{Reporter, Tracker};
+use super::small_files::without_sound_small_files;
 use crate::failure::Failure;
 use crate::leader::LeaderContext;
 use crate::replicated::state::writers;
@@ -38,6 +40,8 @@ pub(super) struct Tally {
     pub repaired_blocks: u64,
     /// The stripes that parity could not repair.
     damaged_stripes: u64,
+    /// Those of them in which no block fails its checksum.
+    disagreeing_stripes: u64,
     pub findings: Vec<Finding>,
 }
 
@@ -86,8 +90,10 @@ pub async fn scrub_here(
     while let Some(from) = next {
         let page = read_page(&context.rows(), from)?;
         next = page.next;
-        let scrubs: Vec<_> =
-            page.inodes.into_iter().map(|inode| scrub_file(&context, inode, only, 0)).collect();
+        let count = page.inodes.len();
+        let rest = without_sound_small_files(&context, page.inodes, only).await?;
+        tracker.advance(count - rest.len()).await;
+        let scrubs: Vec<_> = rest.into_iter().map(|inode| scrub_file(&context, inode, only, 0)).collect();
         let mut tallies = stream::iter(scrubs).buffer_unordered(FILES_AT_ONCE);
         while let Some(tally) = tallies.try_next().await? {
             tracker.add_repaired_blocks(tally.repaired_blocks);
@@ -149,6 +155,10 @@ pub(super) async fn scrub_file(
     let count = tally.damaged_stripes;
     let problem = if repaired {
         format!("had {count} damaged stripes in a copy, which is being made again")
+    } else if tally.disagreeing_stripes == count {
+        format!(
+            "is damaged: {count} of its stripes disagree with their parity, and no checksum tells which is wrong"
+        )
     } else {
         format!("is damaged: {count} of its stripes cannot be repaired")
     };
@@ -234,6 +244,7 @@ async fn take_step(
 
     // These are counted only if the whole step succeeds, since it may be taken again.
     let mut damaged_stripes = 0;
+    let mut disagreeing_stripes = 0;
     for (index, stripe) in (first_stripe..first_stripe + stripes).enumerate() {
         if members.iter().any(|member| member.damaged.contains(&stripe)) {
             damaged_stripes += 1;
@@ -244,15 +255,21 @@ async fn take_step(
                 None => vec![(parity_server, check.clone(), Vec::new())],
                 Some(_) => Vec::new(),
             };
-            tally.repaired_blocks += repaired_blocks(&links.call(group, plan).await?);
+            match links.call(group, plan).await {
+                Err(error) if error.refusal == Refusal::Damaged => disagreeing_stripes += 1,
+                answers => tally.repaired_blocks += repaired_blocks(&answers?),
+            }
         }
     }
-    tally.damaged_stripes += damaged_stripes;
+    // A sparse file can be poisoned for terabytes, which there is no use in reading.
+    let passed_end = lost_until(&members).clamp(first_stripe + stripes, end.max(first_stripe + stripes));
+    tally.damaged_stripes += damaged_stripes + disagreeing_stripes + (passed_end - first_stripe - stripes);
+    tally.disagreeing_stripes += disagreeing_stripes;
 
     let Some(next_with_data) = members.iter().filter_map(|sums| sums.next_stripe).min() else {
         return Ok(Step::Done);
     };
-    let next = next_with_data.max(first_stripe + stripes);
+    let next = next_with_data.max(passed_end);
     Ok(if next < end { Step::More(next) } else { Step::Done })
 }
 
@@ -272,6 +289,13 @@ async fn checked_end(
     let inventories = answers.iter().flat_map(Answers::replies).flat_map(|reply| &reply.inventory);
     let files = inventories.flat_map(|inventory| &inventory.files);
     Ok(sound_end(inode, files.filter_map(|file| file.state)))
+}
+
+/// The stripe up to which at least two servers are wholly poisoned, so that nothing can be repaired.
+fn lost_until(members: &[Sums]) -> u64 {
+    let mut ends: Vec<_> = members.iter().map(|member| member.poisoned_until).collect();
+    ends.sort_unstable();
+    ends.into_iter().nth_back(1).unwrap_or(0)
 }
 
 fn repaired_blocks(answers: &Answers) -> u64 {

@@ -162,7 +162,7 @@ impl Registry {
 
     /// The worst phase of any created group. `None` if there is no such group.
     pub fn worst_phase(&self, now: Instant) -> Option<Phase> {
-        self.created().map(|group| group.phase(now)).min()
+        self.created().map(|group| group.shown_phase(now)).min()
     }
 
     /// Whether the groups allow a cold start to end.

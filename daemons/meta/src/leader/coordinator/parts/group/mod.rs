@@ -128,6 +128,12 @@ impl Group {
         Ok(Some(MemberLease { roster: self.record.roster(), duration: LEASE }))
     }
 
+    /// Whether a heartbeat is from the member's own disk, with fewer commits than that is known to have made.
+    pub fn is_old_copy(&self, role: Role, beat: &HeartbeatRequest) -> bool {
+        let is_member = !self.record.restored && self.record.disks.get(role.index()) == Some(&beat.disk_uuid);
+        is_member && beat.condition.as_ref().map_or(0, |condition| condition.commits) < self.commits(role)
+    }
+
     /// Refuses a heartbeat whose disk can have no part in the slot.
     fn check_disk(&self, role: Role, beat: &HeartbeatRequest, now: Instant) -> Result<Disk, Failure> {
         let id = self.record.id;
@@ -140,15 +146,16 @@ impl Group {
         };
         let condition = beat.condition.as_ref();
         let known_roster = condition.and_then(|condition| condition.roster.as_ref());
+        let or_empty = if self.can_rebuild(role, now) { ", or an empty directory" } else { "" };
         let reason = if known_roster.is_some_and(|known| known.epoch > self.record.epoch) {
             "it is newer than the metadata; restore that with `cpfs restore`, never by copying".to_owned()
         } else if *member_disk != beat.disk_uuid {
             if known_roster.is_none_or(|known| known.disks.is_empty()) {
                 return Ok(Disk::Empty);
             }
-            format!("another disk has replaced it as data-{id}-{role}; use that one, or an empty directory")
-        } else if condition.map_or(0, |condition| condition.commits) < self.commits(role) {
-            format!("it is an old copy of data-{id}-{role}; use the current one, or an empty directory")
+            format!("another disk has replaced it as data-{id}-{role}; use that one{or_empty}")
+        } else if self.is_old_copy(role, beat) {
+            format!("it is an old copy of data-{id}-{role}; use the current one{or_empty}")
         } else {
             return Ok(Disk::Member);
         };
@@ -214,6 +221,25 @@ impl Group {
         }
     }
 
+    /// The phase as status gives it. A member that serves but has a problem does not count towards Ready.
+    pub fn shown_phase(&self, now: Instant) -> Phase {
+        let has_problem = Role::all().any(|role| self.has_problem(role));
+        match self.phase(now) {
+            Phase::Ready if has_problem => Phase::Degraded,
+            phase => phase,
+        }
+    }
+
+    fn has_problem(&self, role: Role) -> bool {
+        self.slot(role).last_report().is_some_and(|report| !report.condition.problem.is_empty())
+    }
+
+    /// Whether the other four could rebuild all of a role's disk now.
+    fn can_rebuild(&self, role: Role, now: Instant) -> bool {
+        let is_whole = |other: Role| !self.record.roster().is_stale(other.into()) && !self.has_problem(other);
+        self.is_sound_without(role, now) && Role::all().filter(|other| *other != role).all(is_whole)
+    }
+
     fn slot(&self, role: Role) -> &Slot {
         &self.slots[role.index()]
     }
@@ -235,7 +261,7 @@ impl Group {
     }
 
     /// The most journal commits that the member's disk is known to have had.
-    fn commits(&self, role: Role) -> u64 {
+    pub fn commits(&self, role: Role) -> u64 {
         let absence = self.record.absence.filter(|absence| absence.role == u32::from(role));
         let recorded = absence.map_or(0, |absence| absence.commits);
         self.slot(role).last_report().map_or(0, |report| report.condition.commits).max(recorded)
@@ -334,6 +360,10 @@ impl Group {
             return if is_done { Some(Roster { absence: None, ..next }) } else { None };
         }
         if let Some(empty) = slot.empty_disk(now) {
+            // One with a problem stands for a damaged disk, whose files are erased once it has the slot.
+            if !empty.condition.problem.is_empty() && !self.can_rebuild(role, now) {
+                return None;
+            }
             next.absence = Some(Absence { since: next.epoch, commits: 0, ..absence });
             next.disks[role.index()].clone_from(&empty.heartbeat.disk_uuid);
         } else if self.is_heard(role, FRESH, now)

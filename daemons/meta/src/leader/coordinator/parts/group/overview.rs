@@ -48,7 +48,7 @@ impl Group {
             uuid,
             name,
             pool,
-            phase: self.phase(now).into(),
+            phase: self.shown_phase(now).into(),
             epoch,
             used_bytes,
             free_bytes: self.room(),
@@ -72,6 +72,8 @@ impl Group {
             used_bytes: condition.used_bytes,
             free_bytes: condition.free_bytes,
             stale,
+            problem: if empty.is_some() || is_heard { condition.problem } else { String::new() },
+            converting: condition.is_converting,
             rebuild: if stale && is_heard { condition.rebuild } else { None },
         }
     }

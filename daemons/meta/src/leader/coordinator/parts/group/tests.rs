@@ -52,3 +52,56 @@ fn a_slot_takes_only_its_own_disk_as_it_is_now_and_notes_an_empty_one() {
         assert!(answer.starts_with(expected), "{answer:?} is not {expected:?}");
     }
 }
+
+/// Five servers that report these problems, the first of them from a new disk if it is `replaced`.
+fn hear_all(group: &mut Group, problems: [&str; Role::COUNT], replaced: bool, now: Instant) {
+    for (role, problem) in Role::all().zip(problems) {
+        let disk_uuid = if replaced && role.index() == 0 { "new" } else { "own" }.to_owned();
+        let condition = Some(ServerCondition { problem: problem.to_owned(), ..ServerCondition::default() });
+        group
+            .hear(role, HeartbeatRequest { disk_uuid, condition, ..HeartbeatRequest::default() }, now)
+            .unwrap();
+    }
+}
+
+#[test]
+fn a_server_with_a_problem_serves_and_its_group_is_not_shown_as_ready() {
+    let now = Instant::now();
+    let mut group =
+        Group::new(GroupRecord { disks: vec!["own".to_owned(); 5], ..GroupRecord::default() }, now);
+    hear_all(&mut group, ["", "damaged", "", "damaged", ""], false, now);
+    assert_eq!((group.phase(now), group.status(now).phase()), (Phase::Ready, Phase::Degraded));
+    assert_eq!(group.status(now).servers[1].problem, "damaged");
+    hear_all(&mut group, [""; 5], false, now);
+    assert_eq!(group.status(now).phase(), Phase::Ready);
+}
+
+#[test]
+fn a_damaged_disk_is_given_up_only_while_the_other_four_have_no_problem() {
+    let cases = [("damaged", "", true), ("damaged", "damaged", false), ("", "damaged", true)];
+    for (own, sibling, is_replaced) in cases {
+        let now = Instant::now();
+        let absence = Some(Absence { role: 0, ..Absence::default() });
+        let record = GroupRecord { disks: vec!["own".to_owned(); 5], absence, ..GroupRecord::default() };
+        let mut group = Group::new(record, now);
+        hear_all(&mut group, [own, "", sibling, "", ""], true, now);
+        assert_eq!(group.decide(now).is_some(), is_replaced, "{own:?} beside {sibling:?}");
+    }
+}
+
+#[test]
+fn an_empty_directory_is_advised_only_if_the_rest_can_rebuild_it() {
+    let now = Instant::now();
+    let disks = vec!["own".to_owned(); Role::COUNT];
+    let mut group = Group::new(GroupRecord { disks: disks.clone(), ..GroupRecord::default() }, now);
+    let advice = |group: &mut Group| {
+        let roster = Some(Roster { disks: disks.clone(), ..Roster::default() });
+        let condition = Some(ServerCondition { roster, ..ServerCondition::default() });
+        let beat =
+            HeartbeatRequest { disk_uuid: "other".to_owned(), condition, ..HeartbeatRequest::default() };
+        group.hear(Role::new(0).unwrap(), beat, now).err().unwrap().to_string()
+    };
+    assert!(!advice(&mut group).contains("empty"));
+    hear_all(&mut group, [""; 5], false, now);
+    assert!(advice(&mut group).contains("empty directory"));
+}

@@ -1,4 +1,4 @@
-//! The format of the `.s` file that lies beside an inode's `.d` and `.c`.
+//! The `.s` file that lies beside an object's `.d` and `.c` in format 1.
 //!
 //! It has a 64-byte header, and then a row of checksums for every five stripes: those of the four
 //! data segments that the server holds of them, and then those of its one parity segment.
