@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cpfs_disk::Slot;
+use cpfs_layout::levels;
 use cpfs_net::admin::{Admin, AdminError};
 use cpfs_net::pki::Identity;
 use cpfs_net::transport::Host;
@@ -158,6 +159,23 @@ impl Cluster {
                 return;
             }
             assert!(Instant::now() < deadline, "the cluster does not heal: {status:?}");
+        }
+    }
+
+    /// Waits until no data server has objects of format 1. The cluster must be at the newest level.
+    pub async fn wait_until_converted(&mut self) {
+        let deadline = Instant::now() + HEALING_TIME;
+        loop {
+            self.wait_until_ready().await;
+            let status = self.admin.status().await.expect("an active metadata server");
+            let is_raised = |machine: &Machine| machine.stored_level() == levels::NEWEST;
+            let mut servers = status.groups.iter().flat_map(|group| &group.servers);
+            if self.machines[self.meta_servers()..].iter().all(is_raised)
+                && servers.all(|server| !server.converting)
+            {
+                return;
+            }
+            assert!(Instant::now() < deadline, "the conversion does not end: {status:?}");
         }
     }
 

@@ -8,7 +8,7 @@ use tokio::time::{Instant, timeout};
 
 use crate::administrator::Administrator;
 use crate::chance::{among, below, one_in, one_of, pause};
-use crate::cluster::{Cluster, HEALING_TIME, Shape, outcome};
+use crate::cluster::{Cluster, HEALING_TIME, Shape};
 use crate::machine::Machine;
 use crate::mounts::{CLIENT_NODES, Mounts};
 use crate::network::Node;
@@ -47,7 +47,7 @@ impl Faults<'_> {
             for machine in &mut self.cluster.machines {
                 machine.remember_disk();
             }
-            match below(if self.cluster.shape == Shape::Still { 29 } else { 34 }) {
+            match below(if self.cluster.shape == Shape::Still { 31 } else { 36 }) {
                 0..5 => self.lose_servers(1).await,
                 5 => self.lose_servers(2).await,
                 6..9 => self.black_out().await,
@@ -62,6 +62,7 @@ impl Faults<'_> {
                 21..26 => disks::damage_a_file(self).await,
                 26 => disks::roll_back_a_replica(self).await,
                 27..29 => disks::hang(self).await,
+                29..31 => disks::roll_back_a_data_server(self).await,
                 _ => {
                     self.lose_a_group().await;
                     self.last().await;
@@ -310,11 +311,7 @@ impl Faults<'_> {
             }
         }
         pause(0..4000).await;
-        for _ in 0..2 {
-            let findings = outcome(self.cluster.admin.scrub().await).await.findings;
-            assert!(findings.is_empty(), "a scrub could not repair one server's damage: {findings:?}");
-            self.cluster.heal();
-        }
+        disks::scrub_away_damage(self.cluster).await;
     }
 
     async fn lose_a_client(&mut self) {

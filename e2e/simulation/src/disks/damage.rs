@@ -3,8 +3,8 @@
 use cpfs_disk::Slot;
 use cpfs_layout::levels;
 
-use super::choose_victim;
 use super::files::{self, HARMS, Harm};
+use super::{choose_victim, scrub_away_damage};
 use crate::chance::{below, one_in, one_of, pause};
 use crate::cluster::Cluster;
 use crate::faults::Faults;
@@ -30,13 +30,36 @@ const MOMENTS: [Moment; 6] = [
 
 pub async fn damage_a_file(faults: &mut Faults<'_>) {
     faults.cluster.wait_until_ready().await;
-    let Some(victim) = choose_victim(faults.cluster) else { return };
+    let victim = choose_victim(faults.cluster);
+    let machine = &faults.cluster.machines[victim];
+    if matches!(machine.slot, Slot::Meta { .. }) {
+        harm_and_heal(faults, victim).await;
+    } else if machine.stored_level() == levels::NEWEST {
+        // At the first level a data server has no record of what its files should hold.
+        damage_a_data_server(faults, victim).await;
+    }
+}
+
+async fn damage_a_data_server(faults: &mut Faults<'_>, victim: usize) {
+    // A scrub does not look at a copy that is being filled.
+    let _calm = faults.administrator.calm().await;
+    faults.cluster.wait_until_converted().await;
+    let disk_uuid = faults.cluster.machines[victim].disk_uuid();
+    let (name, harm) = harm_and_heal(faults, victim).await;
+    let is_renewed = faults.cluster.machines[victim].disk_uuid() != disk_uuid;
+    assert!(name.ends_with(".log") || !is_renewed, "a whole disk was rebuilt for the sake of {name}");
+
+    pause(5000..5001).await;
+    let repairs = scrub_away_damage(faults.cluster).await;
+    // Only a scrub or a read finds a block that is there and is wrong.
+    assert!(harm != Harm::Delete || repairs == 0, "the loss of {name} was left to a scrub");
+    faults.cluster.wait_until_ready().await;
+}
+
+/// Returns the file that was harmed, and how.
+async fn harm_and_heal(faults: &mut Faults<'_>, victim: usize) -> (String, Harm) {
     let is_meta = matches!(faults.cluster.machines[victim].slot, Slot::Meta { .. });
     let is_guarded = faults.cluster.machines[victim].stored_level() == levels::NEWEST;
-    // At the first level a data server has no record of what its files should hold.
-    if !is_meta && !is_guarded {
-        return;
-    }
     faults.cluster.machines[victim].remember_disk();
     faults.aim().await;
     let cluster = &mut *faults.cluster;
@@ -60,7 +83,10 @@ pub async fn damage_a_file(faults: &mut Faults<'_>) {
     let must_renew = is_meta && is_guarded && has_lost && moment == Moment::Killed && name.ends_with(".log");
 
     match moment {
-        Moment::Running if one_in(2) => return require_noticed(cluster, victim).await,
+        Moment::Running if one_in(2) => {
+            require_noticed(cluster, victim).await;
+            return (name, harm);
+        }
         Moment::Running => {
             pause(0..1500).await;
             cluster.machines[victim].kill();
@@ -71,6 +97,7 @@ pub async fn damage_a_file(faults: &mut Faults<'_>) {
     restart_and_settle(cluster).await;
     let is_renewed = cluster.machines[victim].disk_uuid() != disk_uuid;
     assert!(is_renewed || !must_renew, "a replica that lost a part of its log is still the same node");
+    (name, harm)
 }
 
 fn bring_about(cluster: &mut Cluster, victim: usize, moment: Moment) {
@@ -95,7 +122,7 @@ async fn start_alone(cluster: &mut Cluster, victim: usize) {
     assert_eq!(machine.disk_uuid(), disk_uuid, "{} erased itself with no peer up", machine.slot);
 }
 
-/// A metadata server that runs on must find the damage and mend it, so that a restart finds none.
+/// A server that runs on must find the damage and mend it, so that a restart finds none.
 async fn require_noticed(cluster: &mut Cluster, victim: usize) {
     pause(15_000..15_001).await;
     cluster.wait_until_ready().await;
@@ -104,9 +131,7 @@ async fn require_noticed(cluster: &mut Cluster, victim: usize) {
     machine.kill();
     restart_and_settle(cluster).await;
     let machine = &cluster.machines[victim];
-    if matches!(machine.slot, Slot::Meta { .. }) {
-        assert_eq!(machine.disk_uuid(), disk_uuid, "{} counted as ready while damaged", machine.slot);
-    }
+    assert_eq!(machine.disk_uuid(), disk_uuid, "{} counted as ready while damaged", machine.slot);
 }
 
 async fn restart_and_settle(cluster: &mut Cluster) {

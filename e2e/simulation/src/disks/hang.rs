@@ -12,7 +12,7 @@ pub async fn hang(faults: &mut Faults<'_>) {
         return hang_for_long(faults).await;
     }
     let cluster = &faults.cluster;
-    let victim = choose_victim(cluster).unwrap_or_else(|| below(cluster.meta_servers()));
+    let victim = below(cluster.machines.len());
     faults.aim().await;
     tracing::info!("FAULT: the disk of {} hangs", faults.cluster.machines[victim].slot);
     faults.cluster.machines[victim].disk.set_hung(true);
@@ -22,7 +22,7 @@ pub async fn hang(faults: &mut Faults<'_>) {
 /// The server must leave office, and the cluster must go on without counting it.
 async fn hang_for_long(faults: &mut Faults<'_>) {
     faults.cluster.wait_until_ready().await;
-    let Some(mut victim) = choose_victim(faults.cluster) else { return };
+    let mut victim = choose_victim(faults.cluster);
     if faults.cluster.replicas > 1 && one_in(3) {
         victim = active_server(faults.cluster).await;
     }
@@ -33,9 +33,21 @@ async fn hang_for_long(faults: &mut Faults<'_>) {
     cluster.machines[victim].disk.set_hung(true);
     pause(15_000..18_000).await;
     commit(cluster).await;
-    if matches!(slot, Slot::Meta { .. }) {
-        let status = status(cluster).await;
-        assert_ne!(status.phase(), Phase::Ready, "a server whose disk hangs counts as ready");
-        assert_eq!(report_on(cluster, &status, victim).role(), MetaRole::Down, "{slot} is still in office");
+    match slot {
+        Slot::Meta { .. } => {
+            let status = status(cluster).await;
+            assert_ne!(status.phase(), Phase::Ready, "a server whose disk hangs counts as ready");
+            assert_eq!(
+                report_on(cluster, &status, victim).role(),
+                MetaRole::Down,
+                "{slot} is still in office"
+            );
+        }
+        // A data server finds out when it writes, and one group of several may be given nothing to write.
+        Slot::Data { .. } if cluster.groups > 1 => {}
+        Slot::Data { .. } => {
+            let group = &status(cluster).await.groups[0];
+            assert_ne!(group.phase(), Phase::Ready, "{slot} counts as ready, though its disk hangs");
+        }
     }
 }

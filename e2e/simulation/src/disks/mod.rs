@@ -6,29 +6,32 @@ mod full;
 mod hang;
 mod rollback;
 
-use cpfs_proto::{ClusterStatus, MetaRole, MetaStatus};
+use cpfs_proto::{ClusterStatus, MetaRole, MetaStatus, Progress};
 
 pub use self::damage::damage_a_file;
 pub use self::full::fill;
 pub use self::hang::hang;
-pub use self::rollback::roll_back_a_replica;
+pub use self::rollback::{roll_back_a_data_server, roll_back_a_replica};
 use crate::chance::{one_in, one_of};
-use crate::cluster::Cluster;
-
-/// Whether data servers must survive these faults, as metadata servers must.
-const STRIKES_DATA_SERVERS: bool = false;
+use crate::cluster::{Cluster, outcome};
 
 /// A server of the cluster whose peers can stand in for it. Each kind is as likely as the other.
-fn choose_victim(cluster: &Cluster) -> Option<usize> {
-    let can_strike_meta = cluster.replicas > 1;
-    let strikes_data = STRIKES_DATA_SERVERS && (!can_strike_meta || one_in(2));
-    if strikes_data {
-        Some(any_data_server(cluster))
-    } else if can_strike_meta {
-        Some(any_meta_server(cluster))
-    } else {
-        None
+fn choose_victim(cluster: &Cluster) -> usize {
+    if cluster.replicas > 1 && one_in(2) { any_meta_server(cluster) } else { any_data_server(cluster) }
+}
+
+/// Has a scrub mend whatever no read has come upon, so that the next fault does not meet a second one.
+///
+/// Returns how many blocks it repaired.
+pub async fn scrub_away_damage(cluster: &mut Cluster) -> u64 {
+    let mut repairs = 0;
+    for _ in 0..2 {
+        let Progress { findings, repaired_blocks, .. } = outcome(cluster.admin.scrub().await).await;
+        repairs += repaired_blocks;
+        assert!(findings.is_empty(), "a scrub could not repair one server's damage: {findings:?}");
+        cluster.heal();
     }
+    repairs
 }
 
 fn any_meta_server(cluster: &Cluster) -> usize {

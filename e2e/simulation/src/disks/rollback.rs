@@ -1,8 +1,36 @@
-//! Putting a metadata replica's whole directory back to an earlier moment. Only its peers can tell.
+//! Putting a server's whole directory back to an earlier moment. Only its peers can tell.
 
-use super::{active_server, commit};
-use crate::chance::{below, one_in, pause};
+use cpfs_layout::levels;
+
+use super::{active_server, any_data_server, commit};
+use crate::chance::{among, below, one_in, pause};
 use crate::faults::Faults;
+
+pub async fn roll_back_a_data_server(faults: &mut Faults<'_>) {
+    let victim = any_data_server(faults.cluster);
+    // At the first level no sibling keeps count of a server's commits.
+    if faults.cluster.machines[victim].stored_level() < levels::NEWEST {
+        return;
+    }
+    faults.cluster.wait_until_converted().await;
+    faults.cluster.machines[victim].remember_disk();
+    for _ in 0..among(1..6) {
+        faults.aim().await;
+    }
+    let cluster = &mut *faults.cluster;
+    let is_cold = one_in(2);
+    tracing::info!(is_cold, "FAULT: the directory of {} is rolled back", cluster.machines[victim].slot);
+    for machine in cluster.machines.iter_mut().filter(|_| is_cold) {
+        machine.lose_power();
+    }
+    cluster.machines[victim].roll_back_disk();
+    cluster.machines[victim].start(cluster.replicas);
+    pause(0..3000).await;
+    cluster.heal();
+    // Until a server has been silent for a while, the status still has what it said before it stopped.
+    pause(3000..3001).await;
+    cluster.wait_until_ready().await;
+}
 
 pub async fn roll_back_a_replica(faults: &mut Faults<'_>) {
     if faults.cluster.replicas == 1 {
