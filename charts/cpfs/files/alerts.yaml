@@ -72,7 +72,9 @@ groups:
         annotations:
           summary: "Volume {{ $labels.volume }} has used {{ $value | humanizePercentage }} of its quota. Grow its claim."
       - alert: CpfsDiskCorrupting
-        expr: increase(cpfs_data_blocks_total{outcome="repaired"}[1h]) > 0
+        expr: |
+          increase(cpfs_data_blocks_total{outcome="repaired"}[1h]) > 0
+            or increase(cpfs_data_disks_rebuilt_total[1h]) > 0
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.pod }} had bad blocks, and repaired them. If it goes on, replace its disk."

@@ -149,6 +149,7 @@ tests:
     interval: 1m
     input_series:
       - {series: 'cpfs_data_blocks_total{pod="p", outcome="repaired"}', values: 0 1}
+      - {series: 'cpfs_data_disks_rebuilt_total{pod="erased"}', values: 0 1}
       - {series: 'cpfs_data_blocks_total{cpfs_cluster="rebuilding", outcome="lost"}', values: 0 1}
       - {series: 'cpfs_scrub_problems{cpfs_cluster="scrubbed"}', values: 0 2}
       - {series: 'cpfs_meta_disagreements_total{pod="m"}', values: 0 1}
@@ -157,6 +158,7 @@ tests:
         eval_time: 1m
         exp_samples:
           - {labels: '{alertname="CpfsDiskCorrupting", pod="p", outcome="repaired"}', value: 1}
+          - {labels: '{alertname="CpfsDiskCorrupting", pod="erased"}', value: 1}
           - {labels: '{alertname="CpfsDataDamaged", cpfs_cluster="rebuilding"}', value: 1}
           - {labels: '{alertname="CpfsDataDamaged", cpfs_cluster="scrubbed"}', value: 1}
           - {labels: '{alertname="CpfsReplicasDiffer", pod="m"}', value: 1}

@@ -58,9 +58,11 @@ fn write_until_full(folder: &Path, length: usize) -> Vec<PathBuf> {
     let mut written = Vec::new();
     loop {
         let path = folder.join(written.len().to_string());
-        let file = File::create(&path).unwrap();
-        if let Err(error) = file.write_all_at(&noise(1, length), 0).and_then(|()| file.sync_all()) {
+        let write = |file: File| file.write_all_at(&noise(1, length), 0).and_then(|()| file.sync_all());
+        if let Err(error) = File::create(&path).and_then(write) {
             assert_eq!(error.kind(), ErrorKind::StorageFull);
+            // It is not there if the create was refused.
+            fs::remove_file(path).ok();
             return written;
         }
         written.push(path);
@@ -208,7 +210,7 @@ fn disks_that_are_full_of_bytes_or_of_files_stop_only_growth() {
         for path in &written[2..] {
             fs::remove_file(path).unwrap();
         }
-        cluster.wait_for_status("/groups/0/files", 3);
+        cluster.wait_for_status("/groups/0/files", 2);
         cluster.wait_for_status("/phase", "Ready");
         assert!((0..5).all(|role| is_alive(cluster.pid(&server(role)))));
     }
@@ -254,6 +256,7 @@ fn a_server_whose_disk_hangs_is_declared_out_and_comes_back() {
     File::create(&image).unwrap().set_len(200 << 20).unwrap();
     succeed(Command::new("mkfs.ext4").arg("-q").arg(&image));
     succeed(Command::new("mount").args(["-o", "loop"]).args([&image, &dir]));
+    fs::remove_dir(dir.join("lost+found")).unwrap();
     let mut cluster = Cluster::start_in(scratch, &[]);
     let bytes = noise(1, 9 * STRIPE + 5);
 
