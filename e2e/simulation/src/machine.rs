@@ -152,8 +152,16 @@ impl Machine {
     }
 
     fn directory(&self) -> Directory {
-        let copy = self.disk.after_crash();
-        copy.heal();
+        // Opening a directory mends it, so its identity is opened on a disk of its own.
+        let after_halt = self.disk.is_halted().then(|| self.disk.after_crash());
+        let disk = after_halt.as_ref().unwrap_or(&self.disk);
+        let copy = MemoryDisk::default();
+        for name in ["identity.json", "identity.copy"] {
+            if let Some(file) = disk.open(name).expect("a sound disk") {
+                let text = file.read(0, 4096).expect("a sound disk");
+                copy.create(name).and_then(|file| file.write(0, &text)).expect("a copy");
+            }
+        }
         Directory::on(Arc::new(copy), "".as_ref(), self.slot, String::new()).expect("an identity")
     }
 
