@@ -7,16 +7,12 @@
 use std::io;
 
 use cpfs_layout::checksum::crc32c;
-use cpfs_layout::levels::{self, Feature};
+use cpfs_layout::levels::{self, GUARDING_DIRECTORIES};
 use serde::de::Error as _;
 use serde::{Deserialize, Serialize};
 
 use crate::disk::{Disk, replace_file};
 use crate::identity::Identity;
-
-/// The second copy of the identity, and a metadata server's reserve and record of where its log ends.
-pub const GUARDING_DIRECTORIES: Feature =
-    Feature { name: "guarding a server's directory against damage and a full disk", level: 2 };
 
 pub const FILE: &str = "identity.json";
 const COPY: &str = "identity.copy";

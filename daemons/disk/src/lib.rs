@@ -15,7 +15,6 @@ mod reserve;
 pub use compat::*;
 pub use disk::{Disk, DiskFile, is_full, replace_file};
 pub use identity::{Directory, DirectoryError, Identity, Slot};
-pub use identity_files::GUARDING_DIRECTORIES;
 pub use local::LocalDisk;
 pub use log::Log;
 pub use memory::{Fault, MemoryDisk};

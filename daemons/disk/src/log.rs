@@ -17,6 +17,8 @@ const VERSION: u8 = 1;
 const HEADER_BYTES: usize = 12;
 /// Syncing bytes that overwrite zeros needs no commit of the local filesystem's own journal.
 const ZEROS_AHEAD_BYTES: usize = 256 << 10;
+/// A segment is read into memory whole. None is ever written that is nearly this long.
+const LONGEST_SEGMENT_BYTES: u64 = 1 << 32;
 
 /// A write-ahead log that is open for appending.
 pub struct Log {
@@ -64,7 +66,11 @@ impl Log {
                 Some(file) if segment == expected => file,
                 _ => return Err(damaged(expected, "is missing")),
             };
-            let bytes = Bytes::from(file.read(0, file.length()? as usize)?);
+            let length = file.length()?;
+            if length > LONGEST_SEGMENT_BYTES {
+                return Err(damaged(segment, "is impossibly long"));
+            }
+            let bytes = Bytes::from(file.read(0, length as usize)?);
             end = 0;
             last_frame = Bytes::new();
             while let Some(record) = record_at(&bytes, segment, end) {
@@ -83,6 +89,12 @@ impl Log {
             if lacks_first || (!is_zero(&bytes[end..]) && (segment != newest || goes_on())) {
                 return Err(damaged(segment, &format!("is damaged at byte {end}")));
             }
+        }
+        // A rotation was cut short. Its segment must not stay, or it could one day be the oldest, with no record.
+        if end == 0 && newest > oldest {
+            disk.remove(&segment_name(folder, newest))?;
+            disk.sync_folder(folder)?;
+            return Self::open(disk, folder);
         }
         // The last record may be readable and yet not durable. If its sync failed, the kernel has
         // forgotten that it needs writing, so it is written again.
@@ -243,6 +255,24 @@ mod tests {
             let disk = Arc::new(disk.after_power_loss(&mut StdRng::seed_from_u64(seed)));
             assert_eq!(reopen(&disk).unwrap(), ["a", "b", "c"]);
         }
+    }
+
+    #[test]
+    fn a_rotation_that_was_cut_short_leaves_no_empty_segment_behind() {
+        let (disk, _) = log_of(&["old"]);
+        disk.create(&segment_name("log", 2)).unwrap();
+        let (mut log, _) = Log::open(disk.clone(), "log").unwrap();
+        log.rotate(b"new").unwrap();
+        // The first step of discarding.
+        disk.remove(FIRST).unwrap();
+        assert_eq!(reopen(&disk).unwrap(), ["new"]);
+    }
+
+    #[test]
+    fn a_segment_of_an_impossible_length_is_damage() {
+        let (disk, _) = log_of(&["a"]);
+        disk.create(FIRST).unwrap().set_length(1 << 40).unwrap();
+        assert!(reopen(&disk).unwrap_err().contains("impossibly long"));
     }
 
     #[test]

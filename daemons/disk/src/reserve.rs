@@ -14,6 +14,8 @@ use crate::disk::{Disk, DiskFile, is_full};
 
 /// The number of files that the reserve is cut into.
 const FILES: u64 = 16;
+/// The files that `spend_most_on` leaves.
+const LAST_FILES: usize = 2;
 
 /// A handle on one directory's reserve.
 #[derive(Clone)]
@@ -84,20 +86,29 @@ impl Reserve {
 
     /// Makes a call until it has room, or the reserve is all spent.
     pub fn spend_on<T>(&self, call: impl Fn() -> io::Result<T>) -> io::Result<T> {
+        self.spend_down_to(0, call)
+    }
+
+    /// The same, but it leaves the last eighth, with which a log can still record what frees room.
+    pub fn spend_most_on<T>(&self, call: impl Fn() -> io::Result<T>) -> io::Result<T> {
+        self.spend_down_to(LAST_FILES, call)
+    }
+
+    fn spend_down_to<T>(&self, kept_files: usize, call: impl Fn() -> io::Result<T>) -> io::Result<T> {
         loop {
             match call() {
-                Err(error) if is_full(&error) && self.give_up_one()? => {}
+                Err(error) if is_full(&error) && self.give_up_one(kept_files)? => {}
                 result => return result,
             }
         }
     }
 
-    /// Returns false if there is no ballast left.
-    fn give_up_one(&self) -> io::Result<bool> {
+    /// Returns false if no more than `kept_files` are left.
+    fn give_up_one(&self, kept_files: usize) -> io::Result<bool> {
         let Ballast { disk, held, turn, .. } = &*self.0;
         let _turn = turn.lock();
         let mut names = disk.list(Self::FOLDER)?;
-        let last = names.pop();
+        let last = if names.len() > kept_files { names.pop() } else { None };
         held.fetch_min(names.len() as u64, Ordering::Relaxed);
         let Some(last) = last else { return Ok(false) };
         tracing::warn!(files_left = names.len(), "the disk is full; spending some of the reserve");

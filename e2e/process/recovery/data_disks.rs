@@ -152,6 +152,33 @@ fn a_server_that_has_lost_its_journal_keeps_its_files_until_the_other_four_are_t
     }
     cluster.wait_for_status("/phase", "Ready");
     assert_holds(&cluster.mount(&[]).join("file"), &bytes);
+    wait_until("it to drop its successor", || !dir.join("successor").exists());
+}
+
+#[test]
+fn a_server_that_has_lost_its_journal_keeps_its_files_while_a_sibling_is_damaged_too() {
+    let cluster = Cluster::start(&[]);
+    let file = cluster.root.join("file");
+    write_durably(&file, &noise(1, STRIPE));
+    let dir = cluster.dir.join(server(2));
+    let disk = disk_uuid(&dir);
+    settled_usage(&cluster, 1);
+    for role in [1, 2] {
+        cluster.kill(&server(role));
+    }
+    fs::remove_dir_all(dir.join("journal")).unwrap();
+    fs::remove_dir_all(cluster.dir.join(server(1)).join("packs")).unwrap();
+    for role in [1, 2] {
+        cluster.start_server(&server(role));
+    }
+    wait_until("status to say why", || cluster.run(&["status"]).contains("cannot repair them until"));
+    give_time_to_go_wrong();
+    assert_eq!(disk_uuid(&dir), disk);
+
+    // With the damaged file goes the reason to wait.
+    fs::remove_file(file).unwrap();
+    wait_until("it to become another disk", || disk_uuid(&dir) != disk);
+    cluster.wait_for_status("/phase", "Ready");
 }
 
 #[test]
@@ -196,8 +223,8 @@ fn disks_that_are_full_of_bytes_or_of_files_stop_only_growth() {
         // Another program takes what is left.
         for role in 0..5 {
             let filler = File::create(cluster.dir.join(server(role)).join("filler")).unwrap();
-            let filled = (0..).try_for_each(|index| filler.write_all_at(&[1; 1 << 20], index << 20));
-            assert_eq!(filled.unwrap_err().kind(), ErrorKind::StorageFull);
+            let error = (0..).find_map(|index| filler.write_all_at(&[1; 1 << 20], index << 20).err());
+            assert_eq!(error.unwrap().kind(), ErrorKind::StorageFull);
         }
         cluster.kill(&server(0));
         cluster.start_server(&server(0));

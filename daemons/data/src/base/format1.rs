@@ -191,7 +191,14 @@ impl Format1Object<'_> {
     }
 
     fn read_header(self) -> io::Result<Option<FileState>> {
-        let header = self.files.read(self.sidecar(), 0, sidecar::HEADER_BYTES, self.patience)?;
+        let header = match self.files.read(self.sidecar(), 0, sidecar::HEADER_BYTES, self.patience) {
+            Ok(header) => header,
+            Err(error) if self.patience == Patience::Cached => return Err(error),
+            Err(error) => {
+                tracing::error!(file = self.sidecar().name(), %error, "cannot read from the disk");
+                return Ok(None);
+            }
+        };
         if sidecar::is_newer(&header) {
             return Err(io::Error::new(
                 io::ErrorKind::Unsupported,

@@ -23,9 +23,18 @@ const CELL_BANDS: u64 = 128;
 /// With fewer inodes than this left, an object that has outgrown the packs stays there.
 const LEAST_FREE_FILES: u64 = 256;
 
+/// Where changes come from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Source {
+    Overlay,
+    /// They say what format 1 has. Direct writes do not wait for them, so they must not punch an object's files.
+    Conversion,
+}
+
 /// Writes objects' changes, and gathers the edits to the index. It takes each object at most once.
 pub struct ObjectWriter<'a, 'w> {
     pub base: &'a Base,
+    pub source: Source,
     pub packs: &'a mut Packs,
     pub writer: &'a mut Writer<'w>,
     pub edits: Edits,
@@ -108,7 +117,7 @@ impl ObjectWriter<'_, '_> {
             for replaced in extents.within(&extent.bands) {
                 self.packs.free(&replaced);
             }
-            if header.has_files && !extent.takes_space() {
+            if header.has_files && !extent.takes_space() && self.source == Source::Overlay {
                 self.writer.clear_blocks(object, Geometry::of(object, indexed.role), &extent.bands)?;
             }
             extents.paint(extent);

@@ -18,7 +18,7 @@ use cpfs_layout::InodeNumber;
 use cpfs_proto::Checkpoint;
 
 use super::conversion::Step;
-use super::objects::ObjectWriter;
+use super::objects::{ObjectWriter, Source};
 use super::packs::Packs;
 use crate::base::Base;
 use crate::files::{LocalFile, Patience, Writer};
@@ -50,7 +50,19 @@ pub struct Written {
 }
 
 impl Plan {
+    /// If it finds the disk full, it gives back what it had added to the packs.
     pub fn carry_out(&self) -> io::Result<Written> {
+        let written = self.write();
+        if let Some(last) = &self.last
+            && written.as_ref().is_err_and(cpfs_disk::is_full)
+        {
+            let mut writer = Writer::with_reserve(&self.base.files);
+            Packs::new(last.next_pack_block).trim(&self.base.packs, &mut writer)?;
+        }
+        written
+    }
+
+    fn write(&self) -> io::Result<Written> {
         let mut writer = Writer::with_reserve(&self.base.files);
         self.remove_files(&mut writer)?;
         let Some(last) = &self.last else {
@@ -77,14 +89,22 @@ impl Plan {
         if !base.is_converted() && self.conversion_bytes > 0 {
             let step = Step::read(&base, self.conversion_bytes)?;
             base.boundary = step.boundary;
-            base.objects = write_indexed(&base, &step.changes, &mut packs, &mut allocator, &mut writer)?;
+            base.objects = write_indexed(
+                &base,
+                &step.changes,
+                Source::Conversion,
+                &mut packs,
+                &mut allocator,
+                &mut writer,
+            )?;
             written.converted = step.converted;
             written.converted_bytes = step.converted_bytes;
         }
 
         // Steps 4 and 5.
         self.write_format1(&base, &mut writer)?;
-        base.objects = write_indexed(&base, &self.overlay, &mut packs, &mut allocator, &mut writer)?;
+        base.objects =
+            write_indexed(&base, &self.overlay, Source::Overlay, &mut packs, &mut allocator, &mut writer)?;
         let mut checkpoint = Checkpoint { number: last.number + 1, ..Checkpoint::default() };
         let counts = packs.finish(&base.packs, &mut checkpoint)?;
         checkpoint.packs = base.packs.updated(&counts, &mut allocator, &mut writer)?.stored_root();
@@ -164,11 +184,12 @@ fn write_in_place(
 fn write_indexed(
     base: &Base,
     overlay: &Overlay,
+    source: Source,
     packs: &mut Packs,
     allocator: &mut PageAllocator,
     writer: &mut Writer,
 ) -> io::Result<Tree> {
-    let mut objects = ObjectWriter { base, packs, writer, edits: Edits::default() };
+    let mut objects = ObjectWriter { base, source, packs, writer, edits: Edits::default() };
     for (object, change) in overlay.iter().filter(|(object, _)| base.has_converted_header(*object)) {
         let _lock = base.files.lock(object, Patience::Waiting)?;
         objects.write(object, change)?;

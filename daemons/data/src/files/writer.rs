@@ -37,7 +37,8 @@ impl<'a> Writer<'a> {
 
     pub fn write(&mut self, file: LocalFile, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.touch(file);
-        self.with_room(|| self.files.create(file)?.write(offset, bytes))
+        let write = || self.files.create(file)?.write(offset, bytes);
+        if self.may_spend_reserve { self.files.reserve.spend_most_on(write) } else { write() }
     }
 
     /// Makes a range read as zeros, and frees its space.
@@ -134,6 +135,7 @@ impl<'a> Writer<'a> {
         self.files.disk.sync_folder("")
     }
 
+    /// Makes a change that frees room, and so may take the last of the reserve.
     fn with_room(&self, change: impl Fn() -> io::Result<()>) -> io::Result<()> {
         if self.may_spend_reserve { self.files.reserve.spend_on(change) } else { change() }
     }

@@ -89,10 +89,10 @@ impl Pages {
         }
         let [first, second] = INDEX_COPIES;
         let page = match self.read(first, link, patience) {
-            Some(page) => page,
-            None if patience == Patience::Cached => return Err(would_block()),
-            None => {
-                let page = self.read(second, link, patience).ok_or_else(|| lost(link))?;
+            Ok(Some(page)) => page,
+            _ if patience == Patience::Cached => return Err(would_block()),
+            unsound => {
+                let page = sound_page(link, [unsound, self.read(second, link, patience)])?;
                 self.has_met_damage.store(true, Ordering::Relaxed);
                 page
             }
@@ -105,11 +105,12 @@ impl Pages {
     /// Reads a page from both copies, and rewrites the one that is wrong. Returns too whether one was.
     pub(super) fn verify(&self, link: PageLink, writer: &mut Writer) -> io::Result<(Node, bool)> {
         let copies = INDEX_COPIES.map(|copy| self.read(copy, link, Patience::Waiting));
-        let cached = || Some(self.cache.lock().get(link)?.encode());
-        let sound = copies.iter().flatten().next().cloned().or_else(cached).ok_or_else(|| lost(link))?;
+        let are_sound = copies.each_ref().map(|page| matches!(page, Ok(Some(_))));
+        let cached = |error| self.cache.lock().get(link).map(|node| node.encode()).ok_or(error);
+        let sound = sound_page(link, copies).or_else(cached)?;
         let mut is_mended = false;
-        for (copy, page) in INDEX_COPIES.into_iter().zip(copies) {
-            if page.is_none() {
+        for (copy, is_sound) in INDEX_COPIES.into_iter().zip(are_sound) {
+            if !is_sound {
                 writer.write(copy, link.number * PAGE_BYTES, &sound)?;
                 is_mended = true;
             }
@@ -125,20 +126,23 @@ impl Pages {
     }
 
     /// Returns `None` unless the copy has the page whole.
-    fn read(&self, copy: LocalFile, link: PageLink, patience: Patience) -> Option<Vec<u8>> {
-        let page = self
-            .files
-            .read(copy, link.number.checked_mul(PAGE_BYTES)?, PAGE_BYTES as usize, patience)
-            .ok()?;
-        if page.len() as u64 == PAGE_BYTES && crc32c(&page) == link.checksum { Some(page) } else { None }
+    fn read(&self, copy: LocalFile, link: PageLink, patience: Patience) -> io::Result<Option<Vec<u8>>> {
+        let Some(offset) = link.number.checked_mul(PAGE_BYTES) else { return Ok(None) };
+        let page = self.files.read(copy, offset, PAGE_BYTES as usize, patience)?;
+        Ok(if page.len() as u64 == PAGE_BYTES && crc32c(&page) == link.checksum { Some(page) } else { None })
+    }
+}
+
+/// The page, from whichever copy has it. An error may pass, so the page is lost only if both were read and are wrong.
+fn sound_page(link: PageLink, copies: [io::Result<Option<Vec<u8>>>; 2]) -> io::Result<Vec<u8>> {
+    match copies {
+        [Ok(Some(page)), _] | [_, Ok(Some(page))] => Ok(page),
+        [Err(error), _] | [_, Err(error)] => Err(io::Error::other(format!("cannot read the index: {error}"))),
+        [Ok(None), Ok(None)] => Err(damaged(&format!("neither copy has page {}", link.number))),
     }
 }
 
 fn encode_stamp(checkpoint: u64) -> Vec<u8> {
     let body = [&STAMP_MAGIC[..], &checkpoint.to_le_bytes()].concat();
     [&body[..], &crc32c(&body).to_le_bytes()].concat()
-}
-
-fn lost(link: PageLink) -> io::Error {
-    damaged(&format!("neither copy has page {}", link.number))
 }

@@ -124,10 +124,14 @@ fn any_damage_to_one_copy_is_read_around_and_mended_and_damage_to_both_is_an_err
     let damages: [fn(&MemoryDisk, &str, &[u8]); 4] = [
         |disk, name, _| disk.remove(name).unwrap(),
         |disk, name, _| disk.create(name).unwrap().set_length(9000).unwrap(),
-        |disk, name, _| (1..400).for_each(|page| disk.spoil(name, page * PAGE_BYTES + 4000, page % 2 == 0)),
+        |disk, name, _| {
+            for page in 1..400 {
+                disk.spoil(name, page * PAGE_BYTES + 4000, page % 2 == 0);
+            }
+        },
         |disk, name, older| disk.create(name).unwrap().write(0, older).unwrap(),
     ];
-    for damage in damages {
+    for (way, damage) in damages.into_iter().enumerate() {
         let mut fixture = Fixture::new(0);
         let [first, second] = INDEX_COPIES.map(|copy| copy.name());
         fixture.update(&[], 500);
@@ -154,6 +158,7 @@ fn any_damage_to_one_copy_is_read_around_and_mended_and_damage_to_both_is_an_err
         assert!(is_whole(fixture.reopened()));
         damage(&fixture.disk, &first, &older);
         let error = scan(&fixture.reopened(), 0, KEYS, |_| true).unwrap_err();
-        assert!(error.to_string().contains("neither copy"), "{error}");
+        let expected = if way == 2 { "cannot read the index" } else { "neither copy" };
+        assert!(error.to_string().contains(expected), "{error}");
     }
 }

@@ -260,6 +260,8 @@ impl Driver {
             self.epoch_tasks.spawn(Rebuilder::new(peers, self.channels.follow_lease()).run());
         } else if is_whole {
             self.epoch_tasks.spawn(healer::heal(peers));
+        } else {
+            self.epoch_tasks.spawn(healer::inspect_only(peers));
         }
     }
 

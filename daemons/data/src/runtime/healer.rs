@@ -2,6 +2,7 @@
 //!
 //! `storage::suspects` says which objects those are.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,6 +16,7 @@ use crate::server::Inspected;
 use crate::storage::Loaded;
 
 const POLL: Duration = Duration::from_millis(250);
+const PAUSE_WHILE_OUT: Duration = Duration::from_secs(2);
 const OBJECTS_AT_ONCE: usize = 16;
 const REPAIR_TRIES: u32 = 2;
 
@@ -35,7 +37,7 @@ async fn heal_object(peers: &PeerCalls, inode: InodeNumber) -> Result<(), Stoppe
     let mut from = 0;
     let mut tries = 0;
     let mut is_sound = true;
-    while let Some(Inspected { bands, bad }) =
+    while let Some(Inspected { bands, bad, is_poisoned }) =
         server.unblock(&mut Loaded::default(), |server| server.inspect(inode, from)).await?
     {
         if !bad.is_empty() && tries < REPAIR_TRIES {
@@ -43,7 +45,7 @@ async fn heal_object(peers: &PeerCalls, inode: InodeNumber) -> Result<(), Stoppe
             peers.repair(inode, bad).await?;
             continue;
         }
-        is_sound &= bad.is_empty();
+        is_sound &= bad.is_empty() || is_poisoned;
         from = bands.end;
         tries = 0;
         // Blocks that are all cached would otherwise keep the thread from its sockets.
@@ -53,4 +55,39 @@ async fn heal_object(peers: &PeerCalls, inode: InodeNumber) -> Result<(), Stoppe
         tracing::error!(%inode, "some damaged blocks cannot be repaired; `cpfs scrub` names the file");
     }
     server.update(|server| server.store_mut().clear_suspect(inode, is_sound))
+}
+
+/// Runs for an epoch in which a sibling is stale, so that nothing can be repaired.
+///
+/// It tells damage from mere suspicion, since a sibling's damaged disk is erased only while this one has neither.
+pub async fn inspect_only(peers: Arc<PeerCalls>) -> Result<(), Stopped> {
+    let server = peers.server();
+    let mut first_bad = BTreeMap::new();
+    loop {
+        let suspects: Vec<_> = server.with(|server| server.store().suspects().collect())?;
+        for inode in suspects {
+            let from = first_bad.remove(&inode).unwrap_or(0);
+            match find_damage(&peers, inode, from).await? {
+                Some(band) => {
+                    first_bad.insert(inode, band);
+                }
+                None => server.update(|server| server.store_mut().clear_suspect(inode, true))?,
+            }
+        }
+        sleep(if first_bad.is_empty() { POLL } else { PAUSE_WHILE_OUT }).await;
+    }
+}
+
+/// The first band with a damaged block, from some band on.
+async fn find_damage(peers: &PeerCalls, inode: InodeNumber, mut from: u64) -> Result<Option<u64>, Stopped> {
+    while let Some(Inspected { bands, bad, is_poisoned }) =
+        peers.server().unblock(&mut Loaded::default(), |server| server.inspect(inode, from)).await?
+    {
+        if !is_poisoned && let Some(run) = bad.first() {
+            return Ok(Some(run.start));
+        }
+        from = bands.end;
+        tokio::task::yield_now().await;
+    }
+    Ok(None)
 }

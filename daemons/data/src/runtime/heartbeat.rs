@@ -20,6 +20,7 @@ use tonic::{Code, Status};
 use super::access::Volumes;
 use super::lease::{HeartbeatChannels, Lease};
 use super::probes::Probes;
+use super::successor;
 use crate::error::Error;
 use crate::metrics;
 use crate::options::Options;
@@ -33,6 +34,7 @@ const LEAVING_TIMEOUT: Duration = Duration::from_millis(500);
 const READY_FOR: Duration = Duration::from_secs(4);
 /// A heartbeat waits this long for the directory's feature level to be raised, and then goes on at the old one.
 const RAISING_TIMEOUT: Duration = Duration::from_secs(1);
+const TIDYING_INTERVAL: Duration = Duration::from_secs(10);
 
 /// The server's directory. Its lock is held during calls to the disk.
 pub type SharedDirectory = Arc<Mutex<Directory>>;
@@ -77,6 +79,8 @@ pub struct Heartbeat<'a> {
     stored_level: u32,
     /// The task that is raising the directory's level, which gives the level that it then has.
     raising: Option<AbortOnDropHandle<io::Result<u32>>>,
+    /// The task that last tidied the directory, and when it began.
+    tidying: Option<(AbortOnDropHandle<()>, Instant)>,
     health: &'a Health,
     channels: HeartbeatChannels,
 }
@@ -104,6 +108,7 @@ impl<'a> Heartbeat<'a> {
             group_uuid,
             stored_level,
             raising: None,
+            tidying: None,
             health,
             channels,
         }
@@ -210,6 +215,9 @@ impl<'a> Heartbeat<'a> {
         if reply.level > self.stored_level {
             self.raise_level(reply.level).await;
         }
+        if reply.roster.as_ref().is_some_and(|roster| roster.disks.contains(&self.registration.disk_uuid)) {
+            self.tidy_now_and_then();
+        }
         let level = reply.level.max(levels::FIRST).min(self.stored_level);
         let until = sent.checked_add(Duration::from_millis(reply.lease_ms)).unwrap_or(sent);
         let volumes = match reply.roll.take() {
@@ -218,6 +226,33 @@ impl<'a> Heartbeat<'a> {
         };
         self.channels.publish(Lease { reply, until, level, volumes });
         Ok(())
+    }
+
+    /// Mends the identity's files, and drops the successor of a disk that has been put right and serves again.
+    fn tidy_now_and_then(&mut self) {
+        let is_due = |(task, began): &(AbortOnDropHandle<()>, Instant)| {
+            task.is_finished() && began.elapsed() >= TIDYING_INTERVAL
+        };
+        if !self.tidying.as_ref().is_none_or(is_due) {
+            return;
+        }
+        let host = self.host.clone();
+        let directory = self.directory.clone();
+        let disk_uuid = self.registration.disk_uuid.clone();
+        let tidy = move || {
+            let directory = directory.lock();
+            let disk = &*directory.disk;
+            if directory.identity.disk_uuid == disk_uuid && successor::stored(disk)?.is_some() {
+                successor::forget(disk)?;
+            }
+            directory.mend().map_err(io::Error::other)
+        };
+        let task = tokio::spawn(async move {
+            if let Err(error) = host.blocking(tidy).await {
+                tracing::warn!("cannot look after the directory's identity: {error}");
+            }
+        });
+        self.tidying = Some((AbortOnDropHandle::new(task), Instant::now()));
     }
 
     async fn join(&mut self, cluster: String, group_uuid: String) -> Result<(), Error> {

@@ -225,7 +225,7 @@ impl PeerCalls {
             }
         };
         let siblings = Role::all().filter(|role| *role != self.role && !self.roster.is_stale((*role).into()));
-        join_all(siblings.map(|role| ask(role))).await
+        join_all(siblings.map(ask)).await
     }
 
     async fn fetch_header(&self, inode: InodeNumber) -> Result<HeaderFault, Stopped> {

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use cpfs_disk::{Directory, Log, Slot};
-use cpfs_layout::{GroupId, Role};
+use cpfs_layout::{GroupId, Role, levels};
 use cpfs_net::runtime::monitor::Health;
 use cpfs_net::transport::{self, Host, Listener, MetaEndpoints};
 use cpfs_proto::ServerCondition;
@@ -208,9 +208,15 @@ impl Process {
         )
     }
 
-    /// Damage is healed. Any other error ends the process.
+    /// Damage is healed, if the directory's feature level allows that. Any other error ends the process.
     fn damage_or_failure(&self, error: io::Error) -> Result<String, Error> {
-        if error.kind() == io::ErrorKind::InvalidData {
+        let can_heal = || {
+            let directory = self.directory.lock();
+            // An old copy may be of the first level, and the crash may have come while it was being erased.
+            let has_successor = successor::stored(&*directory.disk).is_ok_and(|stored| stored.is_some());
+            levels::WITNESSING_COMMITS.is_in(directory.level()) || has_successor
+        };
+        if error.kind() == io::ErrorKind::InvalidData && can_heal() {
             Ok(error.to_string())
         } else {
             Err(self.failed(error))

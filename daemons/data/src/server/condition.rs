@@ -47,6 +47,8 @@ impl Server {
             "has a full disk, and has spent its reserve; delete files, or give it more room"
         } else if !self.store.is_started() {
             "has just started, and is waiting for its siblings to say that its disk is current"
+        } else if self.store.is_damaged() && self.replication().roster.absence.is_some() {
+            "has damaged files, and cannot repair them until all five servers are current"
         } else if self.store.is_damaged() {
             "has damaged files, and is repairing them"
         } else {
@@ -66,6 +68,7 @@ impl Server {
             },
             problem: problem.to_owned(),
             is_converting: self.store.is_converting(),
+            is_checking: self.store.is_checking(),
         })
     }
 

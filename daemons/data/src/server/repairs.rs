@@ -25,15 +25,21 @@ pub(crate) struct Inspected {
     /// The bands that were checked.
     pub bands: Range<u64>,
     pub bad: Runs,
+    /// They are poisoned, and so may be past repair with no fault of this disk.
+    pub is_poisoned: bool,
 }
 
 impl Server {
     /// Checks the next blocks of a suspect that take space. Returns `None` if there are none from this band on.
     pub(crate) fn inspect(&mut self, inode: InodeNumber, from: u64) -> Result<Option<Inspected>, Blocked> {
         let Some(next) = self.store.next_data(inode, from)? else { return Ok(None) };
-        // What is poisoned is known to be lost, and is left to a scrub.
+        // A little poison may be parity that a delta found damaged. A lot is a loss, and is left to a scrub.
         if next.content == Content::Poisoned {
-            return Ok(Some(Inspected { bands: next.bands, bad: Runs::new() }));
+            let mut bad = Runs::new();
+            if next.blocks() <= BANDS_PER_INSPECTION {
+                bad.push(next.bands.clone());
+            }
+            return Ok(Some(Inspected { bands: next.bands, bad, is_poisoned: true }));
         }
         let bands = next.bands.start..FILE_BANDS.min(next.bands.start + BANDS_PER_INSPECTION);
         let extents = self.store.extents(inode, &bands)?;
@@ -41,7 +47,7 @@ impl Server {
             extents.iter().filter(|extent| extent.takes_space()).map(|extent| extent.bands.clone()).collect();
         let checked = self.store.read(inode, &runs)?;
         self.store.note_damage(inode, &checked);
-        Ok(Some(Inspected { bands, bad: runs_of(&checked.bad) }))
+        Ok(Some(Inspected { bands, bad: runs_of(&checked.bad), is_poisoned: false }))
     }
 
     /// Replaces damaged blocks with what the siblings make of them. Returns how many it could.

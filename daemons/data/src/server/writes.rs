@@ -65,6 +65,11 @@ impl Server {
             require((offset | length).is_multiple_of(SEGMENT_BYTES), "fresh stripes must be whole")?;
             runs.extend(self.bands_under(inode, *part, *offset, length)?);
         }
+        let first = runs.iter().map(|run| run.start).min().unwrap_or(0);
+        let end = runs.iter().map(|run| run.end).max().unwrap_or(0);
+        // Parity alone is in every fifth stripe.
+        let most_bands = Role::COUNT as u64 * payload.len() as u64 / BLOCK;
+        require(end - first <= most_bands, "the data and the parity are of stripes that are far apart")?;
         let state = self.admit(inode, stamp.lease_generation, ShutOutBy::AnyLaterLease, aid)?;
         self.require_space(payload.len() as u64)?;
         let job = self.store.write_fresh(inode, parts, state)?;

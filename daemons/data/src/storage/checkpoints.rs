@@ -36,7 +36,7 @@ enum Stage {
     /// The new segment is durable.
     Rotated,
     Writing,
-    Recording(Written),
+    Recording(Box<Written>),
 }
 
 /// The checkpoint that is under way.
@@ -96,8 +96,9 @@ impl Checkpoints {
 
     /// Asks for a checkpoint of all the changes so far. Returns how many will have been made with that one.
     pub(super) fn request(&mut self) -> u64 {
-        self.requested = self.made + 1 + u64::from(self.underway.is_some());
-        self.requested
+        let target = self.made + 1 + u64::from(self.underway.is_some());
+        self.requested = self.requested.max(target);
+        target
     }
 
     pub(super) fn note_change(&mut self) {
@@ -141,7 +142,7 @@ impl Store {
     }
 
     /// Step 3. `None` if the job found the disk full.
-    pub(super) fn finish_writing_checkpoint(&mut self, written: Option<Written>) {
+    pub(super) fn finish_writing_checkpoint(&mut self, written: Option<Box<Written>>) {
         let Some(mut underway) = self.checkpoints.underway.take() else { return };
         let Some(written) = written else {
             if self.checkpoints.failures == 0 {
@@ -149,13 +150,25 @@ impl Store {
             }
             self.checkpoints.failures += 1;
             self.checkpoints.ticks_since_attempt = 0;
-            let newer = std::mem::replace(&mut self.overlay, Arc::unwrap_or_clone(underway.frozen));
-            self.overlay.follow_with(newer);
+            self.thaw(Arc::unwrap_or_clone(underway.frozen));
             return;
         };
         self.journal.discard_before(underway.segment, written.checkpoint.clone().map(Kind::Checkpoint));
         underway.stage = Stage::Recording(written);
         self.checkpoints.underway = Some(underway);
+    }
+
+    /// Puts the overlay of a checkpoint that has failed back under the newer one.
+    fn thaw(&mut self, mut frozen: Overlay) {
+        if self.writes_format2() {
+            // Any of its objects may have been given files of its own, of which the index knows nothing.
+            let objects: Vec<_> = frozen.iter().map(|(object, _)| object).collect();
+            for object in objects {
+                frozen.note_strays(object);
+            }
+        }
+        let newer = std::mem::replace(&mut self.overlay, frozen);
+        self.overlay.follow_with(newer);
     }
 
     /// Step 4.
@@ -255,7 +268,7 @@ impl Store {
             may_follow_failure,
         };
         self.jobs.start(JobKind::Background, move || {
-            Outcome::Checkpoint(plan.carry_out(), DiskSpace::measure(&plan.base.files))
+            Outcome::Checkpoint(plan.carry_out().map(Box::new), DiskSpace::measure(&plan.base.files))
         });
     }
 }

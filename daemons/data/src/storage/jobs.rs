@@ -55,7 +55,7 @@ pub(super) enum Outcome {
     Log(Log, Step, io::Result<Stepped>),
     Write(JobNumber, io::Result<()>, io::Result<DiskSpace>),
     Sync(JobNumber, io::Result<()>),
-    Checkpoint(io::Result<Written>, io::Result<DiskSpace>),
+    Checkpoint(io::Result<Box<Written>>, io::Result<DiskSpace>),
     Audit(io::Result<Findings>),
     Measured(io::Result<DiskSpace>),
 }

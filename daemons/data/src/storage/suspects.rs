@@ -43,6 +43,8 @@ pub struct Suspects {
     ticks_to_wait: u64,
     /// Damage has been found since the last pass began, in these packs among other files.
     new_damage: Option<BTreeSet<u64>>,
+    /// A pass has looked at every file since the start.
+    has_audited: bool,
     /// Only a crash leaves strays, so they are looked for once.
     has_looked_for_strays: bool,
 }
@@ -57,6 +59,7 @@ impl Suspects {
             reading: None,
             ticks_to_wait: 0,
             new_damage: None,
+            has_audited: false,
             has_looked_for_strays: false,
         }
     }
@@ -117,6 +120,11 @@ impl Store {
         self.suspects.has_found_damage && !self.suspects.objects.is_empty()
     }
 
+    /// Whether damage may yet be found with no scrub. Format 1 has no audit.
+    pub fn is_checking(&self) -> bool {
+        (self.base.boundary > 0 && !self.suspects.has_audited) || !self.suspects.objects.is_empty()
+    }
+
     pub(super) fn advance_audit(&mut self) {
         let suspects = &mut self.suspects;
         if self.base.pages.take_damage() {
@@ -164,6 +172,7 @@ impl Store {
             self.overlay.note_strays(object);
         }
         let mut next = findings.next;
+        suspects.has_audited |= next.is_none();
         if next.is_none() && self.base.is_converted() && !suspects.has_looked_for_strays {
             suspects.has_looked_for_strays = true;
             next = Some(AuditPlace::Strays(InodeNumber(0)));

@@ -54,7 +54,9 @@ mod tests {
         let mut tombstones = Tombstones::default();
         let mut others = (1..).map(InodeNumber);
         let mut insert_others = |tombstones: &mut Tombstones, count| {
-            others.by_ref().take(count).for_each(|other| tombstones.insert(other, 0));
+            for other in others.by_ref().take(count) {
+                tombstones.insert(other, 0);
+            }
             tombstones.least_generation(InodeNumber(0))
         };
         tombstones.insert(InodeNumber(0), 1);

@@ -7,6 +7,7 @@ use cpfs_layout::checksum::BLOCK_BYTES;
 
 use super::store::Bench;
 use super::*;
+use crate::objects::Content;
 
 const SMALL: InodeNumber = InodeNumber(1);
 const LARGE: InodeNumber = InodeNumber(2);
@@ -169,4 +170,64 @@ fn parity_that_disagrees_with_sound_data_is_reported_and_kept() {
         matches!(&outputs[..], [Output::Reply { result: Err(refused), .. }] if refused.code() == Refusal::Damaged)
     );
     assert!(server.blocks(INODE, 0..8).unwrap() == before);
+}
+
+#[test]
+fn a_header_that_cannot_be_read_does_not_stop_a_conversion() {
+    let mut bench = Bench::new(1, 0);
+    write_both(&mut bench);
+    bench.disk.spoil(&LocalFile::Sidecar(SMALL).name(), 0, true);
+    bench.server = Bench::open(&bench.disk, 2).unwrap();
+    bench.rest();
+    assert!(!bench.server.store().is_converting());
+    assert_eq!(bench.store(|store| store.state(SMALL)), None);
+}
+
+#[test]
+fn an_index_that_gives_errors_is_not_taken_for_a_damaged_one() {
+    let mut bench = Bench::new(2, 0);
+    write_both(&mut bench);
+    for copy in [0, 1].map(LocalFile::Index) {
+        let length = bench.disk.create(&copy.name()).unwrap().length().unwrap();
+        for offset in (0..length).step_by(BLOCK_BYTES) {
+            bench.disk.spoil(&copy.name(), offset, true);
+        }
+    }
+    let error = Bench::open(&bench.disk, 2).and_then(|mut server| server.blocks(SMALL, 0..1)).unwrap_err();
+    assert!(error.kind() != ErrorKind::InvalidData && error.to_string().contains("index"), "{error}");
+}
+
+#[test]
+fn a_server_is_checking_until_its_audit_has_ended_with_no_suspect() {
+    let mut bench = Bench::new(2, 0);
+    write_both(&mut bench);
+    for is_sound in [true, false] {
+        if !is_sound {
+            bench.disk.remove(&LocalFile::Pack(0).name()).unwrap();
+        }
+        bench.server = Bench::open(&bench.disk, 2).unwrap();
+        assert!(bench.server.condition().unwrap().is_checking);
+        bench.rest();
+        assert_eq!(bench.server.condition().unwrap().is_checking, !is_sound);
+    }
+}
+
+#[test]
+fn a_suspects_poison_is_offered_for_repair_unless_there_is_much_of_it() {
+    let mut bench = Bench::new(2, 0);
+    bench.server.store_mut().blank(SMALL, 3..5, Content::Poisoned);
+    bench.server.store_mut().blank(LARGE, 0..1 << 30, Content::Poisoned);
+    let mut bad = |object| bench.server.wait_for(|server| server.inspect(object, 0)).unwrap().unwrap().bad;
+    assert_eq!(bad(SMALL).first(), Some(&(3..5)));
+    assert!(bad(LARGE).is_empty());
+}
+
+#[test]
+fn fresh_data_and_parity_that_are_far_apart_are_refused() {
+    let mut group = Group::new(2);
+    let data_length = SEGMENT_BYTES as u32;
+    let write = WriteFresh { stamp: group.stamp(), data_offset: 0, data_length, parity_offset: 1 << 30 };
+    let payload = [1; 2 * SEGMENT_BYTES as usize];
+    let refusal = group.call(Role::new(0).unwrap(), Operation::WriteFresh(write), &payload).unwrap_err();
+    assert_eq!(refusal, Refusal::Invalid);
 }

@@ -9,7 +9,7 @@ use cpfs_layout::checksum::BLOCK_BYTES;
 
 use super::*;
 use crate::objects::{BLOCK, BlockMap, Content, Geometry};
-use crate::storage::{Blocked, FreshPart, Store};
+use crate::storage::{Blocked, FreshPart, JobKind, Store};
 
 const OBJECTS: [InodeNumber; 5] = [
     InodeNumber(1),
@@ -319,4 +319,74 @@ fn a_conversion_needs_no_more_room_than_the_reserve_and_gives_room_back() {
         let fill = bench.model.get(&(InodeNumber(number), 0)).copied().flatten().unwrap_or(0);
         assert!(bench.server.blocks(InodeNumber(number), 0..1).unwrap() == [Some(vec![fill; BLOCK_BYTES])]);
     }
+}
+
+#[test]
+fn after_a_checkpoint_has_found_no_room_a_deletion_makes_some_and_leaves_no_file() {
+    let mut bench = Bench::new(2, 0);
+    bench.write(OBJECTS[0], 0..9);
+    bench.rest();
+    let before = bench.block_files();
+    // The journal takes more than half of the ballast, and the checkpoint needs as much again.
+    bench.disk.leave_free(0, 1 << 20);
+    bench.write(OBJECTS[1], 0..6000);
+    bench.rest();
+    assert!(bench.server.is_out_of_room());
+    bench.remove(OBJECTS[1]);
+    bench.rest();
+    assert!(!bench.server.is_out_of_room());
+    assert_eq!(bench.block_files(), before);
+    bench.lose_power();
+    bench.check();
+}
+
+#[test]
+fn a_checkpoint_that_was_asked_for_is_made_though_one_has_failed_meanwhile() {
+    let mut bench = Bench::new(2, 0);
+    bench.rest();
+    bench.disk.leave_free(0, 1 << 20);
+    bench.write(OBJECTS[1], 0..6000);
+    // This begins a checkpoint, which will find no room.
+    let jobs = bench.server.take_jobs();
+    for job in jobs {
+        bench.server.finish_job(job.run()).unwrap();
+    }
+    let jobs = bench.server.take_jobs();
+    let awaited = bench.server.store_mut().after_checkpoint();
+    for job in jobs {
+        bench.server.finish_job(job.run()).unwrap();
+    }
+    bench.rest();
+    assert!(bench.server.is_out_of_room());
+    bench.server.store_mut().after_checkpoint();
+    bench.disk.heal();
+    bench.rest();
+    bench.rest();
+    assert!(bench.server.store().has_reached(awaited));
+}
+
+#[test]
+fn a_conversion_leaves_alone_a_direct_write_over_what_was_poisoned() {
+    let mut bench = Bench::new(1, 0);
+    bench.write(OBJECTS[0], 0..48);
+    bench.server.store_mut().blank(OBJECTS[0], 48..56, Content::Poisoned);
+    bench.rest();
+    bench.server = Server::open(bench.disk.clone(), settings(role())).unwrap();
+    bench.rest();
+    bench.server.set_level(2);
+    let mut held = Vec::new();
+    for _ in 0..10 {
+        for job in bench.server.take_jobs() {
+            match job.kind {
+                JobKind::Background => held.push(job),
+                _ => bench.server.finish_job(job.run()).unwrap(),
+            }
+        }
+    }
+    bench.write_fresh(OBJECTS[0], 6);
+    for job in held {
+        bench.server.finish_job(job.run()).unwrap();
+    }
+    bench.rest();
+    bench.check();
 }

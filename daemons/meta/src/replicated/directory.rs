@@ -3,7 +3,8 @@
 use std::io;
 use std::sync::Arc;
 
-use cpfs_disk::{Directory, DirectoryError, Disk, GUARDING_DIRECTORIES, Identity};
+use cpfs_disk::{Directory, DirectoryError, Disk, Identity};
+use cpfs_layout::levels::GUARDING_DIRECTORIES;
 use parking_lot::Mutex;
 
 use super::space::Space;

@@ -236,7 +236,11 @@ impl Group {
 
     /// Whether the other four could rebuild all of a role's disk now.
     fn can_rebuild(&self, role: Role, now: Instant) -> bool {
-        let is_whole = |other: Role| !self.record.roster().is_stale(other.into()) && !self.has_problem(other);
+        let is_whole = |other: Role| {
+            let is_checking =
+                self.slot(other).last_report().is_some_and(|report| report.condition.is_checking);
+            !self.record.roster().is_stale(other.into()) && !self.has_problem(other) && !is_checking
+        };
         self.is_sound_without(role, now) && Role::all().filter(|other| *other != role).all(is_whole)
     }
 

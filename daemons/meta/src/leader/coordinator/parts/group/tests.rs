@@ -57,7 +57,10 @@ fn a_slot_takes_only_its_own_disk_as_it_is_now_and_notes_an_empty_one() {
 fn hear_all(group: &mut Group, problems: [&str; Role::COUNT], replaced: bool, now: Instant) {
     for (role, problem) in Role::all().zip(problems) {
         let disk_uuid = if replaced && role.index() == 0 { "new" } else { "own" }.to_owned();
-        let condition = Some(ServerCondition { problem: problem.to_owned(), ..ServerCondition::default() });
+        let condition = Some(match problem {
+            "checking" => ServerCondition { is_checking: true, ..ServerCondition::default() },
+            _ => ServerCondition { problem: problem.to_owned(), ..ServerCondition::default() },
+        });
         group
             .hear(role, HeartbeatRequest { disk_uuid, condition, ..HeartbeatRequest::default() }, now)
             .unwrap();
@@ -78,7 +81,12 @@ fn a_server_with_a_problem_serves_and_its_group_is_not_shown_as_ready() {
 
 #[test]
 fn a_damaged_disk_is_given_up_only_while_the_other_four_have_no_problem() {
-    let cases = [("damaged", "", true), ("damaged", "damaged", false), ("", "damaged", true)];
+    let cases = [
+        ("damaged", "", true),
+        ("damaged", "damaged", false),
+        ("damaged", "checking", false),
+        ("", "damaged", true),
+    ];
     for (own, sibling, is_replaced) in cases {
         let now = Instant::now();
         let absence = Some(Absence { role: 0, ..Absence::default() });
