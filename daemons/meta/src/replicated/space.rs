@@ -70,7 +70,10 @@ impl Figures {
     /// Whether to make a flush now. One that may not fit waits, since the log has its changes, and what is being
     /// deleted soon takes no room. It waits no longer once the log itself is about to run out.
     pub fn allows_flush(&self, flush_bytes: u64) -> bool {
-        flush_bytes + self.log_bytes <= self.spare_bytes().saturating_add(self.reusable_bytes)
+        // The flush lets the log be purged, so the rewrite that follows is short. Waiting for room for a whole
+        // log would never end, since nothing else shortens it.
+        let rewrite_bytes = self.log_bytes.min(self.reserve_bytes / 4);
+        flush_bytes + rewrite_bytes <= self.spare_bytes().saturating_add(self.reusable_bytes)
             || self.log_bytes > self.spare_bytes() / 2
     }
 
@@ -155,6 +158,13 @@ impl Space {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_flush_that_fits_does_not_wait_for_the_log_that_it_would_shorten() {
+        let figures = Figures { reserve_bytes: 40, free_bytes: 93, log_bytes: 36, ..Figures::default() };
+        assert!(figures.allows_flush(78));
+        assert!(!figures.allows_flush(90));
+    }
 
     #[test]
     fn a_disk_is_full_unless_it_has_room_for_the_reserve_the_log_and_the_next_flush() {

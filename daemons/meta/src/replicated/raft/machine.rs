@@ -131,9 +131,11 @@ impl RaftStateMachine<Types> for Machine {
 
     async fn try_create_snapshot_builder(&mut self, force: bool) -> Option<Self> {
         let flush_bytes = self.store.rows.read().flush_bytes();
-        if force || self.directory.space().figures().allows_flush(flush_bytes) {
+        let figures = self.directory.space().figures();
+        if force || figures.allows_flush(flush_bytes) {
             Some(self.clone())
         } else {
+            tracing::debug!(flush_bytes, ?figures, "a flush waits for room");
             None
         }
     }

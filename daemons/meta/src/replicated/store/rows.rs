@@ -16,6 +16,7 @@ use super::keys::{self, Key};
 const PAGE_BYTES: usize = 1 << 20;
 /// A flush writes a new page of the database for a row, unless it shares one with another.
 const FLUSH_BYTES_PER_ROW: u64 = 4096;
+const ROW_OVERHEAD_BYTES: u64 = 64;
 
 /// A table as it was at one moment.
 pub(super) type Table = ReadOnlyTable<&'static [u8], &'static [u8]>;
@@ -30,8 +31,9 @@ pub(super) struct Unflushed {
 }
 
 impl Unflushed {
+    /// The room that its value takes. redb rounds a row, with its key and a header, up to a power of two.
     fn value_bytes(&self) -> u64 {
-        self.value.as_ref().map_or(0, Bytes::len) as u64
+        self.value.as_ref().map_or(0, |value| (value.len() as u64 + ROW_OVERHEAD_BYTES).next_power_of_two())
     }
 }
 
@@ -63,7 +65,7 @@ pub struct Rows {
     pub(super) written_bytes: u64,
     /// `written_bytes` at the last flush, and so never more than that.
     flushed_bytes: u64,
-    /// The bytes of the values in `unflushed`.
+    /// The room for the values in `unflushed`.
     value_bytes: u64,
     /// What `unflushed` had before each change of the present command, oldest first.
     undo: Vec<(Bytes, Option<Unflushed>)>,
@@ -283,9 +285,9 @@ impl Rows {
         self.written_bytes - self.flushed_bytes
     }
 
-    /// About the most room that the next flush takes. redb rounds a large row up to a power of two.
+    /// About the most room that the next flush takes.
     pub fn flush_bytes(&self) -> u64 {
-        2 * self.value_bytes + FLUSH_BYTES_PER_ROW * self.unflushed.len() as u64
+        self.value_bytes + FLUSH_BYTES_PER_ROW * self.unflushed.len() as u64
     }
 
     fn set(&mut self, key: Bytes, value: Option<Bytes>) {
