@@ -6,8 +6,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use rustix::mount::{MountFlags, mount};
-
+use super::own_disks::{Frozen, mount_ext4, mount_tmpfs};
 use super::{Place, STRIPE, findings, replace_disk, server, take_out};
 use crate::harness::{
     Cluster, Scratch, Store, assert_holds, assert_same_tree, give_time_to_go_wrong, is_alive, noise,
@@ -47,9 +46,7 @@ fn settled_usage(cluster: &Cluster, role: u64) -> (usize, u64) {
 fn on_small_disks(options: &std::ffi::CStr) -> Cluster {
     let scratch = Scratch::new();
     for role in 0..5 {
-        let dir = scratch.join("cluster").join(server(role));
-        fs::create_dir_all(&dir).unwrap();
-        mount("tmpfs", &dir, "tmpfs", MountFlags::empty(), options).unwrap();
+        mount_tmpfs(&scratch, &server(role), options);
     }
     Cluster::start_in(scratch, &[])
 }
@@ -265,30 +262,14 @@ fn giving_up_two_disks_takes_no_room_for_a_sparse_file() {
     assert!(settled_usage(&cluster, 1).1 < 1 << 20);
 }
 
-/// Thaws a filesystem even if the test fails, or nothing could end its server.
-struct Frozen<'a>(&'a Path);
-
-impl Drop for Frozen<'_> {
-    fn drop(&mut self) {
-        succeed(Command::new("fsfreeze").arg("--unfreeze").arg(self.0));
-    }
-}
-
 #[test]
 fn a_server_whose_disk_hangs_is_declared_out_and_comes_back() {
     let scratch = Scratch::new();
-    let image = scratch.join("image");
-    let dir = scratch.join("cluster").join(server(2));
-    fs::create_dir_all(&dir).unwrap();
-    File::create(&image).unwrap().set_len(200 << 20).unwrap();
-    succeed(Command::new("mkfs.ext4").arg("-q").arg(&image));
-    succeed(Command::new("mount").args(["-o", "loop"]).args([&image, &dir]));
-    fs::remove_dir(dir.join("lost+found")).unwrap();
+    let dir = mount_ext4(&scratch, &server(2));
     let mut cluster = Cluster::start_in(scratch, &[]);
     let bytes = noise(1, 9 * STRIPE + 5);
 
-    succeed(Command::new("fsfreeze").arg("--freeze").arg(&dir));
-    let frozen = Frozen(&dir);
+    let frozen = Frozen::new(&dir);
     write_durably(&cluster.root.join("file"), &bytes);
     cluster.wait_for_status("/groups/0/servers/2/problem", "has a disk that does not answer");
     assert_eq!(cluster.status()["phase"], "Degraded");

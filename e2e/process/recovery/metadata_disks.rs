@@ -5,14 +5,13 @@ use std::io::ErrorKind;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
 use rustix::fs::{XattrFlags, setxattr};
-use rustix::mount::{MountFlags, mount};
 
+use super::own_disks::{Frozen, mount_ext4, mount_tmpfs};
 use crate::harness::{
     Cluster, Scratch, assert_holds, give_time_to_go_wrong, http_get, is_alive, noise, refusal, snapshot,
-    succeed, wait_until, write_durably,
+    wait_until, write_durably,
 };
 
 const SERVERS: [&str; 3] = ["meta-0-0", "meta-0-1", "meta-0-2"];
@@ -117,9 +116,7 @@ fn a_sole_replica_mends_what_it_has_open_and_otherwise_stops_and_keeps_its_files
 fn start_on_tmpfs(options: &std::ffi::CStr) -> Cluster {
     let scratch = Scratch::new();
     for server in SERVERS {
-        let dir = scratch.join("cluster").join(server);
-        fs::create_dir_all(&dir).unwrap();
-        mount("tmpfs", &dir, "tmpfs", MountFlags::empty(), options).unwrap();
+        mount_tmpfs(&scratch, server, options);
     }
     Cluster::start_in(scratch, &THREE_REPLICAS)
 }
@@ -212,30 +209,14 @@ fn disks_that_others_fill_of_bytes_or_inodes_still_take_deletions_and_restarts()
     wait_until("room", || fs::create_dir(cluster.root.join("taken")).is_ok());
 }
 
-/// A filesystem that takes no write until this is dropped.
-struct Frozen<'a>(&'a Path);
-
-impl Drop for Frozen<'_> {
-    fn drop(&mut self) {
-        succeed(Command::new("fsfreeze").arg("--unfreeze").arg(self.0));
-    }
-}
-
 #[test]
 fn an_active_server_whose_disk_hangs_steps_down() {
     let scratch = Scratch::new();
-    let dir = scratch.join("cluster").join(SERVERS[0]);
-    let image = scratch.join("image");
-    fs::create_dir_all(&dir).unwrap();
-    File::create(&image).unwrap().set_len(200 << 20).unwrap();
-    succeed(Command::new("mkfs.ext4").arg("-q").arg(&image));
-    succeed(Command::new("mount").args(["-o", "loop"]).args([&image, &dir]));
-    fs::remove_dir(dir.join("lost+found")).unwrap();
+    let dir = mount_ext4(&scratch, SERVERS[0]);
     let cluster = Cluster::start_in(scratch, &THREE_REPLICAS);
     assert_eq!(cluster.active_meta(), SERVERS[0]);
 
-    succeed(Command::new("fsfreeze").arg("--freeze").arg(&dir));
-    let frozen = Frozen(&dir);
+    let frozen = Frozen::new(&dir);
     cluster.wait_for_status("/meta/0/role", "down");
     cluster.wait_for_status("/meta/0/problem", "has a disk that does not answer");
     fs::create_dir(cluster.root.join("made")).unwrap();
