@@ -134,7 +134,8 @@ impl Tree {
         let mut root = top.entries.pop();
         while let Some(entry) = &root
             && let node = pages.load(entry.child, Patience::Waiting)?
-            && let (1.., [only]) = (node.height, &node.entries[..])
+            && node.height > 0
+            && let [only] = &node.entries[..]
         {
             update.free(entry.child);
             root = Some(only.clone());

@@ -128,7 +128,8 @@ impl RaftNetworkV2<Types> for Peer {
             acknowledged: self.peers.followers().acknowledged(self.node, vote),
         };
         let reply = self.send_append(request).await?;
-        if let (Some(Appended::Success(_)), Some(last)) = (reply.result, append.entries.last()) {
+        let has_succeeded = matches!(reply.result, Some(Appended::Success(_)));
+        if has_succeeded && let Some(last) = append.entries.last() {
             self.peers.followers().note_acknowledged(self.node, vote, last.log_id.encode());
         }
         Ok(match reply.result.ok_or_else(|| unreachable("its disk does not answer"))? {
