@@ -64,7 +64,7 @@ fn to_json(status: &ClusterStatus) -> Value {
             "shard": server.shard,
             "role": role,
             "address": server.address,
-            "problem": if server.problem.is_empty() { None } else { Some(&server.problem) },
+            "problem": Some(&server.problem).filter(|problem| !problem.is_empty()),
         })
     };
     json!({

@@ -91,8 +91,27 @@ pub fn replace_file(
 ) -> io::Result<()> {
     let file = disk.create(draft)?;
     file.set_length(0)?;
-    write(&*file)?;
-    file.sync()?;
+    if let Err(error) = write(&*file).and_then(|()| file.sync()) {
+        // The draft may have taken the last of the room.
+        file.set_length(0).and_then(|()| disk.remove(draft)).ok();
+        return Err(error);
+    }
     disk.rename(draft, name)?;
     disk.sync_folder("")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::MemoryDisk;
+
+    #[test]
+    fn a_replacement_that_finds_no_room_leaves_no_draft() {
+        let disk = MemoryDisk::default();
+        disk.leave_free(8192, 9);
+        let fill =
+            |file: &dyn DiskFile| file.write(0, &[1; 8192]).and_then(|()| file.write(8192, &[1; 8192]));
+        assert!(is_full(&replace_file(&disk, "draft", "file", fill).unwrap_err()));
+        assert!(disk.list("").unwrap().is_empty());
+    }
 }

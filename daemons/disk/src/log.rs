@@ -17,8 +17,6 @@ const VERSION: u8 = 1;
 const HEADER_BYTES: usize = 12;
 /// Syncing bytes that overwrite zeros needs no commit of the local filesystem's own journal.
 const ZEROS_AHEAD_BYTES: usize = 256 << 10;
-/// A segment is read into memory whole. None is ever written that is nearly this long.
-const LONGEST_SEGMENT_BYTES: u64 = 1 << 32;
 
 /// A write-ahead log that is open for appending.
 pub struct Log {
@@ -44,6 +42,9 @@ struct Record {
 }
 
 impl Log {
+    /// A segment is read into memory whole. None is ever written that is nearly this long.
+    pub const LONGEST_SEGMENT_BYTES: u64 = 1 << 32;
+
     pub fn exists(disk: &dyn Disk, folder: &str) -> io::Result<bool> {
         Ok(!segments(disk, folder)?.is_empty())
     }
@@ -67,7 +68,7 @@ impl Log {
                 _ => return Err(damaged(expected, "is missing")),
             };
             let length = file.length()?;
-            if length > LONGEST_SEGMENT_BYTES {
+            if length > Self::LONGEST_SEGMENT_BYTES {
                 return Err(damaged(segment, "is impossibly long"));
             }
             let bytes = Bytes::from(file.read(0, length as usize)?);
@@ -156,6 +157,10 @@ impl Log {
         };
         next.append(first_record)?;
         self.disk.sync_folder(self.folder)?;
+        // The folder itself is new, if somebody had removed it.
+        if segments(&*self.disk, self.folder)? == [newest] {
+            self.disk.sync_folder("")?;
+        }
         *self = next;
         Ok(newest)
     }
@@ -172,14 +177,15 @@ impl Log {
         Ok(file.length()? >= self.end && file.read(*offset, HEADER_BYTES)? == *header)
     }
 
-    /// Removes the segments before this one. The newest always stays.
+    /// Removes the segments before this one, and any older one that somebody has put back. The newest always stays.
     pub fn discard_before(&mut self, segment: u64) -> io::Result<()> {
-        while self.oldest < segment.min(self.newest) {
+        let kept = segment.min(self.newest);
+        for old in segments(&*self.disk, self.folder)?.into_iter().filter(|old| *old < kept) {
             // One at a time, so that a power cut cannot bring back a segment without its successor.
-            self.disk.remove(&segment_name(self.folder, self.oldest))?;
+            self.disk.remove(&segment_name(self.folder, old))?;
             self.disk.sync_folder(self.folder)?;
-            self.oldest += 1;
         }
+        self.oldest = self.oldest.max(kept);
         Ok(())
     }
 
@@ -347,6 +353,19 @@ mod tests {
             damage(&disk, &older);
             assert!(!log.is_intact().unwrap());
         }
+    }
+
+    #[test]
+    fn a_discarded_segment_that_is_put_back_goes_with_the_next_ones() {
+        let (disk, mut log) = log_of(&["a"]);
+        log.rotate(b"b").unwrap();
+        let third = log.rotate(b"c").unwrap();
+        log.discard_before(third).unwrap();
+        disk.create(FIRST).unwrap();
+        assert!(!log.is_intact().unwrap());
+        let fourth = log.rotate(b"d").unwrap();
+        log.discard_before(fourth).unwrap();
+        assert!(log.is_intact().unwrap());
     }
 
     #[test]

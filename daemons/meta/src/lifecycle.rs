@@ -18,8 +18,9 @@ use crate::error::Error;
 use crate::leader::Active;
 use crate::options::Watcher;
 use crate::replicated::comparison;
-use crate::replicated::raft::{self, Machine, Peers, Raft, RaftLog, Receiver, readiness};
+use crate::replicated::raft::{self, Machine, Outgrown, Peers, Raft, RaftLog, Receiver, readiness};
 use crate::replicated::service::RunningRaft;
+use crate::replicated::trouble::Trouble;
 
 /// The wait between one term's end and the next one's beginning.
 const PAUSE: Duration = Duration::from_millis(50);
@@ -38,6 +39,7 @@ pub struct Lifecycle {
     pub log: RaftLog,
     pub receiver: Receiver,
     pub raft: RunningRaft,
+    pub outgrown: Arc<Outgrown>,
     pub snapshot_commands: u64,
     pub watcher: Option<Arc<Watcher>>,
     pub health: Health,
@@ -75,6 +77,9 @@ impl Lifecycle {
     async fn run_raft(&self) -> Result<(), Error> {
         let peers = self.active.peers();
         let replica = self.active.replica();
+        if let Err(trouble) = self.outgrown.require_not(peers, &self.log).await {
+            return Err(Error::raft(self.active.store().alarm().raise(trouble)));
+        }
         let machine_dropped = CancellationToken::new();
         let machine = self.machine(&machine_dropped);
         let config = Arc::new(raft::config(self.snapshot_commands));
@@ -196,6 +201,10 @@ async fn watch(raft: &Raft, active: &Active, health: &Health) -> Error {
         if active.rows().unflushed_bytes() > UNFLUSHED_BYTES {
             state = state.and(raft.trigger().snapshot().await);
         }
+        let has_other_voters = raft.metrics().borrow_watched().membership_config.voter_ids().count() > 1;
+        if active.store().is_nameless() && has_other_voters {
+            active.store().alarm().raise(Trouble::Damaged("its store has been removed".to_owned()));
+        }
         if let Err(trouble) = active.disk_watch().require_no_trouble() {
             return Error::raft(trouble);
         }
@@ -221,12 +230,15 @@ async fn step_down_while_stuck(raft: &Raft, active: &Active) -> Infallible {
             raft.runtime_config().elect(!is_stuck);
             was_stuck = is_stuck;
         }
-        let Ok(context) = active.context() else { continue };
+        let term = active.context().ok();
         // Raft itself may be waiting for the disk. It then sends nothing, and never learns that it is deposed.
         let is_unheard = peers.addresses.len() > 1 && raft::enlist::standbys(raft, peers).is_empty();
+        // A leader whose term has ended must hand over too, since its heartbeats need no disk.
         if is_stuck && (is_unheard || readiness::successor(raft, peers).is_some()) {
             hand_over(raft, peers).await;
-            context.end_term();
+            if let Some(term) = term {
+                term.end_term();
+            }
         }
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use cpfs_disk::{Directory, Slot};
 use cpfs_net::runtime::monitor::Health;
 use cpfs_net::transport::{Host, channel};
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tonic::transport::Channel;
 
@@ -20,7 +20,7 @@ use crate::replicated::comparison::Replica;
 use crate::replicated::directory::SharedDirectory;
 use crate::replicated::disk_watch::DiskWatch;
 use crate::replicated::open::{Files, open};
-use crate::replicated::raft::{self, Peers, Receiver};
+use crate::replicated::raft::{self, Outgrown, Peers, Receiver};
 use crate::replicated::service::{ReplicationService, RunningRaft};
 use crate::replicated::trouble::Trouble;
 use crate::replicated::{self, rebuild};
@@ -30,6 +30,8 @@ use crate::tenancy::Tenancy;
 
 const SNAPSHOT_COMMANDS: u64 = 4000;
 const ROOM_INTERVAL: Duration = Duration::from_secs(1);
+/// Trouble that is met while running may pass. So if nobody vouches within this long, the files are opened again.
+const VOUCHING_TIMEOUT: Duration = Duration::from_secs(4);
 /// A replica that has run out of room tries again once it has this much.
 const RESTART_BYTES: u64 = 1 << 20;
 
@@ -41,6 +43,7 @@ struct Server {
     channels: Vec<Channel>,
     directory: SharedDirectory,
     entrance: Entrance,
+    outgrown: Arc<Outgrown>,
     snapshot_commands: u64,
     watcher: Option<Arc<Watcher>>,
     health: Health,
@@ -98,8 +101,18 @@ pub async fn run_in(
     tracing::info!(seat = %slot, address = %bound, "metadata server started");
 
     let entrance = Entrance::default();
-    let server =
-        Server { host, options, channels, directory, entrance, snapshot_commands, watcher, health, shutdown };
+    let server = Server {
+        host,
+        options,
+        channels,
+        directory,
+        entrance,
+        outgrown: Arc::default(),
+        snapshot_commands,
+        watcher,
+        health,
+        shutdown,
+    };
     let result = tokio::select! {
         result = server.run() => result,
         () = server.entrance.admit_from(listener) => Ok(()),
@@ -139,6 +152,7 @@ impl Server {
             Some(Err(error)) => return Ok(Closed::AtStart(error.into())),
             None => return Ok(Closed::Shutdown),
         };
+        replicated::metrics::set_damaged(false);
         let directory = self.directory.clone();
         let node = raft::node_of(&directory.identity(), replica);
         let disk_watch = Arc::new(DiskWatch::new(store.clone(), log.clone(), directory.clone()));
@@ -171,6 +185,7 @@ impl Server {
             log,
             receiver,
             raft,
+            outgrown: self.outgrown.clone(),
             snapshot_commands: self.snapshot_commands,
             watcher: self.watcher.clone(),
             health: self.health.clone(),
@@ -196,7 +211,7 @@ impl Server {
         let recovered = match closed {
             Closed::Shutdown => Ok(()),
             Closed::NoRoomForSnapshot => {
-                self.rebuild("its disk has no room for a snapshot beside its store").await
+                self.rebuild("its disk has no room for a snapshot beside its store", VOUCHING_TIMEOUT).await
             }
             AtStart(Trouble::Damaged(reason)) if is_alone => {
                 return Err(Error::Damaged(self.options.dir.clone(), reason));
@@ -206,6 +221,7 @@ impl Server {
                 tracing::error!(reason, "this replica is damaged; checking all its files");
                 Ok(())
             }
+            WhileRunning(Trouble::Damaged(reason)) => self.rebuild(&reason, VOUCHING_TIMEOUT).await,
             // The store gives back its free pages when it is opened.
             WhileRunning(Trouble::Full(reason)) => {
                 tracing::warn!(reason, "this replica is out of room; opening its files again");
@@ -213,7 +229,11 @@ impl Server {
                 Ok(())
             }
             AtStart(trouble) | WhileRunning(trouble) => match trouble {
-                Trouble::Damaged(reason) => self.rebuild(&reason).await,
+                Trouble::Damaged(reason) => self.rebuild(&reason, Duration::MAX).await,
+                Trouble::Outdated(reason) => {
+                    self.mark_outdated().await;
+                    self.rebuild(&reason, Duration::MAX).await
+                }
                 Trouble::Full(reason) => self.await_room(&reason).await,
                 Trouble::Failed(reason) => Err(io::Error::other(reason)),
             },
@@ -225,19 +245,31 @@ impl Server {
         .map_err(|error| self.failed(error))
     }
 
-    async fn rebuild(&self, reason: &str) -> io::Result<()> {
+    async fn mark_outdated(&self) {
+        let disk = self.directory.disk().clone();
+        if self.directory.is_guarded()
+            && let Err(error) = self.host.blocking(move || rebuild::mark_outdated(&*disk)).await
+        {
+            tracing::error!(%error, "cannot record that this replica is outdated; do not restart it");
+        }
+    }
+
+    /// Erases the files once a peer vouches for the shard. It leaves them if none has within `patience`.
+    async fn rebuild(&self, reason: &str, patience: Duration) -> io::Result<()> {
         tracing::error!(reason, "this replica serves nothing until it is rebuilt from its peers");
         replicated::metrics::set_damaged(true);
         let mut others = self.channels.clone();
         others.remove(self.options.replica as usize);
-        rebuild::await_sound_majority(&others, &self.directory.identity().cluster).await;
+        let cluster = self.directory.identity().cluster;
+        if timeout(patience, rebuild::await_sound_majority(&others, &cluster)).await.is_err() {
+            tracing::warn!("no majority is up without this replica, which checks its files again");
+            return Ok(());
+        }
 
         tracing::warn!("a majority is sound without this replica, which starts again as a new node");
         let directory = self.directory.clone();
         let disk_uuid = uuid::Uuid::new_v4().to_string();
-        self.host.blocking(move || rebuild::erase(&directory, disk_uuid)).await?;
-        replicated::metrics::set_damaged(false);
-        Ok(())
+        self.host.blocking(move || rebuild::erase(&directory, disk_uuid)).await
     }
 
     async fn await_room(&self, reason: &str) -> io::Result<()> {
@@ -251,7 +283,8 @@ impl Server {
             sleep(ROOM_INTERVAL).await;
             let directory = self.directory.clone();
             self.host.blocking(move || directory.space().measure()).await?;
-            if self.directory.space().figures().spare_bytes() >= RESTART_BYTES {
+            let figures = self.directory.space().figures();
+            if figures.spare_bytes() >= RESTART_BYTES && !figures.is_exhausted() {
                 return Ok(());
             }
         }

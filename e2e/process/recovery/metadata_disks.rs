@@ -2,17 +2,21 @@
 
 use std::fs::{self, File};
 use std::io::ErrorKind;
+use std::net::TcpListener;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use rustix::fs::{XattrFlags, setxattr};
+use rustix::mount::{MountFlags, mount_remount};
 
 use super::own_disks::{Frozen, mount_ext4, mount_tmpfs};
 use crate::harness::{
-    Cluster, Scratch, assert_holds, give_time_to_go_wrong, http_get, is_alive, noise, refusal, snapshot,
-    wait_until, write_durably,
+    Cluster, Process, Scratch, assert_holds, give_time_to_go_wrong, http_get, is_alive, noise, program,
+    refusal, snapshot, succeed, wait_until, write_durably,
 };
+use crate::upgrade::servers::Servers;
 
 const SERVERS: [&str; 3] = ["meta-0-0", "meta-0-1", "meta-0-2"];
 const THREE_REPLICAS: [&str; 2] = ["--meta-replicas", "3"];
@@ -90,6 +94,59 @@ fn a_damaged_replica_keeps_its_files_until_the_others_have_a_majority() {
     await_rebuild(&cluster, SERVERS[0]);
 }
 
+/// Copies the directory of a server that is down.
+fn copy_of(cluster: &Cluster, server: &str) -> PathBuf {
+    let copy = cluster.scratch.join("copy");
+    succeed(Command::new("cp").arg("-a").arg(cluster.dir.join(server)).arg(&copy));
+    copy
+}
+
+fn roll_back(cluster: &Cluster, server: &str, copy: &Path) {
+    fs::remove_dir_all(cluster.dir.join(server)).unwrap();
+    fs::rename(copy, cluster.dir.join(server)).unwrap();
+}
+
+#[test]
+fn a_replica_that_has_been_shown_to_be_an_old_copy_still_knows_it_after_a_restart() {
+    let cluster = Cluster::start(&THREE_REPLICAS);
+    let [leader, absent, victim] = SERVERS;
+    assert_eq!(cluster.active_meta(), leader);
+    cluster.kill(victim);
+    let copy = copy_of(&cluster, victim);
+    cluster.start_server(victim);
+    cluster.wait_for_status("/phase", "Ready");
+    cluster.kill(absent);
+    write_durably(&cluster.root.join("file"), b"only the leader has this");
+    cluster.kill(victim);
+    roll_back(&cluster, victim, &copy);
+    cluster.start_server(victim);
+    wait_until("it to be told", || metric(&cluster, victim, "cpfs_meta_damaged") == Some(1));
+
+    cluster.kill(leader);
+    cluster.kill(victim);
+    cluster.start_server(victim);
+    wait_until("it to remember", || metric(&cluster, victim, "cpfs_meta_damaged") == Some(1));
+    cluster.start_server(absent);
+    cluster.start_server(leader);
+    await_rebuild(&cluster, victim);
+    assert_holds(&cluster.mount(&[]).join("file"), b"only the leader has this");
+}
+
+#[test]
+fn a_copy_from_when_a_replica_was_the_only_one_does_not_elect_itself() {
+    let mut cluster = Cluster::start(&[]);
+    cluster.dev_up.stop();
+    let copy = copy_of(&cluster, SERVERS[0]);
+    cluster.start_again(&THREE_REPLICAS);
+    cluster.wait_for_status("/phase", "Ready");
+    write_durably(&cluster.root.join("file"), b"later");
+    cluster.dev_up.stop();
+    roll_back(&cluster, SERVERS[0], &copy);
+    cluster.start_again(&THREE_REPLICAS);
+    assert_holds(&cluster.root.join("file"), b"later");
+    await_rebuild(&cluster, SERVERS[0]);
+}
+
 #[test]
 fn a_sole_replica_mends_what_it_has_open_and_otherwise_stops_and_keeps_its_files() {
     let cluster = Cluster::start(&[]);
@@ -110,6 +167,38 @@ fn a_sole_replica_mends_what_it_has_open_and_otherwise_stops_and_keeps_its_files
     let before = fs::read(&segment).unwrap();
     refusal(cluster.dev("start").arg(SERVERS[0]), &["is damaged", "restore a backup"]);
     assert_eq!(fs::read(&segment).unwrap(), before);
+}
+
+#[test]
+fn a_sole_voter_whose_store_is_removed_from_a_full_disk_keeps_it_open_until_there_is_room() {
+    let scratch = Scratch::new();
+    mount_tmpfs(&scratch, SERVERS[0], c"size=16m");
+    let cluster = Cluster::start_in(scratch, &[]);
+    write_durably(&cluster.root.join("file"), b"kept");
+
+    // The shard is about to grow, and its new replicas do not answer yet.
+    let silent = [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
+    let [second, third] = silent.each_ref().map(|listener| listener.local_addr().unwrap());
+    let alone = Servers::of(&cluster).command(SERVERS[0], &program());
+    let widen = |word: &str| {
+        if word.starts_with("--peers") { format!("{word},{second},{third}") } else { word.into() }
+    };
+    let mut growing = Command::new(program());
+    growing.args(alone.get_args().map(|word| widen(word.to_str().unwrap())));
+    cluster.kill(SERVERS[0]);
+    let mut server = Process::spawn(&mut growing, &cluster.scratch);
+    server.wait_for("its term", |server| server.output().contains("now the active one").then_some(()));
+
+    let dir = cluster.dir.join(SERVERS[0]);
+    assert!(fs::write(dir.join("filler"), vec![1; 16 << 20]).is_err());
+    fs::remove_file(dir.join("state.redb")).unwrap();
+    server.wait_for("its warning", |server| server.output().contains("do not stop").then_some(()));
+    give_time_to_go_wrong();
+    fs::remove_file(dir.join("filler")).unwrap();
+    wait_until("its store to be back", || dir.join("state.redb").exists());
+    server.kill();
+    cluster.start_server(SERVERS[0]);
+    assert_holds(&cluster.mount(&[]).join("file"), b"kept");
 }
 
 /// Three replicas, each on a tmpfs with these options.
@@ -159,8 +248,8 @@ fn a_shard_that_outgrows_its_disks_refuses_new_files_until_some_are_deleted() {
     make_large_inodes(&cluster, 0..100);
 }
 
-#[test]
-fn a_standby_with_no_room_for_a_snapshot_beside_its_store_is_rebuilt() {
+/// The third replica is down. It will need a snapshot, and a filler leaves it no room for that beside its store.
+fn start_with_a_crowded_standby() -> Cluster {
     let cluster = start_on_tmpfs(c"size=16m");
     make_large_inodes(&cluster, 0..80);
     cluster.kill(SERVERS[2]);
@@ -173,8 +262,26 @@ fn a_standby_with_no_room_for_a_snapshot_beside_its_store_is_rebuilt() {
     let dir = cluster.dir.join(SERVERS[2]);
     fs::remove_dir_all(dir.join("reserve")).unwrap();
     fs::write(dir.join("filler"), vec![1; 4 << 20]).unwrap();
+    cluster
+}
+
+#[test]
+fn a_standby_with_no_room_for_a_snapshot_beside_its_store_is_rebuilt() {
+    let cluster = start_with_a_crowded_standby();
     cluster.start_server(SERVERS[2]);
     await_rebuild(&cluster, SERVERS[2]);
+}
+
+#[test]
+fn one_that_cannot_be_rebuilt_for_want_of_a_majority_goes_on_once_it_has_room() {
+    let cluster = start_with_a_crowded_standby();
+    assert_eq!(cluster.active_meta(), SERVERS[0]);
+    cluster.kill(SERVERS[1]);
+    cluster.start_server(SERVERS[2]);
+    wait_until("it to give up", || metric(&cluster, SERVERS[2], "cpfs_meta_damaged") == Some(1));
+    mount_remount(cluster.dir.join(SERVERS[2]), MountFlags::empty(), c"size=64m").unwrap();
+    cluster.wait_for_status("/meta/2/role", "standby");
+    assert_eq!(metric(&cluster, SERVERS[2], "cpfs_meta_rebuilds_total"), Some(0));
 }
 
 #[test]

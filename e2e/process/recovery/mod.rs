@@ -8,7 +8,7 @@ mod divergence;
 mod loss;
 mod metadata;
 mod metadata_disks;
-mod own_disks;
+pub mod own_disks;
 mod pending;
 mod write_hole;
 

@@ -2,6 +2,7 @@
 
 mod administration;
 mod directories;
+mod full_disks;
 
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;

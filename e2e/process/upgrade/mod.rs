@@ -4,10 +4,11 @@
 
 mod backups;
 mod converting;
+mod damage;
 mod finalizing;
 mod inodes;
 mod rolling;
-mod servers;
+pub mod servers;
 
 use std::path::Path;
 use std::process::Command;

@@ -76,6 +76,12 @@ impl<'a> Servers<'a> {
         server.process = Some(process);
     }
 
+    /// Waits until a server that `start` started has logged these words.
+    pub fn await_log(&mut self, name: &str, words: &str) {
+        let process = self.by_name.get_mut(name).unwrap().process.as_mut().unwrap();
+        process.wait_for(words, |process| process.output().contains(words).then_some(()));
+    }
+
     pub fn replace(&mut self, name: &str, program: &str) {
         self.stop(name, Signal::TERM);
         self.start(name, program);

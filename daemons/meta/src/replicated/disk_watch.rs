@@ -60,7 +60,7 @@ impl DiskWatch {
 
     pub fn is_full(&self) -> bool {
         let flush_bytes = self.store.rows.read().flush_bytes();
-        self.directory.space().figures().is_full(flush_bytes)
+        self.directory.space().figures().is_full(flush_bytes) || self.store.is_nameless()
     }
 
     pub fn is_stuck(&self) -> bool {
@@ -173,7 +173,7 @@ impl DiskWatch {
         }
         space.note_reusable(self.store.reusable_bytes()?);
         space.measure()?;
-        if space.figures().is_store_hoarding() {
+        if space.figures().is_store_hoarding() && !self.store.is_nameless() {
             return Err(
                 Trouble::Full("the store must be reopened to give back its free pages".to_owned()).into()
             );

@@ -7,11 +7,11 @@ use cpfs_disk::Disk;
 use cpfs_net::transport::Host;
 use cpfs_proto::Verdict;
 
-use super::comparison;
 use super::directory::SharedDirectory;
 use super::raft::{RaftLog, log_end};
 use super::store::{self, Store};
 use super::trouble::Trouble;
+use super::{comparison, rebuild};
 
 /// A replica's files, open and checked.
 pub struct Files {
@@ -29,6 +29,9 @@ pub fn open(
     host: Arc<dyn Host>,
 ) -> io::Result<Files> {
     let disk = directory.disk();
+    if rebuild::is_outdated(&**disk)? {
+        return Err(damaged("it has been found to lack entries that it acknowledged"));
+    }
     if directory.identity().cluster.is_empty() {
         // Nothing is logged before the identity names a cluster.
         if has_records(&**disk)? {

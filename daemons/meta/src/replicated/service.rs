@@ -79,6 +79,9 @@ impl ReplicationService {
             self.peers.mark_serving();
         }
         self.require_acknowledged(&request)?;
+        if !self.peers.may_follow(request.vote.map_or(0, |vote| vote.term)) {
+            return Err(failed("this replica has just started, and another may know of a later leader"));
+        }
         let result = if self.disk_watch.is_stuck() {
             timeout(STUCK_APPEND_TIMEOUT, append(raft, request)).await.ok().transpose()?
         } else {
@@ -98,7 +101,7 @@ impl ReplicationService {
             return Ok(());
         }
         let reason = "its log has lost entries that it acknowledged".to_owned();
-        Err(failed(self.store.alarm().raise(Trouble::Damaged(reason))))
+        Err(failed(self.store.alarm().raise(Trouble::Outdated(reason))))
     }
 
     /// The last entry that is in the log, or has been applied to the rows.

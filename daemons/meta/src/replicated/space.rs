@@ -79,7 +79,8 @@ impl Figures {
 
     /// Whether there is too little room to run Raft at all.
     pub fn is_exhausted(&self) -> bool {
-        self.spare_bytes() < TRIFLING_BYTES
+        // The log needs a new file for each rotation, and spending the reserve frees one.
+        self.spare_bytes() < TRIFLING_BYTES || (self.free_files == 0 && self.held_bytes == 0)
     }
 
     /// Whether the disk would be full but for the store's free pages, which are then worth counting.
@@ -164,6 +165,14 @@ mod tests {
         let figures = Figures { reserve_bytes: 40, free_bytes: 93, log_bytes: 36, ..Figures::default() };
         assert!(figures.allows_flush(78));
         assert!(!figures.allows_flush(90));
+    }
+
+    #[test]
+    fn a_disk_with_no_inode_and_no_reserve_cannot_be_run_on() {
+        let figures = Figures { free_bytes: 1 << 30, ..Figures::default() };
+        assert!(figures.is_exhausted());
+        assert!(!Figures { free_files: 1, ..figures }.is_exhausted());
+        assert!(!Figures { held_bytes: 1, ..figures }.is_exhausted());
     }
 
     #[test]

@@ -11,6 +11,9 @@ pub enum Trouble {
     /// A file does not hold what was written to it. The replica is rebuilt from its peers.
     #[error("{0}")]
     Damaged(String),
+    /// The files are sound, and a peer has shown that they lack what they once had. The replica is rebuilt too.
+    #[error("{0}")]
+    Outdated(String),
     /// A write found no room, even in the reserve. The replica waits for room.
     #[error("{0}")]
     Full(String),

@@ -73,7 +73,15 @@ pub async fn replace(
         let cluster = peers.cluster().unwrap_or_default().to_owned();
         move || keep_old_rows(&*disk, &rows, &verdict, &cluster)
     };
-    peers.host.blocking(keep).await?;
+    let explain = |error: io::Error| {
+        let reason = format!("cannot keep a copy of the state that is to be replaced: {error}");
+        if cpfs_disk::is_full(&error) {
+            Trouble::Full(format!("{reason}; enlarge the disk")).into()
+        } else {
+            error
+        }
+    };
+    peers.host.blocking(keep).await.map_err(explain)?;
 
     let Received { rows, progress, .. } = fetch_from_majority(verdict, peers, receiver, store, log).await?;
     let last = progress.applied.unwrap_or_default();

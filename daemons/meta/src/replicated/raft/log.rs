@@ -14,7 +14,8 @@ use std::time::Instant;
 use cpfs_disk::{Disk, Log};
 use cpfs_layout::checksum::crc32c;
 use cpfs_net::transport::Host;
-use cpfs_proto::{RaftEntry, RaftLogId, RaftLogRecord, RaftVote};
+use cpfs_proto::raft_entry::Payload;
+use cpfs_proto::{RaftEntry, RaftLogId, RaftLogRecord, RaftMembership, RaftVote};
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::{LogState, RaftLogReader};
 use parking_lot::Mutex;
@@ -143,6 +144,14 @@ impl RaftLog {
     /// The last entry, whether or not it has been purged.
     pub fn last(&self) -> Option<RaftLogId> {
         self.contents.lock().last()
+    }
+
+    /// The latest members that an entry names.
+    pub fn last_membership(&self) -> Option<RaftMembership> {
+        self.contents.lock().entries.values().rev().find_map(|entry| match &entry.payload {
+            Some(Payload::Membership(membership)) => Some(membership.clone()),
+            _ => None,
+        })
     }
 
     /// Writes the whole log again from memory, in place of files that are damaged.

@@ -49,7 +49,7 @@ impl Mark {
     }
 
     /// The mark that the directory has, if that is sound.
-    pub fn stored(disk: &dyn Disk) -> io::Result<Option<Self>> {
+    fn stored(disk: &dyn Disk) -> io::Result<Option<Self>> {
         let bytes = disk.open(FILE)?.and_then(|file| file.read(0, FILE_BYTES).ok());
         Ok(bytes.and_then(|bytes| Self::decode(&bytes)))
     }
@@ -133,7 +133,11 @@ fn verify(disk: &dyn Disk, mark: Mark, limit: impl Fn(u64) -> u64) -> Result<(),
     let segments = segments(disk)?;
     for Segment { number, name } in &segments {
         let Some(file) = disk.open(name)? else { continue };
-        let bytes = file.read(0, file.length()?.min(limit(*number)) as usize);
+        let length = file.length()?;
+        if length > Log::LONGEST_SEGMENT_BYTES {
+            return Err(Trouble::Damaged(format!("{name} is impossibly long")));
+        }
+        let bytes = file.read(0, length.min(limit(*number)) as usize);
         let bytes = bytes.map_err(|error| Trouble::Damaged(format!("{name} cannot be read: {error}")))?;
         copy.create(name)?.write(0, &bytes)?;
     }
@@ -156,16 +160,23 @@ fn verify(disk: &dyn Disk, mark: Mark, limit: impl Fn(u64) -> u64) -> Result<(),
 pub fn remove(disk: &dyn Disk) -> io::Result<()> {
     disk.remove(FILE)?;
     disk.sync_folder("")?;
-    remove_before(disk, u64::MAX)
-}
-
-/// Removes whatever segments there are before this one.
-pub fn remove_before(disk: &dyn Disk, kept: u64) -> io::Result<()> {
     for segment in segments(disk)? {
-        if segment.number < kept {
-            disk.remove(&segment.name)?;
-            disk.sync_folder(FOLDER)?;
-        }
+        disk.remove(&segment.name)?;
+        disk.sync_folder(FOLDER)?;
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_segment_of_an_impossible_length_is_damage_and_is_not_read() {
+        let disk = MemoryDisk::default();
+        disk.create("log/0000000000000001.log").unwrap().set_length(1 << 40).unwrap();
+        assert!(
+            matches!(verify_closed(&disk), Err(Trouble::Damaged(reason)) if reason.contains("impossibly"))
+        );
+    }
 }

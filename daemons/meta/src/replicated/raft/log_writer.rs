@@ -9,7 +9,7 @@ use cpfs_layout::checksum::crc32c;
 use cpfs_net::transport::Host;
 use parking_lot::Mutex;
 
-use super::log_end::{self, LogEnd, Mark};
+use super::log_end::{LogEnd, Mark};
 use crate::replicated::directory::SharedDirectory;
 use crate::replicated::trouble::Alarm;
 
@@ -121,7 +121,9 @@ impl Shared {
         let records = batch.iter().map(|write| &write.record[..]).collect::<Vec<_>>().concat();
         let rotates = batch.iter().any(|write| write.restates_log);
         let segment = if rotates {
-            self.rotate(log, &records)?
+            let segment = log.rotate(&records)?;
+            log.discard_before(segment)?;
+            segment
         } else {
             log.append(&records)?;
             self.end.mark().segment
@@ -134,16 +136,5 @@ impl Shared {
         }
         directory.space().note_log(offset);
         if rotates { directory.space().measure() } else { Ok(()) }
-    }
-
-    /// Makes these records the whole log, and returns their segment.
-    fn rotate(&self, log: &mut Log, records: &[u8]) -> io::Result<u64> {
-        let disk = self.directory.disk();
-        let segment = log.rotate(records)?;
-        // The log may be being rewritten because its folder was removed, or a segment was put back.
-        disk.sync_folder("")?;
-        log.discard_before(segment)?;
-        log_end::remove_before(&**disk, segment)?;
-        Ok(segment)
     }
 }

@@ -148,11 +148,22 @@ impl Peers {
         self.caution.lock().allows(last, Instant::now())
     }
 
+    /// Whether this replica may take entries from a leader of this term.
+    pub fn may_follow(&self, term: u64) -> bool {
+        self.caution.lock().allows_leader(term, Instant::now())
+    }
+
+    pub(super) fn caution(&self) -> MutexGuard<'_, Caution> {
+        self.caution.lock()
+    }
+
     /// Asks each other replica where its log ends, until it answers or that no longer matters.
     pub async fn learn_log_ends(&self) {
         let learn = async |replica| loop {
             if let Ok(description) = self.describe(replica).await {
-                return self.caution.lock().note_end(replica, Coded::decode(description.last));
+                // The log of another cluster says nothing of this one.
+                let last = description.last.filter(|_| description.cluster == self.stored_cluster());
+                return self.caution.lock().note_end(replica, Coded::decode(last), Instant::now());
             }
             sleep(PAUSE).await;
         };

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::{fmt, io};
 
-use cpfs_disk::{Disk, DiskFile, replace_file};
+use cpfs_disk::{Disk, DiskFile, is_full, replace_file};
 use parking_lot::{Mutex, RwLock};
 use redb::{BackendError, StorageBackend};
 
@@ -36,6 +36,8 @@ pub struct StoreFile {
     checksums: Mutex<Checksums>,
     /// Whether step 1 is under way.
     is_opening: AtomicBool,
+    /// Whether the file has lost its name, and there is no room to write it again.
+    is_nameless: AtomicBool,
     /// Where [`Self::verify_some`] goes on.
     next_to_verify: AtomicU64,
     pub alarm: Alarm,
@@ -74,6 +76,7 @@ impl StoreFile {
             file: RwLock::new(file.into()),
             checksums: Mutex::new(checksums),
             is_opening: AtomicBool::new(true),
+            is_nameless: AtomicBool::new(false),
             next_to_verify: AtomicU64::new(0),
             alarm: Alarm::default(),
         })
@@ -82,6 +85,10 @@ impl StoreFile {
     /// Ends step 1.
     pub fn mark_checked(&self) {
         self.is_opening.store(false, Ordering::Relaxed);
+    }
+
+    pub fn is_nameless(&self) -> bool {
+        self.is_nameless.load(Ordering::Relaxed)
     }
 
     pub fn allocated_bytes(&self) -> io::Result<u64> {
@@ -136,7 +143,25 @@ impl StoreFile {
     }
 
     /// Copies the open file back to its name, which has been removed or given to another file.
+    ///
+    /// A lack of room is no error, since that would have the file closed, and it may be the only copy.
     fn put_back(&self) -> io::Result<()> {
+        let has_room = self.disk.unused_bytes()? > self.allocated_bytes()? && self.disk.free_files()? > 0;
+        let is_back = match has_room.then(|| self.write_again()) {
+            Some(Err(error)) if !is_full(&error) => return Err(error),
+            written => matches!(written, Some(Ok(()))),
+        };
+        let was_nameless = self.is_nameless.swap(!is_back, Ordering::Relaxed);
+        if !is_back && !was_nameless {
+            tracing::error!(
+                "cpfs: {FILE} has been removed or replaced, and there is no room to write it again; do not stop \
+                 this server until you have made room, or taken a backup"
+            );
+        }
+        Ok(())
+    }
+
+    fn write_again(&self) -> io::Result<()> {
         tracing::warn!("{FILE} has been removed or replaced; writing it again from the open file");
         replace_file(&*self.disk, DRAFT, FILE, |draft| copy(&*self.file(), draft))?;
         let file = self.disk.create(FILE)?.into();

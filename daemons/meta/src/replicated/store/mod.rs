@@ -127,6 +127,11 @@ impl Store {
         }
     }
 
+    /// Whether the file has lost its name, and there is no room to write it again.
+    pub fn is_nameless(&self) -> bool {
+        self.file.is_nameless()
+    }
+
     /// Gives the file's free pages back to the disk. Call it only just after opening, when it is known which they are.
     pub fn release_free_pages(&self) -> io::Result<()> {
         let _writing = self.writing.lock();

@@ -153,6 +153,20 @@ fn a_file_that_is_removed_while_it_is_open_is_written_again() {
 }
 
 #[test]
+fn a_file_that_is_removed_from_a_full_disk_stays_open_until_there_is_room() {
+    let disk = Arc::new(MemoryDisk::default());
+    let (store, value) = large_store(&disk, 1);
+    disk.remove(FILE).unwrap();
+    disk.leave_free(1 << 20, 9);
+    store.verify_some(1 << 20).unwrap();
+    assert!(store.is_nameless() && disk.list("").unwrap().is_empty());
+    disk.heal();
+    store.verify_some(1 << 20).unwrap();
+    assert!(!store.is_nameless());
+    assert_eq!(values(&Store::open(Arc::new(disk.after_crash()), 0).unwrap()).unwrap(), vec![value; 400]);
+}
+
+#[test]
 fn a_read_that_would_wait_is_given_up_and_the_store_goes_on() {
     let disk = Arc::new(MemoryDisk::default());
     let (store, value) = large_store(&disk, 1);

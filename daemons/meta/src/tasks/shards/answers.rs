@@ -33,12 +33,8 @@ pub async fn answer(context: &LeaderContext, question: Question) -> Result<Shard
         Question::Find(entry) => answer = context.read(move |rows| find(rows, &entry)).await?,
         Question::Prepare(message) => answer.outcome = Some(prepare(context, message).await?),
         Question::Finish(message) => answer.outcome = Some(finish(context, message).await?),
-        // The old partition goes on serving, and asks again.
-        Question::Construct(_) if context.active().is_any_disk_full() => {
-            return Err(Failure::Exhausted(format!("shard {} has a full disk", context.shard())));
-        }
         Question::Construct(construct) => {
-            answer = splitter::pull_some(context, construct.directory()).await?
+            answer = splitter::construct(context, construct.directory()).await?
         }
         Question::Pull(message) => answer = context.read(move |rows| pull(rows, message.clone())).await?,
         Question::Pause(pause) => answer.transactions = capture::take_step(context, pause).await?,
@@ -83,8 +79,9 @@ fn pull(rows: &Rows, pull: Pull) -> Result<ShardAnswer, Failure> {
 async fn prepare(context: &LeaderContext, mut prepare: Prepare) -> Result<Outcome, Failure> {
     let id = required(prepare.id, "Prepare.id")?;
     let is_repeat = context.rows().get(&keys::intent(id.coordinator, id.number))?.is_some();
+    // The next attempt draws the directory's shard again.
     if !is_repeat && context.active().is_any_disk_full() && makes_directory(&prepare) {
-        return Ok(Outcome { errno: Errno::NOSPC.raw_os_error(), ..Outcome::default() });
+        return Ok(Outcome { errno: Errno::AGAIN.raw_os_error(), ..Outcome::default() });
     }
     // This is the switch of a split, and the new partition must first have the old one's last changes.
     if !is_repeat

@@ -94,9 +94,20 @@ async fn construct_and_switch(
 }
 
 /// The new partition's side of step 2. Returns the old partition's last answer.
-pub(super) async fn pull_some(
+///
+/// A full shard takes no entries, so the old partition goes on serving and asks again. It does finish the split of
+/// an empty one, which could not be removed otherwise.
+pub(super) async fn construct(
     context: &LeaderContext,
     directory: InodeNumber,
+) -> Result<ShardAnswer, Failure> {
+    pull_some(context, directory, !context.active().is_any_disk_full()).await
+}
+
+async fn pull_some(
+    context: &LeaderContext,
+    directory: InodeNumber,
+    may_grow: bool,
 ) -> Result<ShardAnswer, Failure> {
     let began = Instant::now();
     let not_due = || Failure::Refused("no partition here is due to be constructed".to_owned());
@@ -112,6 +123,9 @@ pub(super) async fn pull_some(
         let is_ours = answer.inode.as_ref().is_some_and(|old| partition_of(old).next_child().index == index);
         if !is_ours {
             return Err(not_due());
+        }
+        if !may_grow && answer.inode.as_ref().is_some_and(|old| old.entries > 0) {
+            return Err(Failure::Exhausted(format!("shard {} has a full disk", context.shard())));
         }
         let pulled = answer.pulled.take().ok_or_else(not_due)?;
         debug!(%directory, old_shard, answer.is_caught_up, "pulled a page");
@@ -134,7 +148,7 @@ pub(super) async fn pull_rest(
 ) -> Result<ShardAnswer, Failure> {
     let began = Instant::now();
     while began.elapsed() < 2 * PULLING_TIME {
-        let answer = pull_some(context, directory).await?;
+        let answer = pull_some(context, directory, true).await?;
         let is_at_rest = answer.inode.as_ref().is_some_and(|old| old.is_locked && old.locked_names == 0);
         if answer.is_caught_up && is_at_rest {
             return Ok(answer);

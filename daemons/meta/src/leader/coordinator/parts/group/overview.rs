@@ -142,8 +142,10 @@ impl Group {
     fn amounts(&self, amount: fn(&ServerCondition) -> u64) -> impl Iterator<Item = u64> {
         let absent = self.record.absence.filter(|absence| !absence.is_back).map(|absence| absence.role);
         let present = (0..).zip(&self.slots).filter(move |(role, _)| Some(*role) != absent);
-        present.filter_map(move |(_, slot)| {
-            Some(amount(&slot.last_report()?.condition).saturating_mul(DATA_SEGMENTS))
-        })
+        let conditions = present.filter_map(|(_, slot)| Some(&slot.last_report()?.condition));
+        // A server that waits to erase its disk has no store open, and so no figures.
+        let is_measured =
+            |condition: &&ServerCondition| condition.size_bytes > 0 || condition.problem.is_empty();
+        conditions.filter(is_measured).map(move |condition| amount(condition).saturating_mul(DATA_SEGMENTS))
     }
 }

@@ -113,3 +113,17 @@ fn an_empty_directory_is_advised_only_if_the_rest_can_rebuild_it() {
     hear_all(&mut group, [""; 5], false, now);
     assert!(advice(&mut group).contains("empty directory"));
 }
+
+#[test]
+fn a_server_that_waits_to_erase_its_disk_does_not_make_its_group_full() {
+    let now = Instant::now();
+    let mut group =
+        Group::new(GroupRecord { disks: vec!["own".to_owned(); 5], ..GroupRecord::default() }, now);
+    hear_all(&mut group, ["cannot be believed"; 5], false, now);
+    for role in Role::all().skip(1) {
+        let condition = Some(ServerCondition { size_bytes: 9, free_bytes: 5, ..ServerCondition::default() });
+        let beat = HeartbeatRequest { disk_uuid: "own".to_owned(), condition, ..HeartbeatRequest::default() };
+        group.hear(role, beat, now).unwrap();
+    }
+    assert_eq!(group.room(), 20);
+}
