@@ -6,7 +6,7 @@ use std::process::Command;
 
 use cpfs_layout::InodeNumber;
 
-use crate::harness::{Cluster, Scratch, cpfs, refusal, snapshot, succeed, write_durably};
+use crate::harness::{Cluster, Scratch, assert_holds, cpfs, refusal, snapshot, succeed, write_durably};
 
 fn fixtures() -> PathBuf {
     Path::new(&std::env::var("CARGO_MANIFEST_DIR").unwrap()).join("../../e2e/fixtures")
@@ -58,6 +58,10 @@ fn every_fixture_opens_whole() {
         };
         check(&cluster.root);
         assert_birth_times(&cluster);
+        // The first level has no redo records.
+        if let Ok(synced) = fs::read(cluster.scratch.join("synced")) {
+            assert_holds(&cluster.mount(&["--volume", "other"]).join("synced"), &synced);
+        }
         cluster.run(&["upgrade", "finalize"]);
         assert_eq!(cluster.status()["featureLevel"], cpfs_layout::levels::NEWEST);
         check(&cluster.mount(&[]));

@@ -19,9 +19,12 @@ impl Operation {
             Self::Reconstruct(read) => (vec![read.inode], false),
             Self::WriteFresh(write) => (vec![write.stamp.unwrap_or_default().inode], true),
             Self::Patch(patch) => (vec![patch.stamp.unwrap_or_default().inode], true),
+            Self::KeepRedo(record) => (vec![record.stamp.unwrap_or_default().inode], true),
+            Self::SettleRedo(settle) => (vec![settle.stamp.unwrap_or_default().inode], true),
             Self::Fence(fence) => (vec![fence.inode], true),
             Self::Sync(sync) => (sync.inodes.clone(), true),
             Self::Deltas(_)
+            | Self::Replay(_)
             | Self::DropStripes(_)
             | Self::Remove(_)
             | Self::Peek(_)

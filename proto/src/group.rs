@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::{BandRun, FileState, GroupRecord, Roster, Span};
+use crate::{BandRun, FileState, GroupRecord, RedoRecord, Roster, Span};
 
 impl Roster {
     /// The role that is out, and takes no requests.
@@ -31,6 +31,8 @@ impl FileState {
     /// A state only rises, so states can be merged in any order.
     pub fn merged(self, other: Self) -> Self {
         let (end_generation, end) = (self.end_generation, self.end).max((other.end_generation, other.end));
+        let (_, settled_record) =
+            (self.end_generation, self.settled_record).max((other.end_generation, other.settled_record));
         Self {
             fenced_below: self.fenced_below.max(other.fenced_below),
             newest_generation: self.newest_generation.max(other.newest_generation),
@@ -38,7 +40,20 @@ impl FileState {
             end_generation,
             end,
             share: self.share.max(other.share),
+            settled_record,
         }
+    }
+
+    /// Whether a redo record must not be replayed, since its writes are in place and may have been overwritten.
+    pub fn has_settled(&self, record: &RedoRecord) -> bool {
+        (record.generation(), record.number) <= (self.end_generation, self.settled_record)
+    }
+}
+
+impl RedoRecord {
+    /// The generation of its lease.
+    pub fn generation(&self) -> u64 {
+        self.stamp.unwrap_or_default().lease_generation
     }
 }
 

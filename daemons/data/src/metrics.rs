@@ -64,5 +64,8 @@ pub fn operation_name(operation: &Operation) -> &'static str {
         Operation::PeekMany(_) => "peek_many",
         Operation::ReconstructMany(_) => "reconstruct_many",
         Operation::CheckMany(_) => "check_many",
+        Operation::KeepRedo(_) => "keep_redo",
+        Operation::SettleRedo(_) => "settle_redo",
+        Operation::Replay(_) => "replay",
     }
 }

@@ -23,6 +23,7 @@ pub const AWAITING_SPACE: Feature = Feature { name: "waiting for space that is b
 pub const INDEXED_STORE: Feature = Feature { name: "indexing and packing a data server's objects", level: 2 };
 pub const WITNESSING_COMMITS: Feature = Feature { name: "witnessing a data server's commits", level: 2 };
 pub const BATCHING_FILES: Feature = Feature { name: "rebuilding and scrubbing files in batches", level: 2 };
+pub const REDO_LOG: Feature = Feature { name: "keeping redo records of small synced writes", level: 2 };
 /// The second copy of the identity, and a metadata server's reserve and record of where its log ends.
 pub const GUARDING_DIRECTORIES: Feature =
     Feature { name: "guarding a server's directory against damage and a full disk", level: 2 };

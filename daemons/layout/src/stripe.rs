@@ -47,6 +47,11 @@ impl Rotation {
         (Role::wrapping(stripe * DATA_SEGMENTS + self.0 + DATA_SEGMENTS), stripe / SERVERS * SEGMENT_BYTES)
     }
 
+    /// The servers that keep the file's redo records. They are one more than may be lost.
+    pub fn keepers(self) -> [Role; 2] {
+        [self.0, self.0 + 1].map(Role::wrapping)
+    }
+
     /// The stripe that a local offset on a server belongs to.
     pub fn stripe_at(self, role: Role, part: Part, offset: u64) -> u64 {
         let row = offset / SEGMENT_BYTES;

@@ -11,8 +11,8 @@ use cpfs_proto::data_request::Operation;
 use cpfs_proto::journal_entry::Kind;
 use cpfs_proto::{
     Absence, BandRun, DataRequest, Fence, JournalBatch, JournalBlock, JournalEntry, JournalLedger,
-    MapStripes, Patch, PatchPiece, Read, ReadSums, Reconstruct, Roster, Share, Span, SyncFiles, WriteFresh,
-    WriteStamp,
+    MapStripes, Patch, PatchPiece, Read, ReadSums, Reconstruct, RedoRecord, RedoWrite, Roster, SettleRedo,
+    Share, Span, SyncFiles, WriteFresh, WriteStamp,
 };
 use futures::FutureExt;
 use prost::Message;
@@ -79,6 +79,8 @@ pub fn frame_examples() -> Vec<Vec<u8>> {
     };
     let share = Some(Share { generation: 2, width: 1, position: 0 });
     let runs = vec![BandRun { first: 8, count: 2 }];
+    let sole = stamp.map(|stamp| WriteStamp { exclusive: true, ..stamp });
+    let writes = vec![RedoWrite { offset: 90, bytes: "kept".into() }];
     let requests = [
         (patch(false), 9),
         (patch(true), 0),
@@ -100,6 +102,8 @@ pub fn frame_examples() -> Vec<Vec<u8>> {
             }),
             1 << 15,
         ),
+        (Operation::KeepRedo(RedoRecord { stamp: sole, number: 1, writes }), 0),
+        (Operation::SettleRedo(SettleRedo { stamp: sole, number: 1 }), 0),
     ];
     let frame = |(operation, length): (Operation, usize)| {
         let header = DataRequest { operation: Some(operation), ..DataRequest::default() };

@@ -10,6 +10,7 @@ mod metadata;
 mod metadata_disks;
 pub mod own_disks;
 mod pending;
+mod redo;
 mod write_hole;
 
 use std::fs;

@@ -33,7 +33,7 @@ fn assert_untouched(cluster: &Cluster, volume: &str) {
     assert_holds(&mount.join("file"), volume.as_bytes());
 }
 
-fn writes(inode: u64) -> [Data; 4] {
+fn writes(inode: u64) -> [Data; 6] {
     let stamp = Some(WriteStamp { inode, lease_generation: 1 << 40, ..WriteStamp::default() });
     [
         Data::Patch(Patch {
@@ -42,6 +42,8 @@ fn writes(inode: u64) -> [Data; 4] {
             zero: true,
             for_absentee: false,
         }),
+        Data::KeepRedo(RedoRecord { stamp, ..RedoRecord::default() }),
+        Data::SettleRedo(SettleRedo { stamp, number: 1 }),
         Data::WriteFresh(WriteFresh { stamp, ..WriteFresh::default() }),
         Data::Fence(Fence { inode, lease_generation: 1 << 40, ..Fence::default() }),
         Data::Sync(SyncFiles { inodes: vec![inode], has_fresh: true }),
@@ -141,6 +143,7 @@ fn only_a_server_can_call_server_to_server_methods_and_it_can_call_no_others() {
                 Data::Forfeit(Forfeit::default()),
                 Data::Discard(Discard::default()),
                 Data::Collect(0),
+                Data::Replay(Patch::default()),
             ] {
                 link.denies(operation, std::slice::from_ref(&token), "only servers").await;
             }

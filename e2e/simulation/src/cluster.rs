@@ -15,6 +15,7 @@ use tonic::Streaming;
 
 use crate::chance::{one_in, one_of};
 use crate::host::SimulatedHost;
+use crate::kinds::FaultKind;
 use crate::machine::{MOST_REPLICAS, Machine, meta_addresses};
 use crate::network::{Network, Node};
 
@@ -52,18 +53,27 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    pub async fn start() -> Self {
-        let shape = one_of(&[Shape::Still, Shape::Still, Shape::Mirrored, Shape::Mixed]);
+    /// With `only`, it is a small cluster that such a fault can strike.
+    pub async fn start(only: Option<FaultKind>) -> Self {
+        let shape = match only {
+            None => one_of(&[Shape::Still, Shape::Still, Shape::Mirrored, Shape::Mixed]),
+            Some(FaultKind::LoseGroup) => Shape::Mirrored,
+            Some(_) => Shape::Still,
+        };
         let groups = one_of(if shape == Shape::Still { &[1, 1, 1, 2] } else { &[2, 3, 3, 3] });
         let network = Network::default();
-        let replicas = one_of(&[1, 3]);
-        let shards = one_of(&[1, 1, 2, 4]);
+        let replicas = match only {
+            None => one_of(&[1, 3]),
+            Some(FaultKind::Grow) => 1,
+            Some(_) => 3,
+        };
+        let shards = if only.is_some() { 1 } else { one_of(&[1, 1, 2, 4]) };
         tracing::info!(?shape, groups, replicas, shards, "the cluster");
         let meta = (0..shards as u32)
             .flat_map(|shard| (0..replicas as u32).map(move |replica| Slot::Meta { shard, replica }));
         let data = (0..5 * groups as u32).map(|index| Slot::Data { group: index / 5, role: index % 5 });
         let mut machines: Vec<_> = meta.chain(data).map(|slot| Machine::new(slot, network.clone())).collect();
-        let is_old = one_in(2);
+        let is_old = only.is_none() && one_in(2);
         for (index, machine) in machines.iter_mut().enumerate() {
             // Whoever founds the cluster sets its level. The rest may be of either release from the start.
             machine.is_old = is_old && (index < replicas || one_in(3));

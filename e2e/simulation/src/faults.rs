@@ -9,10 +9,11 @@ use tokio::time::{Instant, timeout};
 use crate::administrator::Administrator;
 use crate::chance::{among, below, one_in, one_of, pause};
 use crate::cluster::{Cluster, HEALING_TIME, Shape};
+use crate::kinds::FaultKind;
 use crate::machine::Machine;
 use crate::mounts::{CLIENT_NODES, Mounts};
 use crate::network::Node;
-use crate::{disks, divergence, failpoint, upgrade};
+use crate::{disks, divergence, failpoint, redo, upgrade};
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 /// For a client to hear that a fault is over.
@@ -26,9 +27,9 @@ pub struct Faults<'a> {
 }
 
 impl Faults<'_> {
-    pub async fn run(&mut self) {
+    pub async fn run(&mut self, only: Option<FaultKind>) {
         pause(500..4000).await;
-        if one_in(3) {
+        if only.is_none() && one_in(3) {
             self.lose_one_server_with_a_short_pause().await;
         } else if self.cluster.shape == Shape::Mirrored && one_in(2) {
             self.lose_one_group_with_a_short_pause().await;
@@ -37,7 +38,9 @@ impl Faults<'_> {
         let upgrade_round = among(0..rounds);
         let mut finalizing = None;
         for round in 0..rounds {
-            self.cluster.double_shards().await;
+            if only.is_none() {
+                self.cluster.double_shards().await;
+            }
             if self.cluster.is_old && round == upgrade_round {
                 finalizing = Some(upgrade::roll_out(self.cluster, self.mounts).await);
             }
@@ -47,27 +50,7 @@ impl Faults<'_> {
             for machine in &mut self.cluster.machines {
                 machine.remember_disk();
             }
-            match below(if self.cluster.shape == Shape::Still { 31 } else { 36 }) {
-                0..5 => self.lose_servers(1).await,
-                5 => self.lose_servers(2).await,
-                6..9 => self.black_out().await,
-                9..11 => self.wipe().await,
-                11..13 => self.partition().await,
-                13..15 => self.reset_connections().await,
-                15 => self.slow_down().await,
-                16 | 20 => disks::fill(self).await,
-                17 => self.damage_blocks().await,
-                18 => self.lose_a_client().await,
-                19 => self.grow().await,
-                21..26 => disks::damage_a_file(self).await,
-                26 => disks::roll_back_a_replica(self).await,
-                27..29 => disks::hang(self).await,
-                29..31 => disks::roll_back_a_data_server(self).await,
-                _ => {
-                    self.lose_a_group().await;
-                    self.last().await;
-                }
-            }
+            self.strike(only.unwrap_or_else(|| FaultKind::draw(self.cluster.shape))).await;
             tracing::info!("FAULT: none");
             self.cluster.heal();
             pause(0..one_of(&[300, 3000])).await;
@@ -77,8 +60,34 @@ impl Faults<'_> {
             timeout(HEALING_TIME, finalizing).await.expect("the level to be raised").expect("the task");
         }
         upgrade::check_switched(self.cluster).await;
-        if self.cluster.replicas > 1 && one_in(4) {
+        if only.is_none() && self.cluster.replicas > 1 && one_in(4) {
             divergence::diverge_and_heal(self.cluster).await;
+        }
+    }
+
+    async fn strike(&mut self, kind: FaultKind) {
+        match kind {
+            FaultKind::LoseServer => self.lose_servers(1).await,
+            FaultKind::LoseTwoServers => self.lose_servers(2).await,
+            FaultKind::BlackOut => self.black_out().await,
+            FaultKind::Wipe => self.wipe().await,
+            FaultKind::Partition => self.partition().await,
+            FaultKind::ResetConnections => self.reset_connections().await,
+            FaultKind::SlowDown => self.slow_down().await,
+            FaultKind::Fill => disks::fill(self).await,
+            FaultKind::DamageBlocks => self.damage_blocks().await,
+            FaultKind::LoseClient => self.lose_a_client().await,
+            FaultKind::LoseSyncingClient => redo::die_after_syncs(self).await,
+            FaultKind::Grow => self.grow().await,
+            FaultKind::DamageDataFile => disks::damage_a_data_file(self).await,
+            FaultKind::DamageMetaFile => disks::damage_a_meta_file(self).await,
+            FaultKind::RollBackReplica => disks::roll_back_a_replica(self).await,
+            FaultKind::RollBackDataServer => disks::roll_back_a_data_server(self).await,
+            FaultKind::Hang => disks::hang(self).await,
+            FaultKind::LoseGroup => {
+                self.lose_a_group().await;
+                self.last().await;
+            }
         }
     }
 

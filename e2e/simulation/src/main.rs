@@ -10,10 +10,12 @@ mod failpoint;
 mod faults;
 mod filler;
 mod host;
+mod kinds;
 mod machine;
 mod model;
 mod mounts;
 mod network;
+mod redo;
 mod run;
 mod sweeper;
 mod system;
@@ -28,10 +30,12 @@ use std::process::{Command, ExitCode};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use clap::Parser;
+use clap::{Parser, ValueEnum};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::prelude::*;
+
+use crate::kinds::FaultKind;
 
 const REPEATED_SEEDS: u64 = 5;
 /// So many must between them halt a server at every step.
@@ -52,17 +56,20 @@ struct Arguments {
     /// Stop after this many have failed
     #[arg(long, default_value_t = 1)]
     failures: u64,
+    /// Strike only with this kind of fault, on a small cluster at the newest level
+    #[arg(long)]
+    fault: Option<FaultKind>,
 }
 
 fn main() -> io::Result<ExitCode> {
     let arguments = Arguments::parse();
     match arguments.seed {
-        Some(seed) => run_one(seed),
+        Some(seed) => run_one(seed, arguments.fault),
         None => run_many(&arguments),
     }
 }
 
-fn run_one(seed: u64) -> io::Result<ExitCode> {
+fn run_one(seed: u64, only: Option<FaultKind>) -> io::Result<ExitCode> {
     system::simulate(seed);
     std::panic::set_hook(Box::new(move |panic| {
         eprintln!("seed {seed} failed after {:?}: {panic}", system::elapsed());
@@ -76,13 +83,15 @@ fn run_one(seed: u64) -> io::Result<ExitCode> {
     let lines = tracing_subscriber::fmt::layer().with_timer(clock).with_ansi(false);
     tracing_subscriber::registry().with(lines).with(filter).init();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    println!("seed {seed}: {}", runtime.block_on(run::run()));
+    println!("seed {seed}: {}", runtime.block_on(run::run(only)));
     // Servers that are dropped would only be slow to go.
     std::process::exit(0)
 }
 
 fn run_many(arguments: &Arguments) -> io::Result<ExitCode> {
     let program = std::env::current_exe()?;
+    let only = arguments.fault.and_then(|kind| kind.to_possible_value());
+    let only = only.map(|kind| format!("--fault={}", kind.get_name()));
     let next = AtomicU64::new(0);
     let failures = AtomicU64::new(0);
     let lines = Mutex::new(String::new());
@@ -93,7 +102,8 @@ fn run_many(arguments: &Arguments) -> io::Result<ExitCode> {
                 break;
             }
             let seed = arguments.from.wrapping_add(index).to_string();
-            let run = || Command::new(&program).args(["--seed", &seed]).env_remove("CPFS_LOG").output();
+            let flags = Vec::from_iter(["--seed", &seed].into_iter().chain(only.as_deref()));
+            let run = || Command::new(&program).args(&flags).env_remove("CPFS_LOG").output();
             let output = run()?;
             lines.lock().expect("no panic").push_str(&String::from_utf8_lossy(&output.stdout));
             if index < REPEATED_SEEDS && run()? != output {
@@ -103,7 +113,7 @@ fn run_many(arguments: &Arguments) -> io::Result<ExitCode> {
                 failures.fetch_add(1, Ordering::Relaxed);
                 let status = output.status;
                 let complaint = String::from_utf8_lossy(&output.stderr);
-                eprintln!("{complaint}({status}) To replay it: e2e/simulation/run --seed {seed}\n");
+                eprintln!("{complaint}({status}) To replay it: e2e/simulation/run {}\n", flags.join(" "));
             }
         }
         io::Result::Ok(())
@@ -124,6 +134,6 @@ fn run_many(arguments: &Arguments) -> io::Result<ExitCode> {
     let halts: Vec<_> = steps.map(|(step, _)| (step, lines.matches(&format!("{step:?}")).count())).collect();
     let counts: Vec<_> = halts.iter().map(|(step, count)| format!("{step} {count}")).collect();
     println!("servers halted at each step: {}", counts.join(", "));
-    let is_covered = ran < COVERING_SEEDS || halts.iter().all(|(_, count)| *count > 0);
+    let is_covered = ran < COVERING_SEEDS || only.is_some() || halts.iter().all(|(_, count)| *count > 0);
     Ok(if failures == 0 && is_covered { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

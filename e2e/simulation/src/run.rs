@@ -11,6 +11,7 @@ use crate::chance::{below, one_in, one_of};
 use crate::cluster::{Cluster, POOLS, Shape};
 use crate::faults::Faults;
 use crate::filler::{check_filled, fill, fill_and_die};
+use crate::kinds::FaultKind;
 use crate::mounts::{CLIENT_NODES, Mounts};
 use crate::sweeper::{check_emptied, sweep};
 use crate::trees::grow_trees;
@@ -21,12 +22,12 @@ use crate::{failpoint, system};
 const LONGEST_RUN: Duration = Duration::from_secs(900);
 
 /// Panics if anything is wrong. The line that it returns is the same whenever the run is.
-pub async fn run() -> String {
-    timeout(LONGEST_RUN, work_and_check()).await.expect("something waits for ever")
+pub async fn run(only: Option<FaultKind>) -> String {
+    timeout(LONGEST_RUN, work_and_check(only)).await.expect("something waits for ever")
 }
 
-async fn work_and_check() -> String {
-    let mut cluster = Cluster::start().await;
+async fn work_and_check(only: Option<FaultKind>) -> String {
+    let mut cluster = Cluster::start(only).await;
     let mounts = Mounts::default();
     let shared = RefCell::default();
     let administrator = Administrator::of(&cluster);
@@ -43,7 +44,7 @@ async fn work_and_check() -> String {
     let sweeper = join_all(if cluster.shards == 1 { Some(sweep(&mounts)) } else { None });
     let filler = join_all(if cluster.shards == 1 { Some(fill(&mounts)) } else { None });
     let faults = async {
-        Faults { cluster: &mut cluster, mounts: &mounts, administrator: &administrator }.run().await;
+        Faults { cluster: &mut cluster, mounts: &mounts, administrator: &administrator }.run(only).await;
         cluster.wait_until_ready().await;
         mounts.is_over.set(true);
     };

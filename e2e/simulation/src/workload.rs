@@ -243,6 +243,33 @@ impl Worker<'_> {
         worked.await.and(self.mounts.call(mount, client.release(handle)).await)
     }
 
+    async fn sync(&self, mount: &Mount, handle: HandleId, content: &mut Content) -> Result<(), Errno> {
+        self.mounts.call(mount, mount.client.fsync(handle)).await.map(|()| content.acknowledge())
+    }
+
+    /// Syncs after each of some small writes, as a database does. They overlap or follow each other, within `room`.
+    async fn commit_often(
+        &self,
+        mount: &Mount,
+        handle: HandleId,
+        content: &mut Content,
+        base: usize,
+        room: Range<usize>,
+    ) -> Result<(), Errno> {
+        let mut start = room.start;
+        for _ in 0..among(2..8) {
+            let length = (among(1..one_of(&[100, 9000, 60_000])) as usize).min(room.end - start);
+            let bytes = &NOISE[below(NOISE.len() - length)..][..length];
+            content.write(start, bytes);
+            let at = Position::At((base + start) as u64);
+            self.mounts.call(mount, mount.client.write(handle, at, bytes.into())).await?;
+            self.sync(mount, handle, content).await?;
+            self.mounts.activity.notify_waiters();
+            start = (start + one_of(&[0, length / 2, length])).min(room.end - 1);
+        }
+        Ok(())
+    }
+
     /// The first hole from `at` on must lie over zeros. `bytes` are what was just read there.
     async fn check_hole(&self, mount: &Mount, handle: HandleId, at: u64, bytes: &[u8]) -> Result<(), Errno> {
         let client = &mount.client;
@@ -318,7 +345,8 @@ impl Worker<'_> {
                 }
                 Ok(())
             }
-            14..16 => self.mounts.call(mount, client.fsync(handle)).await.map(|()| content.acknowledge()),
+            14 => self.sync(mount, handle, content).await,
+            15 => self.commit_often(mount, handle, content, base.unwrap_or(0), start..most).await,
             16..19 => {
                 content.resize(start);
                 let size = SetAttributes { inode, size: Some(at), ..SetAttributes::default() };

@@ -2,7 +2,6 @@
 //!
 //! A handle may have many descriptors. Each is *closed*, and after the last the handle is *released*.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use cpfs_layout::InodeNumber;
@@ -12,7 +11,7 @@ use super::create::await_staged;
 use super::locks::unlock_handle;
 use crate::current_call::CallNumber;
 use crate::data::flush::flush;
-use crate::data::{WriteGuard, current_view, write_out};
+use crate::data::{WriteGuard, current_view, make_safe, sync_writes};
 use crate::failure::{Failure, Fallible};
 use crate::metadata::after_deferred;
 use crate::mount::Mount;
@@ -36,10 +35,12 @@ pub fn open(mount: &Arc<Mount>, inode: InodeNumber, access: Access) -> Fallible<
     state.open(inode, access)
 }
 
-/// What is written is durable when this returns, parity included. The file keeps its lease.
+/// What is written is durable and redundant when this returns. The file keeps its lease.
 pub async fn close(mount: &Arc<Mount>, handle: HandleId) -> Fallible {
     let (inode, access) = inode_and_access(mount.state().handles.usable(handle)?);
-    write_out(mount, inode, writable_range(access)).await;
+    if access.write {
+        make_safe(mount, inode).await;
+    }
     await_staged(mount, inode).await;
     match mount.state().handles.usable(handle)?.close_descriptor() {
         Some(errno) => Err(Failure::of_earlier_write(errno)),
@@ -51,7 +52,9 @@ pub async fn release(mount: &Arc<Mount>, handle: HandleId) -> Fallible {
     let (inode, access) = inode_and_access(mount.state().handles.get(handle)?);
     let unlocked = unlock_handle(mount, inode, handle).await;
     // A mapping can write after the last close.
-    write_out(mount, inode, writable_range(access)).await;
+    if access.write {
+        make_safe(mount, inode).await;
+    }
     match mount.state().remove_handle(handle, inode, access) {
         Some(errno) => Err(Failure::of_earlier_write(errno)),
         None => unlocked,
@@ -62,24 +65,21 @@ fn inode_and_access(handle: &Handle) -> (InodeNumber, Access) {
     (handle.inode(), handle.access())
 }
 
-/// The bytes that a handle may have written.
-fn writable_range(access: Access) -> Range<u64> {
-    if access.write { 0..u64::MAX } else { 0..0 }
-}
-
 /// What was written to the file, by any client, is on disk when this returns.
 pub async fn fsync(mount: &Arc<Mount>, handle: HandleId) -> Fallible {
     let inode = mount.state().inode_of(handle)?;
     // A program that syncs each file gains nothing from preallocated inodes.
     after_deferred(mount, |state| state.runs.end_creates()).await;
     let guard = WriteGuard::lock(mount, inode).await?;
-    write_out(mount, inode, 0..u64::MAX).await;
+    sync_writes(mount, &guard).await;
     let has_failed;
+    let has_lost_writes;
     let has_lease;
     {
         let state = mount.state();
         let lease = state.write_back.lease(inode);
         has_failed = lease.is_some_and(Lease::has_failed);
+        has_lost_writes = lease.is_some_and(Lease::has_lost_writes);
         has_lease = lease.is_some_and(|lease| !lease.is_lost());
     }
     if has_failed {
@@ -95,7 +95,7 @@ pub async fn fsync(mount: &Arc<Mount>, handle: HandleId) -> Fallible {
     state.cache.present(inode)?;
     let errno = match state.write_back.writer_mut(inode).and_then(Writer::take_unreported) {
         Some(errno) => errno,
-        None if has_failed => Errno::IO,
+        None if has_lost_writes => Errno::IO,
         None => return Ok(()),
     };
     state.log.record_failure(CallNumber::current());

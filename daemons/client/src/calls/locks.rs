@@ -16,8 +16,8 @@ use tokio::time::{sleep, timeout};
 
 use super::append_sizes::refresh_sizes;
 use crate::current_call::is_unobserved;
+use crate::data::make_safe;
 use crate::data::pages::publish_mapped_writes;
-use crate::data::write_out;
 use crate::failure::{Failure, Fallible};
 use crate::metadata::{await_deferred, request};
 use crate::mount::Mount;
@@ -193,7 +193,7 @@ async fn unlock(mount: &Arc<Mount>, lock: Lock, through: Option<HandleId>) -> Fa
         publish_mapped_writes(mount, inode).await;
     }
     // The next holder must find what was written and unlinked, even if this client dies now.
-    write_out(mount, inode, 0..u64::MAX).await;
+    make_safe(mount, inode).await;
     await_deferred(mount).await;
     let reply = {
         let mut guard = mount.state();

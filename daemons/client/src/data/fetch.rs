@@ -14,16 +14,20 @@ use cpfs_proto::request::Operation;
 use futures::FutureExt;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::flush::flush;
 use super::submit::write_out;
+use super::write_mutex::WriteGuard;
 use crate::failure::{Failure, Fallible};
 use crate::metadata::request;
 use crate::mount::Mount;
 use crate::parts::read_ahead::Fetch;
+use crate::parts::write_back::Lease;
 use crate::state::View;
 
 /// Waits until the data servers have all that anyone has written in a range.
 pub async fn current_view(mount: &Arc<Mount>, inode: InodeNumber, range: Range<u64>) -> Fallible<View> {
     let written_out = write_out(mount, inode, range).await;
+    give_up_for_replay(mount, inode).await?;
     let is_current = {
         let state = mount.state();
         state.cache.present(inode)?;
@@ -38,6 +42,18 @@ pub async fn current_view(mount: &Arc<Mount>, inode: InodeNumber, range: Range<u
         }
         begin_read(mount, inode).await?;
     }
+}
+
+/// Returns a lease that has failed with redo records, so that the server replays them before the file is read.
+async fn give_up_for_replay(mount: &Arc<Mount>, inode: InodeNumber) -> Fallible {
+    let awaits_replay = || mount.state().write_back.lease(inode).is_some_and(Lease::awaits_replay);
+    if awaits_replay() {
+        let guard = WriteGuard::lock(mount, inode).await?;
+        if awaits_replay() {
+            flush(mount, &[&guard]).await;
+        }
+    }
+    Ok(())
 }
 
 /// Gets the file's record, after the server has recalled any other client's exclusive lease.

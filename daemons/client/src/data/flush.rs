@@ -10,7 +10,8 @@ use cpfs_proto::mutation::Change;
 use futures::future::{join, join_all};
 
 use super::allocation::count_allocated;
-use super::submit::{hurry, submit_dirty, write_out};
+use super::durability::{settle, settle_in_background};
+use super::submit::{hurry, submit_dirty};
 use super::write_mutex::WriteGuard;
 use crate::metadata::mutate;
 use crate::mount::Mount;
@@ -19,7 +20,7 @@ use crate::state::State;
 
 /// Flushes some files of one shard. What goes wrong is reported through their handles.
 ///
-/// 1. Submit what is dirty, and wait until it is durable.
+/// 1. Submit what is dirty, wait until it is durable, and settle the redo records.
 /// 2. Ask the data servers how much space each file takes.
 /// 3. Return the leases, which commits each file's size.
 pub async fn flush(mount: &Arc<Mount>, guards: &[&WriteGuard]) {
@@ -27,7 +28,7 @@ pub async fn flush(mount: &Arc<Mount>, guards: &[&WriteGuard]) {
         guards.windows(2).all(|pair| pair[0].inode().shard() == pair[1].inode().shard()),
         "one mutation returns leases to one shard"
     );
-    join_all(guards.iter().map(|guard| write_out(mount, guard.inode(), 0..u64::MAX))).await;
+    join_all(guards.iter().map(|guard| settle(mount, guard.inode()))).await;
     let allocated = count_allocated(mount, guards).await;
     let mut reports = Vec::new();
     {
@@ -74,6 +75,7 @@ pub fn tick(mount: &Arc<Mount>, state: &mut State) {
     for step in due.steps {
         match step {
             WriteStep::Submit(inode) => submit_dirty(mount, state, inode, u64::MAX),
+            WriteStep::Settle(inode) => settle_in_background(mount, state, inode),
             WriteStep::Sync(inode) => {
                 if let Some(lease) = state.write_back.lease_mut(inode) {
                     hurry(mount, lease, once(0..u64::MAX));

@@ -6,10 +6,12 @@
 //! | `submit` | Carries each write in flight to the data servers |
 //! | `copies` | Does so for each copy of the file |
 //! | `sync` | Makes fresh stripes durable |
+//! | `durability` | Does what a close or an fsync needs, which may be only a redo record |
 //! | `flush` | Returns the lease, which commits the file's size |
 
 mod allocation;
 mod copies;
+mod durability;
 mod fetch;
 pub mod flush;
 pub mod holes;
@@ -21,6 +23,6 @@ mod sync;
 pub mod write;
 mod write_mutex;
 
+pub use self::durability::{make_safe, sync_writes};
 pub use self::fetch::current_view;
-pub use self::submit::write_out;
 pub use self::write_mutex::WriteGuard;

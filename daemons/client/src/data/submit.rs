@@ -22,21 +22,32 @@ use crate::state::State;
 /// Submits what is dirty in a range, and waits until all that is in flight there has completed. Returns `None` if
 /// the file has no lease.
 pub async fn write_out(mount: &Arc<Mount>, inode: InodeNumber, range: Range<u64>) -> Option<WrittenOut> {
-    let progress;
-    let completions = {
+    let completions;
+    let progress = {
         let mut state = mount.state();
-        if state.write_back.lease(inode)?.is_dirty_in(&range) {
-            submit_dirty(mount, &mut state, inode, u64::MAX);
-        }
-        let lease = state.write_back.lease_mut(inode)?;
-        progress = lease.progress();
-        hurry(mount, lease, once(range))
+        completions = begin_write_out(mount, &mut state, inode, range);
+        state.write_back.lease(inode)?.progress()
     };
+    join_all(completions).await;
+    Some(progress)
+}
+
+/// The first half of [`write_out`]. Returns the completions to wait for.
+pub fn begin_write_out(
+    mount: &Arc<Mount>,
+    state: &mut State,
+    inode: InodeNumber,
+    range: Range<u64>,
+) -> Vec<Progress> {
+    if state.write_back.lease(inode).is_some_and(|lease| lease.is_dirty_in(&range)) {
+        submit_dirty(mount, state, inode, u64::MAX);
+    }
+    let Some(lease) = state.write_back.lease_mut(inode) else { return Vec::new() };
+    let completions = hurry(mount, lease, once(range));
     if !completions.is_empty() {
         tracing::debug!(%inode, writes = completions.len(), "waiting for writes in flight");
     }
-    join_all(completions).await;
-    Some(progress)
+    completions
 }
 
 /// The completions of the writes in flight that touch some ranges, which are in order. Those writes then wait for
@@ -81,19 +92,29 @@ async fn carry(mount: Arc<Mount>, write: Submitted, earlier: Vec<Progress>) {
     let outcome = if is_usable { write.lost.run_until_cancelled(send(&mount, &write)).await } else { None };
     let mut state = mount.state();
     if let Some(Err(error)) = outcome {
-        let is_fenced = error.refusal == Refusal::Fenced;
-        if is_fenced {
-            tracing::debug!(%inode, generation = write.stamp.lease_generation, "a write has met a fence");
-        }
-        // No call waits for this write, so this is where its failure becomes a bare errno.
-        let errno = Failure::of_data_server(inode, error).report();
-        state.fail_writes(inode, errno, is_fenced);
+        fail(&mut state, inode, error);
     }
     state.write_back.complete(&write);
     if let Some(lease) = state.write_back.lease_mut(inode) {
         sync_if_due(&mount, lease);
     }
     state.record_writer(inode);
+}
+
+/// Fails a file's lease, since a data server has refused one of its writes.
+pub fn fail(state: &mut State, inode: InodeNumber, error: DataError) {
+    let is_fenced = error.refusal == Refusal::Fenced;
+    if is_fenced {
+        tracing::debug!(%inode, "a write has met a fence");
+    }
+    if error.refusal == Refusal::Damaged
+        && let Some(lease) = state.write_back.lease_mut(inode)
+    {
+        lease.redo_mut().note_damage();
+    }
+    // No call waits for this write, so this is where its failure becomes a bare errno.
+    let errno = Failure::of_data_server(inode, error).report();
+    state.fail_writes(inode, errno, is_fenced);
 }
 
 /// The write is durable on every current copy when this succeeds.

@@ -157,9 +157,11 @@ impl State {
     pub fn fail_writes(&mut self, inode: InodeNumber, errno: Errno, breaks_handles: bool) {
         let Some(lease) = self.write_back.lease(inode) else { return };
         // A handle is told of each lease's failure once.
-        let error = if lease.has_failed() { None } else { Some(errno) };
+        let error = if lease.has_lost_writes() { None } else { Some(errno) };
+        if lease.would_fail_loudly() {
+            self.handles.damage_writers(inode, Damage { error, breaks: breaks_handles }, &mut self.log);
+        }
         self.write_back.fail(inode, errno);
-        self.handles.damage_writers(inode, Damage { error, breaks: breaks_handles }, &mut self.log);
         self.record_writer(inode);
         self.doubt_data(inode);
     }
@@ -169,7 +171,7 @@ impl State {
         let Some(lease) = self.write_back.lease_mut(inode) else { return };
         tracing::debug!(%inode, has_unsent = lease.has_unsent(), "a write lease is lost with its session");
         lease.lose();
-        if lease.has_unsent() {
+        if lease.has_unsent() || lease.has_unsafe_writes() {
             self.fail_writes(inode, Errno::IO, true);
         }
     }

@@ -83,7 +83,7 @@ pub fn decode_header(header: &[u8]) -> Option<FileState> {
     };
     let mtime = if has_mtime { Some(mtime) } else { None };
     let share = if share.generation > 0 { Some(share) } else { None };
-    Some(FileState { fenced_below, newest_generation, end, end_generation, mtime, share })
+    Some(FileState { fenced_below, newest_generation, end, end_generation, mtime, share, settled_record: 0 })
 }
 
 #[cfg(test)]
@@ -94,8 +94,15 @@ mod tests {
     fn a_header_round_trips_and_any_changed_byte_is_noticed() {
         let mtime = Some(Time { seconds: -5, nanoseconds: 6 });
         let share = Some(Share { generation: 7 << 40, width: 1024, position: 8 });
-        let state =
-            FileState { fenced_below: 1, newest_generation: 2, end: 3, end_generation: 4, mtime, share };
+        let state = FileState {
+            fenced_below: 1,
+            newest_generation: 2,
+            end: 3,
+            end_generation: 4,
+            mtime,
+            share,
+            settled_record: 0,
+        };
         assert_eq!(decode_header(&encode_header(&state)), Some(state));
         for index in 0..HEADER_BYTES {
             let mut header = encode_header(&state);

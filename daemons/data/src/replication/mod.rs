@@ -9,12 +9,14 @@
 //! | `state` | [`ReplicationState`]: the roster, and who lacks what | Yes |
 //! | `streams` | The numbered deltas to and from each sibling | Yes |
 //! | `witness` | How many commits each sibling is known to have made | Yes |
+//! | `redo` | The redo records that this server keeps | Yes |
 //! | `rebuild` | How far this server has got with what it lacks | No |
 //! | `reconstruction` | One server's blocks, worked out from the others' | No |
 //! | `watch` | What has changed here while the siblings were being asked | No |
 
 mod rebuild;
 mod reconstruction;
+mod redo;
 mod state;
 mod streams;
 mod watch;

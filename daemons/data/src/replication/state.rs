@@ -23,6 +23,7 @@ use cpfs_layout::stripe::{Part, Rotation};
 use cpfs_proto::journal_entry::Kind;
 use cpfs_proto::{Delta, JournalAbsence, JournalLedger as StoredState, Roster};
 
+use super::redo::RedoRecords;
 use super::streams::Streams;
 use super::witness::Witnessed;
 
@@ -38,6 +39,7 @@ pub struct ReplicationState {
     pub roster: Roster,
     pub streams: Streams,
     pub(crate) witnessed: Witnessed,
+    pub(crate) redo: RedoRecords,
     /// What the stale member lacks, by the epoch at which each of its absences began.
     dirty: BTreeMap<u64, SpanSet>,
     /// [`Self::to_rebuild`], under its released name.
@@ -55,6 +57,7 @@ impl ReplicationState {
             roster: Roster::default(),
             streams: Streams::default(),
             witnessed: Witnessed::default(),
+            redo: RedoRecords::default(),
             dirty: BTreeMap::new(),
             owed: SpanSet::default(),
             collected: 0,
@@ -69,6 +72,8 @@ impl ReplicationState {
             Kind::Rebuilt(span) => self.owed.remove(span.into()),
             Kind::Ledger(stored) => *self = Self::from_stored(self.role, stored),
             Kind::Witnessed(position) => self.witnessed.replay(position),
+            Kind::RedoKept(record) => _ = self.redo.insert(&record),
+            Kind::RedoDropped(record) => self.redo.remove(&record),
             other => self.streams.replay(other),
         }
     }
@@ -86,6 +91,7 @@ impl ReplicationState {
         })];
         entries.extend(self.streams.carried());
         entries.extend(self.witnessed.carried());
+        entries.extend(self.redo.carried());
         entries
     }
 
@@ -216,6 +222,7 @@ impl ReplicationState {
             roster: stored.roster.unwrap_or_default(),
             streams: Streams::default(),
             witnessed: Witnessed::default(),
+            redo: RedoRecords::default(),
             dirty: absences.map(|absence| (absence.since, absence.spans.into_iter().collect())).collect(),
             owed: stored.owed.into_iter().collect(),
             collected: stored.collected,

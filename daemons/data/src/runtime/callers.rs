@@ -11,6 +11,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use cpfs_layout::InodeNumber;
 use cpfs_net::pki::Identity;
+use cpfs_net::striping::redo::RECORD_BYTES;
 use cpfs_net::transport::frame::{self, FRAME_BYTES, Frames, Outgoing};
 use cpfs_net::transport::{Connection, TOO_MANY_CONNECTIONS};
 use cpfs_proto::{DataReply, DataRequest, Greeting, Refusal};
@@ -28,6 +29,7 @@ const BATCH: usize = 32;
 /// Past this many unanswered requests a connection is not read, so its sender waits.
 const REQUESTS_PER_CONNECTION: usize = 64;
 const CLIENT_HEADER_BYTES: usize = 64 << 10;
+const _: () = assert!(RECORD_BYTES as usize + 4096 <= CLIENT_HEADER_BYTES, "a redo record fits in a header");
 /// How long a client has to send a payload or to take its replies. Meanwhile others may be waiting for the room.
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
 

@@ -15,7 +15,7 @@ use cpfs_layout::{GroupId, InodeNumber, Role, levels};
 use cpfs_net::pki::Identity;
 use cpfs_net::transport::{Host, Listener};
 use cpfs_proto::data_request::Operation;
-use cpfs_proto::{CommitsSeen, DataReply, Greeting, HeartbeatReply, Levels, Roster};
+use cpfs_proto::{CommitsSeen, DataReply, Greeting, HeartbeatReply, Levels, RedoRecord, Roster};
 use futures::StreamExt;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{Instant, MissedTickBehavior, interval};
@@ -30,6 +30,7 @@ use super::lease::{self, DriverChannels, Lease};
 use super::peer_calls::{Holdup, PeerCalls};
 use super::rebuilder::Rebuilder;
 use super::shared::{SharedServer, Stopped};
+use super::sweeper::sweep_records;
 use super::vetting::Vetting;
 use crate::server::{Aid, Output, Refused, Reply, Request, Server, Ticket};
 use crate::storage::{JobEnd, Loaded};
@@ -199,7 +200,7 @@ impl Driver {
         }
         let Some(roster) = &reply.roster else { return Ok(()) };
         if roster.disks.is_empty() || !levels::WITNESSING_COMMITS.is_in(reply.level) {
-            return self.finish_vetting(Ok(()));
+            return self.finish_vetting(Ok(Vec::new()));
         }
         if self.vetting.as_ref().is_none_or(|vetting| vetting.epoch() != roster.epoch) {
             self.vetting = Some(Vetting::start(connections, self.group, self.role, roster));
@@ -207,10 +208,12 @@ impl Driver {
         Ok(())
     }
 
-    fn finish_vetting(&mut self, verdict: io::Result<()>) -> Result<(), Stopped> {
+    fn finish_vetting(&mut self, verdict: io::Result<Vec<RedoRecord>>) -> Result<(), Stopped> {
         self.vetting = None;
-        self.server.try_with(|server| verdict.map(|()| server.store_mut().start()))?;
+        let records = self.server.try_with(|_| verdict)?;
+        self.server.with(|server| server.store_mut().start())?;
         self.take_lease()?;
+        self.server.with(|server| server.adopt_records(&records))?;
         self.report()
     }
 
@@ -256,6 +259,7 @@ impl Driver {
         self.callers.refuse_all_but(&self.pings, "the group's epoch has changed");
         let peers = Arc::new(PeerCalls::new(self.server.clone(), connections, self.group, self.role, roster));
         self.peers = Some(peers.clone());
+        self.epoch_tasks.spawn(sweep_records(self.server.clone()));
         if is_back {
             self.epoch_tasks.spawn(Rebuilder::new(peers, self.channels.follow_lease()).run());
         } else if is_whole {
@@ -306,10 +310,11 @@ impl Driver {
     fn answer_commits_seen(&mut self, ticket: Ticket, question: &CommitsSeen) -> Result<(), Stopped> {
         let result = match Role::new(question.role) {
             None => Err(Refused::Invalid("no such role")),
-            Some(role) => {
-                let commits = self.server.with(|server| server.commits_seen(role, &question.disk_uuid))?;
-                Ok((DataReply { commits, ..DataReply::default() }, Vec::new()))
-            }
+            Some(role) => Ok(self.server.with(|server| {
+                let commits = server.commits_seen(role, &question.disk_uuid);
+                let redo_records = server.records_shared_with(role);
+                (DataReply { commits, redo_records, ..DataReply::default() }, Vec::new())
+            })?),
         };
         self.callers.answer(ticket, result);
         Ok(())

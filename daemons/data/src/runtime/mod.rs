@@ -10,6 +10,7 @@
 //! | `callers`, `budget`, `access` | Connections, the memory that their requests may take, and their rights |
 //! | `connections`, `peer_calls` | Sending deltas, and fetching what a request needs |
 //! | `rebuilder`, `healer` | The background half of a rebuild, and the repair of damaged objects |
+//! | `sweeper` | Dropping the redo records that were settled while the server was out |
 //! | `vetting`, `successor` | Finding out that the whole disk cannot be believed, and having it rebuilt |
 //! | `shared`, `jobs`, `stalls` | The lock around the server, its calls to the disk, and noticing that they hang |
 //! | `heartbeat`, `probes` | Registration, and which siblings do not answer |
@@ -31,6 +32,7 @@ mod shared;
 mod stalls;
 mod start;
 mod successor;
+mod sweeper;
 mod vetting;
 
 pub use start::{run, run_in};

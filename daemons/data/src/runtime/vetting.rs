@@ -1,13 +1,13 @@
 //! Asking the siblings, once at each start, whether this server's disk is an old copy.
 //!
-//! This is step 4 in `replication::witness`.
+//! This is step 4 in `replication::witness`. Their answers also bring the redo records that this server should have.
 
 use std::io;
 use std::sync::Arc;
 
 use cpfs_layout::{GroupId, Role};
 use cpfs_proto::data_request::Operation;
-use cpfs_proto::{CommitsSeen, Roster};
+use cpfs_proto::{CommitsSeen, DataReply, RedoRecord, Roster};
 use futures::future::join_all;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -16,8 +16,7 @@ use super::connections::{Connections, Traffic};
 /// The question, put to the siblings of one roster.
 pub struct Vetting {
     epoch: u64,
-    /// It gives the most commits that any of them has seen.
-    task: AbortOnDropHandle<u64>,
+    task: AbortOnDropHandle<Vec<DataReply>>,
 }
 
 impl Vetting {
@@ -32,7 +31,7 @@ impl Vetting {
         let task = tokio::spawn(async move {
             let ask = |sibling| connections.call(Traffic::Queries, epoch, (group, sibling), question.clone());
             let answers = join_all(siblings.into_iter().map(ask)).await;
-            answers.iter().map(|(reply, _)| reply.commits).max().unwrap_or(0)
+            answers.into_iter().map(|(reply, _)| reply).collect()
         });
         Self { epoch, task: AbortOnDropHandle::new(task) }
     }
@@ -41,14 +40,15 @@ impl Vetting {
         self.epoch
     }
 
-    /// Fails if a sibling has seen more commits than the journal's `own_commits`.
-    pub async fn verdict(&mut self, own_commits: u64) -> io::Result<()> {
-        let seen = (&mut self.task).await?;
+    /// Fails if a sibling has seen more commits than the journal's `own_commits`. Returns the redo records.
+    pub async fn verdict(&mut self, own_commits: u64) -> io::Result<Vec<RedoRecord>> {
+        let replies = (&mut self.task).await?;
+        let seen = replies.iter().map(|reply| reply.commits).max().unwrap_or(0);
         if seen > own_commits {
             let reason =
                 format!("its journal ends at commit {own_commits}, and a sibling has seen commit {seen}");
             return Err(io::Error::new(io::ErrorKind::InvalidData, reason));
         }
-        Ok(())
+        Ok(replies.into_iter().flat_map(|reply| reply.redo_records).collect())
     }
 }

@@ -35,7 +35,7 @@ impl Server {
         Ok(Answer { durability: self.store.after_commit(), ..answer })
     }
 
-    /// Raises a file's fence, and answers once the file has no delta in flight.
+    /// Raises a file's fence, and answers with its redo records once the file has no delta in flight.
     pub(super) fn fence(&mut self, fence: &Fence, aid: &Aid) -> Served<Answer> {
         let inode = fence.inode();
         let fenced_below = fence.lease_generation;
@@ -56,7 +56,8 @@ impl Server {
         self.mark_dirty(bands::header(inode));
         tracing::debug!(state.end, state.end_generation, "the fence is staged");
         let witnessed = self.request_witness();
-        let reply = DataReply { state: Some(state), ..DataReply::default() };
+        let redo_records = self.replication().redo.of(inode).cloned().collect();
+        let reply = DataReply { state: Some(state), redo_records, ..DataReply::default() };
         let answer = Answer::after(self.store.after_commit(), reply).and_deltas(witnessed);
         Ok(answer.and_deltas(self.replication().streams.marks_of(inode)))
     }
@@ -75,6 +76,7 @@ impl Server {
         if let Some(end) = request.file_size {
             state.end_generation = fenced_below;
             state.end = end;
+            state.settled_record = 0;
         }
         tracing::debug!(bands = ?dropped, "fencing the file, and dropping stripes");
 
@@ -83,6 +85,7 @@ impl Server {
         self.mark_dirty(span.clone());
         self.store.blank(inode, dropped, Content::Hole);
         self.store.change_header(inode, HeaderChange::replacing(state));
+        self.drop_settled_records(inode, state);
         self.note_overwritten(span);
         let witnessed = self.request_witness();
         Ok(Answer::after(self.store.after_any_change(), reply).and_deltas(witnessed))
@@ -116,6 +119,7 @@ impl Server {
     /// Removes a file at the next commit, and shuts out the leases up to `generation`.
     fn remove(&mut self, inode: InodeNumber, generation: u64) {
         self.store.remove(inode);
+        self.drop_settled_records(inode, FileState::default());
         self.mark_dirty(bands::whole(inode));
         self.note_overwritten(bands::whole(inode));
         self.mark_rebuilt(bands::whole(inode));

@@ -12,6 +12,7 @@
 //! | `guards`, `refusal` | What must hold before it is served, and what comes of it otherwise |
 //! | `reads`, `columns` | Reads of this server's blocks, and of an absent sibling's |
 //! | `writes`, `deltas` | Fresh stripes and journalled writes, and the parity server's half of the latter |
+//! | `redo` | Keeping, settling and replaying redo records |
 //! | `files` | Syncs, fences, truncation and removal |
 //! | `rebuild`, `repairs` | Catching up, and putting damage right |
 //! | `condition` | What the server says of itself |
@@ -27,6 +28,7 @@ mod guards;
 mod outbox;
 mod reads;
 mod rebuild;
+mod redo;
 mod refusal;
 mod repairs;
 mod requests;

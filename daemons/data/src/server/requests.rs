@@ -19,6 +19,7 @@ use super::Server;
 use super::columns::Form;
 use super::outbox::{Answer, Ticket};
 use super::refusal::{Need, Obstacle, Refused, Served};
+use super::writes::Promise;
 use crate::replication::Reconstruction;
 use crate::storage::Blocked;
 
@@ -68,7 +69,10 @@ impl Server {
             Operation::Reconstruct(request) => self.reconstruct(slice::from_ref(request), Form::One, aid),
             Operation::ReconstructMany(request) => self.reconstruct(&request.files, Form::Many, aid),
             Operation::WriteFresh(write) => self.write_fresh(write, payload, &aid),
-            Operation::Patch(patch) => self.patch(patch, payload, aid),
+            Operation::Patch(patch) => self.patch(patch, payload, Promise::None, aid),
+            Operation::KeepRedo(record) => self.keep_redo(record, &aid),
+            Operation::SettleRedo(settle) => self.settle_redo(settle, &aid),
+            Operation::Replay(patch) => self.replay_redo(patch, payload, aid),
             Operation::Deltas(deltas) => self.apply_deltas(deltas),
             Operation::Sync(sync) => self.sync(sync),
             Operation::Fence(fence) => self.fence(fence, &aid),

@@ -40,6 +40,14 @@ struct Edit {
     bytes: Vec<u8>,
 }
 
+/// Whether somebody has been told already that a patch's bytes are durable.
+#[derive(PartialEq)]
+pub(super) enum Promise {
+    None,
+    /// It is then not refused for want of room, nor for a block that is past repair.
+    Made,
+}
+
 /// The pieces of a patch's delta to each parity server.
 type DeltasByRole = BTreeMap<Role, Vec<DeltaPiece>>;
 
@@ -83,7 +91,13 @@ impl Server {
     }
 
     /// Stages a journalled write. Until it stages the blocks it has changed nothing, and can be tried again.
-    pub(super) fn patch(&mut self, patch: &Patch, payload: &[u8], mut aid: Aid) -> Served<Answer> {
+    pub(super) fn patch(
+        &mut self,
+        patch: &Patch,
+        payload: &[u8],
+        promise: Promise,
+        mut aid: Aid,
+    ) -> Served<Answer> {
         let stamp = patch.stamp.ok_or(Refused::Invalid("no stamp"))?;
         let inode = stamp.inode();
         let owner = if patch.for_absentee { self.replication().absent() } else { Some(self.role) };
@@ -115,8 +129,14 @@ impl Server {
             None => edit_data(inode, edits, &mut blocks),
         };
         let growth_bytes = (holes_before.len() as u64).saturating_sub(count_holes(&blocks)) * BLOCK;
-        // Zeroing leaves damage unreadable, which is better than a truncation that can never finish.
-        if !patch.zero {
+        // To leave damage unreadable is better than a truncation or a recovery that can never finish.
+        if promise == Promise::Made {
+            let may_be_repaired =
+                self.replication().absent().is_some() && !unknown_blocks(&blocks).is_empty();
+            if may_be_repaired {
+                return Err(Refused::Later("a damaged block waits for the absent server".to_owned()).into());
+            }
+        } else if !patch.zero {
             if let Some(band) = unknown_blocks(&blocks).first() {
                 return Err(self.bad_block(inode, *band).into());
             }

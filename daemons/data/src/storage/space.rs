@@ -96,7 +96,7 @@ impl Store {
     }
 
     /// Whether a writer may soon be waiting for the space that has been freed.
-    pub(super) fn is_short_of_room(&self) -> bool {
+    pub fn is_short_of_room(&self) -> bool {
         self.space().free_bytes < RESERVE_BYTES
     }
 

@@ -4,6 +4,7 @@
 
 mod damage;
 mod protocol;
+mod redo;
 mod store;
 
 use std::collections::{BTreeMap, VecDeque};

@@ -139,6 +139,17 @@ fn a_fence_outlasts_a_power_cut() {
 }
 
 #[test]
+fn a_sync_of_fresh_stripes_is_answered_only_once_a_sibling_has_witnessed_it() {
+    let mut group = Group::new(2);
+    let sync = Operation::Sync(SyncFiles { inodes: vec![INODE.0], has_fresh: true });
+    let ticket = group.submit(Role::new(0).unwrap(), sync, &[]);
+    group.run(1);
+    assert!(!group.replies.contains_key(&ticket));
+    group.run(usize::MAX);
+    assert!(group.replies[&ticket].is_ok());
+}
+
+#[test]
 fn a_full_group_takes_overwrites_but_no_growth() {
     for level in LEVELS {
         let mut group = Group::new(level);

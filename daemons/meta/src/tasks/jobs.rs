@@ -6,12 +6,12 @@
 use cpfs_layout::GroupId;
 use cpfs_layout::stripe::{STRIPE_BYTES, StripeMap, UnknownLayout};
 use cpfs_net::striping::files::{CopyMap, copy_maps, current_copies, stored_as};
-use cpfs_net::striping::{Answers, DataError, DataLinks, patches};
+use cpfs_net::striping::{Answers, DataError, DataLinks, patches, redo};
 use cpfs_proto::command::Kind;
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::{
-    Cleared, DropStripes, Fence, FileState, Inode, LayoutCopy, Reap, Recovered, RemoveFiles, WriteStamp,
-    Written,
+    Cleared, DataReply, DropStripes, Fence, FileState, Inode, LayoutCopy, Reap, Recovered, RedoRecord,
+    RemoveFiles, WriteStamp, Written,
 };
 use futures::StreamExt;
 use futures::future::try_join_all;
@@ -89,9 +89,10 @@ pub fn sound_end(inode: &Inode, states: impl Iterator<Item = FileState>) -> u64 
 /// Finds out what a lost writer left of a file.
 ///
 /// 1. Fence one current copy on every server. That shuts the writer out, and drains its deltas.
-/// 2. Commit the furthest end that the writer declared. Each such end is on two servers, or its write was never
+/// 2. Replay the writer's redo records.
+/// 3. Commit the furthest end that the writer declared. Each such end is on two servers, or its write was never
 ///    answered. The other copies may differ where it was writing, and are outdated.
-/// 3. Clear all that lies past that end, which may be fresh stripes that reached only some servers. The commit
+/// 4. Clear all that lies past that end, which may be fresh stripes that reached only some servers. The commit
 ///    asks for this as a job of its own.
 async fn recover(links: &DataLinks, inode: &Inode) -> Result<Recovered, JobError> {
     let copies = current_copies(inode)?;
@@ -106,20 +107,40 @@ async fn recover(links: &DataLinks, inode: &Inode) -> Result<Recovered, JobError
         async move {
             debug!(copy = index, groups = ?map.groups(), "fencing the lost writer");
             let answers = ask_groups(links, map.groups(), Operation::Fence(fence)).await?;
-            Ok((index, answers))
+            Ok((index, map, answers))
         }
     };
-    let (copy, fenced) = links.ask_nearest(&copies, None, fence).await?;
+    let (copy, map, fenced) = links.ask_nearest(&copies, None, fence).await?;
     debug!(copy, "fenced");
 
     // Step 2.
-    let states = || fenced.iter().flat_map(Answers::replies).filter_map(|reply| reply.state);
+    let replies: Vec<_> = fenced.iter().flat_map(Answers::replies).collect();
+    let stamp = WriteStamp {
+        inode: map.inode().0,
+        lease_generation: lease_generation + 1,
+        exclusive: true,
+        end: 0,
+        mtime: None,
+    };
+    redo::replay(links, &map, stamp, unsettled_records(&replies)).await?;
+
+    // Step 3.
+    let states = || replies.iter().filter_map(|reply| reply.state);
     let end = sound_end(inode, states());
     debug_assert!(end >= inode.written_end, "a recovery keeps all that was committed");
     let mtime = states().filter_map(|state| state.mtime).max();
     tracing::info!(inode = %inode.number(), end, "recovered a file from a lost writer");
     let written = Some(Written { end, mtime, allocated: inode.allocated });
     Ok(Recovered { inode: inode.number, lease_generation, written, copy })
+}
+
+/// The records that a fence has found, and that no server knows to be settled.
+///
+/// They are all of the last lease that wrote. After a restore, that need not be the one in the file's record.
+fn unsettled_records(replies: &[&DataReply]) -> Vec<RedoRecord> {
+    let state = replies.iter().filter_map(|reply| reply.state).fold(FileState::default(), FileState::merged);
+    let records = replies.iter().flat_map(|reply| &reply.redo_records);
+    records.filter(|record| !state.has_settled(record)).cloned().collect()
 }
 
 /// Zeroes the inode's `clearing` range. It waits for each copy that is up, and for at least one that is current.
@@ -231,4 +252,25 @@ async fn remove_from(
     };
     removed?;
     Ok(Some(copy))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_last_writers_records_that_no_server_knows_to_be_settled_are_replayed() {
+        let record = |lease_generation, number| RedoRecord {
+            stamp: Some(WriteStamp { lease_generation, ..WriteStamp::default() }),
+            number,
+            writes: Vec::new(),
+        };
+        // An earlier recovery has fenced the file already.
+        let state = FileState { newest_generation: 4, end_generation: 3, ..FileState::default() };
+        let redo_records = vec![record(1, 9), record(3, 1), record(3, 2)];
+        let keeper = DataReply { state: Some(state), redo_records, ..DataReply::default() };
+        let other =
+            DataReply { state: Some(FileState { settled_record: 1, ..state }), ..DataReply::default() };
+        assert_eq!(unsettled_records(&[&keeper, &other]), [record(3, 2)]);
+    }
 }

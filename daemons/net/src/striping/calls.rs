@@ -80,5 +80,8 @@ pub(super) fn name_of(operation: &Operation) -> &'static str {
         Operation::PeekMany(_) => "read columns",
         Operation::ReconstructMany(_) => "reconstruct many",
         Operation::CheckMany(_) => "check many",
+        Operation::KeepRedo(_) => "keep a redo record",
+        Operation::SettleRedo(_) => "settle redo records",
+        Operation::Replay(_) => "replay",
     }
 }

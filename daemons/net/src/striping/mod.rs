@@ -8,8 +8,8 @@
 //! - A *plan* gives the calls to make to a group, for whichever server is absent.
 //!
 //! [`DataLinks`] makes the calls, and repeats them until they are answered. The public modules plan them:
-//! [`fetch`] and [`holes`] read, [`fresh`] and [`patches`] write, and [`shares`] labels a copy. [`files`]
-//! reads from an inode's record where its copies are.
+//! [`fetch`] and [`holes`] read, [`fresh`], [`patches`] and [`redo`] write, and [`shares`] labels a copy.
+//! [`files`] reads from an inode's record where its copies are.
 
 mod calls;
 pub mod fetch;
@@ -20,6 +20,7 @@ mod link;
 mod links;
 mod nearest;
 pub mod patches;
+pub mod redo;
 mod routes;
 pub mod shares;
 

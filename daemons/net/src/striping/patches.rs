@@ -27,20 +27,36 @@ pub async fn patch(
     pieces: Vec<(Piece, Vec<Bytes>)>,
     zero: bool,
 ) -> Result<(), DataError> {
+    send(links, pieces, Patch { stamp: Some(stamp), zero, ..Patch::default() }, Operation::Patch).await
+}
+
+/// Sends each server its pieces, in a patch that is otherwise like `blank`.
+pub(super) async fn send(
+    links: &DataLinks,
+    pieces: Vec<(Piece, Vec<Bytes>)>,
+    blank: Patch,
+    operation: fn(Patch) -> Operation,
+) -> Result<(), DataError> {
+    let blank = &blank;
     let mut by_group = BTreeMap::<GroupId, Vec<_>>::new();
     for (piece, bytes) in pieces {
         by_group.entry(piece.group).or_default().push((piece, bytes));
     }
     let patches = by_group
         .into_iter()
-        .map(|(group, pieces)| links.call(group, move |absent| plan(stamp, &pieces, zero, absent)));
+        .map(|(group, pieces)| links.call(group, move |absent| plan(&pieces, blank, operation, absent)));
     try_join_all(patches.collect::<Vec<_>>()).await?;
     Ok(())
 }
 
 /// One call to each server for its own pieces, and one to each that stands in for the absent server.
-fn plan(stamp: WriteStamp, pieces: &[(Piece, Vec<Bytes>)], zero: bool, absent: Option<Role>) -> Vec<Call> {
-    let rotation = Rotation::of(stamp.inode());
+fn plan(
+    pieces: &[(Piece, Vec<Bytes>)],
+    blank: &Patch,
+    operation: fn(Patch) -> Operation,
+    absent: Option<Role>,
+) -> Vec<Call> {
+    let rotation = Rotation::of(blank.stamp.unwrap_or_default().inode());
     let mut batches = BTreeMap::<Recipient, Batch>::new();
     for (piece, bytes) in pieces {
         let parity = || rotation.parity(rotation.stripe_at(piece.role, Part::Data, piece.offset)).0;
@@ -50,8 +66,8 @@ fn plan(stamp: WriteStamp, pieces: &[(Piece, Vec<Bytes>)], zero: bool, absent: O
     }
     let mut calls = Vec::with_capacity(batches.len());
     for (recipient, Batch { pieces, payload }) in batches {
-        let patch = Patch { stamp: Some(stamp), pieces, zero, for_absentee: recipient.stands_in };
-        calls.push((recipient.role, Operation::Patch(patch), payload));
+        let patch = Patch { pieces, for_absentee: recipient.stands_in, ..*blank };
+        calls.push((recipient.role, operation(patch), payload));
     }
     calls
 }

@@ -4,7 +4,7 @@ use cpfs_disk::Slot;
 use cpfs_layout::levels;
 
 use super::files::{self, HARMS, Harm};
-use super::{choose_victim, scrub_away_damage};
+use super::{any_data_server, any_meta_server, scrub_away_damage};
 use crate::chance::{below, one_in, one_of, pause};
 use crate::cluster::Cluster;
 use crate::faults::Faults;
@@ -28,19 +28,21 @@ const MOMENTS: [Moment; 6] = [
     Moment::Blackout,
 ];
 
-pub async fn damage_a_file(faults: &mut Faults<'_>) {
-    faults.cluster.wait_until_ready().await;
-    let victim = choose_victim(faults.cluster);
-    let machine = &faults.cluster.machines[victim];
-    if matches!(machine.slot, Slot::Meta { .. }) {
-        harm_and_heal(faults, victim).await;
-    } else if machine.stored_level() == levels::NEWEST {
-        // At the first level a data server has no record of what its files should hold.
-        damage_a_data_server(faults, victim).await;
+pub async fn damage_a_meta_file(faults: &mut Faults<'_>) {
+    if faults.cluster.replicas == 1 {
+        return damage_a_data_file(faults).await;
     }
+    faults.cluster.wait_until_ready().await;
+    harm_and_heal(faults, any_meta_server(faults.cluster)).await;
 }
 
-async fn damage_a_data_server(faults: &mut Faults<'_>, victim: usize) {
+pub async fn damage_a_data_file(faults: &mut Faults<'_>) {
+    faults.cluster.wait_until_ready().await;
+    let victim = any_data_server(faults.cluster);
+    // At the first level a data server has no record of what its files should hold.
+    if faults.cluster.machines[victim].stored_level() < levels::NEWEST {
+        return;
+    }
     // A scrub does not look at a copy that is being filled.
     let _calm = faults.administrator.calm().await;
     faults.cluster.wait_until_converted().await;

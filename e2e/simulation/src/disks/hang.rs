@@ -31,6 +31,16 @@ async fn hang_for_long(faults: &mut Faults<'_>) {
     let slot = cluster.machines[victim].slot;
     tracing::info!("FAULT: the disk of {slot} hangs for long");
     cluster.machines[victim].disk.set_hung(true);
+    // A leader that hears no standby ends its term with nobody to hand over to, and may then hear them again.
+    if victim < cluster.replicas && one_in(2) {
+        for one in &cluster.machines[..cluster.replicas] {
+            for other in cluster.machines[..cluster.replicas].iter().filter(|other| other.node != one.node) {
+                cluster.network.block(one.node, other.node);
+            }
+        }
+        pause(6000..9000).await;
+        cluster.network.heal();
+    }
     pause(15_000..18_000).await;
     commit(cluster).await;
     match slot {

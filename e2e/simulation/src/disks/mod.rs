@@ -8,7 +8,7 @@ mod rollback;
 
 use cpfs_proto::{ClusterStatus, MetaRole, MetaStatus, Progress};
 
-pub use self::damage::damage_a_file;
+pub use self::damage::{damage_a_data_file, damage_a_meta_file};
 pub use self::full::fill;
 pub use self::hang::hang;
 pub use self::rollback::{roll_back_a_data_server, roll_back_a_replica};

@@ -78,6 +78,6 @@ async fn before_a_cold_start(faults: &mut Faults<'_>, active: usize, victim: usi
     for index in [victim, other] {
         cluster.machines[index].start(cluster.replicas);
     }
-    pause(0..3500).await;
+    pause(0..4800).await;
     cluster.machines[active].start(cluster.replicas);
 }

@@ -45,6 +45,10 @@ enum Step {
     /// The sync that is under way covers the fresh write at this offset, and ends.
     Synced(u64),
     Complete(usize),
+    /// An fsync. If it makes a redo record, that is kept.
+    Fsync,
+    /// All that was written has been put in place, and the records are settled.
+    Settle,
     Fail(Errno),
     LoseSession,
     /// A lock is released, and the mapped writes are put off.
@@ -135,6 +139,15 @@ impl Fixture {
                 self.lease().finish_sync();
             }
             Complete(index) => self.part.complete(&self.submitted[*index]),
+            Fsync => _ = self.record(),
+            Settle => {
+                let position = self.lease().redo_mut().begin_settling();
+                self.take(&Submit);
+                for write in std::mem::take(&mut self.submitted) {
+                    self.part.complete(&write);
+                }
+                self.lease().redo_mut().note_settled(position);
+            }
             Fail(errno) => self.part.fail(file, *errno),
             LoseSession => self.lease().lose(),
             Unlock => _ = self.part.put_off_mapped_writes(file),
@@ -150,6 +163,19 @@ impl Fixture {
 
     fn lease(&mut self) -> &mut Lease {
         self.part.lease_mut(self.file).unwrap()
+    }
+
+    /// The ranges of the redo record that an fsync makes, if it makes one.
+    fn record(&mut self) -> Option<Vec<(u64, u64)>> {
+        let (position, record) = self.lease().begin_record(in_ms(0))?;
+        self.lease().redo_mut().note_kept(position);
+        Some(
+            record
+                .writes
+                .iter()
+                .map(|write| (write.offset, write.offset + write.bytes.len() as u64))
+                .collect(),
+        )
     }
 
     /// How many writes in flight must complete before a range is durable.
@@ -410,6 +436,56 @@ fn errors() {
             after(&[Open, Exclusive, FAIL]).writer().open() => None;
         "A file with no lease has no write that could fail":
             after(&[Open, Close, FAIL]).writer().open() => None;
+    }
+}
+
+/// An open file whose lease has had its first fsync, and then these steps.
+fn synced(steps: &[Step]) -> Fixture {
+    let mut fixture = after(&[Open, Exclusive, Fsync]);
+    for step in steps {
+        fixture.take(step);
+    }
+    fixture
+}
+
+#[test]
+fn redo_records() {
+    let layout = Some(new_layout(&[vec![GroupId(0)], vec![GroupId(1)]]));
+    rules! {
+        "A lease's first fsync makes none": after(&[Exclusive, Write(0..9)]).record() => None;
+        "A later one has all that was written since the last":
+            synced(&[Write(0..9), Fsync, Write(5..20), Write(30..40), Write(15..25)]).record()
+            => Some(vec![(5, 25), (30, 40)]);
+        "Many bytes go in place": synced(&[Write(0..STRIPE)]).record() => None;
+        "So do a few, while an earlier write is in no record":
+            synced(&[Write(0..9), Submit, Write(20..29)]).record() => None;
+        "Records begin again once that is safe":
+            synced(&[Write(0..STRIPE), Settle, Write(20..29)]).record() => Some(vec![(20, 29)]);
+        "A record states how long the file is, and not only how far it goes itself":
+            after(&[Adopt(filled(MIB)), Fsync, Write(0..9), Fsync]).lease().redo_stamp().end => MIB;
+        "A shared lease has none": after(&[Shared, Fsync, Write(0..9)]).record() => None;
+        "Nor has a file with two copies":
+            after(&[Adopt(Inode { layout, ..leased(FILE) }), Fsync, Write(0..9)]).record() => None;
+        "A stripe that a replay could patch does not go fresh":
+            synced(&[Write(0..9), Fsync, Write(9..2 * STRIPE), Submit]).sent()
+            => vec![Journalled(vec![Range { start: 0, end: STRIPE }]), Fresh(STRIPE..2 * STRIPE)];
+    }
+}
+
+#[test]
+fn what_a_redo_record_makes_safe() {
+    let is_unsafe = |steps: &[Step]| synced(steps).part.row(FILE).has_unsent;
+    let error = |steps: &[Step]| synced(steps).writer().open();
+    rules! {
+        "Dirty bytes that it has are safe": is_unsafe(&[Write(0..9), Fsync]) => false;
+        "A later write is not, even in place, while a replay could undo it":
+            is_unsafe(&[Write(0..9), Fsync, Write(0..9), Submit, Complete(0)]) => true;
+        "It is once the record is settled": is_unsafe(&[Write(0..9), Fsync, Write(0..9), Settle]) => false;
+        "A failure loses nothing that a replay brings back": error(&[Write(0..9), Fsync, Close, Fail(Errno::NOSPC)]) => None;
+        "It does lose any other write": error(&[Write(0..9), Fsync, Write(0..9), Close, Fail(Errno::NOSPC)]).is_some() => true;
+        "The file is not read until that replay": synced(&[Write(0..9), Fsync, Fail(Errno::NOSPC)]).lease().awaits_replay() => true;
+        "Records are settled after half a second":
+            instantly(|| synced(&[Write(0..9), Fsync]).part.tick(in_ms(500)).steps.remove(0)) => WriteStep::Settle(FILE);
     }
 }
 

@@ -79,6 +79,18 @@ impl Extents {
             .is_some_and(|(start, bytes)| start + bytes.len() as u64 > range.start)
     }
 
+    /// A copy of a range, all of which must be here.
+    pub fn copy(&self, range: &Range<u64>) -> Bytes {
+        let first = self.pieces.range(..=range.start).next_back().map_or(range.start, |(start, _)| *start);
+        let mut copy = Vec::new();
+        for (start, bytes) in self.pieces.range(first..range.end) {
+            let end = bytes.len().min((range.end - start) as usize);
+            copy.extend_from_slice(&bytes[range.start.saturating_sub(*start) as usize..end]);
+        }
+        debug_assert_eq!(copy.len() as u64, range.end - range.start, "the range has no gap");
+        copy.into()
+    }
+
     /// Takes out everything before an offset, in order.
     pub fn take_before(&mut self, offset: u64) -> Vec<Run> {
         self.cut(offset);

@@ -6,12 +6,13 @@ use std::time::Instant;
 
 use bytes::BytesMut;
 use cpfs_layout::SessionNumber;
-use cpfs_proto::{Inode, Time, WriteReport, WriteStamp, Written};
+use cpfs_proto::{Inode, RedoRecord, RedoWrite, Time, WriteReport, WriteStamp, Written};
 use tokio_util::sync::CancellationToken;
 
 use super::extents::Extents;
 use super::in_flight::{InFlight, Progress, WriteInFlight};
 use super::payload::{self, BLOCK, Payload};
+use super::redo::{Position, RedoLog};
 use super::syncing::{Syncing, Waiter};
 use super::targets::Targets;
 use crate::failure::Fallible;
@@ -64,6 +65,8 @@ pub struct Lease {
     is_returning: bool,
     /// A write failed. The lease must end, and the file be verified.
     has_failed: bool,
+    /// The failure has lost writes, and not only left them to be replayed.
+    has_lost_writes: bool,
     /// If the process died now, others could miss mapped writes that were made under a lock.
     hides_mapped_writes: bool,
     written: Written,
@@ -72,6 +75,7 @@ pub struct Lease {
     dirty: Extents,
     in_flight: InFlight,
     syncing: Syncing,
+    redo: RedoLog,
     last_write_end: u64,
     began: Instant,
     last_used: Instant,
@@ -90,12 +94,14 @@ impl Lease {
             lost: CancellationToken::new(),
             is_returning: false,
             has_failed: false,
+            has_lost_writes: false,
             hides_mapped_writes: false,
             written: Written { end: record.written_end, mtime: None, allocated: record.allocated },
             charged_bytes: 0,
             dirty: Extents::default(),
             in_flight: InFlight::after(record.written_end),
             syncing: Syncing::default(),
+            redo: RedoLog::default(),
             last_write_end: 0,
             began: now,
             last_used: now,
@@ -129,6 +135,15 @@ impl Lease {
         self.has_failed
     }
 
+    pub fn has_lost_writes(&self) -> bool {
+        self.has_lost_writes
+    }
+
+    /// Whether the file has synced bytes that will be in place only after a recovery.
+    pub fn awaits_replay(&self) -> bool {
+        !self.is_usable() && self.redo.has_unsettled()
+    }
+
     pub fn is_lost(&self) -> bool {
         self.lost.is_cancelled()
     }
@@ -143,8 +158,14 @@ impl Lease {
         self.lost.cancel();
     }
 
+    /// Whether a failure must be reported. It need not be if a recovery would replay every write.
+    pub fn would_fail_loudly(&self) -> bool {
+        !self.redo.has_unsettled() || self.redo.has_unsafe_writes()
+    }
+
     /// Drops the dirty bytes, and returns their weight.
     pub(super) fn fail(&mut self) -> u64 {
+        self.has_lost_writes = self.would_fail_loudly();
         self.has_failed = true;
         std::mem::take(&mut self.dirty).weight_bytes()
     }
@@ -157,6 +178,17 @@ impl Lease {
         self.is_returning = true;
         let written = Some(Written { allocated, ..self.written });
         Some(WriteReport { inode: self.targets.inode().0, written, failed: self.has_failed })
+    }
+
+    /// What a request says of this lease, for a file that is sound up to `end`.
+    fn stamp(&self, end: u64) -> WriteStamp {
+        WriteStamp {
+            inode: self.targets.inode().0,
+            lease_generation: self.generation(),
+            exclusive: self.was_given_exclusive,
+            end,
+            mtime: if self.was_given_exclusive { self.written.mtime } else { Some(Time::now()) },
+        }
     }
 
     pub(super) fn began(&self) -> Instant {
@@ -177,7 +209,12 @@ impl Lease {
 
     /// Whether any write would be lost with the process.
     pub(super) fn would_lose_writes(&self) -> bool {
-        self.has_unsent() || self.hides_mapped_writes
+        self.has_unsafe_writes() || self.hides_mapped_writes
+    }
+
+    /// Whether a recovery could lose any write.
+    pub fn has_unsafe_writes(&self) -> bool {
+        if self.redo.has_unsettled() { self.redo.has_unsafe_writes() } else { self.has_unsent() }
     }
 
     /// Whether any bytes are dirty or in flight.
@@ -225,6 +262,7 @@ impl Lease {
         if self.dirty.is_empty() {
             self.dirty_since = self.last_used;
         }
+        self.redo.note_write(&(start..self.last_write_end));
         self.dirty.insert(start, bytes);
     }
 
@@ -241,7 +279,10 @@ impl Lease {
     }
 
     pub(super) fn take_dirty(&mut self, before: u64) -> Vec<Payload> {
-        let fresh_from = if self.was_given_exclusive { Some(self.in_flight.sent_end()) } else { None };
+        // A replay could not patch a fresh stripe that had reached only some servers.
+        let fresh_from = self.in_flight.sent_end().max(self.redo.end());
+        let fresh_from = if self.was_given_exclusive { Some(fresh_from) } else { None };
+        self.redo.forget_recent();
         self.dirty_since = Instant::now();
         payload::divide(self.dirty.take_before(before), fresh_from)
     }
@@ -262,13 +303,7 @@ impl Lease {
         let is_fresh = payload.is_fresh();
         debug_assert!(self.was_given_exclusive || !is_fresh, "only an exclusive lease writes fresh stripes");
         let number = self.in_flight.admit(&payload);
-        let stamp = WriteStamp {
-            inode: self.targets.inode().0,
-            lease_generation: self.generation(),
-            exclusive: self.was_given_exclusive,
-            end: self.in_flight.sound_end(),
-            mtime: if self.was_given_exclusive { self.written.mtime } else { Some(Time::now()) },
-        };
+        let stamp = self.stamp(self.in_flight.sound_end());
         let ranges = payload.ranges().collect();
         let bytes = payload.bytes();
         let sent = CancellationToken::new();
@@ -311,14 +346,7 @@ impl Lease {
     /// Begins a sync, if one is due for a client with so much memory for its buffers.
     pub fn begin_sync(&mut self, buffer_bytes: u64) -> Option<SyncRound> {
         let waiters = self.syncing.begin_round(&self.in_flight, buffer_bytes)?;
-        let stamp = WriteStamp {
-            inode: self.targets.inode().0,
-            lease_generation: self.generation(),
-            exclusive: true,
-            end: 0,
-            mtime: self.written.mtime,
-        };
-        Some(SyncRound { waiters, stamp, targets: self.targets.clone() })
+        Some(SyncRound { waiters, stamp: self.stamp(0), targets: self.targets.clone() })
     }
 
     /// The fresh writes that begin at these offsets are durable. Returns how far the file is now sound.
@@ -331,5 +359,35 @@ impl Lease {
 
     pub fn finish_sync(&mut self) {
         self.syncing.finish_round();
+    }
+}
+
+/// Redo records.
+impl Lease {
+    pub fn redo(&self) -> &RedoLog {
+        &self.redo
+    }
+
+    pub fn redo_mut(&mut self) -> &mut RedoLog {
+        &mut self.redo
+    }
+
+    /// The stamp for a record, or for settling some. A restore goes by the end that it states.
+    pub fn redo_stamp(&self) -> WriteStamp {
+        self.stamp(self.in_flight.sound_end().max(self.redo.end()))
+    }
+
+    /// Begins the record that would make every write safe, if there can be one. A file with several copies has none.
+    pub fn begin_record(&mut self, now: Instant) -> Option<(Position, RedoRecord)> {
+        if !self.is_exclusive() || self.targets.all().len() > 1 {
+            return None;
+        }
+        let (position, ranges) = self.redo.begin_record(now)?;
+        let write = |range: &Range<u64>| RedoWrite { offset: range.start, bytes: self.dirty.copy(range) };
+        let stamp = Some(self.redo_stamp());
+        Some((
+            position,
+            RedoRecord { stamp, number: position.records, writes: ranges.iter().map(write).collect() },
+        ))
     }
 }

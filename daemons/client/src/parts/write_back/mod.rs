@@ -8,6 +8,8 @@
 //!    sent is *fresh*, and must then be synced. Any other goes through the data servers' journals.
 //! 3. A write *completes* when its bytes are durable, or when it fails.
 //!
+//! An fsync may instead put a few dirty bytes in a *redo record*, and leave them dirty.
+//!
 //! To *flush* a file is to complete all its writes and return its lease, which commits its size.
 //!
 //! A *mapped write* is what a program has stored through a mapping. The client gets it only when the kernel writes
@@ -17,6 +19,7 @@ mod extents;
 mod in_flight;
 mod lease;
 mod payload;
+mod redo;
 mod syncing;
 mod targets;
 mod writer;
@@ -34,6 +37,7 @@ use rustix::io::Errno;
 pub use self::in_flight::Progress;
 pub use self::lease::{Growth, Lease, Submitted, SyncRound, WrittenOut};
 pub use self::payload::Payload;
+pub use self::redo::Position;
 pub use self::syncing::{Taken, Waiter};
 pub use self::targets::{Target, Targets};
 pub use self::writer::Writer;
@@ -65,6 +69,8 @@ pub enum WriteStep {
     Submit(InodeNumber),
     /// Sync the fresh writes in flight without waiting for more.
     Sync(InodeNumber),
+    /// Write the redo records' bytes in place, and settle the records.
+    Settle(InodeNumber),
 }
 
 /// All that the passing of time calls for, in the order that it is to be done.
@@ -198,7 +204,7 @@ impl WriteBack {
     }
 
     pub fn files_with_unsent(&self) -> usize {
-        self.leases.values().filter(|lease| lease.has_unsent()).count()
+        self.leases.values().filter(|lease| lease.has_unsafe_writes()).count()
     }
 
     /// Takes up the lease that a record says a session has, if it does. Returns whether the lease is new, and so
@@ -294,8 +300,10 @@ impl WriteBack {
     pub fn fail(&mut self, inode: InodeNumber, errno: Errno) {
         let Some(lease) = self.lease_mut(inode) else { return };
         let dropped_bytes = lease.fail();
+        if lease.has_lost_writes() {
+            self.ensure_writer(inode).note_failure(errno);
+        }
         self.free(dropped_bytes);
-        self.ensure_writer(inode).note_failure(errno);
     }
 
     fn free(&mut self, bytes: u64) {
@@ -324,6 +332,8 @@ impl WriteBack {
                 }
             } else if idle >= OPEN_IDLE || !lease.is_usable() || is_old_shared {
                 due.open_files.push(inode);
+            } else if lease.redo().is_settling_due(now) {
+                due.steps.push(WriteStep::Settle(inode));
             } else if lease.dirty_since().is_some_and(|since| now - since >= DIRTY_AGE) {
                 due.steps.push(WriteStep::Submit(inode));
             }

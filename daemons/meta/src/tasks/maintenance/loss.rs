@@ -113,7 +113,9 @@ pub async fn poison_here(context: LeaderContext, emitter: Emitter, group: GroupI
             let copies = copy_maps(inode).map_err(|unknown| Failure::Refused(unknown.to_string()))?;
             let is_saved = loss.outdate_copies(inode.number(), &copies, cluster.restored).await?;
             if writers::has_lost(inode) && !is_saved {
-                tracker.add_findings([finding(inode.number(), "was being written, and may lack its end")]);
+                // Both keepers of its redo records may be among the lost.
+                let problem = "was being written, and may lack its end or its last synced writes";
+                tracker.add_findings([finding(inode.number(), problem)]);
             }
             for copy in copies.iter().filter(|copy| loss.affects(copy)) {
                 files.push(loss.extent_to_poison(inode, &copy.map, cluster.restored).await?);
