@@ -8,6 +8,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
 use super::command::{cpfs, cpfs_of, json, program, run, succeed};
+use super::http::http_get;
 use super::mount::Mount;
 use super::process::{Process, is_alive};
 use super::scratch::Scratch;
@@ -120,6 +121,12 @@ impl Cluster {
     pub fn address(&self, server: &str, kind: &str) -> String {
         let plan: Value = serde_json::from_slice(&fs::read(self.dir.join("dev.json")).unwrap()).unwrap();
         plan["addresses"][server][kind].as_str().unwrap().to_owned()
+    }
+
+    /// One of a server's whole-number metrics. `name` includes any labels.
+    pub fn metric(&self, server: &str, name: &str) -> Option<u64> {
+        let (_, page) = http_get(&self.address(server, "metrics"), "/metrics")?;
+        page.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok())
     }
 
     pub fn pid(&self, server: &str) -> Pid {

@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use cpfs_layout::InodeNumber;
+
 use crate::{BandRun, FileState, GroupRecord, RedoRecord, Roster, Span};
 
 impl Roster {
@@ -51,6 +53,10 @@ impl FileState {
 }
 
 impl RedoRecord {
+    pub fn inode(&self) -> InodeNumber {
+        self.stamp.unwrap_or_default().inode()
+    }
+
     /// The generation of its lease.
     pub fn generation(&self) -> u64 {
         self.stamp.unwrap_or_default().lease_generation

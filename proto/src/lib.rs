@@ -12,6 +12,7 @@ mod names;
 mod required;
 mod retry;
 mod shards;
+mod stamp;
 mod time;
 
 #[allow(clippy::large_enum_variant, clippy::result_large_err)]

@@ -13,18 +13,13 @@ use rustix::mount::{MountFlags, mount_remount};
 
 use super::own_disks::{Frozen, mount_ext4, mount_tmpfs};
 use crate::harness::{
-    Cluster, Process, Scratch, assert_holds, give_time_to_go_wrong, http_get, is_alive, noise, program,
-    refusal, snapshot, succeed, wait_until, write_durably,
+    Cluster, Process, Scratch, assert_holds, give_time_to_go_wrong, is_alive, noise, program, refusal,
+    snapshot, succeed, wait_until, write_durably,
 };
 use crate::upgrade::servers::Servers;
 
 const SERVERS: [&str; 3] = ["meta-0-0", "meta-0-1", "meta-0-2"];
 const THREE_REPLICAS: [&str; 2] = ["--meta-replicas", "3"];
-
-fn metric(cluster: &Cluster, server: &str, name: &str) -> Option<u64> {
-    let (_, page) = http_get(&cluster.address(server, "metrics"), "/metrics")?;
-    page.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok())
-}
 
 fn newest_segment(dir: &Path) -> PathBuf {
     fs::read_dir(dir.join("log")).unwrap().map(|entry| entry.unwrap().path()).max().unwrap()
@@ -49,7 +44,7 @@ fn cut_in_half(path: &Path) {
 
 /// Waits until a server has erased itself, and is a standby again.
 fn await_rebuild(cluster: &Cluster, server: &str) {
-    wait_until("its rebuild", || metric(cluster, server, "cpfs_meta_rebuilds_total") == Some(1));
+    wait_until("its rebuild", || cluster.metric(server, "cpfs_meta_rebuilds_total") == Some(1));
     let log = cluster.dir.join(format!("logs/{server}.log"));
     wait_until("its vote", || {
         fs::read_to_string(&log).unwrap().rsplit("as a new node").next().unwrap().contains("has a vote")
@@ -86,7 +81,7 @@ fn a_damaged_replica_keeps_its_files_until_the_others_have_a_majority() {
     let dir = cluster.dir.join(SERVERS[0]);
     cluster.kill(SERVERS[1]);
     cut_in_half(&dir.join("state.redb"));
-    wait_until("it to notice", || metric(&cluster, SERVERS[0], "cpfs_meta_damaged") == Some(1));
+    wait_until("it to notice", || cluster.metric(SERVERS[0], "cpfs_meta_damaged") == Some(1));
     let before = snapshot(&dir);
     give_time_to_go_wrong();
     assert_eq!(snapshot(&dir), before);
@@ -120,12 +115,12 @@ fn a_replica_that_has_been_shown_to_be_an_old_copy_still_knows_it_after_a_restar
     cluster.kill(victim);
     roll_back(&cluster, victim, &copy);
     cluster.start_server(victim);
-    wait_until("it to be told", || metric(&cluster, victim, "cpfs_meta_damaged") == Some(1));
+    wait_until("it to be told", || cluster.metric(victim, "cpfs_meta_damaged") == Some(1));
 
     cluster.kill(leader);
     cluster.kill(victim);
     cluster.start_server(victim);
-    wait_until("it to remember", || metric(&cluster, victim, "cpfs_meta_damaged") == Some(1));
+    wait_until("it to remember", || cluster.metric(victim, "cpfs_meta_damaged") == Some(1));
     cluster.start_server(absent);
     cluster.start_server(leader);
     await_rebuild(&cluster, victim);
@@ -212,7 +207,7 @@ fn start_on_tmpfs(options: &std::ffi::CStr) -> Cluster {
 
 fn await_full(cluster: &Cluster) {
     for server in SERVERS {
-        wait_until("a full disk", || metric(cluster, server, "cpfs_meta_disk_full") == Some(1));
+        wait_until("a full disk", || cluster.metric(server, "cpfs_meta_disk_full") == Some(1));
     }
     wait_until("the status to say so", || cluster.run(&["status"]).contains("meta-0-2 has a full disk"));
     assert_eq!(cluster.status()["phase"], "Degraded");
@@ -278,10 +273,10 @@ fn one_that_cannot_be_rebuilt_for_want_of_a_majority_goes_on_once_it_has_room() 
     assert_eq!(cluster.active_meta(), SERVERS[0]);
     cluster.kill(SERVERS[1]);
     cluster.start_server(SERVERS[2]);
-    wait_until("it to give up", || metric(&cluster, SERVERS[2], "cpfs_meta_damaged") == Some(1));
+    wait_until("it to give up", || cluster.metric(SERVERS[2], "cpfs_meta_damaged") == Some(1));
     mount_remount(cluster.dir.join(SERVERS[2]), MountFlags::empty(), c"size=64m").unwrap();
     cluster.wait_for_status("/meta/2/role", "standby");
-    assert_eq!(metric(&cluster, SERVERS[2], "cpfs_meta_rebuilds_total"), Some(0));
+    assert_eq!(cluster.metric(SERVERS[2], "cpfs_meta_rebuilds_total"), Some(0));
 }
 
 #[test]

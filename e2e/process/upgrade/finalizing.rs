@@ -1,6 +1,7 @@
 //! What holds the feature level back, and what is refused on either side of raising it.
 
 use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
 
 use cpfs_layout::levels::NEWEST;
 use rustix::process::Signal;
@@ -73,6 +74,27 @@ fn any_one_program_that_is_old_or_down_holds_the_level_back_and_is_named() {
         refusal(&mut servers.command(&name, &RELEASED), &[&name, "upgrade CPFS"]);
         assert_eq!(snapshot(&cluster.dir.join(&name)), before);
     }
+}
+
+#[test]
+fn a_mount_sends_redo_records_only_once_the_level_is_raised() {
+    let mut cluster = start_released(&[]);
+    cluster.dev_up.stop();
+    cluster.start_again(&[]);
+    let file = File::create(cluster.root.join("file")).unwrap();
+    let sync_and_count_records = || -> u64 {
+        for offset in 0..4 {
+            file.write_all_at(b"x", offset).unwrap();
+            file.sync_data().unwrap();
+        }
+        let name = r#"cpfs_data_request_seconds_count{operation="keep_redo"}"#;
+        (0..5).filter_map(|role| cluster.metric(&format!("data-0-{role}"), name)).sum()
+    };
+    assert_eq!(sync_and_count_records(), 0);
+
+    wait_until("every program to be new", || upgrade_status(&cluster)["canFinalize"] == true);
+    cluster.run(&["upgrade", "finalize"]);
+    wait_until("a redo record", || sync_and_count_records() > 0);
 }
 
 #[test]

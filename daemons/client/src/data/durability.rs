@@ -6,7 +6,7 @@ use std::time::Instant;
 use cpfs_layout::InodeNumber;
 use cpfs_layout::levels::REDO_LOG;
 use cpfs_net::striping::{DataError, redo};
-use cpfs_proto::{SettleRedo, WriteStamp};
+use cpfs_proto::SettleRedo;
 use futures::future::join_all;
 use tokio_util::sync::CancellationToken;
 
@@ -93,7 +93,7 @@ async fn keep_record(mount: &Arc<Mount>, inode: InodeNumber) -> Option<()> {
         (Held::of(lease), position, record)
     };
     let map = &held.targets.all()[0].copy.map;
-    record.stamp = record.stamp.map(|stamp| WriteStamp { inode: map.inode().0, ..stamp });
+    record.stamp = record.stamp.map(|stamp| stamp.stored_as(map.inode()));
     let is_kept = held.call(mount, redo::keep(&mount.links, map, &record)).await?;
 
     let mut state = mount.state();
@@ -136,7 +136,7 @@ async fn finish_settling(mount: &Mount, held: &Held, position: Position) -> Opti
     };
     if let Some(stamp) = stamp {
         let map = &held.targets.all()[0].copy.map;
-        let stamp = Some(WriteStamp { inode: map.inode().0, ..stamp });
+        let stamp = Some(stamp.stored_as(map.inode()));
         held.call(mount, redo::settle(&mount.links, map, SettleRedo { stamp, number: position.records }))
             .await?;
     }

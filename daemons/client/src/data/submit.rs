@@ -8,7 +8,7 @@ use cpfs_layout::InodeNumber;
 use cpfs_net::striping::files::CopyMap;
 use cpfs_net::striping::fresh::{self, Receipts};
 use cpfs_net::striping::{DataError, patches};
-use cpfs_proto::{Refusal, WriteStamp};
+use cpfs_proto::Refusal;
 use futures::FutureExt;
 use futures::future::join_all;
 
@@ -145,7 +145,7 @@ async fn send_fresh(mount: &Arc<Mount>, write: &Submitted) -> Result<(), DataErr
 }
 
 async fn write_fresh(mount: &Mount, copy: &CopyMap, write: &Submitted) -> Result<Vec<Receipts>, DataError> {
-    let stamp = stamp_for(copy, write);
+    let stamp = write.stamp.stored_as(copy.map.inode());
     let (run, whole) = &write.payload.pieces()[0];
     let mut taken = Vec::new();
     for range in copy.held(whole.clone()) {
@@ -163,10 +163,5 @@ async fn patch(mount: &Mount, copy: &CopyMap, write: &Submitted) -> Result<(), D
             pieces.push((piece, bytes));
         }
     }
-    patches::patch(&mount.links, stamp_for(copy, write), pieces, false).await
-}
-
-/// A copy may be kept under the inode's alternate number.
-fn stamp_for(copy: &CopyMap, write: &Submitted) -> WriteStamp {
-    WriteStamp { inode: copy.map.inode().0, ..write.stamp }
+    patches::patch(&mount.links, write.stamp.stored_as(copy.map.inode()), pieces, false).await
 }

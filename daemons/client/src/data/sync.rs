@@ -79,7 +79,7 @@ async fn sync_and_mark(mount: &Mount, round: &SyncRound) -> Result<Vec<bool>, Da
         None => 0,
     };
     let mark = |copy: &CopyMap| {
-        let stamp = Some(WriteStamp { inode: copy.map.inode().0, end, ..*stamp });
+        let stamp = Some(WriteStamp { end, ..stamp.stored_as(copy.map.inode()) });
         let of_copy = synced.iter().filter(|(index, _)| *index == copy.index);
         let written_groups = of_copy.flat_map(|(_, receipts)| receipts.keys());
         let group = written_groups.min().unwrap_or(&copy.map.groups()[0]);

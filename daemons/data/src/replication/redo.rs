@@ -83,7 +83,7 @@ impl RedoRecords {
 }
 
 fn key_of(record: &RedoRecord) -> Key {
-    (record.stamp.unwrap_or_default().inode(), record.generation(), record.number)
+    (record.inode(), record.generation(), record.number)
 }
 
 fn blocks_of(record: &RedoRecord) -> u64 {

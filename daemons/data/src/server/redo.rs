@@ -68,9 +68,7 @@ impl Server {
 
     /// The records that a sibling should keep too. A stale server may have some of files that have been removed.
     pub(crate) fn records_shared_with(&self, sibling: Role) -> Vec<RedoRecord> {
-        let is_shared = |record: &&RedoRecord| {
-            Rotation::of(record.stamp.unwrap_or_default().inode()).keepers().contains(&sibling)
-        };
+        let is_shared = |record: &&RedoRecord| Rotation::of(record.inode()).keepers().contains(&sibling);
         let is_current = !self.replication().is_stale();
         self.replication().redo.all().filter(|record| is_current && is_shared(record)).cloned().collect()
     }
@@ -106,7 +104,7 @@ impl Server {
 
     /// Adds a record to the next commit, with what its stamp says of the file.
     fn stage_record(&mut self, record: &RedoRecord, state: FileState) {
-        let inode = record.stamp.unwrap_or_default().inode();
+        let inode = record.inode();
         let entry = self.replication_mut().redo.insert(record);
         self.store.journal_mut().record(entry);
         self.store.change_header(inode, HeaderChange::merging(state));

@@ -22,7 +22,7 @@ use super::directory::SharedDirectory;
 use super::raft::{CLUSTER_HEADER, log_end};
 use super::{comparison, metrics, store};
 
-/// An empty file, which says that the others are outdated. Nothing in them shows it, so a restart would forget.
+/// An empty file, which marks the directory as an old copy. No other file shows that, so a restart would forget it.
 const OUTDATED_FILE: &str = "outdated";
 const PAUSE: Duration = Duration::from_millis(200);
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(3);

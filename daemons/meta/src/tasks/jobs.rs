@@ -115,13 +115,7 @@ async fn recover(links: &DataLinks, inode: &Inode) -> Result<Recovered, JobError
 
     // Step 2.
     let replies: Vec<_> = fenced.iter().flat_map(Answers::replies).collect();
-    let stamp = WriteStamp {
-        inode: map.inode().0,
-        lease_generation: lease_generation + 1,
-        exclusive: true,
-        end: 0,
-        mtime: None,
-    };
+    let stamp = WriteStamp::of_server(map.inode(), lease_generation + 1);
     redo::replay(links, &map, stamp, unsettled_records(&replies)).await?;
 
     // Step 3.
@@ -194,7 +188,7 @@ async fn clear_copy(links: &DataLinks, inode: &Inode, copy: &CopyMap) -> Result<
 
     let head = range.start..range.end.min(first_stripe * STRIPE_BYTES);
     let tail = if is_truncation { 0..0 } else { head.end.max(end_stripe * STRIPE_BYTES)..range.end };
-    let stamp = WriteStamp { inode: map.inode().0, lease_generation, exclusive: true, end: 0, mtime: None };
+    let stamp = WriteStamp::of_server(map.inode(), lease_generation);
     let pieces = copy.held(head).chain(copy.held(tail)).flat_map(|range| map.pieces(range));
     let pieces = pieces.map(|piece| (piece, Vec::new())).collect();
     patches::patch(links, stamp, pieces, true).await?;

@@ -129,13 +129,7 @@ impl Slice<'_> {
             bytes.slice((part.start - range.start) as usize..(part.end - range.start) as usize)
         };
         let map = &self.target.map;
-        let stamp = WriteStamp {
-            inode: map.inode().0,
-            lease_generation: self.inode.lease_generation,
-            exclusive: true,
-            end: 0,
-            mtime: None,
-        };
+        let stamp = WriteStamp::of_server(map.inode(), self.inode.lease_generation);
         let mut written = Vec::new();
         let mut pieces = Vec::new();
         for run in data_runs(&bytes, range.start) {
