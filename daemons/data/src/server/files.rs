@@ -103,17 +103,21 @@ impl Server {
         for (copy, _) in copies.iter().zip(are_unwanted).filter(|(_, is_unwanted)| *is_unwanted) {
             self.remove(copy.inode(), copy.lease_generation);
         }
-        Ok(Answer::after(self.store.after_commit(), DataReply::default()))
+        Ok(self.answer_removal())
     }
 
     /// Removes deleted files, and shuts out every lease on them.
-    ///
-    /// It waits for no witness, whose stream a full disk may be holding up. A removal that is lost only leaves a stray.
     pub(super) fn remove_files(&mut self, request: &RemoveFiles) -> Answer {
         for inode in request.inodes() {
             self.remove(inode, u64::MAX);
         }
-        Answer::after(self.store.after_commit(), DataReply::default())
+        self.answer_removal()
+    }
+
+    /// A removal has a witness, or a disk that went back in time would keep its share of the files as strays.
+    fn answer_removal(&mut self) -> Answer {
+        let marks = self.request_witness();
+        Answer { marks, frees_room: true, ..Answer::after(self.store.after_commit(), DataReply::default()) }
     }
 
     /// Removes a file at the next commit, and shuts out the leases up to `generation`.

@@ -189,7 +189,7 @@ impl Server {
                 self.outbox.push(Output::SendDeltas { role, deltas });
             }
         }
-        self.outbox.release(&self.store, &self.ledger.streams, self.stated_commits());
+        self.outbox.release(&self.store, &self.ledger.streams, self.stated_commits(), self.group_full);
         self.outbox.take()
     }
 

@@ -41,6 +41,8 @@ pub(super) struct Answer {
     pub durability: Durability,
     /// The deltas that must have been delivered.
     pub marks: Watermarks,
+    /// Whether it answers a removal. In a full group that waits for no delta, since they may be waiting for its room.
+    pub frees_room: bool,
     /// Whether it says how many commits the server has made by the time that it leaves.
     pub states_commits: bool,
 }
@@ -106,9 +108,10 @@ impl Outbox {
     }
 
     /// Lets go the replies that have nothing left to wait for. The server has made `commits` commits.
-    pub fn release(&mut self, store: &Store, streams: &Streams, commits: u64) {
+    pub fn release(&mut self, store: &Store, streams: &Streams, commits: u64, is_group_full: bool) {
         let can_leave = |(_, answer): &mut (Ticket, Answer)| {
-            answer.job.is_none() && store.has_reached(answer.durability) && streams.has_reached(&answer.marks)
+            let is_delivered = streams.has_reached(&answer.marks) || (answer.frees_room && is_group_full);
+            answer.job.is_none() && store.has_reached(answer.durability) && is_delivered
         };
         for (ticket, Answer { reply: (mut reply, payload), states_commits, .. }) in
             self.held.extract_if(.., can_leave)
@@ -150,7 +153,7 @@ mod tests {
     use super::*;
 
     fn answered(outbox: &mut Outbox, store: &Store, streams: &Streams) -> Vec<(Ticket, bool)> {
-        outbox.release(store, streams, 0);
+        outbox.release(store, streams, 0, false);
         let mut tickets = Vec::new();
         for output in outbox.take() {
             if let Output::Reply { ticket, result } = output {

@@ -150,6 +150,27 @@ fn a_sync_of_fresh_stripes_is_answered_only_once_a_sibling_has_witnessed_it() {
 }
 
 #[test]
+fn a_removal_waits_for_a_witness_unless_its_group_is_full() {
+    let role = Role::new(0).unwrap();
+    let copies = vec![cpfs_proto::DiscardedCopy { inode: INODE.0, lease_generation: 9 }];
+    let discard = Operation::Discard(cpfs_proto::Discard { copies });
+    for removal in [Operation::Remove(RemoveFiles { inodes: vec![INODE.0] }), discard] {
+        for is_delivered in [true, false] {
+            let mut group = Group::new(2);
+            group.write(0, b"data").unwrap();
+            let ticket = group.submit(role, removal.clone(), &[]);
+            group.run(1);
+            assert!(!group.replies.contains_key(&ticket));
+            if !is_delivered {
+                group.queue = [(role, Event::GroupFull(true))].into();
+            }
+            group.run(usize::MAX);
+            assert!(group.replies[&ticket].is_ok());
+        }
+    }
+}
+
+#[test]
 fn a_full_group_takes_overwrites_but_no_growth() {
     for level in LEVELS {
         let mut group = Group::new(level);
