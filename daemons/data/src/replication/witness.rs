@@ -6,6 +6,7 @@
 //! 1. A message of deltas says how many commits its sender has made, and the reply says the same of the receiver.
 //!    Each journals the other's count, in the record that has the deltas or their delivery.
 //! 2. A promise that involves no delta, such as a sync, a fence or a removal, waits for an empty one to be delivered.
+//!    Only a removal in a full group does not wait.
 //! 3. The metadata service passes on the counts from the heartbeats, so that they outlast any one witness.
 //! 4. When a server starts, it changes nothing until its siblings have said what they have witnessed. If any has seen
 //!    more commits than its journal has, its disk is an old copy, and is rebuilt.
