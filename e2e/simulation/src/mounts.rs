@@ -138,4 +138,11 @@ impl Mounts {
             || (errno == Errno::IO && was_cut_off)
             || ([Errno::NOSPC, Errno::IO].contains(&errno) && Some(began) < self.full_until.get())
     }
+
+    /// Waits until a disk that was full is no longer a reason for a call to fail.
+    pub async fn await_room(&self) {
+        if let Some(until) = self.full_until.get() {
+            tokio::time::sleep_until(until).await;
+        }
+    }
 }

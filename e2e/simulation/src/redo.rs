@@ -15,6 +15,7 @@ use crate::verdict::CHECKER_NODE;
 const NAME: Bytes = Bytes::from_static(b"database");
 
 pub async fn die_after_syncs(faults: &mut Faults<'_>) {
+    faults.mounts.await_room().await;
     let cluster = &mut *faults.cluster;
     cluster.wait_until_ready().await;
     let mount = Mount::connect(&cluster.network, CHECKER_NODE, POOLS[0]).await;

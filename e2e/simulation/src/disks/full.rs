@@ -24,6 +24,9 @@ pub async fn fill(faults: &mut Faults<'_>) {
     if fills_shard || fills_group {
         faults.cluster.wait_until_converted().await;
     }
+    if fills_group {
+        faults.mounts.await_room().await;
+    }
     faults.mounts.full_until.set(Some(Instant::now() + Duration::from_secs(3600)));
     if fills_shard {
         fill_first_shard(faults.cluster).await;
