@@ -145,12 +145,21 @@ impl Log {
     /// If the disk is full, the same call may be made again.
     pub fn rotate(&mut self, first_record: &[u8]) -> io::Result<u64> {
         let newest = self.newest + 1;
+        let found = segments(&*self.disk, self.folder)?;
+        // Somebody may have put in segments of an earlier log, whose numbers had gone further.
+        for foreign in found.iter().filter(|segment| **segment > newest) {
+            self.disk.remove(&segment_name(self.folder, *foreign))?;
+        }
+        let file = self.disk.create(&segment_name(self.folder, newest))?;
+        if found.contains(&newest) {
+            file.set_length(0)?;
+        }
         let mut next = Self {
             disk: self.disk.clone(),
             folder: self.folder,
             oldest: self.oldest,
             newest,
-            file: self.disk.create(&segment_name(self.folder, newest))?,
+            file,
             end: 0,
             zeroed_end: 0,
             last_header: None,
@@ -158,7 +167,7 @@ impl Log {
         next.append(first_record)?;
         self.disk.sync_folder(self.folder)?;
         // The folder itself is new, if somebody had removed it.
-        if segments(&*self.disk, self.folder)? == [newest] {
+        if found.iter().all(|segment| *segment >= newest) {
             self.disk.sync_folder("")?;
         }
         *self = next;
@@ -366,6 +375,19 @@ mod tests {
         let fourth = log.rotate(b"d").unwrap();
         log.discard_before(fourth).unwrap();
         assert!(log.is_intact().unwrap());
+    }
+
+    #[test]
+    fn segments_that_are_put_in_past_the_newest_go_with_the_next_rotation() {
+        let (disk, mut log) = log_of(&["a"]);
+        for foreign in [2, 9] {
+            let name = segment_name(log.folder, foreign);
+            disk.create(&name).unwrap().write(2 * ZEROS_AHEAD_BYTES as u64, b"old").unwrap();
+        }
+        assert!(!log.is_intact().unwrap());
+        log.rotate(b"b").unwrap();
+        assert!(log.is_intact().unwrap());
+        assert_eq!(Log::open(disk, log.folder).unwrap().1, ["a", "b"]);
     }
 
     #[test]
