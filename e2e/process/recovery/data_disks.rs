@@ -9,10 +9,11 @@ use std::process::Command;
 use super::own_disks::{Frozen, mount_ext4, mount_tmpfs};
 use super::{Place, STRIPE, findings, replace_disk, server, take_out};
 use crate::harness::{
-    Cluster, Scratch, Store, assert_holds, assert_same_tree, give_time_to_go_wrong, is_alive, noise,
-    snapshot, succeed, wait_until, write_durably,
+    Cluster, Process, Scratch, Store, assert_holds, assert_same_tree, give_time_to_go_wrong, is_alive, noise,
+    program, snapshot, succeed, wait_until, write_durably,
 };
 use crate::programs::parity::stop_and_assert_parity;
+use crate::upgrade::servers::Servers;
 
 const TREE: &str = "/usr/include/linux";
 
@@ -276,4 +277,29 @@ fn a_server_whose_disk_hangs_is_declared_out_and_comes_back() {
     drop(frozen);
     cluster.wait_for_status("/phase", "Ready");
     stop_and_assert_parity(&mut cluster);
+}
+
+#[test]
+fn a_replacement_disk_that_fills_before_it_has_joined_waits_for_room() {
+    let scratch = Scratch::new();
+    let name = server(2);
+    mount_tmpfs(&scratch, &name, c"size=120m");
+    let cluster = Cluster::start_in(scratch, &["--meta-replicas", "1"]);
+    write_durably(&cluster.root.join("file"), &noise(1, STRIPE));
+    let mut command = Servers::of(&cluster).command(&name, &program());
+    take_out(&cluster, &name);
+    let dir = cluster.dir.join(&name);
+    succeed(Command::new("find").arg(&dir).args(["-mindepth", "1", "-delete"]));
+
+    cluster.freeze("meta-0-0");
+    let mut replacement = Process::spawn(&mut command, &cluster.scratch);
+    wait_until("its journal", || dir.join("journal").exists());
+    let filler = dir.join("filler");
+    assert_eq!(fs::write(&filler, vec![1; 120 << 20]).unwrap_err().kind(), ErrorKind::StorageFull);
+    cluster.thaw("meta-0-0");
+    replacement.wait_for("it to wait", |server| server.output().contains("once it has room").then_some(()));
+    assert_holds(&cluster.mount(&[]).join("file"), &noise(1, STRIPE));
+
+    fs::remove_file(filler).unwrap();
+    cluster.wait_for_status("/phase", "Ready");
 }

@@ -13,7 +13,7 @@ use cpfs_net::transport::{Host, MetaEndpoints};
 use cpfs_proto::registry_client::RegistryClient;
 use cpfs_proto::{HeartbeatReply, HeartbeatRequest, Levels};
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::task::AbortOnDropHandle;
 use tonic::{Code, Status};
 
@@ -35,6 +35,8 @@ const READY_FOR: Duration = Duration::from_secs(4);
 /// A heartbeat waits this long for the directory's feature level to be raised, and then goes on at the old one.
 const RAISING_TIMEOUT: Duration = Duration::from_secs(1);
 const TIDYING_INTERVAL: Duration = Duration::from_secs(10);
+/// A new disk that is too full to join the cluster is tried again this often.
+const ROOM_INTERVAL: Duration = Duration::from_secs(5);
 
 /// The server's directory. Its lock is held during calls to the disk.
 pub type SharedDirectory = Arc<Mutex<Directory>>;
@@ -255,10 +257,28 @@ impl<'a> Heartbeat<'a> {
         self.tidying = Some((AbortOnDropHandle::new(task), Instant::now()));
     }
 
+    /// On a full disk it waits for room. It sends no heartbeat meanwhile, so its group goes on without it.
     async fn join(&mut self, cluster: String, group_uuid: String) -> Result<(), Error> {
-        self.cluster.clone_from(&cluster);
-        self.group_uuid.clone_from(&group_uuid);
+        self.cluster = cluster;
+        self.group_uuid = group_uuid;
+        loop {
+            match self.save_membership().await {
+                Ok(()) => break,
+                Err(DirectoryError::Unusable(dir, error)) if cpfs_disk::is_full(&error) => {
+                    tracing::error!("the new disk at {dir:?} is full; the server joins once it has room");
+                    sleep(ROOM_INTERVAL).await;
+                }
+                Err(error) => return Err(error.into()),
+            }
+        }
+        tracing::info!(cluster = self.cluster, "joined the cluster");
+        Ok(())
+    }
+
+    async fn save_membership(&self) -> Result<(), DirectoryError> {
         let directory = self.directory.clone();
+        let cluster = self.cluster.clone();
+        let group_uuid = self.group_uuid.clone();
         let save = move || {
             let mut directory = directory.lock();
             directory.identity.cluster = cluster;
@@ -266,9 +286,7 @@ impl<'a> Heartbeat<'a> {
             Ok(directory.save())
         };
         let unusable = |error| DirectoryError::Unusable(self.registration.options.dir.clone(), error);
-        self.host.blocking(save).await.map_err(unusable)??;
-        tracing::info!(cluster = self.cluster, "joined the cluster");
-        Ok(())
+        self.host.blocking(save).await.map_err(unusable)?
     }
 
     /// Until this succeeds the server goes on at its old level, so a disk that is full or slow does not stop it.
