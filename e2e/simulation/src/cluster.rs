@@ -172,6 +172,14 @@ impl Cluster {
         }
     }
 
+    /// Ends every fault, and waits until the cluster is ready and no earlier fault can still have a server declared out.
+    pub async fn settle(&mut self) {
+        self.heal();
+        // Until a server has been silent for a while, the status still has what it said before it stopped.
+        sleep(Duration::from_secs(3)).await;
+        self.wait_until_ready().await;
+    }
+
     /// Waits until no data server has objects of format 1. The cluster must be at the newest level.
     pub async fn wait_until_converted(&mut self) {
         let deadline = Instant::now() + HEALING_TIME;

@@ -5,7 +5,7 @@ use cpfs_client::{Access, Create, Errno, FileKind, Position};
 use cpfs_layout::InodeNumber;
 use cpfs_layout::stripe::Rotation;
 
-use crate::chance::{among, below, one_in, one_of, pause};
+use crate::chance::{among, below, one_in, one_of};
 use crate::cluster::POOLS;
 use crate::faults::Faults;
 use crate::model::Content;
@@ -17,7 +17,7 @@ const NAME: Bytes = Bytes::from_static(b"database");
 pub async fn die_after_syncs(faults: &mut Faults<'_>) {
     faults.mounts.await_room().await;
     let cluster = &mut *faults.cluster;
-    cluster.wait_until_ready().await;
+    cluster.settle().await;
     let mount = Mount::connect(&cluster.network, CHECKER_NODE, POOLS[0]).await;
     let (inode, content) = write_and_sync(&mount).await.expect("synced writes");
     tracing::info!("FAULT: the writer of {inode:016x} dies");
@@ -29,10 +29,7 @@ pub async fn die_after_syncs(faults: &mut Faults<'_>) {
         for group in 0..cluster.groups {
             cluster.data_machine(group, keeper.index()).wipe();
         }
-        cluster.heal();
-        // Until a server has been silent for a while, the status still has what it said before it stopped.
-        pause(3000..3001).await;
-        cluster.wait_until_ready().await;
+        cluster.settle().await;
     }
 
     let mount = Mount::connect(&cluster.network, CHECKER_NODE, POOLS[0]).await;

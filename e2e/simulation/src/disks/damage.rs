@@ -37,7 +37,7 @@ pub async fn damage_a_meta_file(faults: &mut Faults<'_>) {
 }
 
 pub async fn damage_a_data_file(faults: &mut Faults<'_>) {
-    faults.cluster.wait_until_ready().await;
+    faults.cluster.settle().await;
     let victim = any_data_server(faults.cluster);
     // At the first level a data server has no record of what its files should hold.
     if faults.cluster.machines[victim].stored_level() < levels::NEWEST {
@@ -96,7 +96,7 @@ async fn harm_and_heal(faults: &mut Faults<'_>, victim: usize) -> (String, Harm)
         Moment::Blackout if one_in(2) => start_alone(cluster, victim).await,
         _ => pause(0..2000).await,
     }
-    restart_and_settle(cluster).await;
+    cluster.settle().await;
     let is_renewed = cluster.machines[victim].disk_uuid() != disk_uuid;
     assert!(is_renewed || !must_renew, "a replica that lost a part of its log is still the same node");
     (name, harm)
@@ -131,14 +131,7 @@ async fn require_noticed(cluster: &mut Cluster, victim: usize) {
     let machine = &mut cluster.machines[victim];
     let disk_uuid = machine.disk_uuid();
     machine.kill();
-    restart_and_settle(cluster).await;
+    cluster.settle().await;
     let machine = &cluster.machines[victim];
     assert_eq!(machine.disk_uuid(), disk_uuid, "{} counted as ready while damaged", machine.slot);
-}
-
-async fn restart_and_settle(cluster: &mut Cluster) {
-    cluster.heal();
-    // Until a server has been silent for a while, the status still has what it said before it stopped.
-    pause(3000..3001).await;
-    cluster.wait_until_ready().await;
 }

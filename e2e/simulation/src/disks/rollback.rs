@@ -12,6 +12,7 @@ pub async fn roll_back_a_data_server(faults: &mut Faults<'_>) {
     if faults.cluster.machines[victim].stored_level() < levels::NEWEST {
         return;
     }
+    faults.cluster.settle().await;
     faults.cluster.wait_until_converted().await;
     faults.cluster.machines[victim].remember_disk();
     for _ in 0..among(1..6) {
@@ -26,10 +27,7 @@ pub async fn roll_back_a_data_server(faults: &mut Faults<'_>) {
     cluster.machines[victim].roll_back_disk();
     cluster.machines[victim].start(cluster.replicas);
     pause(0..3000).await;
-    cluster.heal();
-    // Until a server has been silent for a while, the status still has what it said before it stopped.
-    pause(3000..3001).await;
-    cluster.wait_until_ready().await;
+    cluster.settle().await;
 }
 
 pub async fn roll_back_a_replica(faults: &mut Faults<'_>) {
