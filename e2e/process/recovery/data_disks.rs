@@ -16,6 +16,7 @@ use crate::programs::parity::stop_and_assert_parity;
 use crate::upgrade::servers::Servers;
 
 const TREE: &str = "/usr/include/linux";
+const XFS_MAGIC: rustix::fs::FsWord = 0x5846_5342;
 
 fn disk_uuid(dir: &Path) -> serde_json::Value {
     let identity = fs::read(dir.join("identity.json")).unwrap();
@@ -32,8 +33,13 @@ fn usage(dir: &Path) -> (usize, u64) {
         "*/reserve*",
         "-ignore_readdir_race",
     ]));
-    let sizes: Vec<_> =
-        listing.lines().flat_map(fs::symlink_metadata).map(|file| file.blocks() * 512).collect();
+    let is_xfs = rustix::fs::statfs(dir).unwrap().f_type == XFS_MAGIC;
+    let size = |file: fs::Metadata| {
+        // XFS lends a growing file room past its end, and takes that back after some minutes or when it runs short.
+        let most = if is_xfs { file.len().next_multiple_of(4096) } else { u64::MAX };
+        most.min(file.blocks() * 512)
+    };
+    let sizes: Vec<_> = listing.lines().flat_map(fs::symlink_metadata).map(size).collect();
     (sizes.len(), sizes.iter().sum())
 }
 

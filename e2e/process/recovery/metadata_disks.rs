@@ -106,6 +106,7 @@ fn a_replica_that_has_been_shown_to_be_an_old_copy_still_knows_it_after_a_restar
     let cluster = Cluster::start(&THREE_REPLICAS);
     let [leader, absent, victim] = SERVERS;
     assert_eq!(cluster.active_meta(), leader);
+    let mut command = Servers::of(&cluster).command(victim, &program());
     cluster.kill(victim);
     let copy = copy_of(&cluster, victim);
     cluster.start_server(victim);
@@ -114,11 +115,12 @@ fn a_replica_that_has_been_shown_to_be_an_old_copy_still_knows_it_after_a_restar
     write_durably(&cluster.root.join("file"), b"only the leader has this");
     cluster.kill(victim);
     roll_back(&cluster, victim, &copy);
-    cluster.start_server(victim);
+    // `dev start` would wait for it to be ready, which it is for a moment at most.
+    let mut old_copy = Process::spawn(&mut command, &cluster.scratch);
     wait_until("it to be told", || cluster.metric(victim, "cpfs_meta_damaged") == Some(1));
 
     cluster.kill(leader);
-    cluster.kill(victim);
+    old_copy.kill();
     cluster.start_server(victim);
     wait_until("it to remember", || cluster.metric(victim, "cpfs_meta_damaged") == Some(1));
     cluster.start_server(absent);
