@@ -7,7 +7,7 @@ use std::path::Path;
 use rustix::io::Errno;
 
 use super::{errno, names, open, two_mounts};
-use crate::harness::{Cluster, assert_holds, http_get, noise, wait_until};
+use crate::harness::{Cluster, assert_holds, noise, wait_until};
 
 const FILES: u64 = 150;
 
@@ -19,8 +19,7 @@ fn fill(folder: &Path) {
 }
 
 fn commands(cluster: &Cluster) -> u64 {
-    let page = http_get(&cluster.address("meta-0-0", "metrics"), "/metrics").unwrap().1;
-    page.lines().find_map(|line| line.strip_prefix("cpfs_meta_commands_total ")?.parse().ok()).unwrap()
+    cluster.metric("meta-0-0", "cpfs_meta_commands_total").unwrap()
 }
 
 #[test]

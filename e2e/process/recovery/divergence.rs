@@ -9,8 +9,7 @@ use rustix::process::{Signal, kill_process};
 
 use super::findings;
 use crate::harness::{
-    Cluster, assert_holds, cpfs, full_inode_number, http_get, is_alive, run, succeed, wait_until,
-    write_durably,
+    Cluster, assert_holds, cpfs, full_inode_number, is_alive, run, succeed, wait_until, write_durably,
 };
 
 const ROWS: TableDefinition<'static, &[u8], &[u8]> = TableDefinition::new("rows");
@@ -81,9 +80,8 @@ fn elect(cluster: &Cluster, server: &str) {
     }
 }
 
-fn replacements(cluster: &Cluster, server: &str) -> String {
-    let (_, page) = http_get(&cluster.address(server, "metrics"), "/metrics").unwrap();
-    page.lines().find_map(|line| line.strip_prefix("cpfs_meta_replacements_total ")).unwrap().to_owned()
+fn replacements(cluster: &Cluster, server: &str) -> u64 {
+    cluster.metric(server, "cpfs_meta_replacements_total").unwrap()
 }
 
 fn assert_whole(cluster: &Cluster) {
@@ -102,7 +100,7 @@ fn fsck_finds_a_standby_that_differs_and_it_is_replaced() {
     spoil(&cluster, "meta-0-1", NAMES[1]);
     let report = cluster.run(&["fsck"]);
     assert!(report.starts_with("meta-0-1 differs") && report.contains("(repaired)"), "{report}");
-    assert_eq!(replacements(&cluster, "meta-0-1"), "1");
+    assert_eq!(replacements(&cluster, "meta-0-1"), 1);
     // Its old rows are kept, in case it was the majority that was wrong.
     let mut files = fs::read_dir(cluster.dir.join("meta-0-1")).unwrap().map(|entry| entry.unwrap().path());
     let kept = files.find(|path| path.extension().is_some_and(|extension| extension == "backup")).unwrap();
@@ -125,7 +123,7 @@ fn an_active_server_that_differs_stops_serving_and_is_replaced() {
     mount.stop();
     let report = findings(&mut cluster.cpfs(&["fsck"]));
     assert!(report.starts_with("meta-0-2 differs"), "{report}");
-    wait_until("its replacement", || replacements(&cluster, "meta-0-2") == "1");
+    wait_until("its replacement", || replacements(&cluster, "meta-0-2") == 1);
     assert_whole(&cluster);
 }
 
@@ -134,7 +132,7 @@ fn the_schedule_finds_a_replica_that_differs() {
     let cluster = start();
     spoil(&cluster, "meta-0-0", NAMES[2]);
     cluster.run(&["config", "set", "compare-interval", "2s"]);
-    wait_until("its replacement", || replacements(&cluster, "meta-0-0") == "1");
+    wait_until("its replacement", || replacements(&cluster, "meta-0-0") == 1);
     assert_whole(&cluster);
 }
 
@@ -145,7 +143,7 @@ fn without_a_majority_that_agrees_nobody_is_replaced_and_the_cluster_is_not_read
     stop(&cluster, "meta-0-2");
     let report = findings(&mut cluster.cpfs(&["fsck"]));
     assert!(report.contains("no majority agrees; bring back"), "{report}");
-    assert_eq!(["meta-0-0", "meta-0-1"].map(|server| replacements(&cluster, server)), ["0", "0"]);
+    assert_eq!(["meta-0-0", "meta-0-1"].map(|server| replacements(&cluster, server)), [0, 0]);
 
     lose_name(&cluster.dir.join("meta-0-2"), NAMES[2]);
     cluster.start_server("meta-0-2");
@@ -167,7 +165,7 @@ fn a_replica_that_missed_a_comparison_is_compared_when_it_returns() {
     assert!(fsck.status.success(), "{fsck:?}");
     assert!(String::from_utf8_lossy(&fsck.stderr).contains("meta-0-1 was not compared"), "{fsck:?}");
     cluster.start_server("meta-0-1");
-    wait_until("its replacement", || replacements(&cluster, "meta-0-1") == "1");
+    wait_until("its replacement", || replacements(&cluster, "meta-0-1") == 1);
     assert_whole(&cluster);
 }
 
@@ -187,7 +185,7 @@ fn fsck_deletes_no_data_on_the_word_of_an_active_server_that_is_disputed() {
     cluster.start_server("meta-0-2");
     wait_until("its replacement", || {
         run(&mut cluster.cpfs(&["fsck"]));
-        replacements(&cluster, "meta-0-0") == "1"
+        replacements(&cluster, "meta-0-0") == 1
     });
     assert_whole(&cluster);
 }

@@ -10,7 +10,7 @@ use std::time::{Duration, SystemTime};
 use rustix::io::Errno;
 
 use super::{make_files, partitions, shard_of, sharded, wait_for_partitions};
-use crate::harness::{Cluster, assert_holds, http_get, wait_until};
+use crate::harness::{Cluster, assert_holds, wait_until};
 use crate::placement::set;
 use crate::posix::{errno, names};
 
@@ -180,23 +180,19 @@ fn a_create_in_a_split_directory_is_one_command_on_one_shard() {
     make_files(&cluster.root, "first", 100);
     wait_for_partitions(&cluster.root, 4);
     let count = |metric: &str| -> u64 {
-        let of_shard = |shard| {
-            let (_, page) =
-                http_get(&cluster.address(&format!("meta-{shard}-0"), "metrics"), "/metrics").unwrap();
-            page.lines().find_map(|line| line.strip_prefix(metric)?.trim().parse::<u64>().ok()).unwrap()
-        };
+        let of_shard = |shard| cluster.metric(&format!("meta-{shard}-0"), metric).unwrap();
         (0..4).map(of_shard).sum()
     };
     let mut nodes = 0..;
     // What the splits and the first files have left to do is counted too, until it is done.
     wait_until("100 creates to take 100 commands", || {
-        let before = count("cpfs_meta_commands_total ");
+        let before = count("cpfs_meta_commands_total");
         for name in nodes.by_ref().take(100) {
             let path = cluster.root.join(name.to_string());
             let kind = rustix::fs::FileType::RegularFile;
             rustix::fs::mknodat(rustix::fs::CWD, path, kind, 0o644.into(), 0).unwrap();
         }
-        count("cpfs_meta_commands_total ") - before == 100
+        count("cpfs_meta_commands_total") - before == 100
     });
 }
 
