@@ -56,6 +56,6 @@ program:
 	cargo build --profile dist --locked --workspace --bin cpfs
 
 # CPFS beside its peers, which it installs. See docs/performance.md.
-BENCH ?= cpfs gluster ceph moosefs --dir /dev/shm
+BENCH ?= cpfs gluster ceph moosefs cpfs-4+2 gluster-4+2 ceph-4+2 --dir /dev/shm
 bench: program
 	CPFS=$(abspath $(CARGO_TARGET_DIR))/dist/cpfs e2e/bench/compare $(BENCH)

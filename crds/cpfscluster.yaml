@@ -29,6 +29,9 @@ spec:
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
+    - jsonPath: .status.risk
+      name: Risk
+      type: string
     - jsonPath: .status.featureLevel
       name: Level
       priority: 1
@@ -532,11 +535,13 @@ spec:
                     default:
                       required: false
                       topologyKey: kubernetes.io/hostname
-                    description: How the servers are kept apart, so that one failure takes only one of them.
+                    description: How the servers are kept apart, so that one failure takes no more than can be lost.
                     properties:
                       required:
                         default: false
-                        description: Leave a server unscheduled rather than put two in one failure domain.
+                        description: |-
+                          Leave a server unscheduled rather than put too many in one failure domain: two metadata servers, or
+                          more data servers than their group has parities.
                         type: boolean
                       topologyKey:
                         default: kubernetes.io/hostname
@@ -696,7 +701,7 @@ spec:
                 type: integer
               phase:
                 default: Creating
-                description: 'Creating: never yet complete. Pending: too few servers. Degraded: one is missing. Ready: all are up.'
+                description: 'Creating: never yet complete. Pending: too few servers. Degraded: some are missing. Ready: all are up.'
                 enum:
                 - Creating
                 - Pending
@@ -740,6 +745,10 @@ spec:
                     description: FixingLayouts, Moving, Finished or Stopped.
                     type: string
                 type: object
+              risk:
+                description: The groups that would lose data with one failure domain, with those domains and a code that fits.
+                nullable: true
+                type: string
               upgrade:
                 description: An upgrade that has not been finalized. The condition Finalized says the same in words.
                 nullable: true

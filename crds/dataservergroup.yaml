@@ -34,6 +34,15 @@ spec:
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
+    - jsonPath: .status.code
+      name: Code
+      type: string
+    - jsonPath: .status.tolerates
+      name: Tolerates
+      type: integer
+    - jsonPath: .status.risk
+      name: Risk
+      type: string
     - jsonPath: .status.conditions[?(@.type=="Ready")].message
       name: Message
       priority: 1
@@ -41,10 +50,10 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: Five data servers of a CpfsCluster, which hold stripes of four segments and a parity.
+        description: Data servers of a CpfsCluster, which hold the stripes of one erasure code.
         properties:
           spec:
-            description: The group's cluster and disks. It holds four times `storage.size` of file data.
+            description: The group's cluster and disks. It holds `code.data` times `storage.size` of file data.
             properties:
               cluster:
                 description: The name of a CpfsCluster in the same namespace.
@@ -54,6 +63,30 @@ spec:
                 - message: cluster must be the name of a CpfsCluster in this namespace
                   rule: self.matches('^[a-z]([-a-z0-9]*[a-z0-9])?$')
                 - message: a group cannot move to another cluster
+                  rule: self == oldSelf
+              code:
+                default:
+                  data: 4
+                  parity: 1
+                description: The erasure code. The group has `data` + `parity` servers, and can lose any `parity` of them.
+                properties:
+                  data:
+                    default: 4
+                    description: The data segments in a stripe, from 1 to 12. With 1, every server has a whole copy.
+                    format: int32
+                    maximum: 12.0
+                    minimum: 1.0
+                    type: integer
+                  parity:
+                    default: 1
+                    description: The parity segments in a stripe, from 1 to 3.
+                    format: int32
+                    maximum: 3.0
+                    minimum: 1.0
+                    type: integer
+                type: object
+                x-kubernetes-validations:
+                - message: code cannot change; apply a group with the new code, and delete this one
                   rule: self == oldSelf
               pod:
                 description: Settings for the servers' pods, each as in a Pod. A change replaces the pods one at a time.
@@ -529,11 +562,13 @@ spec:
                 default:
                   required: false
                   topologyKey: kubernetes.io/hostname
-                description: How the servers are kept apart, so that one failure takes only one of them.
+                description: How the servers are kept apart, so that one failure takes no more than can be lost.
                 properties:
                   required:
                     default: false
-                    description: Leave a server unscheduled rather than put two in one failure domain.
+                    description: |-
+                      Leave a server unscheduled rather than put too many in one failure domain: two metadata servers, or
+                      more data servers than their group has parities.
                     type: boolean
                   topologyKey:
                     default: kubernetes.io/hostname
@@ -576,6 +611,10 @@ spec:
             description: What the metadata service last reported.
             nullable: true
             properties:
+              code:
+                description: The erasure code, such as 4+2.
+                nullable: true
+                type: string
               conditions:
                 description: Ready, Applied, Updated and Spread; Rebalanced on a cluster, and DeletionBlocked on a group, where they apply.
                 items:
@@ -624,17 +663,26 @@ spec:
                 type: integer
               phase:
                 default: Creating
-                description: 'Creating: never yet complete. Pending: too few servers. Degraded: one is missing. Ready: all are up.'
+                description: 'Creating: never yet complete. Pending: too few servers. Degraded: some are missing. Ready: all are up.'
                 enum:
                 - Creating
                 - Pending
                 - Degraded
                 - Ready
                 type: string
-              serversUp:
-                description: Servers that are up, out of five, such as 4/5.
+              risk:
+                description: The failure domains whose loss would lose data, and a code that fits. It is absent if there are none.
                 nullable: true
                 type: string
+              serversUp:
+                description: Servers that are up, out of all, such as 4/5.
+                nullable: true
+                type: string
+              tolerates:
+                description: How many more servers the group can lose now.
+                format: int64
+                nullable: true
+                type: integer
               uuid:
                 description: The identity that is written on the group's disks.
                 nullable: true

@@ -49,6 +49,7 @@ cluster:
   # Its spec.upgrade: `finalizeAfter`. See docs/upgrading.md.
   upgrade: {}
   # The spec of each DataServerGroup, without `cluster`. The key `a` makes the group main-a.
+  # On fewer than five nodes, choose a code that fits, such as `code: {data: 2, parity: 1}`.
   groups:
     a:
       storage: {size: 100Gi}

@@ -7,6 +7,8 @@ metadata:
 spec:
   cluster: main
   pool: default
+  # This one is for five nodes. On three, use 2 and 1, or 4 and 2. It cannot change later.
+  code: {data: 4, parity: 1}
   # Add storageClassName to use a class other than the default.
   storage:
     size: 100Gi

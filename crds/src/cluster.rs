@@ -22,6 +22,7 @@ use crate::{PodSettings, Spread, State, Storage, UpgradeProgress, UpgradeSpec};
     printcolumn(name = "Groups", type_ = "string", json_path = ".status.groupsReady"),
     printcolumn(name = "Active", type_ = "string", json_path = ".status.activeMetaServer"),
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
+    printcolumn(name = "Risk", type_ = "string", json_path = ".status.risk"),
     printcolumn(name = "Level", type_ = "integer", json_path = ".status.featureLevel", priority = 1),
     printcolumn(
         name = "Message",
@@ -119,6 +120,9 @@ pub struct CpfsClusterStatus {
     /// Groups that are Ready, out of all, such as 1/2.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub groups_ready: Option<String>,
+    /// The groups that would lose data with one failure domain, with those domains and a code that fits.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub risk: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rebalance: Option<RebalanceProgress>,
     /// The cluster's feature level. A release that lacks it cannot run the cluster.

@@ -13,7 +13,7 @@ mod upgrade;
 pub use cluster::{
     CpfsCluster, CpfsClusterSpec, CpfsClusterStatus, MetaSpec, RebalanceProgress, RebalanceSpec, TlsSpec,
 };
-pub use group::{DataServerGroup, DataServerGroupSpec, DataServerGroupStatus};
+pub use group::{CodeSpec, DataServerGroup, DataServerGroupSpec, DataServerGroupStatus};
 pub use pod::PodSettings;
 pub use servers::{NODE_TOPOLOGY_KEY, Spread, Storage};
 pub use state::{Phase, State};

@@ -27,14 +27,15 @@ pub struct Storage {
     pub storage_class_name: Option<String>,
 }
 
-/// How the servers are kept apart, so that one failure takes only one of them.
+/// How the servers are kept apart, so that one failure takes no more than can be lost.
 #[derive(Clone, Debug, Deserialize, JsonSchema, Serialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Spread {
     /// The node label whose values are the failure domains.
     #[schemars(length(min = 1, max = 317))]
     pub topology_key: String,
-    /// Leave a server unscheduled rather than put two in one failure domain.
+    /// Leave a server unscheduled rather than put too many in one failure domain: two metadata servers, or
+    /// more data servers than their group has parities.
     pub required: bool,
 }
 

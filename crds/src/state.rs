@@ -24,7 +24,7 @@ impl fmt::Display for Phase {
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema, PartialEq, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct State {
-    /// Creating: never yet complete. Pending: too few servers. Degraded: one is missing. Ready: all are up.
+    /// Creating: never yet complete. Pending: too few servers. Degraded: some are missing. Ready: all are up.
     #[serde(default)]
     pub phase: Phase,
     /// Ready, Applied, Updated and Spread; Rebalanced on a cluster, and DeletionBlocked on a group, where they apply.

@@ -49,10 +49,24 @@ fn of_cluster(status: &ClusterStatus) -> Vec<Problem> {
         return vec![inaccessible("NotServing", "the cluster is not serving files; see `cpfs status`")];
     }
     let standbys_down = status.meta.iter().filter(|server| server.role() == MetaRole::Down).count();
+    let degraded_groups = status.groups.iter().filter(|group| group.phase() == Phase::Degraded);
+    let spare = degraded_groups.map(|group| group.servers_to_spare()).min();
     let unrepaired = status.scrub.map_or(0, |scrub| scrub.problems);
     let findings = [
-        (down > 0, "GroupDown", "a group lacks two servers or more, and calls on its files wait"),
-        (degraded > 0, "GroupDegraded", "a group lacks a server, and cannot spare another"),
+        (
+            down > 0,
+            "GroupDown",
+            "a group lacks more servers than it has parities, and calls on its files wait",
+        ),
+        (
+            degraded > 0,
+            "GroupDegraded",
+            if spare == Some(0) {
+                "a group lacks a server, and cannot spare another"
+            } else {
+                "a group lacks a server"
+            },
+        ),
         (standbys_down > 0, "StandbyDown", "a metadata server is down"),
         (free_bytes(status, &[]) == 0, "ClusterFull", "no group that is up has room"),
         (unrepaired > 0, "ScrubFoundProblems", "the last scheduled scrub left problems in the cluster"),

@@ -27,6 +27,6 @@ pub use layout::{full_inode_number, layout};
 pub use mount::{Mount, mount_type};
 pub use process::{Process, is_alive};
 pub use scratch::Scratch;
-pub use store::{Location, Store};
+pub use store::{Location, Shape, Store};
 pub use threads::{User, with_own_descriptors};
 pub use wait::{give_time_to_go_wrong, wait_until};

@@ -1,12 +1,8 @@
 //! Reads a data server's directory in format 2, with none of the server's code.
 //!
 //! The formulas are written out again here, so that a mistake in `cpfs-layout` cannot agree with itself. For inode
-//! `i`, and with stripes and data segments numbered from 0 within their group:
-//!
-//! | | Server | Offset | File |
-//! |---|---|---|---|
-//! | Data segment `S` | `(S + i) % 5` | `S / 5` segments | `.d` |
-//! | Parity of stripe `g` | `(4g + i + 4) % 5` | `g / 5` segments | `.c` |
+//! `i` under the code k+m, position `p` of stripe `g` is on server `(kg + p + i) % (k + m)`. Positions from k on are
+//! parity. A server appends its segments of data to the `.d` file, and those of parity to the `.c` file.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
@@ -45,9 +41,28 @@ impl Location {
     }
 }
 
+/// A group's erasure code.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Shape {
+    pub data: u64,
+    pub parity: u64,
+}
+
+impl Shape {
+    pub fn servers(self) -> u64 {
+        self.data + self.parity
+    }
+
+    /// The server that has a position of a stripe.
+    pub fn role(self, inode: u64, stripe: u64, position: u64) -> u64 {
+        (self.data * stripe + position + inode % self.servers()) % self.servers()
+    }
+}
+
 /// What one server's last checkpoint has.
 #[derive(Default)]
 pub struct Store {
+    pub shape: Shape,
     /// By inode and band, the blocks that take space.
     pub objects: BTreeMap<u64, BTreeMap<u64, Location>>,
     /// The inodes whose blocks have changed since, in the journal.
@@ -77,7 +92,13 @@ impl Store {
         for segment in segments {
             entries.extend(journal_entries(&fs::read(segment).ok()?));
         }
-        let mut store = Self::default();
+        let code = entries.iter().rev().find_map(|entry| match entry {
+            Kind::Roster(roster) => roster.code,
+            Kind::Ledger(ledger) => ledger.roster.as_ref()?.code,
+            _ => None,
+        });
+        let (data, parity) = code.map_or((4, 1), |code| (code.data.into(), code.parity.into()));
+        let mut store = Self { shape: Shape { data, parity }, ..Self::default() };
         let checkpoint = entries.iter().rev().find_map(|entry| match entry {
             Kind::Checkpoint(checkpoint) => Some(checkpoint.clone()),
             _ => None,
@@ -117,9 +138,8 @@ impl Store {
             let extent = StoredExtent::decode(entry.value).unwrap();
             let bands = entry.key_low - extent.bands..entry.key_low;
             match extent.kind() {
-                ExtentKind::InFile => {
-                    blocks.extend(bands.map(|band| (band, in_own_file(dir, entry.key_high, band))))
-                }
+                ExtentKind::InFile => blocks
+                    .extend(bands.map(|band| (band, in_own_file(dir, self.shape, entry.key_high, band)))),
                 ExtentKind::Packed => {
                     blocks.extend(bands.zip((extent.pack_block..).map(|block| in_pack(dir, block))))
                 }
@@ -149,11 +169,16 @@ fn in_pack(dir: &Path, block: u64) -> Location {
     Location(dir.join(format!("packs/{:016x}.pack", block / PACK_BLOCKS)), block % PACK_BLOCKS * BLOCK)
 }
 
-fn in_own_file(dir: &Path, inode: u64, band: u64) -> Location {
-    let role = u64::from(dir.to_str().unwrap().bytes().last().unwrap() - b'0');
+fn in_own_file(dir: &Path, shape: Shape, inode: u64, band: u64) -> Location {
+    let role: u64 = dir.to_str().unwrap().rsplit('-').next().unwrap().parse().unwrap();
+    let has_data = |stripe: u64| (0..shape.data).any(|position| shape.role(inode, stripe, position) == role);
     let stripe = band / SEGMENT_BLOCKS;
-    let turn = (4 * stripe..=4 * stripe + 4).find(|turn| (turn + inode % 5) % 5 == role).unwrap();
-    let (suffix, segment) = if turn == 4 * stripe + 4 { ('c', stripe / 5) } else { ('d', turn / 5) };
+    // The pattern repeats after as many stripes as there are servers.
+    let alike_before =
+        |end: u64| (0..end).filter(|other| has_data(*other) == has_data(stripe)).count() as u64;
+    let segment =
+        stripe / shape.servers() * alike_before(shape.servers()) + alike_before(stripe % shape.servers());
+    let suffix = if has_data(stripe) { 'd' } else { 'c' };
     let block = segment * SEGMENT_BLOCKS + band % SEGMENT_BLOCKS;
     Location(dir.join(format!("{:03x}/{inode:016x}.{suffix}", inode >> 52)), block * BLOCK)
 }

@@ -15,6 +15,7 @@ source e2e/kubernetes/outages.sh
 source e2e/kubernetes/maintenance.sh
 source e2e/kubernetes/levels.sh
 source e2e/kubernetes/moving.sh
+source e2e/kubernetes/codes.sh
 source e2e/kubernetes/shards.sh
 source e2e/kubernetes/security.sh
 source e2e/kubernetes/chart.sh

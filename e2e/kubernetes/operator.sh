@@ -35,6 +35,7 @@ try_example() {
 bad_specs_are_refused_with_reasons() {
     refuses "replicas must be 1, 3 or 5" try_example cluster.yaml 's/main/other/; s/replicas: 3/replicas: 2/'
     refuses "size must be a quantity" try_example group.yaml 's/main-a/other/; s/100Gi/100GB/'
+    refuses "less than or equal to 3" try_example group.yaml 's/main-a/other/; s/parity: 1/parity: 4/'
     refuses "at most 40" try_example group.yaml "s/main-a/$(printf 'n%.0s' {1..41})/"
     refuses "only be changed from 1 to 3" try_example cluster.yaml 's/replicas: 3/replicas: 1/'
     refuses "storageClassName cannot be changed" try_example group.yaml 's/size: 100Gi/{&, storageClassName: other}/'

@@ -16,6 +16,13 @@ pub enum Redundancy {
     Full {
         active: Option<usize>,
     },
+    /// A group with several parities, which can spare some servers besides those that are `missing`.
+    Ample {
+        spare: usize,
+        missing: usize,
+        /// The last of those is its parity in hand, which only a drain may take.
+        is_for_drain: bool,
+    },
     Reduced,
     /// It did not answer, so a pod that is not ready may well be sound.
     Unknown,
@@ -26,12 +33,22 @@ pub enum Redundancy {
 }
 
 impl Redundancy {
-    pub fn of_group(report: Option<&GroupStatus>) -> Self {
-        match report.map(GroupStatus::phase) {
-            Some(Phase::Ready) => Self::Full { active: None },
-            Some(Phase::Creating) => Self::Needless,
-            Some(_) => Self::Reduced,
-            None => Self::Unknown,
+    /// A group with several parities keeps one in hand. `is_draining_domain` lets that one go too, or a node with
+    /// two of its servers could never be drained.
+    pub fn of_group(report: Option<&GroupStatus>, is_draining_domain: bool) -> Self {
+        let Some(report) = report else { return Self::Unknown };
+        let parity = report.code().parity();
+        let tolerates = report.servers_to_spare() as usize;
+        let in_hand = usize::from(parity > 1 && !is_draining_domain);
+        match report.phase() {
+            Phase::Creating => Self::Needless,
+            _ if tolerates <= in_hand => Self::Reduced,
+            _ if parity == 1 => Self::Full { active: None },
+            _ => Self::Ample {
+                spare: tolerates - in_hand,
+                missing: parity.saturating_sub(tolerates),
+                is_for_drain: is_draining_domain,
+            },
         }
     }
 
@@ -93,14 +110,32 @@ pub enum Step {
 }
 
 /// How many of the servers can be taken away now.
-pub fn spare(members: &[Member], redundancy: Redundancy) -> i32 {
+fn spare(members: &[Member], redundancy: Redundancy) -> i32 {
     match redundancy {
         Redundancy::Needless => members.len() as i32,
         Redundancy::Full { .. } => {
             i32::from(members.iter().all(|member| member.is_ready && !member.is_going))
         }
+        // The report does not yet count a pod that has only just gone.
+        Redundancy::Ample { spare, missing, .. } => {
+            spare.saturating_sub(away(members).saturating_sub(missing)) as i32
+        }
         Redundancy::Reduced | Redundancy::Unknown | Redundancy::Outgrown => 0,
     }
+}
+
+/// How many may be away in all, as a disruption budget counts.
+pub fn most_away(members: &[Member], redundancy: Redundancy) -> i32 {
+    let spare = spare(members, redundancy);
+    if spare > 0 && matches!(redundancy, Redundancy::Ample { .. }) {
+        spare + away(members) as i32
+    } else {
+        spare
+    }
+}
+
+fn away(members: &[Member]) -> usize {
+    members.iter().filter(|member| !member.is_ready || member.is_going).count()
 }
 
 pub fn next_step(members: &[Member], redundancy: Redundancy) -> Option<Step> {
@@ -109,7 +144,8 @@ pub fn next_step(members: &[Member], redundancy: Redundancy) -> Option<Step> {
     let unready = || members.iter().filter(|member| !member.is_ready || member.is_going);
     // The change may be what lets it serve, and nothing depends on it meanwhile. But while a pod that
     // has the change does not run either, the change may be the trouble, and is not spread.
-    let is_alone = redundancy == Redundancy::Reduced && unready().count() == 1;
+    let is_short = matches!(redundancy, Redundancy::Reduced | Redundancy::Ample { missing: 1.., .. });
+    let is_alone = is_short && unready().count() == 1;
     let is_stuck = |member: &Member| !member.is_running || (is_alone && !member.is_ready);
     let is_on_trial = unready().any(|member| !member.is_outdated && !member.is_running);
     if !is_on_trial && let Some(stuck) = outdated().find(|index| is_stuck(&members[*index])) {
@@ -119,6 +155,11 @@ pub fn next_step(members: &[Member], redundancy: Redundancy) -> Option<Step> {
         Redundancy::Needless | Redundancy::Outgrown => outdated().next().map(Step::Delete),
         Redundancy::Full { active } if spare(members, redundancy) > 0 => {
             outdated().min_by_key(|index| Some(*index) == active).map(Step::Evict)
+        }
+        // Still one at a time, and only while every pod that has the change works.
+        Redundancy::Ample { is_for_drain: false, .. } if spare(members, redundancy) > 0 => {
+            let is_waiting = unready().any(|member| member.is_going || !member.is_outdated);
+            outdated().find(|index| members[*index].is_ready && !is_waiting).map(Step::Evict)
         }
         _ => None,
     }
@@ -134,8 +175,7 @@ pub fn finding(members: &[Member]) -> Finding {
     if outdated.is_empty() {
         return Finding::new(UPDATED, Some(true), UPDATED, "No pod has an old spec");
     }
-    let message =
-        format!("Still to be replaced, each once all the others are current: {}", outdated.join(", "));
+    let message = format!("Still to be replaced, each once it can be spared: {}", outdated.join(", "));
     Finding::new(UPDATED, Some(false), "Updating", message)
 }
 
@@ -166,6 +206,49 @@ mod tests {
             assert_eq!(next_step(&members(letters), redundancy), None, "{letters}");
             assert_eq!(spare(&members(letters), redundancy), 0, "{letters}");
         }
+    }
+
+    fn of_group(parity: u32, tolerates: u32, is_draining_domain: bool) -> Redundancy {
+        let phase = if tolerates == parity { Phase::Ready } else { Phase::Degraded };
+        let code = Some(cpfs_proto::ErasureCode { data: 2, parity });
+        let report =
+            GroupStatus { phase: phase.into(), code, tolerates: Some(tolerates), ..GroupStatus::default() };
+        Redundancy::of_group(Some(&report), is_draining_domain)
+    }
+
+    #[test]
+    fn a_group_with_several_parities_keeps_one_in_hand_unless_a_domain_is_being_drained() {
+        // The pods, the parities, how many more it can lose, whether a domain is being drained, and the budget.
+        let cases = [
+            ("ooo", 1, 1, false, 1),
+            ("oooo", 2, 2, false, 1),
+            ("ooog", 2, 2, false, 0),
+            ("ooou", 2, 1, false, 0),
+            ("ooon", 2, 1, false, 0),
+            ("ooou", 2, 1, true, 2),
+            ("oouu", 2, 0, true, 0),
+            ("ooooo", 3, 3, false, 2),
+            ("oooow", 3, 2, false, 2),
+            ("oooon", 3, 2, false, 1),
+            ("ooogw", 3, 2, false, 0),
+        ];
+        for (letters, parity, tolerates, is_draining, budget) in cases {
+            assert_eq!(
+                most_away(&members(letters), of_group(parity, tolerates, is_draining)),
+                budget,
+                "{letters}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_rollout_goes_on_past_a_missing_server_only_with_a_parity_left_over() {
+        assert_eq!(next_step(&members("oooo"), of_group(2, 2, false)), Some(Step::Evict(3)));
+        assert_eq!(next_step(&members("ooon"), of_group(2, 1, false)), None);
+        assert_eq!(next_step(&members("oooon"), of_group(3, 2, false)), Some(Step::Evict(3)));
+        assert_eq!(next_step(&members("nnnnw"), of_group(3, 2, false)), Some(Step::Delete(4)));
+        assert_eq!(next_step(&members("ooon"), of_group(2, 1, true)), None);
+        assert_eq!(next_step(&members("oooou"), of_group(3, 2, false)), None);
     }
 
     #[test]

@@ -1,6 +1,8 @@
 //! Readings of a file's copies, and of the work that moves them.
 
-use crate::{ByteRange, Inode, LayoutCopy, RebalanceStage, RebalanceStatus};
+use cpfs_layout::limits::FILE_BYTES;
+
+use crate::{ByteRange, ErasureCode, Inode, LayoutCopy, RebalanceStage, RebalanceStatus};
 
 impl ByteRange {
     pub const EVERYTHING: Self = Self { start: 0, end: u64::MAX };
@@ -26,6 +28,12 @@ impl Inode {
     /// The groups of all its copies.
     pub fn groups(&self) -> impl Iterator<Item = u32> {
         self.copies().iter().flat_map(|copy| copy.groups.iter().copied())
+    }
+
+    /// The greatest length that all its copies' codes allow.
+    pub fn most_bytes(&self) -> u64 {
+        let codes = self.copies().iter().filter_map(|copy| ErasureCode::read(copy.code).ok());
+        codes.map(|code| code.file_bytes()).fold(FILE_BYTES, u64::min)
     }
 
     pub fn layout_generation(&self) -> u64 {

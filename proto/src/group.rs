@@ -2,31 +2,122 @@
 
 use std::ops::Range;
 
-use cpfs_layout::InodeNumber;
+use cpfs_layout::exposure::Exposure;
+use cpfs_layout::{BadCode, Code, InodeNumber, Presence, Roles};
 
-use crate::{BandRun, FileState, GroupRecord, RedoRecord, Roster, Span};
+use crate::{
+    Absence, BandRun, ErasureCode, FileState, GroupRecord, GroupRoute, GroupStatus, Phase, RedoRecord,
+    Roster, Span,
+};
+
+impl ErasureCode {
+    /// A code as it is stored and sent. The default is left out.
+    pub fn of(code: Code) -> Option<Self> {
+        let stated = Self { data: code.data() as u32, parity: code.parity() as u32 };
+        if code == Code::DEFAULT { None } else { Some(stated) }
+    }
+
+    pub fn read(stated: Option<Self>) -> Result<Code, BadCode> {
+        stated.map_or(Ok(Code::DEFAULT), |code| Code::new(code.data, code.parity))
+    }
+}
 
 impl Roster {
-    /// The role that is out, and takes no requests.
+    /// The metadata service checks a group's code when it adds the group.
+    pub fn code(&self) -> Code {
+        ErasureCode::read(self.code).unwrap_or_default()
+    }
+
+    pub fn absences(&self) -> impl Iterator<Item = Absence> + Clone {
+        self.absence.into_iter().chain(self.more_absences.iter().copied())
+    }
+
+    pub fn absence_of(&self, role: impl Into<u32>) -> Option<Absence> {
+        let role = role.into();
+        self.absences().find(|absence| absence.role == role)
+    }
+
+    /// Gives a role this absence, or none.
+    pub fn set_absence(&mut self, role: impl Into<u32>, absence: Option<Absence>) {
+        let role = role.into();
+        let mut all: Vec<_> = self.absences().filter(|other| other.role != role).chain(absence).collect();
+        all.sort_by_key(|absence| absence.role);
+        self.absence = all.first().copied();
+        self.more_absences = all.into_iter().skip(1).collect();
+    }
+
+    /// The first role that is out, and takes no requests.
     pub fn absent(&self) -> Option<u32> {
-        self.absence.filter(|absence| !absence.is_back).map(|absence| absence.role)
+        self.absences().find(|absence| !absence.is_back).map(|absence| absence.role)
     }
 
     /// Whether a role may lack some of what it should hold.
     pub fn is_stale(&self, role: u32) -> bool {
-        self.absence.is_some_and(|absence| absence.role == role) || self.lost.contains(&role)
+        self.absence_of(role).is_some() || self.lost.contains(&role)
+    }
+
+    pub fn presence(&self) -> Presence {
+        presence_of(self.code(), self.absences(), &self.lost)
     }
 }
 
 impl GroupRecord {
+    pub fn code(&self) -> Code {
+        ErasureCode::read(self.code).unwrap_or_default()
+    }
+
+    pub fn absences(&self) -> impl Iterator<Item = Absence> + Clone {
+        self.absence.into_iter().chain(self.more_absences.iter().copied())
+    }
+
+    pub fn presence(&self) -> Presence {
+        presence_of(self.code(), self.absences(), &self.lost)
+    }
+
     pub fn roster(&self) -> Roster {
         Roster {
             epoch: self.epoch,
             disks: self.disks.clone(),
             absence: self.absence,
             lost: self.lost.clone(),
+            more_absences: self.more_absences.clone(),
+            code: self.code,
         }
     }
+}
+
+impl GroupRoute {
+    pub fn presence(&self) -> Presence {
+        let code = ErasureCode::read(self.code).unwrap_or_default();
+        let absent = roles_of(code, self.absent.into_iter().chain(self.more_absent.iter().copied()));
+        Presence { code, absent, stale: absent.union(roles_of(code, self.rebuilding.iter().copied())) }
+    }
+}
+
+impl GroupStatus {
+    pub fn code(&self) -> Code {
+        ErasureCode::read(self.code).unwrap_or_default()
+    }
+
+    /// The failure domains whose loss would lose data, if there are known to be any.
+    pub fn exposure(&self) -> Option<Exposure> {
+        Exposure::of(self.code(), self.domains.iter().map(String::as_str))
+    }
+
+    /// How many more servers the group can lose now, whichever release gave the status.
+    pub fn servers_to_spare(&self) -> u32 {
+        self.tolerates.unwrap_or(u32::from(self.phase() == Phase::Ready))
+    }
+}
+
+fn presence_of(code: Code, absences: impl Iterator<Item = Absence> + Clone, lost: &[u32]) -> Presence {
+    let absent = absences.clone().filter(|absence| !absence.is_back).map(|absence| absence.role);
+    let stale = absences.map(|absence| absence.role).chain(lost.iter().copied());
+    Presence { code, absent: roles_of(code, absent), stale: roles_of(code, stale) }
+}
+
+fn roles_of(code: Code, indexes: impl Iterator<Item = u32>) -> Roles {
+    indexes.filter_map(|index| code.role(index)).collect()
 }
 
 impl FileState {

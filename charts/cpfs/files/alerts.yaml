@@ -21,12 +21,21 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "The certificate of {{ $labels.pod }} is not being renewed. Check the operator, and the condition Applied."
+      # A server of the first release has no cpfs_group_tolerates, and a Degraded group of its can lose none.
       - alert: CpfsGroupDegraded
-        expr: max without (instance, pod, phase) (cpfs_group_phase{phase="Degraded"}) == 1
+        expr: |
+          (max without (instance, pod) (cpfs_group_tolerates) or 0 * max without (instance, pod, phase) (cpfs_group_phase))
+            and max without (instance, pod, phase) (cpfs_group_phase{phase="Degraded"}) == 1
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: "Group {{ $labels.group }} has no redundancy. Take down no other server of it."
+          summary: "Group {{ $labels.group }} {{ if eq $value 0.0 }}has no redundancy. Take down no other server of it.{{ else }}lacks a server, and can lose {{ $value }} more.{{ end }}"
+      - alert: CpfsGroupWouldLoseData
+        expr: max without (instance, pod) (cpfs_group_fatal_domain_servers)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Group {{ $labels.group }} would lose data with {{ $labels.domain }}, which has {{ $value }} of its servers; {{ $labels.remedy }}."
       - alert: CpfsCopiesBehind
         expr: max without (instance, pod) (cpfs_files_behind) > 0
         for: 1h
@@ -38,7 +47,7 @@ groups:
         for: 30m
         labels: {severity: warning}
         annotations:
-          summary: "The five servers of group {{ $labels.group }} have never all connected. Check their pods and claims."
+          summary: "The servers of group {{ $labels.group }} have never all connected. Check their pods and claims."
       - alert: CpfsMetadataServerDown
         expr: max without (instance, pod) (cpfs_cluster_meta_server_up) == 0
         for: 15m
@@ -53,9 +62,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The rebuild of {{ $labels.server }} makes no progress. See its log, and check its disk for room."
-      # Four bytes of file data take five on the disks.
+      # Room for k bytes of file data is k + m on the disks. The first release has only 4+1.
       - alert: CpfsGroupFilling
-        expr: max without (instance, pod) (cpfs_group_used_bytes / (cpfs_group_used_bytes + 1.25 * cpfs_group_free_bytes)) > 0.85
+        expr: |
+          max without (instance, pod) (cpfs_group_used_bytes / (cpfs_group_used_bytes + (
+            cpfs_group_free_bytes * (1 + cpfs_group_parity_servers / cpfs_group_data_servers) or 1.25 * cpfs_group_free_bytes
+          ))) > 0.85
         for: 15m
         labels: {severity: warning}
         annotations:

@@ -5,11 +5,10 @@ use std::ops::Range;
 use bytes::BytesMut;
 use cpfs_client::{Access, Attributes, Errno, Position, Result};
 use cpfs_layout::checksum::BLOCK_BYTES;
-use cpfs_layout::stripe::STRIPE_BYTES;
 
 use super::inodes::Copier;
 
-const CHUNK_BYTES: u64 = 8 * STRIPE_BYTES;
+const CHUNK_BYTES: u64 = 1 << 20;
 
 /// The bytes are durable when it returns. It stops at the size that the original had, so it ends
 /// however fast that grows. After an error, the handles go with their sessions.

@@ -70,7 +70,7 @@ pub struct Data {
     /// The group that this server belongs to
     #[arg(long, value_name = "ID")]
     group: u32,
-    /// This server's place in the group, from 0 to 4
+    /// This server's place in the group, from 0: up to 4 with the code 4+1, and up to 5 with 4+2
     #[arg(long, value_name = "N")]
     role: u32,
     /// Where to serve clients and the rest of the group

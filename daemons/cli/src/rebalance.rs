@@ -11,7 +11,7 @@ use tokio::time::sleep;
 use tonic::Code;
 
 use crate::progress::ProgressLine;
-use crate::{output, size};
+use crate::{group, output, size};
 
 const POLL: Duration = Duration::from_millis(200);
 
@@ -108,6 +108,12 @@ async fn follow(admin: &Admin, request: RebalanceRequest) -> Result<RebalanceSta
 
 pub async fn drain(admin: &Admin, id: u32) -> Result<()> {
     admin.set_retiring(id, true).await?;
+    let groups = admin.status().await?.groups;
+    if let Some(warning) =
+        groups.iter().find(|group| group.id == id).and_then(|own| group::weakening(own, &groups))
+    {
+        output::complain(&warning);
+    }
     let mut progress = ProgressLine::new();
     loop {
         let group = poll(admin, &mut progress).await?.groups.into_iter().find(|group| group.id == id);

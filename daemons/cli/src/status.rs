@@ -105,8 +105,10 @@ fn notes(status: &ClusterStatus) -> Vec<String> {
         notes.push(format!("{} {}", server.name, server.problem));
     }
     for group in &status.groups {
+        notes.extend(group.exposure().map(|exposure| format!("Group {} {exposure}", group.id)));
         notes.extend(group::repairs(group));
         notes.extend(group::retirement(group));
+        notes.extend(group::weakening(group, &status.groups));
     }
     if let Some(rebalance) = &status.rebalance
         && rebalance.is_running()

@@ -3,12 +3,13 @@
 use std::collections::BTreeSet;
 use std::io;
 
-use cpfs_layout::InodeNumber;
 use cpfs_layout::bands::Span;
+use cpfs_layout::checksum::BLOCK_BYTES;
 use cpfs_layout::spans::SpanSet;
+use cpfs_layout::{InodeNumber, Role};
 use cpfs_proto::{Blocks, Inventory};
 
-use crate::replication::{Reconstruction, ReplicationState, Watch};
+use crate::replication::{Change, Reconstruction, ReplicationState, Watch};
 use crate::server::Server;
 
 impl Server {
@@ -57,9 +58,39 @@ impl ReplicationState {
     pub fn must_collect(&self) -> bool {
         self.must_fetch_dirty_ranges()
     }
+
+    /// The first role that is out.
+    #[doc(hidden)]
+    pub fn absent(&self) -> Option<Role> {
+        self.presence().absent.iter().next()
+    }
 }
 
 impl Reconstruction {
+    #[doc(hidden)]
+    pub fn merge(&mut self, other: &Self) {
+        for (index, (_, bytes)) in other.runs.iter().enumerate().take(self.runs.len()) {
+            self.add(index, 0, bytes);
+        }
+        self.damaged.extend(&other.damaged);
+        self.newest_generation = self.newest_generation.max(other.newest_generation);
+    }
+
+    #[doc(hidden)]
+    pub fn add_change(&mut self, change: &Change) {
+        for index in 0..self.runs.len() {
+            let bands = self.bands(index);
+            if !bands.contains(&change.band) {
+                continue;
+            }
+            if let Some(bytes) = &change.bytes {
+                self.add(index, (change.band - bands.start) as usize * BLOCK_BYTES + change.within, bytes);
+            } else {
+                self.damaged.insert(change.band);
+            }
+        }
+    }
+
     #[doc(hidden)]
     pub fn add_answer(&mut self, blocks: &Blocks, mut payload: &[u8]) -> Option<()> {
         self.add_column(blocks, &mut payload).ok()

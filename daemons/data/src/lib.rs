@@ -1,7 +1,7 @@
-//! The data server: one of the five in a group.
+//! The data server: one of the k + m in a group.
 //!
-//! A *sibling* is another server of the same group. The group's *roster* names its five disks and the one that is
-//! stale, if any, and each change to it raises the *epoch*. A server serves only while it has a *lease* from the
+//! A *sibling* is another server of the same group. The group's *roster* names its disks and those that are
+//! stale, and each change to it raises the *epoch*. A server serves only while it has a *lease* from the
 //! metadata service. A client's lease on a file is another thing, of which a server sees only the *generation*.
 //!
 //! # Layers

@@ -1,7 +1,7 @@
-//! Names for the parts of a group's files that mean the same on all five servers.
+//! Names for the parts of a group's files that mean the same on all its servers.
 //!
-//! A *band* is a 4 KiB cut across a stripe: one checksum block on each server, and the five XOR to
-//! zero. A file's bands are numbered within the group.
+//! A *band* is a 4 KiB cut across a stripe: one checksum block on each server, of which any k
+//! give the rest. A file's bands are numbered within the group.
 //!
 //! A *key* is an inode number and a 32-bit slot: 0 for the file's header, and then one for each
 //! band. So one range of keys can stand for a block, the tail of a file, or a whole disk.
@@ -10,13 +10,13 @@ use std::ops::Range;
 
 use crate::checksum::BLOCK_BYTES;
 use crate::ids::{InodeNumber, Role};
-use crate::limits::FILE_BYTES;
-use crate::stripe::{Part, Rotation, SEGMENT_BYTES, STRIPE_BYTES};
+use crate::limits::OBJECT_BYTES;
+use crate::stripe::{Part, Rotation, SEGMENT_BYTES};
 
 const BLOCK: u64 = BLOCK_BYTES as u64;
 const SLOT_BITS: u32 = 32;
 pub const STRIPE_BANDS: u64 = SEGMENT_BYTES / BLOCK;
-pub const FILE_BANDS: u64 = FILE_BYTES / STRIPE_BYTES * STRIPE_BANDS;
+pub const FILE_BANDS: u64 = OBJECT_BYTES / BLOCK;
 
 /// A range of keys.
 pub type Span = Range<u128>;
@@ -53,6 +53,11 @@ pub fn bands_in(inode: InodeNumber, span: &Span) -> Range<u64> {
     band(span.start)..band(span.end)
 }
 
+/// The stripe that a band is in.
+pub fn stripe_of(band: u64) -> u64 {
+    band / STRIPE_BANDS
+}
+
 /// The bands of some stripes.
 pub fn of_stripes(stripes: Range<u64>) -> Range<u64> {
     stripes.start * STRIPE_BANDS..stripes.end * STRIPE_BANDS
@@ -83,11 +88,6 @@ impl Rotation {
         let first = offset / BLOCK + bands.start % STRIPE_BANDS;
         (part, first..first + (bands.end - bands.start))
     }
-
-    /// The server that has a band's parity.
-    pub fn parity_role(self, band: u64) -> Role {
-        self.parity(band / STRIPE_BANDS).0
-    }
 }
 
 #[cfg(test)]
@@ -95,12 +95,24 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::Code;
+    use crate::stripe::tests::any_code;
+
+    #[test]
+    fn the_longest_file_of_every_code_has_a_key_for_each_band() {
+        for code in Code::all() {
+            assert!(code.file_bytes().div_ceil(code.stripe_bytes()) * STRIPE_BANDS <= FILE_BANDS, "{code}");
+        }
+        assert!(span(InodeNumber(1), 0..FILE_BANDS).end <= header(InodeNumber(2)).start);
+    }
 
     proptest! {
         #[test]
-        fn blocks_and_bands_correspond(inode: u64, role in 0..5u32, start in 0..FILE_BANDS - 40, count in 1..40u64) {
-            let rotation = Rotation::of(InodeNumber(inode));
-            let role = Role::new(role).unwrap();
+        fn blocks_and_bands_correspond(
+            code in any_code(), inode: u64, role: usize, start in 0..FILE_BANDS - 40, count in 1..40u64,
+        ) {
+            let rotation = Rotation::new(code, InodeNumber(inode));
+            let role = code.roles().nth(role % code.servers()).unwrap();
             for run in by_segment(start..start + count) {
                 let (part, blocks) = rotation.blocks(role, &run);
                 prop_assert_eq!(rotation.bands(role, part, blocks).collect::<Vec<_>>(), [run]);

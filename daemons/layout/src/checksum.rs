@@ -16,8 +16,8 @@ pub fn crc32c(bytes: &[u8]) -> u32 {
 
 /// The CRC32C of a block padded with zeros, XOR that of a block of zeros.
 ///
-/// So a hole's sum is 0 and needs no storing, and the sums of a stripe's blocks XOR to the sum of
-/// their parity, which lets parity be checked without moving the data.
+/// So a hole's sum is 0 and needs no storing, and the sums of some blocks XOR to the sum of
+/// their XOR, which lets parity be checked without moving the data.
 pub fn block_sum(block: &[u8]) -> u32 {
     match block.len() {
         0 => 0,

@@ -109,23 +109,22 @@ impl fmt::Display for GroupId {
     }
 }
 
-/// A server's place in its group, from 0 to 4.
+/// A server's place in its group, counted from 0. [`crate::Code`] says which roles a group has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Role(u8);
 
 impl Role {
-    pub const COUNT: usize = 5;
+    /// How many roles the widest code has.
+    pub const MOST: usize = 15;
 
-    pub fn new(index: u32) -> Option<Self> {
-        if index < Self::COUNT as u32 { Some(Self(index as u8)) } else { None }
+    /// The role of this number, if any code has one.
+    pub fn of_any_code(index: u32) -> Option<Self> {
+        if index < Self::MOST as u32 { Some(Self(index as u8)) } else { None }
     }
 
-    pub fn all() -> impl Iterator<Item = Self> + Clone {
-        (0..Self::COUNT as u8).map(Self)
-    }
-
-    pub(crate) fn wrapping(position: u64) -> Self {
-        Self((position % Self::COUNT as u64) as u8)
+    /// The role at a position, counting round and round so many servers.
+    pub(crate) fn wrapping(position: u64, servers: u64) -> Self {
+        Self((position % servers) as u8)
     }
 
     pub fn index(self) -> usize {

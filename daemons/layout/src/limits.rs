@@ -6,8 +6,10 @@ pub use crate::compat::SPARE_FILES;
 pub const NAME_BYTES: usize = 255;
 pub const SYMLINK_BYTES: usize = 4095;
 pub const LINKS: u32 = 65_000;
-/// A data server holds a quarter of a file in one local file, and ext4 stops at 16 TiB.
+/// The longest file under any code. [`crate::Code::file_bytes`] is less with fewer than four data servers.
 pub const FILE_BYTES: u64 = 32 << 40;
+/// The most that one data server holds of one file. Its bands are numbered in 31 bits, and ext4 stops at 16 TiB.
+pub const OBJECT_BYTES: u64 = 8 << 40;
 pub const XATTR_VALUE_BYTES: usize = 64 << 10;
 /// All of one inode's names and values. They live in its record.
 pub const XATTR_TOTAL_BYTES: usize = 128 << 10;

@@ -1,20 +1,21 @@
 //! Where each byte of a file lives.
 //!
-//! A file is cut into stripes of four segments. Stripes go round the file's groups in turn, and
-//! each group numbers its own from 0. Within a group, data segments go round the five servers,
-//! starting at the inode number modulo five, and a stripe's parity goes to the server it left out.
+//! Under the code k+m, a file is cut into stripes of k segments. Stripes go round the file's groups in turn, and
+//! each group numbers its own from 0. Within a group, data segments go round the k + m servers, starting at the inode
+//! number modulo k + m, and a stripe's parities go to the m servers that follow its data.
+//!
+//! A segment's *position* is its place in its stripe: 0 to k - 1 for the data, and then the parities.
 //! A server packs its data segments into one local file and its parity segments into another.
 
 use std::ops::Range;
 
+use crate::code::Code;
+pub use crate::code::SEGMENT_BYTES;
+#[doc(hidden)]
+pub use crate::compat::{DATA_SEGMENTS, PARITY_SEGMENTS, STRIPE_BYTES};
 use crate::ids::{GroupId, InodeNumber, Role};
 
 pub const LAYOUT_VERSION: u32 = 1;
-pub const SEGMENT_BYTES: u64 = 32 << 10;
-pub const DATA_SEGMENTS: u64 = 4;
-pub const PARITY_SEGMENTS: u64 = 1;
-pub const STRIPE_BYTES: u64 = SEGMENT_BYTES * DATA_SEGMENTS;
-const SERVERS: u64 = Role::COUNT as u64;
 
 /// One of the two local files in which a server keeps its segments of a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -29,50 +30,91 @@ impl Part {
 
 /// One file's arrangement within any one group. Stripes are numbered within the group.
 #[derive(Clone, Copy, Debug)]
-pub struct Rotation(u64);
+pub struct Rotation {
+    code: Code,
+    /// The role that has the first segment.
+    first: u64,
+}
 
 impl Rotation {
-    pub fn of(inode: InodeNumber) -> Self {
-        Self(inode.0 % SERVERS)
+    pub fn new(code: Code, inode: InodeNumber) -> Self {
+        Self { code, first: inode.0 % code.servers() as u64 }
+    }
+
+    pub fn code(self) -> Code {
+        self.code
+    }
+
+    /// The server that has the segment at a position of a stripe.
+    pub fn role_at(self, stripe: u64, position: usize) -> Role {
+        let servers = self.servers();
+        Role::wrapping(stripe % servers * self.data_segments() + self.first + position as u64, servers)
+    }
+
+    /// The position of the one segment that a server holds of a stripe.
+    pub fn position(self, role: Role, stripe: u64) -> usize {
+        let servers = self.code.servers();
+        (role.index() + servers - self.role_at(stripe, 0).index()) % servers
+    }
+
+    pub fn has_parity(self, role: Role, stripe: u64) -> bool {
+        self.position(role, stripe) >= self.code.data()
     }
 
     /// The server and local offset of a stripe's data segment `index`.
     pub fn data(self, stripe: u64, index: u64) -> (Role, u64) {
-        let segment = stripe * DATA_SEGMENTS + index;
-        (Role::wrapping(segment + self.0), segment / SERVERS * SEGMENT_BYTES)
+        let segment = stripe * self.data_segments() + index;
+        (self.role_at(stripe, index as usize), segment / self.servers() * SEGMENT_BYTES)
     }
 
-    /// The server and local offset of a stripe's parity.
+    /// The server and local offset of a stripe's first parity.
     pub fn parity(self, stripe: u64) -> (Role, u64) {
-        (Role::wrapping(stripe * DATA_SEGMENTS + self.0 + DATA_SEGMENTS), stripe / SERVERS * SEGMENT_BYTES)
+        let role = self.role_at(stripe, self.code.data());
+        (role, self.offset_of(role, Part::Parity, stripe))
+    }
+
+    /// The servers of a stripe's parities, in order.
+    pub fn parities(self, stripe: u64) -> impl Iterator<Item = Role> + Clone {
+        (self.code.data()..self.code.servers()).map(move |position| self.role_at(stripe, position))
     }
 
     /// The servers that keep the file's redo records. They are one more than may be lost.
-    pub fn keepers(self) -> [Role; 2] {
-        [self.0, self.0 + 1].map(Role::wrapping)
+    pub fn keepers(self) -> impl Iterator<Item = Role> + Clone {
+        (0..=self.code.parity()).map(move |position| self.role_at(0, position))
     }
 
     /// The stripe that a local offset on a server belongs to.
     pub fn stripe_at(self, role: Role, part: Part, offset: u64) -> u64 {
         let row = offset / SEGMENT_BYTES;
-        let role = role.index() as u64;
-        match part {
-            Part::Data => (row * SERVERS + (role + SERVERS - self.0) % SERVERS) / DATA_SEGMENTS,
-            Part::Parity => row * SERVERS + (self.0 + DATA_SEGMENTS + SERVERS - role) % SERVERS,
+        let servers = self.servers();
+        if part == Part::Data {
+            return (row * servers + self.position(role, 0) as u64) / self.data_segments();
         }
+        // In each k + m stripes, a server has m parities.
+        let parities = self.code.parity() as u64;
+        let mut own = (0..servers).filter(|stripe| self.has_parity(role, *stripe));
+        row / parities * servers + own.nth((row % parities) as usize).unwrap_or(0)
     }
 
     /// How many bytes of a server's local file belong to the stripes before `stripe`.
     pub fn offset_of(self, role: Role, part: Part, stripe: u64) -> u64 {
-        let first_parity = self.stripe_at(role, Part::Parity, 0);
-        let parities = (stripe + SERVERS - 1 - first_parity) / SERVERS;
-        SEGMENT_BYTES * if part == Part::Parity { parities } else { stripe - parities }
+        let segments = stripe * self.data_segments();
+        let data = segments.saturating_sub(self.position(role, 0) as u64).div_ceil(self.servers());
+        SEGMENT_BYTES * if part == Part::Data { data } else { stripe - data }
     }
 
     /// The one segment that a server holds of a stripe.
     pub fn segment(self, role: Role, stripe: u64) -> (Part, u64) {
-        let part = if self.parity(stripe).0 == role { Part::Parity } else { Part::Data };
+        let part = if self.has_parity(role, stripe) { Part::Parity } else { Part::Data };
         (part, self.offset_of(role, part, stripe))
+    }
+
+    fn servers(self) -> u64 {
+        self.code.servers() as u64
+    }
+
+    fn data_segments(self) -> u64 {
+        self.code.data() as u64
     }
 }
 
@@ -99,11 +141,30 @@ pub struct StripeMap {
     inode: InodeNumber,
     /// In stripe order. There is at least one.
     groups: Vec<GroupId>,
+    /// The code that all those groups have.
+    code: Code,
 }
 
 impl StripeMap {
+    /// The map of a copy with the default code.
     pub fn new(inode: InodeNumber, groups: Vec<GroupId>) -> Result<Self, UnknownLayout> {
-        if groups.is_empty() { Err(UnknownLayout) } else { Ok(Self { inode, groups }) }
+        if groups.is_empty() { Err(UnknownLayout) } else { Ok(Self { inode, groups, code: Code::DEFAULT }) }
+    }
+
+    pub fn with_code(self, code: Code) -> Self {
+        Self { code, ..self }
+    }
+
+    pub fn code(&self) -> Code {
+        self.code
+    }
+
+    pub fn stripe_bytes(&self) -> u64 {
+        self.code.stripe_bytes()
+    }
+
+    pub fn rotation(&self) -> Rotation {
+        Rotation::new(self.code, self.inode)
     }
 
     pub fn inode(&self) -> InodeNumber {
@@ -115,11 +176,11 @@ impl StripeMap {
     }
 
     pub fn servers(&self) -> impl Iterator<Item = (GroupId, Role)> {
-        self.groups.iter().flat_map(|group| Role::all().map(|role| (*group, role)))
+        self.groups.iter().flat_map(|group| self.code.roles().map(|role| (*group, role)))
     }
 
     /// A file stripe's group, and its number there.
-    fn locate(&self, file_stripe: u64) -> (GroupId, u64) {
+    pub fn locate(&self, file_stripe: u64) -> (GroupId, u64) {
         let count = self.groups.len() as u64;
         (self.groups[(file_stripe % count) as usize], file_stripe / count)
     }
@@ -136,15 +197,15 @@ impl StripeMap {
 
     /// How many of the bytes before a file offset belong to the group at `position`.
     pub fn bytes_before(&self, position: usize, offset: u64) -> u64 {
-        let stripes = self.stripes_before(position, offset / STRIPE_BYTES);
-        let has_last = self.file_stripe(position, stripes) == offset / STRIPE_BYTES;
-        stripes * STRIPE_BYTES + if has_last { offset % STRIPE_BYTES } else { 0 }
+        let stripes = self.stripes_before(position, offset / self.stripe_bytes());
+        let has_last = self.file_stripe(position, stripes) == offset / self.stripe_bytes();
+        stripes * self.stripe_bytes() + if has_last { offset % self.stripe_bytes() } else { 0 }
     }
 
-    /// The group, server and local offset of a file stripe's parity.
+    /// The group, server and local offset of a file stripe's first parity.
     pub fn parity(&self, file_stripe: u64) -> (GroupId, Role, u64) {
         let (group, stripe) = self.locate(file_stripe);
-        let (role, offset) = Rotation::of(self.inode).parity(stripe);
+        let (role, offset) = self.rotation().parity(stripe);
         (group, role, offset)
     }
 
@@ -157,9 +218,9 @@ impl StripeMap {
             }
             let within = file_offset % SEGMENT_BYTES;
             let length = (range.end - file_offset).min(SEGMENT_BYTES - within);
-            let (group, stripe) = self.locate(file_offset / STRIPE_BYTES);
+            let (group, stripe) = self.locate(file_offset / self.stripe_bytes());
             let (role, start) =
-                Rotation::of(self.inode).data(stripe, file_offset % STRIPE_BYTES / SEGMENT_BYTES);
+                self.rotation().data(stripe, file_offset % self.stripe_bytes() / SEGMENT_BYTES);
             let piece = Piece { file_offset, length, group, role, offset: start + within };
             file_offset += length;
             Some(piece)
@@ -168,12 +229,16 @@ impl StripeMap {
 }
 
 #[cfg(test)]
-mod tests {
+pub(crate) mod tests {
     use proptest::prelude::*;
 
     use super::*;
 
     const P: i64 = -1;
+
+    pub fn any_code() -> impl Strategy<Value = Code> {
+        proptest::sample::select(Code::all().collect::<Vec<_>>())
+    }
 
     /// Inode 3 over two groups: a row for each pair of stripes, a column for each server.
     fn table(label: impl Fn(u64) -> u64) -> [[i64; 10]; 5] {
@@ -218,25 +283,36 @@ mod tests {
 
     proptest! {
         #[test]
-        fn a_server_finds_the_stripe_that_the_client_meant(inode: u64, stripe in 0..1u64 << 28) {
-            let rotation = Rotation::of(InodeNumber(inode));
-            let data = (0..4).map(|index| (Part::Data, rotation.data(stripe, index)));
+        fn the_default_code_keeps_its_released_formulas(inode: u64, stripe in 0..1u64 << 28, index in 0..4u64) {
+            let rotation = Rotation::new(Code::DEFAULT, InodeNumber(inode));
+            let place = |(role, offset): (Role, u64)| (role.index() as u64, offset / SEGMENT_BYTES);
+            let segment = 4 * stripe + index;
+            prop_assert_eq!(place(rotation.data(stripe, index)), ((segment + inode % 5) % 5, segment / 5));
+            prop_assert_eq!(place(rotation.parity(stripe)), ((4 * stripe + inode % 5 + 4) % 5, stripe / 5));
+        }
+
+        #[test]
+        fn a_server_finds_the_stripe_that_the_client_meant(code in any_code(), inode: u64, stripe in 0..1u64 << 28) {
+            let rotation = Rotation::new(code, InodeNumber(inode));
+            let data = (0..code.data() as u64).map(|index| (Part::Data, rotation.data(stripe, index)));
+            let parity = |role| (Part::Parity, (role, rotation.offset_of(role, Part::Parity, stripe)));
             let mut roles = Vec::new();
-            for (part, (role, offset)) in data.chain([(Part::Parity, rotation.parity(stripe))]) {
+            for (position, (part, (role, offset))) in data.chain(rotation.parities(stripe).map(parity)).enumerate() {
+                prop_assert_eq!(rotation.position(role, stripe), position);
                 prop_assert_eq!(rotation.segment(role, stripe), (part, offset));
                 prop_assert_eq!(rotation.stripe_at(role, part, offset + SEGMENT_BYTES - 1), stripe);
                 prop_assert_eq!(rotation.offset_of(role, part, stripe + 1), offset + SEGMENT_BYTES);
                 roles.push(role);
             }
             roles.sort();
-            prop_assert_eq!(roles, Role::all().collect::<Vec<_>>());
+            prop_assert_eq!(roles, code.roles().collect::<Vec<_>>());
         }
 
         #[test]
         fn a_range_is_one_run_on_each_server(
-            inode: u64, groups in 1..4u32, start in 0..1u64 << 40, length in 0..4u64 << 20,
+            code in any_code(), inode: u64, groups in 1..4u32, start in 0..1u64 << 40, length in 0..4u64 << 20,
         ) {
-            let map = StripeMap::new(InodeNumber(inode), (0..groups).map(GroupId).collect()).unwrap();
+            let map = StripeMap::new(InodeNumber(inode), (0..groups).map(GroupId).collect()).unwrap().with_code(code);
             let mut ends = std::collections::BTreeMap::new();
             let mut position = start;
             for piece in map.pieces(start..start + length) {

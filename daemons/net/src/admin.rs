@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cpfs_layout::levels;
+use cpfs_layout::levels::ERASURE_CODES;
 use cpfs_proto::admin_client::AdminClient;
 use cpfs_proto::{
-    AddGroupRequest, BackupBytes, CheckRequest, ClusterStatus, CredentialRequest, Empty, FinalizeRequest,
-    GroupId, GroupStatus, Progress, RebalanceRequest, RebalanceStatus, Retirement, Setting, ShardList,
-    UpgradeStatus, VolumeName, VolumeSpec, VolumeStatus,
+    AddGroupRequest, BackupBytes, CheckRequest, ClusterStatus, CredentialRequest, Empty, ErasureCode,
+    FinalizeRequest, GroupDomains, GroupId, GroupStatus, Progress, RebalanceRequest, RebalanceStatus,
+    Retirement, Setting, ShardList, UpgradeStatus, VolumeName, VolumeSpec, VolumeStatus,
 };
 use tonic::transport::Channel;
 use tonic::{Code, Response, Status, Streaming};
@@ -105,8 +106,33 @@ impl Admin {
     }
 
     pub async fn add_group(&self, name: &str, pool: &str) -> Result<GroupStatus, AdminError> {
-        let request = AddGroupRequest { name: name.to_owned(), pool: pool.to_owned() };
+        self.add_group_with_code(name, pool, cpfs_layout::Code::DEFAULT).await
+    }
+
+    /// A group that has this name already must have this code.
+    pub async fn add_group_with_code(
+        &self,
+        name: &str,
+        pool: &str,
+        code: cpfs_layout::Code,
+    ) -> Result<GroupStatus, AdminError> {
+        let code = ErasureCode::of(code);
+        // A server of the first release would ignore the code, and add a group with the default.
+        if code.is_some() {
+            let level = self.status().await?.feature_level;
+            ERASURE_CODES
+                .require(level)
+                .map_err(|message| AdminError { code: Code::FailedPrecondition, message })?;
+        }
+        let request = AddGroupRequest { name: name.to_owned(), pool: pool.to_owned(), code };
         self.call(request, |mut admin, request| async move { admin.add_group(request).await }).await
+    }
+
+    /// `domains` are by role.
+    pub async fn set_domains(&self, group: u32, domains: Vec<String>) -> Result<(), AdminError> {
+        let request = GroupDomains { group, domains };
+        self.call(request, |mut admin, request| async move { admin.set_domains(request).await }).await?;
+        Ok(())
     }
 
     pub async fn set_retiring(&self, group: u32, retiring: bool) -> Result<(), AdminError> {

@@ -10,6 +10,7 @@ import time
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from commands import run, spawn, until
@@ -38,10 +39,12 @@ def local(root: Path) -> Cluster:
     return Cluster(lambda path: run("mount", "--bind", root / "files", path))
 
 
-def cpfs(root: Path) -> Cluster:
-    """One 4+1 group and three metadata replicas, default settings."""
+def cpfs(root: Path, parity: int = 1) -> Cluster:
+    """One group of four data servers and three metadata replicas, default settings."""
     binary, log, cluster = os.environ.get("CPFS", "cpfs"), root / "log", root / "cluster"
-    spawn(log, binary, "dev", "up", cluster, "--meta-replicas", 3)
+    # The first release has no such flag.
+    code = ["--code", f"4+{parity}"] if parity > 1 else []
+    spawn(log, binary, "dev", "up", cluster, "--meta-replicas", 3, *code)
     until("the cluster", lambda: "ready" in log.read_text().splitlines())
     return Cluster(
         lambda path: spawn(log, binary, "--config", cluster / "client.yaml", "mount", path),
@@ -49,15 +52,16 @@ def cpfs(root: Path) -> Cluster:
     )
 
 
-def gluster(root: Path) -> Cluster:
-    """A dispersed 4+1 volume: the same redundancy as CPFS."""
+def gluster(root: Path, parity: int = 1) -> Cluster:
+    """A dispersed volume with the same redundancy as CPFS."""
     for private in ("/var/lib/glusterd", "/var/log/glusterfs", "/run"):
         os.makedirs(private, exist_ok=True)
         run("mount", "-t", "tmpfs", "none", private)
     spawn(root / "log", "glusterd", "-N")
     until("glusterd", lambda: run("gluster", "pool", "list"))
-    bricks = [f"{HOST}:{root}/brick{i}" for i in range(5)]
-    run("gluster", "--mode=script", "volume", "create", "v", "disperse", 5, "redundancy", 1, *bricks, "force")
+    bricks = [f"{HOST}:{root}/brick{i}" for i in range(4 + parity)]
+    shape = ["disperse", len(bricks), "redundancy", parity]
+    run("gluster", "--mode=script", "volume", "create", "v", *shape, *bricks, "force")
     run("gluster", "volume", "start", "v")
     return Cluster(
         lambda path: spawn(root / "log", "glusterfs", "-N", "-s", HOST, "--volfile-id", "v", path),
@@ -65,8 +69,8 @@ def gluster(root: Path) -> Cluster:
     )
 
 
-def ceph(root: Path) -> Cluster:
-    """CephFS through ceph-fuse: 4+1 data pool, metadata in three copies."""
+def ceph(root: Path, parity: int = 1) -> Cluster:
+    """CephFS through ceph-fuse: an erasure-coded data pool, metadata in three copies."""
     fsid, log = uuid.uuid4(), root / "log"
     os.environ["CEPH_CONF"] = str(root / "ceph.conf")
     (root / "ceph.conf").write_text(
@@ -79,14 +83,14 @@ def ceph(root: Path) -> Cluster:
     run("monmaptool", "--create", "--addv", "a", f"[v2:{HOST}:3300]", "--fsid", fsid, root / "monmap")
     run("ceph-mon", "--mkfs", "-i", "a", "--monmap", root / "monmap")
     spawn(log, "ceph-mon", "-f", "-i", "a")
-    for i in range(5):
+    for i in range(4 + parity):
         osd = uuid.uuid4()
         run("ceph", "osd", "new", osd, i)
         (root / f"osd{i}").mkdir()
         run("ceph-osd", "-i", i, "--mkfs", "--osd-uuid", osd)
         server = spawn(log, "ceph-osd", "-f", "-i", i)
     for command in (
-        "osd erasure-code-profile set p k=4 m=1 crush-failure-domain=osd",
+        f"osd erasure-code-profile set p k=4 m={parity} crush-failure-domain=osd",
         "osd pool create meta 8",
         "osd pool create root 8",
         "osd pool create ec 16 16 erasure p",
@@ -161,4 +165,14 @@ def juicefs(root: Path) -> Cluster:
     )
 
 
-SYSTEMS = {start.__name__: start for start in (local, cpfs, gluster, ceph, moosefs, juicefs)}
+SYSTEMS: dict[str, Callable[[Path], Cluster]] = {
+    "local": local,
+    "cpfs": cpfs,
+    "gluster": gluster,
+    "ceph": ceph,
+    "moosefs": moosefs,
+    "juicefs": juicefs,
+    "cpfs-4+2": partial(cpfs, parity=2),
+    "gluster-4+2": partial(gluster, parity=2),
+    "ceph-4+2": partial(ceph, parity=2),
+}

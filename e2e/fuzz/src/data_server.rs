@@ -10,9 +10,9 @@ use cpfs_net::transport::frame::{FRAME_BYTES, Frames, Outgoing};
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::journal_entry::Kind;
 use cpfs_proto::{
-    Absence, BandRun, DataRequest, Fence, JournalBatch, JournalBlock, JournalEntry, JournalLedger,
-    MapStripes, Patch, PatchPiece, Read, ReadSums, Reconstruct, RedoRecord, RedoWrite, Roster, SettleRedo,
-    Share, Span, SyncFiles, WriteFresh, WriteStamp,
+    Absence, BandRun, DataRequest, ErasureCode, Fence, JournalBatch, JournalBlock, JournalEntry,
+    JournalLedger, MapStripes, Patch, PatchPiece, Read, ReadSums, Reconstruct, RedoRecord, RedoWrite, Roster,
+    SettleRedo, Share, Span, StandIn, SyncFiles, WriteFresh, WriteStamp,
 };
 use futures::FutureExt;
 use prost::Message;
@@ -54,13 +54,27 @@ fn requests_in(bytes: &[u8]) -> Vec<Request> {
     requests
 }
 
+/// A group with the code 2+3, of which two servers are out.
+fn degraded_roster() -> Roster {
+    let code = Some(ErasureCode { data: 2, parity: 3 });
+    let mut roster = Roster { epoch: 2, disks: vec!["disk".to_owned(); 5], code, ..Roster::default() };
+    for role in [3, 4] {
+        roster.set_absence(role, Some(Absence { role, since: 2, ..Absence::default() }));
+    }
+    roster
+}
+
 pub fn frames(bytes: &[u8]) -> bool {
-    let requests = requests_in(bytes);
-    let is_accepted = !requests.is_empty();
+    let is_accepted = !requests_in(bytes).is_empty();
     if is_accepted {
-        let (_folder, disk) = scratch();
-        serve(disk.clone(), requests);
-        open(disk).expect("a journal that can be replayed");
+        for roster in [None, Some(degraded_roster())] {
+            let (_folder, disk) = scratch();
+            if let Some(roster) = roster {
+                open(disk.clone()).and_then(|mut server| server.adopt(roster)).expect("a roster");
+            }
+            serve(disk.clone(), requests_in(bytes));
+            open(disk).expect("a journal that can be replayed");
+        }
     }
     is_accepted
 }
@@ -74,9 +88,11 @@ pub fn frame_examples() -> Vec<Vec<u8>> {
             stamp,
             pieces: vec![PatchPiece { offset: 4090, length: 9 }],
             zero,
-            for_absentee: false,
+            ..Patch::default()
         })
     };
+    let pieces = vec![PatchPiece { offset: 4090, length: 9 }];
+    let for_absentee = Patch { stamp, pieces, zero: false, for_absentee: true };
     let share = Some(Share { generation: 2, width: 1, position: 0 });
     let runs = vec![BandRun { first: 8, count: 2 }];
     let sole = stamp.map(|stamp| WriteStamp { exclusive: true, ..stamp });
@@ -102,6 +118,7 @@ pub fn frame_examples() -> Vec<Vec<u8>> {
             }),
             1 << 15,
         ),
+        (Operation::StandIn(StandIn { absent_role: 3, patch: Some(for_absentee), is_replay: false }), 9),
         (Operation::KeepRedo(RedoRecord { stamp: sole, number: 1, writes }), 0),
         (Operation::SettleRedo(SettleRedo { stamp: sole, number: 1 }), 0),
     ];
@@ -133,7 +150,7 @@ pub fn journal_examples() -> Vec<Vec<u8>> {
         JournalBlock { inode: INODE, index: 3, count: 2, content: "short".into(), ..JournalBlock::default() };
     let span = Span { start_high: INODE, start_low: 1, end_high: INODE, end_low: 9 };
     let absence = Some(Absence { role: 0, since: 2, is_back: true, commits: 1 });
-    let roster = Roster { epoch: 3, disks: vec!["disk".to_owned(); 5], absence, lost: Vec::new() };
+    let roster = Roster { epoch: 3, disks: vec!["disk".to_owned(); 5], absence, ..Roster::default() };
     let ledger =
         JournalLedger { roster: Some(roster.clone()), owed: vec![span], collected: 2, missed: Vec::new() };
     let kinds = [
@@ -142,6 +159,7 @@ pub fn journal_examples() -> Vec<Vec<u8>> {
         Kind::Missed(span),
         Kind::Rebuilt(span),
         Kind::Roster(roster),
+        Kind::Roster(degraded_roster()),
     ];
     let short =
         JournalBatch { entries: kinds.map(|kind| JournalEntry { kind: Some(kind) }).into(), number: 1 };

@@ -4,9 +4,8 @@ use cpfs_layout::GroupId;
 use cpfs_layout::limits::FILE_BYTES;
 use cpfs_layout::partitions::partition_count;
 use cpfs_layout::placement::{Policy, Ranges, group_count};
-use cpfs_layout::stripe::STRIPE_BYTES;
 use cpfs_net::striping::files::{copy_maps, new_layout, partition_of};
-use cpfs_proto::{ByteRange, Inode};
+use cpfs_proto::{ByteRange, ErasureCode, Inode};
 use prost::Message;
 
 pub fn layout(bytes: &[u8]) -> bool {
@@ -16,14 +15,14 @@ pub fn layout(bytes: &[u8]) -> bool {
     let Ok(copies) = copy_maps(&inode) else { return false };
     assert!(copies.iter().any(|copy| copy.is_current()) && inode.charged_copies() <= copies.len() as u64);
     let start = inode.size % FILE_BYTES;
-    let range = start..FILE_BYTES.min(start + inode.allocated % (3 * STRIPE_BYTES));
+    let range = start..FILE_BYTES.min(start + inode.allocated % (1 << 20));
     for copy in &copies {
         let mut next = start;
         for piece in copy.map.pieces(range.clone()) {
             assert!(
                 piece.file_offset == next && piece.length > 0 && copy.map.groups().contains(&piece.group)
             );
-            let (group, role, _) = copy.map.parity(next / STRIPE_BYTES);
+            let (group, role, _) = copy.map.parity(next / copy.map.stripe_bytes());
             assert!(group == piece.group && role != piece.role);
             next += piece.length;
         }
@@ -38,6 +37,7 @@ pub fn layout_examples() -> Vec<Vec<u8>> {
     let mut moving = new_layout(&[vec![GroupId(2), GroupId(0)], vec![GroupId(1)]]);
     moving.copies[1].missing = Some(ByteRange { start: 5, end: 1 << 30 });
     moving.copies[1].is_alternate = true;
+    moving.copies[1].code = Some(ErasureCode { data: 3, parity: 2 });
     let file = |layout| Inode {
         number: 77,
         size: 1 << 20,

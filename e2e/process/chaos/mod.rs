@@ -1,7 +1,7 @@
 //! Real servers in network namespaces, killed, frozen, wiped and cut off while programs work.
 //!
-//! Each round strikes one metadata server and one server of each group, and ends when the cluster
-//! is Ready again. `CPFS_SEED` chooses the faults, though not their timing.
+//! Each round strikes one metadata server and as many servers of each group as it has parities, and ends
+//! when the cluster is Ready again. `CPFS_SEED` chooses the faults, though not their timing.
 
 mod namespaces;
 pub mod workload;
@@ -12,6 +12,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::Duration;
 
+use cpfs_layout::Code;
 use rustix::fs::{XattrFlags, setxattr};
 use rustix::process::Signal;
 use serde_json::Value;
@@ -54,17 +55,13 @@ impl Dice {
     }
 }
 
-/// Servers are numbered as their nodes are: the metadata servers, and then each group's five.
+/// Servers are numbered as their nodes are: the metadata servers, and then each group's.
 struct Servers<'a> {
     processes: Vec<Process>,
     network: &'a Network,
     scratch: &'a Scratch,
     client_node: usize,
-}
-
-fn name(node: usize) -> String {
-    node.checked_sub(REPLICAS)
-        .map_or(format!("meta-0-{node}"), |slot| format!("data-{}-{}", slot / 5, slot % 5))
+    code: Code,
 }
 
 fn meta() -> String {
@@ -72,17 +69,26 @@ fn meta() -> String {
 }
 
 impl Servers<'_> {
+    /// A data server's group and role.
+    fn slot(&self, node: usize) -> Option<(usize, usize)> {
+        node.checked_sub(REPLICAS).map(|slot| (slot / self.code.servers(), slot % self.code.servers()))
+    }
+
+    fn name(&self, node: usize) -> String {
+        self.slot(node).map_or(format!("meta-0-{node}"), |(group, role)| format!("data-{group}-{role}"))
+    }
+
     fn start(&self, node: usize) -> Process {
-        let flags = match node.checked_sub(REPLICAS) {
+        let flags = match self.slot(node) {
             None => format!("meta --replica={node} --peers={}", meta()),
-            Some(slot) => format!("data --group={} --role={} --meta={}", slot / 5, slot % 5, meta()),
+            Some((group, role)) => format!("data --group={group} --role={role} --meta={}", meta()),
         };
         let mut command = self.network.cpfs(node);
         command
             .env("CPFS_CREDENTIAL", self.scratch.join("server.pem"))
             .args(flags.split(' '))
             .args(["--listen=0.0.0.0:7400", "--dir"])
-            .arg(self.scratch.join(name(node)));
+            .arg(self.scratch.join(self.name(node)));
         Process::spawn(&mut command, self.scratch)
     }
 
@@ -120,7 +126,7 @@ impl Servers<'_> {
             Fault::Kill | Fault::Wipe if is_on => process.kill(),
             Fault::Kill => self.processes[node] = self.start(node),
             Fault::Wipe => {
-                fs::remove_dir_all(self.scratch.join(name(node))).unwrap();
+                fs::remove_dir_all(self.scratch.join(self.name(node))).unwrap();
                 self.processes[node] = self.start(node);
             }
             Fault::Freeze => process.signal(if is_on { Signal::STOP } else { Signal::CONT }),
@@ -138,18 +144,31 @@ impl Servers<'_> {
     }
 
     fn round(&mut self, number: usize, groups: usize, dice: &mut Dice) -> usize {
-        let sets = [(0, REPLICAS)].into_iter().chain((0..groups).map(|group| (REPLICAS + 5 * group, 5)));
+        let servers = self.code.servers();
+        let groups = (0..groups).map(|group| (REPLICAS + servers * group, servers, self.code.parity()));
         let mut strikes = Vec::new();
-        for (index, (first, count)) in sets.enumerate() {
-            let victim = dice.below(count);
-            let fault = FAULTS[short_or_long(number + 3 * index, dice.below(7)) % 7];
-            strikes.push((first + victim, first + (victim + 1 + dice.below(count - 1)) % count, fault));
+        for (index, (first, count, victims)) in [(0, REPLICAS, 1)].into_iter().chain(groups).enumerate() {
+            let mut others = Vec::from_iter(first..first + count);
+            let victims: Vec<_> =
+                (0..victims).map(|_| others.swap_remove(dice.below(others.len()))).collect();
+            let mut faults: Vec<_> = (0..victims.len())
+                .map(|turn| FAULTS[short_or_long(number + 3 * index + 5 * turn, dice.below(7)) % 7])
+                .collect();
+            // Either side of a quarrel may be declared out, so with a wipe it could be one loss too many.
+            if faults.contains(&Fault::Wipe) {
+                for fault in faults.iter_mut().filter(|fault| **fault == Fault::Quarrel) {
+                    *fault = Fault::Wipe;
+                }
+            }
+            for (victim, fault) in victims.into_iter().zip(faults) {
+                strikes.push((victim, others[dice.below(others.len())], fault));
+            }
         }
         for is_on in [true, false] {
             for (node, sibling, fault) in strikes.iter().copied() {
                 eprintln!(
                     "round {number}: {fault:?} of {} {}",
-                    name(node),
+                    self.name(node),
                     if is_on { "begins" } else { "ends" }
                 );
                 self.set(node, sibling, fault, is_on);
@@ -178,17 +197,41 @@ impl Drop for Ending<'_> {
 
 #[test]
 fn programs_see_no_error_and_no_wrong_byte() {
+    run_chaos("4+1");
+}
+
+#[test]
+fn programs_see_no_error_and_no_wrong_byte_under_2_plus_1() {
+    run_chaos("2+1");
+}
+
+#[test]
+fn programs_see_no_error_and_no_wrong_byte_under_4_plus_2() {
+    run_chaos("4+2");
+}
+
+#[test]
+fn programs_see_no_error_and_no_wrong_byte_under_1_plus_2() {
+    run_chaos("1+2");
+}
+
+fn run_chaos(code: &str) {
+    let code: Code = code.parse().unwrap();
     let (groups, rounds) = short_or_long((1, 4), (3, 26));
     let seed = std::env::var("CPFS_SEED").map_or(1, |seed| seed.parse().unwrap());
     let scratch = Scratch::new();
-    let client_node = REPLICAS + 5 * groups;
+    let client_node = REPLICAS + code.servers() * groups;
     let network = Network::new(client_node + 1, &scratch);
     make_credentials(&scratch, &meta());
-    let mut servers = Servers { processes: Vec::new(), network: &network, scratch: &scratch, client_node };
-    servers.processes = (0..client_node).map(|node| servers.start(node)).collect();
-    wait_until("the metadata service", || {
-        run(&mut servers.cpfs(&["config", "set", "groups", &groups.to_string()])).status.success()
-    });
+    let mut servers =
+        Servers { processes: Vec::new(), network: &network, scratch: &scratch, client_node, code };
+    servers.processes = (0..REPLICAS).map(|node| servers.start(node)).collect();
+    for group in 0..groups {
+        let add = ["group", "add", &group.to_string(), "--code", &code.to_string()];
+        wait_until("the metadata service", || run(&mut servers.cpfs(&add)).status.success());
+    }
+    let data_servers: Vec<_> = (REPLICAS..client_node).map(|node| servers.start(node)).collect();
+    servers.processes.extend(data_servers);
     servers.wait_until_ready();
     succeed(&mut servers.cpfs(&["volume", "create", "default"]));
     let mounts = [(); 2].map(|()| Mount::new(&mut servers.cpfs(&["mount"]), &scratch));

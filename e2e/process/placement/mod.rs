@@ -1,5 +1,6 @@
 //! What docs/placement.md promises: which groups a file gets, and how it moves.
 
+mod codes;
 mod copies;
 mod free_space;
 mod hash;

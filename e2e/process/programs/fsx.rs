@@ -21,8 +21,8 @@ pub fn run(file: &Path, scratch: &Scratch, operations: u64, seed: u64) {
     assert!(output.contains("All operations completed A-OK!"), "{output}");
 }
 
-fn exercise(groups: usize, seed: u64) {
-    let mut cluster = Cluster::start(&["--groups", &groups.to_string()]);
+fn exercise(code: &str, groups: usize, seed: u64) {
+    let mut cluster = Cluster::start(&["--code", code, "--groups", &groups.to_string()]);
     setxattr(&cluster.root, "user.CPFS.ndsg", groups.to_string().as_bytes(), XattrFlags::empty()).unwrap();
     let file = cluster.root.join("file");
     run(&file, &cluster.scratch, short_or_long(1500, 100_000), seed);
@@ -36,10 +36,25 @@ fn exercise(groups: usize, seed: u64) {
 
 #[test]
 fn a_file_on_one_group_keeps_its_bytes_and_its_parity() {
-    exercise(1, 1);
+    exercise("4+1", 1, 1);
 }
 
 #[test]
 fn a_file_over_three_groups_keeps_its_bytes_and_its_parity() {
-    exercise(3, 3);
+    exercise("4+1", 3, 3);
+}
+
+#[test]
+fn a_file_under_2_plus_1_keeps_its_bytes_and_its_parity() {
+    exercise("2+1", 2, 4);
+}
+
+#[test]
+fn a_file_under_4_plus_2_keeps_its_bytes_and_its_parity() {
+    exercise("4+2", 1, 5);
+}
+
+#[test]
+fn a_file_under_1_plus_2_keeps_its_bytes_and_its_parity() {
+    exercise("1+2", 1, 6);
 }

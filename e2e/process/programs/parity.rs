@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::process::Command;
 
-use crate::harness::{Cluster, Store, full_inode_number, noise, succeed, write_durably};
+use crate::harness::{Cluster, Location, Store, full_inode_number, noise, succeed, write_durably};
 
 const STRIPE_BANDS: u64 = 8;
 
@@ -43,23 +43,27 @@ pub fn check_parity(dir: &Path, inodes: impl IntoIterator<Item = u64>) -> Findin
     let inodes: Vec<_> = inodes.into_iter().collect();
     let mut findings = Findings::default();
     for group in (0..).take_while(|group| dir.join(format!("data-{group}-0")).exists()) {
-        let stores = [0, 1, 2, 3, 4].map(|role| Store::read(&dir.join(format!("data-{group}-{role}"))));
+        let read = |role| Store::read(&dir.join(format!("data-{group}-{role}")));
+        let shape = read(0).shape;
+        let stores: Vec<_> = (0..shape.servers()).map(read).collect();
         for &inode in &inodes {
             assert!(
                 stores.iter().all(|store| !store.changed.contains(&inode)),
                 "a stop left {inode:x} in a journal"
             );
-            let mut stripes = BTreeMap::<u64, Vec<_>>::new();
-            for (band, location) in stores.iter().filter_map(|store| store.objects.get(&inode)).flatten() {
-                stripes.entry(band / STRIPE_BANDS).or_default().push((band % STRIPE_BANDS, location));
-            }
-            for (number, blocks) in stripes {
-                let blocks: Vec<_> =
-                    blocks.into_iter().map(|(band, location)| (band, location.read())).collect();
+            let objects = || stores.iter().filter_map(|store| store.objects.get(&inode));
+            let numbers: BTreeSet<_> =
+                objects().flat_map(BTreeMap::keys).map(|band| band / STRIPE_BANDS).collect();
+            for number in numbers {
+                let segment = |position| {
+                    segment_of(&stores[shape.role(inode, number, position) as usize], inode, number)
+                };
+                let segments: Vec<_> = (0..shape.servers()).map(segment).collect();
+                let (data, parities) = segments.split_at(shape.data as usize);
                 let stripe = Stripe { inode, group, number };
-                if !cancel_out(&blocks) {
+                if (0..).zip(parities).any(|(index, parity)| *parity != parity_of(data, index)) {
                     findings.wrong.push(stripe);
-                } else if blocks.iter().flat_map(|(_, block)| block).any(|byte| *byte != 0) {
+                } else if data.iter().flatten().any(|byte| *byte != 0) {
                     findings.right.push(stripe);
                 }
             }
@@ -68,15 +72,25 @@ pub fn check_parity(dir: &Path, inodes: impl IntoIterator<Item = u64>) -> Findin
     findings
 }
 
-/// Whether the XOR of the blocks of each of a stripe's bands is zero.
-fn cancel_out(blocks: &[(u64, Vec<u8>)]) -> bool {
-    let mut sums = [[0u128; 4096 / size_of::<u128>()]; STRIPE_BANDS as usize];
-    for (band, block) in blocks {
-        for (sum, word) in sums[*band as usize].iter_mut().zip(block.as_chunks().0) {
-            *sum ^= u128::from_ne_bytes(*word);
+fn segment_of(store: &Store, inode: u64, stripe: u64) -> Vec<u8> {
+    let block = |band| store.objects.get(&inode)?.get(&(stripe * STRIPE_BANDS + band));
+    (0..STRIPE_BANDS)
+        .map(|band| block(band).map_or(vec![0; 4096], Location::read))
+        .collect::<Vec<_>>()
+        .concat()
+}
+
+/// The sum in GF(2^8) of each data segment `i` times 2 to the power of `i × index`, by Horner's rule.
+fn parity_of(data: &[Vec<u8>], index: u32) -> Vec<u8> {
+    let double = |value: u8, _| value << 1 ^ if value < 0x80 { 0 } else { 0x1d };
+    let step: [u8; 256] = std::array::from_fn(|value| (0..index).fold(value as u8, double));
+    let mut sum = vec![0; data[0].len()];
+    for segment in data.iter().rev() {
+        for (sum, byte) in sum.iter_mut().zip(segment) {
+            *sum = step[usize::from(*sum)] ^ byte;
         }
     }
-    sums.as_flattened().iter().all(|word| *word == 0)
+    sum
 }
 
 #[test]
@@ -100,5 +114,20 @@ fn the_checker_finds_a_flipped_byte_in_data_in_parity_and_in_a_pack() {
         location.flip(within);
         assert_eq!(check_parity(&cluster.dir, [inode]).wrong, [Stripe { inode, group: 0, number }], "{what}");
         location.flip(within);
+    }
+}
+
+#[test]
+fn the_checker_finds_a_flipped_byte_in_every_parity() {
+    let mut cluster = Cluster::start(&["--code", "2+3"]);
+    write_durably(&cluster.root.join("file"), &noise(1, 12 * (64 << 10)));
+    let inode = full_inode_number(&cluster.root.join("file"));
+    assert_eq!(stop_and_assert_parity(&mut cluster).len(), 12);
+    for position in 0..5 {
+        let server = cluster.dir.join(format!("data-0-{}", (2 * 11 + position + inode % 5) % 5));
+        let location = &Store::blocks_of(&server, inode)[&(11 * STRIPE_BANDS)];
+        location.flip(1);
+        assert_eq!(check_parity(&cluster.dir, [inode]).wrong, [Stripe { inode, group: 0, number: 11 }]);
+        location.flip(1);
     }
 }

@@ -125,6 +125,8 @@ fn the_dashboard_and_the_alerts_follow_a_real_cluster() {
     let mut prometheus = Prometheus::scraping(&cluster);
     cluster.run(&["volume", "resize", "default", "--quota", "1Gi"]);
     cluster.run(&["config", "set", "scrub-interval", "1s"]);
+    cluster.run(&["group", "set-domains", "0", "a", "a", "b", "c", "d"]);
+    assert!(cluster.run(&["status"]).contains("Group 0 would lose data with the loss of a (2 servers)"));
     let bytes = noise(1, 1 << 20);
     for query in dashboard_queries() {
         prometheus.wait_for(&query, || write_durably(&cluster.root.join("file"), &bytes));

@@ -74,6 +74,34 @@ tests:
           - exp_labels: {group: g, severity: warning}
             exp_annotations: {summary: Group g has no redundancy. Take down no other server of it.}
 
+  - name: a group says how many more servers it can lose, and which domains it cannot
+    interval: 1m
+    input_series:
+      - {series: 'cpfs_group_phase{pod="a", group="g", phase="Degraded"}', values: 1x15}
+      - {series: 'cpfs_group_tolerates{pod="a", group="g"}', values: 1x15}
+      - {series: 'cpfs_group_fatal_domain_servers{pod="a", group="g", domain="n1", remedy="2+1 would fit"}', values: 3x15}
+      - {series: 'cpfs_group_used_bytes{pod="a", group="g"}', values: 90x15}
+      - {series: 'cpfs_group_free_bytes{pod="a", group="g"}', values: 8x15}
+      - {series: 'cpfs_group_data_servers{pod="a", group="g"}', values: 1x15}
+      - {series: 'cpfs_group_parity_servers{pod="a", group="g"}', values: 2x15}
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 15m
+        exp_samples:
+          - {labels: '{alertname="CpfsGroupDegraded"}', value: 1}
+          - {labels: '{alertname="CpfsGroupWouldLoseData"}', value: 1}
+    alert_rule_test:
+      - alertname: CpfsGroupDegraded
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {group: g, severity: warning}
+            exp_annotations: {summary: "Group g lacks a server, and can lose 1 more."}
+      - alertname: CpfsGroupWouldLoseData
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {group: g, domain: n1, remedy: 2+1 would fit, severity: warning}
+            exp_annotations: {summary: "Group g would lose data with n1, which has 3 of its servers; 2+1 would fit."}
+
   - name: servers that stay away
     interval: 1m
     input_series:

@@ -1,6 +1,7 @@
 //! What docs/recovery.md promises, with real servers. The simulation covers what a kill cannot: the
 //! loss of what was not synced.
 
+mod codes;
 mod damage;
 mod data_disks;
 mod degraded;

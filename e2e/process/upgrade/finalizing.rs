@@ -38,6 +38,10 @@ fn any_one_program_that_is_old_or_down_holds_the_level_back_and_is_named() {
     cluster.start_again(&flags);
     wait_until("every program to be new", || upgrade_status(&cluster)["canFinalize"] == true);
     assert!(cluster.run(&["status"]).contains("cpfs upgrade status"));
+    refusal(
+        &mut cluster.cpfs(&["group", "add", "wide", "--code", "4+2"]),
+        &["erasure code", "cpfs upgrade finalize"],
+    );
     let needs_level = [&format!("needs feature level {NEWEST}"), "cpfs upgrade finalize"];
     refusal(&mut cluster.cpfs(&["config", "set", "compare-interval", "1h"]), &needs_level);
     let fsck = run(&mut cluster.cpfs(&["fsck"]));

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cpfs_disk::Slot;
-use cpfs_layout::levels;
+use cpfs_layout::{Code, levels};
 use cpfs_net::admin::{Admin, AdminError};
 use cpfs_net::pki::Identity;
 use cpfs_net::transport::Host;
@@ -13,7 +13,8 @@ use cpfs_proto::{Phase, Progress, ShardAddresses, ShardList, VolumeSpec};
 use tokio::time::{Instant, sleep};
 use tonic::Streaming;
 
-use crate::chance::{one_in, one_of};
+use crate::chance::{below, one_in, one_of};
+use crate::codes;
 use crate::host::SimulatedHost;
 use crate::kinds::FaultKind;
 use crate::machine::{MOST_REPLICAS, Machine, meta_addresses};
@@ -39,13 +40,15 @@ pub enum Shape {
 /// The simulated servers and their network.
 pub struct Cluster {
     pub network: Network,
-    /// Each shard's servers, and then each group's five.
+    /// Each shard's servers, and then each group's.
     pub machines: Vec<Machine>,
     pub replicas: usize,
     pub shards: usize,
     /// Those that shard 0 has been told of.
     named_shards: usize,
     pub groups: usize,
+    /// By group.
+    pub codes: Vec<Code>,
     pub shape: Shape,
     pub admin: Admin,
     /// It began at the feature level before the newest, and has not been upgraded.
@@ -54,7 +57,7 @@ pub struct Cluster {
 
 impl Cluster {
     /// With `only`, it is a small cluster that such a fault can strike.
-    pub async fn start(only: Option<FaultKind>) -> Self {
+    pub async fn start(only: Option<FaultKind>, code: Option<Code>) -> Self {
         let shape = match only {
             None => one_of(&[Shape::Still, Shape::Still, Shape::Mirrored, Shape::Mixed]),
             Some(FaultKind::LoseGroup) => Shape::Mirrored,
@@ -68,12 +71,19 @@ impl Cluster {
             Some(_) => 3,
         };
         let shards = if only.is_some() { 1 } else { one_of(&[1, 1, 2, 4]) };
-        tracing::info!(?shape, groups, replicas, shards, "the cluster");
+        let is_old = only.is_none() && code.is_none() && one_in(3);
+        let codes = match code {
+            Some(code) => vec![code; groups],
+            None if is_old => vec![Code::DEFAULT; groups],
+            None => codes::draw(groups),
+        };
+        tracing::info!(?shape, ?codes, replicas, shards, "the cluster");
         let meta = (0..shards as u32)
             .flat_map(|shard| (0..replicas as u32).map(move |replica| Slot::Meta { shard, replica }));
-        let data = (0..5 * groups as u32).map(|index| Slot::Data { group: index / 5, role: index % 5 });
+        let data = (0..)
+            .zip(&codes)
+            .flat_map(|(group, code)| code.roles().map(move |role| Slot::Data { group, role: role.into() }));
         let mut machines: Vec<_> = meta.chain(data).map(|slot| Machine::new(slot, network.clone())).collect();
-        let is_old = only.is_none() && one_in(2);
         for (index, machine) in machines.iter_mut().enumerate() {
             // Whoever founds the cluster sets its level. The rest may be of either release from the start.
             machine.is_old = is_old && (index < replicas || one_in(3));
@@ -87,14 +97,28 @@ impl Cluster {
             disk: None,
         });
         let admin = Admin::on(&host, &meta_addresses(0, MOST_REPLICAS), HEALING_TIME).expect("addresses");
-        let mut cluster =
-            Self { network, machines, replicas, shards, named_shards: 1, groups, shape, admin, is_old };
+        let mut cluster = Self {
+            network,
+            machines,
+            replicas,
+            shards,
+            named_shards: 1,
+            groups,
+            codes,
+            shape,
+            admin,
+            is_old,
+        };
         // Group 0 must get its pool before its servers create it.
         for machine in cluster.machines[..replicas].iter_mut() {
             machine.start(replicas);
         }
-        for group in 0..groups {
-            cluster.admin.add_group(&group.to_string(), POOLS[group % 2]).await.expect("a group");
+        for (group, code) in cluster.codes.iter().enumerate() {
+            cluster
+                .admin
+                .add_group_with_code(&group.to_string(), POOLS[group % 2], *code)
+                .await
+                .expect("a group");
         }
         // Slow work leaves time for other faults to strike during it.
         for key in ["rebuild-rate", "rebalance-rate"] {
@@ -137,10 +161,31 @@ impl Cluster {
 
     /// The machines of the same shard or group as this one, itself included.
     pub fn siblings_of(&self, index: usize) -> Range<usize> {
-        let (first, count) =
-            if index < self.meta_servers() { (0, self.replicas) } else { (self.meta_servers(), 5) };
-        let start = index - (index - first) % count;
-        start..start + count
+        match self.machines[index].slot {
+            Slot::Data { group, .. } => self.machines_of(group as usize),
+            Slot::Meta { .. } => index - index % self.replicas..index - index % self.replicas + self.replicas,
+        }
+    }
+
+    pub fn machines_of(&self, group: usize) -> Range<usize> {
+        let first =
+            self.meta_servers() + self.codes[..group].iter().map(|code| code.servers()).sum::<usize>();
+        first..first + self.codes[group].servers()
+    }
+
+    /// As many different roles of a group as it can lose.
+    pub fn draw_victims(&self, group: usize) -> Vec<usize> {
+        let mut roles = Vec::from_iter(0..self.codes[group].servers());
+        (0..self.codes[group].parity()).map(|_| roles.swap_remove(below(roles.len()))).collect()
+    }
+
+    /// Wipes that many disks of each group.
+    pub fn wipe_all_that_may_be(&mut self) {
+        for group in 0..self.groups {
+            for role in self.draw_victims(group) {
+                self.data_machine(group, role).wipe();
+            }
+        }
     }
 
     pub fn meta_servers(&self) -> usize {
@@ -198,7 +243,7 @@ impl Cluster {
     }
 
     pub fn data_machine(&mut self, group: usize, role: usize) -> &mut Machine {
-        let index = self.meta_servers() + 5 * group + role;
+        let index = self.machines_of(group).start + role;
         &mut self.machines[index]
     }
 }

@@ -1,5 +1,5 @@
-//! What goes wrong. Any faults may overlap and follow each other, except that a disk is wiped or
-//! damaged only while every other is current.
+//! What goes wrong. Any faults may overlap and follow each other, except that no more disks of a group are wiped or
+//! damaged than it has parities, and only while the rest are current.
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use crate::kinds::FaultKind;
 use crate::machine::Machine;
 use crate::mounts::{CLIENT_NODES, Mounts};
 use crate::network::Node;
-use crate::{disks, divergence, failpoint, redo, upgrade};
+use crate::{disks, divergence, failpoint, losses, redo, upgrade};
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 /// For a client to hear that a fault is over.
@@ -69,6 +69,8 @@ impl Faults<'_> {
         match kind {
             FaultKind::LoseServer => self.lose_servers(1).await,
             FaultKind::LoseTwoServers => self.lose_servers(2).await,
+            FaultKind::LoseAllThatMayBe => losses::lose_all_that_may_be(self).await,
+            FaultKind::SplitDelta => losses::split_a_delta(self).await,
             FaultKind::BlackOut => self.black_out().await,
             FaultKind::Wipe => self.wipe().await,
             FaultKind::Partition => self.partition().await,
@@ -129,8 +131,16 @@ impl Faults<'_> {
     }
 
     async fn lose(&mut self, index: usize) {
+        self.lose_in_manner(index, below(8)).await;
+    }
+
+    /// Loses a server in a way that none of its siblings could be blamed for.
+    pub async fn stop_abruptly(&mut self, index: usize) {
+        self.lose_in_manner(index, below(6)).await;
+    }
+
+    async fn lose_in_manner(&mut self, index: usize, manner: usize) {
         let machine = &mut self.cluster.machines[index];
-        let manner = below(8);
         let name = [
             "killed",
             "stopped",
@@ -205,7 +215,7 @@ impl Faults<'_> {
         let loses_power = one_in(2);
         self.aim().await;
         tracing::info!(loses_power, "FAULT: group {group} is cut off");
-        for role in 0..5 {
+        for role in 0..self.cluster.codes[group].servers() {
             let machine = self.cluster.data_machine(group, role);
             if loses_power {
                 machine.lose_power();
@@ -223,7 +233,7 @@ impl Faults<'_> {
         }
     }
 
-    /// Every machine loses power at once, and then perhaps one disk of each group.
+    /// Every machine loses power at once, and then perhaps m disks of each group.
     async fn black_out(&mut self) {
         let loses_disks = one_in(2);
         if loses_disks {
@@ -237,8 +247,8 @@ impl Faults<'_> {
         for node in CLIENT_NODES.into_iter().filter(|_| one_in(3)) {
             self.mounts.kill(&self.cluster.network, node);
         }
-        for group in (0..self.cluster.groups).filter(|_| loses_disks) {
-            self.cluster.data_machine(group, below(5)).wipe();
+        if loses_disks {
+            self.cluster.wipe_all_that_may_be();
         }
         pause(0..2000).await;
     }
@@ -254,9 +264,10 @@ impl Faults<'_> {
 
     fn part_siblings(&mut self) {
         let group = below(self.cluster.groups);
-        let one = below(5);
-        let [from, to] =
-            [one, (one + 1 + below(4)) % 5].map(|role| self.cluster.data_machine(group, role).node);
+        let servers = self.cluster.codes[group].servers();
+        let one = below(servers);
+        let [from, to] = [one, (one + 1 + below(servers - 1)) % servers]
+            .map(|role| self.cluster.data_machine(group, role).node);
         tracing::info!("FAULT: nothing passes from node {from} to node {to}");
         self.cluster.network.block(from, to);
     }
@@ -295,11 +306,12 @@ impl Faults<'_> {
     }
 
     async fn damage_blocks(&mut self) {
-        self.cluster.wait_until_ready().await;
+        self.cluster.settle().await;
         // A scrub does not look at a copy that is being filled.
         let _calm = self.administrator.calm().await;
         let group = below(self.cluster.groups);
-        let role = below(5);
+        let mut victims = self.cluster.draw_victims(group);
+        let role = victims.remove(0);
         let Machine { disk, slot, .. } = self.cluster.data_machine(group, role);
         let list = |folder: &str| disk.list(folder).expect("a listing");
         let folders = list("").into_iter().filter(|folder| folder.len() == 3 || folder == "packs");
@@ -318,6 +330,14 @@ impl Faults<'_> {
                     }
                 }
             }
+        }
+        // The rebuild of these must then do without the damaged blocks.
+        if !victims.is_empty() && one_in(2) {
+            for role in victims {
+                tracing::info!("FAULT: data-{group}-{role} is wiped");
+                self.cluster.data_machine(group, role).wipe();
+            }
+            self.cluster.settle().await;
         }
         pause(0..4000).await;
         disks::scrub_away_damage(self.cluster).await;

@@ -10,6 +10,8 @@ use crate::cluster::Shape;
 pub enum FaultKind {
     LoseServer,
     LoseTwoServers,
+    LoseAllThatMayBe,
+    SplitDelta,
     BlackOut,
     Wipe,
     Partition,
@@ -37,9 +39,10 @@ impl FaultKind {
     fn weight(self, shape: Shape) -> usize {
         match self {
             Self::LoseGroup if shape == Shape::Still => 0,
-            Self::LoseServer | Self::LoseGroup => 5,
+            Self::LoseServer | Self::LoseAllThatMayBe | Self::LoseGroup => 5,
             Self::BlackOut | Self::DamageDataFile => 3,
             Self::Wipe
+            | Self::SplitDelta
             | Self::Partition
             | Self::ResetConnections
             | Self::Fill

@@ -47,7 +47,7 @@ impl Machine {
     pub fn new(slot: Slot, network: Network) -> Self {
         let node = match slot {
             Slot::Meta { shard, replica } => meta_node(shard, replica),
-            Slot::Data { group, role } => (10 + 10 * group + role) as Node,
+            Slot::Data { group, role } => (201 + 15 * group + role) as Node,
         };
         Self {
             slot,

@@ -4,6 +4,7 @@
 mod administrator;
 mod chance;
 mod cluster;
+mod codes;
 mod disks;
 mod divergence;
 mod failpoint;
@@ -11,6 +12,7 @@ mod faults;
 mod filler;
 mod host;
 mod kinds;
+mod losses;
 mod machine;
 mod model;
 mod mounts;
@@ -31,6 +33,7 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use clap::{Parser, ValueEnum};
+use cpfs_layout::Code;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::prelude::*;
@@ -59,17 +62,20 @@ struct Arguments {
     /// Strike only with this kind of fault, on a small cluster at the newest level
     #[arg(long)]
     fault: Option<FaultKind>,
+    /// Give every group this erasure code, in place of those that the seed draws
+    #[arg(long, value_name = "K+M")]
+    code: Option<Code>,
 }
 
 fn main() -> io::Result<ExitCode> {
     let arguments = Arguments::parse();
     match arguments.seed {
-        Some(seed) => run_one(seed, arguments.fault),
+        Some(seed) => run_one(seed, arguments.fault, arguments.code),
         None => run_many(&arguments),
     }
 }
 
-fn run_one(seed: u64, only: Option<FaultKind>) -> io::Result<ExitCode> {
+fn run_one(seed: u64, only: Option<FaultKind>, code: Option<Code>) -> io::Result<ExitCode> {
     system::simulate(seed);
     std::panic::set_hook(Box::new(move |panic| {
         eprintln!("seed {seed} failed after {:?}: {panic}", system::elapsed());
@@ -83,7 +89,7 @@ fn run_one(seed: u64, only: Option<FaultKind>) -> io::Result<ExitCode> {
     let lines = tracing_subscriber::fmt::layer().with_timer(clock).with_ansi(false);
     tracing_subscriber::registry().with(lines).with(filter).init();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    println!("seed {seed}: {}", runtime.block_on(run::run(only)));
+    println!("seed {seed}: {}", runtime.block_on(run::run(only, code)));
     // Servers that are dropped would only be slow to go.
     std::process::exit(0)
 }
@@ -92,6 +98,7 @@ fn run_many(arguments: &Arguments) -> io::Result<ExitCode> {
     let program = std::env::current_exe()?;
     let only = arguments.fault.and_then(|kind| kind.to_possible_value());
     let only = only.map(|kind| format!("--fault={}", kind.get_name()));
+    let code = arguments.code.map(|code| format!("--code={code}"));
     let next = AtomicU64::new(0);
     let failures = AtomicU64::new(0);
     let lines = Mutex::new(String::new());
@@ -102,7 +109,8 @@ fn run_many(arguments: &Arguments) -> io::Result<ExitCode> {
                 break;
             }
             let seed = arguments.from.wrapping_add(index).to_string();
-            let flags = Vec::from_iter(["--seed", &seed].into_iter().chain(only.as_deref()));
+            let flags =
+                Vec::from_iter(["--seed", &seed].into_iter().chain(only.as_deref()).chain(code.as_deref()));
             let run = || Command::new(&program).args(&flags).env_remove("CPFS_LOG").output();
             let output = run()?;
             lines.lock().expect("no panic").push_str(&String::from_utf8_lossy(&output.stdout));
@@ -134,6 +142,7 @@ fn run_many(arguments: &Arguments) -> io::Result<ExitCode> {
     let halts: Vec<_> = steps.map(|(step, _)| (step, lines.matches(&format!("{step:?}")).count())).collect();
     let counts: Vec<_> = halts.iter().map(|(step, count)| format!("{step} {count}")).collect();
     println!("servers halted at each step: {}", counts.join(", "));
-    let is_covered = ran < COVERING_SEEDS || only.is_some() || halts.iter().all(|(_, count)| *count > 0);
+    let is_covered =
+        ran < COVERING_SEEDS || only.is_some() || code.is_some() || halts.iter().all(|(_, count)| *count > 0);
     Ok(if failures == 0 && is_covered { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

@@ -24,10 +24,14 @@ pub async fn die_after_syncs(faults: &mut Faults<'_>) {
     mount.dead.cancel();
     mount.client.abandon();
 
-    for keeper in Rotation::of(InodeNumber(inode)).keepers().into_iter().filter(|_| !one_in(3)) {
-        tracing::info!("FAULT: role {keeper} of each group is wiped");
+    let turns = cluster.codes.iter().map(|code| code.parity() + 1).max().unwrap_or(0);
+    for turn in (0..turns).filter(|_| !one_in(3)) {
+        tracing::info!("FAULT: keeper {turn} of each group is wiped");
         for group in 0..cluster.groups {
-            cluster.data_machine(group, keeper.index()).wipe();
+            if let Some(keeper) = Rotation::new(cluster.codes[group], InodeNumber(inode)).keepers().nth(turn)
+            {
+                cluster.data_machine(group, keeper.index()).wipe();
+            }
         }
         cluster.settle().await;
     }

@@ -3,11 +3,12 @@
 use std::cell::RefCell;
 use std::time::Duration;
 
+use cpfs_layout::Code;
 use futures::future::{join_all, join5};
 use tokio::time::{sleep, timeout};
 
 use crate::administrator::Administrator;
-use crate::chance::{below, one_in, one_of};
+use crate::chance::{one_in, one_of};
 use crate::cluster::{Cluster, POOLS, Shape};
 use crate::faults::Faults;
 use crate::filler::{check_filled, fill, fill_and_die};
@@ -22,12 +23,12 @@ use crate::{failpoint, system};
 const LONGEST_RUN: Duration = Duration::from_secs(900);
 
 /// Panics if anything is wrong. The line that it returns is the same whenever the run is.
-pub async fn run(only: Option<FaultKind>) -> String {
-    timeout(LONGEST_RUN, work_and_check(only)).await.expect("something waits for ever")
+pub async fn run(only: Option<FaultKind>, code: Option<Code>) -> String {
+    timeout(LONGEST_RUN, work_and_check(only, code)).await.expect("something waits for ever")
 }
 
-async fn work_and_check(only: Option<FaultKind>) -> String {
-    let mut cluster = Cluster::start(only).await;
+async fn work_and_check(only: Option<FaultKind>, code: Option<Code>) -> String {
+    let mut cluster = Cluster::start(only, code).await;
     let mounts = Mounts::default();
     let shared = RefCell::default();
     let administrator = Administrator::of(&cluster);
@@ -84,14 +85,12 @@ async fn work_and_check(only: Option<FaultKind>) -> String {
     check_parity(&mut cluster, files.iter().map(|(inode, _)| *inode)).await;
 
     if one_in(2) {
-        tracing::info!("FAULT: no machine has power, and a server of each group stays down");
+        tracing::info!("FAULT: no machine has power, and m servers of each group stay down");
         for machine in &mut cluster.machines {
             machine.lose_power();
         }
         cluster.heal();
-        for group in 0..cluster.groups {
-            cluster.data_machine(group, below(5)).wipe();
-        }
+        cluster.wipe_all_that_may_be();
         assert_eq!(
             check_files(&cluster, &folders, &shared, one_of(&POOLS)).await,
             files,
@@ -104,10 +103,11 @@ async fn work_and_check(only: Option<FaultKind>) -> String {
     for machine in &mut cluster.machines {
         machine.require_no_surprise();
     }
+    let codes = Vec::from_iter(cluster.codes.iter().map(Code::to_string)).join(", ");
     let calls = mounts.calls.get();
     let elapsed = system::elapsed();
     format!(
-        "{calls} calls and {} files in {elapsed:?}, halting at {:?}, ending at {:016x}",
+        "{codes}: {calls} calls and {} files in {elapsed:?}, halting at {:?}, ending at {:016x}",
         files.len(),
         failpoint::struck(),
         system::next_random()

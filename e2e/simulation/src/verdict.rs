@@ -5,21 +5,21 @@ use std::sync::Arc;
 use bytes::Bytes;
 use cpfs_client::Access;
 use cpfs_data::server::{Server, Settings};
-use cpfs_layout::checksum::{BLOCK_BYTES, crc32c, is_zero, xor_into};
+use cpfs_layout::checksum::crc32c;
 use cpfs_layout::{InodeNumber, Role};
 use cpfs_proto::Progress;
 
 use crate::cluster::{Cluster, POOLS, outcome};
-use crate::divergence;
 use crate::model::Folder;
 use crate::mounts::{Mount, Mounts};
 use crate::network::Node;
 use crate::trees::{Tree, Visit};
 use crate::workload::{PART_BYTES, SharedFile};
+use crate::{codes, divergence};
 
 pub const CHECKER_NODE: Node = 150;
-/// More than any file has.
-const BANDS: u64 = 80;
+/// More than any file has, even with one data server.
+const BANDS: u64 = 256;
 
 /// Returns each file's inode and checksum, as read from the copies in a zone where there are any.
 pub async fn check_files(
@@ -118,24 +118,34 @@ pub async fn check_trees(cluster: &Cluster, trees: &[Tree]) {
 pub async fn check_parity(cluster: &mut Cluster, inodes: impl Iterator<Item = u64>) {
     let inodes: Vec<_> = inodes.map(InodeNumber).flat_map(|inode| [inode, inode.alternate()]).collect();
     for group in 0..cluster.groups {
+        let code = cluster.codes[group];
         let open = |role: Role| {
             let disk = Arc::new(cluster.data_machine(group, role.index()).disk.after_crash());
             let settings = Settings { role, boot: 0, capacity_bytes: None, journal_segment_bytes: 1 << 20 };
             Server::open(disk, settings).expect("a sound disk")
         };
-        let mut servers: Vec<_> = Role::all().map(open).collect();
+        let mut servers: Vec<_> = code.roles().map(open).collect();
         for &inode in &inodes {
-            let mut sums = vec![vec![0; BLOCK_BYTES]; BANDS as usize];
-            for (role, server) in servers.iter_mut().enumerate() {
-                let blocks = server.blocks(inode, 0..BANDS).expect("a sound disk");
-                for (band, (sum, block)) in sums.iter_mut().zip(blocks).enumerate() {
-                    let block = block
-                        .unwrap_or_else(|| panic!("band {band} of {inode} is bad on data-{group}-{role}"));
-                    xor_into(sum, &block);
+            let bands = BANDS.div_ceil(code.data() as u64) + 16;
+            let columns: Vec<_> = servers
+                .iter_mut()
+                .map(|server| server.blocks(inode, 0..bands).expect("a sound disk"))
+                .collect();
+            for band in 0..bands {
+                let mut blocks = Vec::new();
+                for (role, column) in columns.iter().enumerate() {
+                    let block = column[band as usize].as_deref();
+                    blocks.push(
+                        block.unwrap_or_else(|| {
+                            panic!("band {band} of {inode} is bad on data-{group}-{role}")
+                        }),
+                    );
                 }
+                assert!(
+                    codes::is_sound(code, inode.0, band, &blocks),
+                    "band {band} of {inode} on group {group} has wrong parity"
+                );
             }
-            let wrong = sums.iter().position(|sum| !is_zero(sum));
-            assert_eq!(wrong, None, "a band of {inode} on group {group} has wrong parity");
         }
     }
     let scrub = outcome(cluster.admin.scrub().await).await;

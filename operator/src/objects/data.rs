@@ -1,6 +1,7 @@
 //! The objects of a DataServerGroup.
 
-use cpfs_crds::{CpfsCluster, DataServerGroup};
+use cpfs_crds::{CodeSpec, CpfsCluster, DataServerGroup};
+use cpfs_layout::Code;
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::Service;
 use kube::ResourceExt;
@@ -8,7 +9,6 @@ use kube::ResourceExt;
 use super::servers::{self, ORDINAL, Servers};
 use super::{Image, Labels, meta, owned_by};
 
-pub const SERVERS: i32 = 5;
 const PORT: i32 = 7401;
 
 pub fn labels(group: &DataServerGroup) -> Labels {
@@ -17,6 +17,12 @@ pub fn labels(group: &DataServerGroup) -> Labels {
 
 fn name(group: &DataServerGroup) -> String {
     format!("{}-data", group.name_any())
+}
+
+/// The definition allows only codes that there are.
+pub fn code(group: &DataServerGroup) -> Code {
+    let CodeSpec { data, parity } = group.spec.code;
+    Code::new(data.unsigned_abs(), parity.unsigned_abs()).unwrap_or_default()
 }
 
 pub fn pod_name(group: &DataServerGroup, role: usize) -> String {
@@ -40,7 +46,8 @@ pub fn stateful_set(group: &DataServerGroup, id: i64, cluster: &CpfsCluster, ima
     Servers {
         metadata: owned_by(group, name(group), labels(group)),
         service: name(group),
-        count: SERVERS,
+        count: code(group).servers() as i32,
+        per_domain: code(group).parity() as i32,
         storage: &group.spec.storage,
         spread: &group.spec.spread,
         pod: group.spec.pod.clone().unwrap_or_default(),

@@ -89,6 +89,7 @@ pub fn stateful_set(cluster: &CpfsCluster, shard: u32, image: &Image) -> Statefu
         metadata: owned_by(cluster, shard_name(cluster, shard), shard_labels(cluster, shard)),
         service: service_name(cluster),
         count: meta.replicas,
+        per_domain: 1,
         storage: &meta.storage,
         spread: &meta.spread,
         pod: meta.pod.clone().unwrap_or_default(),

@@ -4,8 +4,8 @@ use cpfs_crds::{CpfsCluster, NODE_TOPOLOGY_KEY, PodSettings, Spread, Storage};
 use k8s_openapi::api::apps::v1::{StatefulSet, StatefulSetSpec, StatefulSetUpdateStrategy};
 use k8s_openapi::api::core::v1::{
     Affinity, Capabilities, Container, PersistentVolumeClaim, PersistentVolumeClaimSpec, PodAffinityTerm,
-    PodSecurityContext, PodSpec, SeccompProfile, SecurityContext, Service, ServicePort, ServiceSpec, Volume,
-    VolumeResourceRequirements, WeightedPodAffinityTerm,
+    PodSecurityContext, PodSpec, SeccompProfile, SecurityContext, Service, ServicePort, ServiceSpec,
+    TopologySpreadConstraint, Volume, VolumeResourceRequirements, WeightedPodAffinityTerm,
 };
 use k8s_openapi::api::policy::v1::{PodDisruptionBudget, PodDisruptionBudgetSpec};
 use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
@@ -28,6 +28,8 @@ pub struct Servers<'a> {
     pub metadata: ObjectMeta,
     pub service: String,
     pub count: i32,
+    /// How many of them one failure domain may have.
+    pub per_domain: i32,
     pub storage: &'a Storage,
     pub spread: &'a Spread,
     pub pod: PodSettings,
@@ -46,7 +48,13 @@ impl Servers<'_> {
         let pod = PodSpec {
             containers: vec![container],
             volumes: Some(self.volumes),
-            affinity: Some(apart(&labels, self.spread, settings.affinity.unwrap_or_default())),
+            affinity: Some(apart(
+                &labels,
+                self.spread,
+                self.per_domain,
+                settings.affinity.unwrap_or_default(),
+            )),
+            topology_spread_constraints: evenly(&labels, self.spread, self.per_domain),
             node_selector: settings.node_selector,
             tolerations: settings.tolerations,
             priority_class_name: settings.priority_class_name,
@@ -126,12 +134,12 @@ pub fn headless_service(metadata: ObjectMeta, port_name: &str, port: i32) -> Ser
     Service { metadata, spec: Some(spec), status: None }
 }
 
-/// Lets so many of the pods be evicted, and perhaps also any that is not ready.
-pub fn budget(set: &StatefulSet, spare: i32, unready_may_go: bool) -> PodDisruptionBudget {
+/// Lets pods be evicted until so many are away, and perhaps also any that is not ready.
+pub fn budget(set: &StatefulSet, most_away: i32, unready_may_go: bool) -> PodDisruptionBudget {
     let policy = if unready_may_go { "AlwaysAllow" } else { "IfHealthyBudget" };
     let spec = PodDisruptionBudgetSpec {
         selector: set.metadata.labels.as_ref().map(pod::selector),
-        max_unavailable: Some(IntOrString::Int(spare)),
+        max_unavailable: Some(IntOrString::Int(most_away)),
         unhealthy_pod_eviction_policy: Some(policy.to_owned()),
         ..PodDisruptionBudgetSpec::default()
     };
@@ -152,14 +160,14 @@ fn claim(storage: &Storage) -> PersistentVolumeClaim {
     }
 }
 
-fn apart(labels: &Labels, spread: &Spread, mut affinity: Affinity) -> Affinity {
+fn apart(labels: &Labels, spread: &Spread, per_domain: i32, mut affinity: Affinity) -> Affinity {
     let term = |topology_key: &str| PodAffinityTerm {
         label_selector: Some(pod::selector(labels)),
         topology_key: topology_key.to_owned(),
         ..PodAffinityTerm::default()
     };
     let rules = affinity.pod_anti_affinity.get_or_insert_default();
-    if spread.required {
+    if spread.required && per_domain == 1 {
         rules
             .required_during_scheduling_ignored_during_execution
             .get_or_insert_default()
@@ -173,6 +181,28 @@ fn apart(labels: &Labels, spread: &Spread, mut affinity: Affinity) -> Affinity {
         rules.preferred_during_scheduling_ignored_during_execution.get_or_insert_default().extend(terms);
     }
     affinity
+}
+
+/// For servers that may share a domain, which an affinity cannot count.
+fn evenly(labels: &Labels, spread: &Spread, per_domain: i32) -> Option<Vec<TopologySpreadConstraint>> {
+    if per_domain == 1 {
+        return None;
+    }
+    let preferred = TopologySpreadConstraint {
+        label_selector: Some(pod::selector(labels)),
+        topology_key: spread.topology_key.clone(),
+        max_skew: 1,
+        when_unsatisfiable: "ScheduleAnyway".to_owned(),
+        ..TopologySpreadConstraint::default()
+    };
+    // With fewer domains than the minimum the skew counts from zero, and so limits each domain by itself.
+    let required = TopologySpreadConstraint {
+        max_skew: per_domain,
+        min_domains: Some(i32::MAX),
+        when_unsatisfiable: "DoNotSchedule".to_owned(),
+        ..preferred.clone()
+    };
+    Some(if spread.required { vec![preferred, required] } else { vec![preferred] })
 }
 
 fn unprivileged() -> PodSecurityContext {

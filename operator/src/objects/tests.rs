@@ -133,3 +133,28 @@ fn only_shard_0_has_the_ca_and_an_administrators_config() {
     assert_eq!(of_shard(0), ["main-server", "main-authority", "main-admin"]);
     assert_eq!([of_shard(1), secrets(data_set(&group("a", json!({}))))], [["main-server"]; 2]);
 }
+
+#[test]
+fn a_group_has_a_pod_for_each_role_and_at_most_one_in_a_domain_for_each_parity() {
+    let set_with = |required| {
+        let mut group = group("a", json!({"required": required}));
+        group.spec.code = cpfs_crds::CodeSpec { data: 4, parity: 2 };
+        data_set(&group)
+    };
+    assert_eq!(set_with(false).spec.unwrap().replicas, Some(6));
+    let rules = |required| {
+        let pod = pod(set_with(required));
+        assert_eq!(
+            pod.affinity
+                .unwrap()
+                .pod_anti_affinity
+                .unwrap()
+                .required_during_scheduling_ignored_during_execution,
+            None
+        );
+        let rules = pod.topology_spread_constraints.unwrap().into_iter();
+        rules.map(|rule| format!("{} {}", rule.when_unsatisfiable, rule.max_skew)).collect::<Vec<_>>()
+    };
+    assert_eq!(rules(false), ["ScheduleAnyway 1"]);
+    assert_eq!(rules(true), ["ScheduleAnyway 1", "DoNotSchedule 2"]);
+}

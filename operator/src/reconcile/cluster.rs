@@ -8,12 +8,13 @@ use cpfs_net::admin::Admin;
 use cpfs_proto::{ClusterStatus, RebalanceStage};
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::Pod;
+use kube::api::ListParams;
 use kube::runtime::controller::{Action, Controller};
 use kube::runtime::reflector::ObjectRef;
 use kube::runtime::watcher;
 use kube::{Api, ResourceExt};
 
-use super::apply::apply;
+use super::apply::{api_beside, apply};
 use super::{Context, Error, credentials, our_objects, placement, poll_again, publish, servers};
 use crate::objects::meta;
 use crate::rollout::Redundancy;
@@ -53,7 +54,8 @@ pub async fn reconcile(cluster: Arc<CpfsCluster>, context: Arc<Context>) -> Resu
             servers::grow_claims(client, &set).await
         };
         applied = applied.and(keep.await);
-        spread.push(placement::spread(client, &pods, spec.replicas, &spec.spread).await?);
+        let placed = placement::placed(client, &pods, &spec.spread).await?;
+        spread.push(status::spread::assess(&placed, spec.replicas, &spec.spread.topology_key));
     }
     if let (Ok(admin), Ok(report), Ok(())) = (&admin, &report, &applied) {
         name_shards(admin, &cluster, report).await;
@@ -62,13 +64,16 @@ pub async fn reconcile(cluster: Arc<CpfsCluster>, context: Arc<Context>) -> Resu
     let is_rolling = updated.iter().any(|finding| finding.holds == Some(false));
     let mut findings = Vec::from_iter(worst(updated));
     findings.push(Finding::applied(&applied));
-    findings.extend(worst(spread));
+    let groups = api_beside::<DataServerGroup>(client, &*cluster).list(&ListParams::default()).await?.items;
+    let (risk, group_faults) = status::cluster::risks(&cluster, &groups);
+    findings.extend(worst(spread).map(|own| status::spread::with_groups(own, group_faults)));
 
     let before = cluster.status.clone().unwrap_or_default();
     let (verdict, mut after) = status::cluster::assess(&cluster, report.as_ref());
     let reached = admin.as_ref().ok().zip(report.as_ref().ok());
     let assessment = follow_upgrade(&cluster, reached, is_rolling).await;
     findings.push(assessment.finding);
+    after.risk = risk;
     after.upgrade = assessment.progress;
     after.rebalance = follow_rebalance(&cluster, reached).await;
     if let Some(spec) = &cluster.spec.rebalance {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use cpfs_crds::{CpfsCluster, DataServerGroup};
+use cpfs_layout::levels::FAILURE_DOMAINS;
 use cpfs_net::admin::{Admin, AdminError};
 use cpfs_proto::{GroupStatus, Phase};
 use k8s_openapi::api::apps::v1::StatefulSet;
@@ -19,6 +20,7 @@ use super::{Context, Error, credentials, our_objects, placement, poll_again, pub
 use crate::objects::data;
 use crate::rollout::Redundancy;
 use crate::status::group::Unreported;
+use crate::status::spread::{self, Placed};
 use crate::status::{self, Finding};
 
 /// Holds a group, and so its servers, for as long as its cluster may need them.
@@ -56,19 +58,22 @@ pub async fn reconcile(group: Arc<DataServerGroup>, context: Arc<Context>) -> Re
     let cluster = api_beside::<CpfsCluster>(&context.client, &group).get_opt(&group.spec.cluster).await?;
     let cluster = cluster.filter(|cluster| cluster.metadata.deletion_timestamp.is_none());
     let pods = servers::pods(&context.client, &group, data::labels(&group)).await?;
+    let placed = placement::placed(&context.client, &pods, &group.spec.spread).await?;
     let report = match (&cluster, is_going) {
         (None, true) => Ok(None),
         (None, false) => Err(Unreported::NoCluster(group.spec.cluster.clone())),
         (Some(cluster), _) => match credentials::admin(&context.client, cluster).await {
             Ok(admin) if is_going => withdraw(&admin, &group).await,
-            Ok(admin) => enrol(&admin, &group).await.map(Some),
+            Ok(admin) => enrol(&admin, &group, &placed).await.map(Some),
             Err(error) => Err(error),
         }
         .map_err(Unreported::from),
     };
     match report.transpose() {
         None => set_held(&api, &group, false).await,
-        Some(report) => keep_running(&context, &group, &pods, cluster.as_ref(), report.as_ref()).await,
+        Some(report) => {
+            keep_running(&context, &group, &pods, &placed, cluster.as_ref(), report.as_ref()).await
+        }
     }
 }
 
@@ -76,13 +81,31 @@ async fn find(admin: &Admin, group: &DataServerGroup) -> Result<Option<GroupStat
     Ok(admin.status().await?.groups.into_iter().find(|known| known.name == group.name_any()))
 }
 
-async fn enrol(admin: &Admin, group: &DataServerGroup) -> Result<GroupStatus, AdminError> {
-    match find(admin, group).await? {
-        // It was deleted along with its cluster, and both have been applied again.
-        Some(known) if known.retiring => admin.set_retiring(known.id, false).await.map(|()| known),
-        Some(known) => Ok(known),
-        None => admin.add_group(&group.name_any(), &group.spec.pool).await,
+async fn enrol(admin: &Admin, group: &DataServerGroup, placed: &[Placed]) -> Result<GroupStatus, AdminError> {
+    let code = data::code(group);
+    let status = admin.status().await?;
+    // A group of this name with another code is refused, with the reason.
+    let is_it = |known: &GroupStatus| known.name == group.name_any() && known.code() == code;
+    let Some(known) = status.groups.into_iter().find(is_it) else {
+        return admin.add_group_with_code(&group.name_any(), &group.spec.pool, code).await;
+    };
+    // It was deleted along with its cluster, and both have been applied again.
+    if known.retiring {
+        admin.set_retiring(known.id, false).await?;
     }
+    // A server that has no node just now most likely has its disk where it was.
+    let domain_of = |role: usize| {
+        let own = placed.iter().find(|server| server.pod == data::pod_name(group, role));
+        own.and_then(|server| server.domain.as_ref()).or(known.domains.get(role)).cloned()
+    };
+    if let Some(domains) = (0..code.servers()).map(domain_of).collect::<Option<Vec<_>>>()
+        && domains != known.domains
+        && FAILURE_DOMAINS.is_in(status.feature_level)
+        && let Err(error) = admin.set_domains(known.id, domains).await
+    {
+        tracing::warn!(%error, "cannot record a group's failure domains");
+    }
+    Ok(known)
 }
 
 /// Has the group drained, and removes it from its cluster once that allows it. Returns it if it stays.
@@ -107,6 +130,7 @@ async fn keep_running(
     context: &Context,
     group: &DataServerGroup,
     pods: &[Pod],
+    placed: &[Placed],
     cluster: Option<&CpfsCluster>,
     report: Result<&GroupStatus, &Unreported>,
 ) -> Result<Action, Error> {
@@ -118,13 +142,20 @@ async fn keep_running(
         let set = data::stateful_set(group, id, cluster, &context.image);
         let objects = async {
             apply(client, data::service(group)).await?;
-            findings.push(servers::keep(client, &set, pods, Redundancy::of_group(report.ok())).await?);
+            let is_draining = match report {
+                Ok(report) => placement::is_draining_domain(client, group, pods, report).await?,
+                Err(_) => false,
+            };
+            let redundancy = Redundancy::of_group(report.ok(), is_draining);
+            findings.push(servers::keep(client, &set, pods, redundancy).await?);
             servers::grow_claims(client, &set).await
         };
         applied = objects.await;
         findings.push(Finding::applied(&applied));
     }
-    findings.push(placement::spread(&context.client, pods, data::SERVERS, &group.spec.spread).await?);
+    let code = data::code(group);
+    findings.push(spread::assess_group(placed, code, &group.spec.spread.topology_key));
+    after.risk = spread::exposure(placed, code).as_ref().map(spread::risk);
     if group.metadata.deletion_timestamp.is_some() {
         findings.push(status::group::deletion_blocked(group, report));
     }

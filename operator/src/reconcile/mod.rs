@@ -30,7 +30,7 @@ use crate::status::{self, UPDATED};
 /// Kubernetes announces no change that only the metadata service sees, so the operator polls.
 const SETTLED_POLL: Duration = Duration::from_secs(10);
 const UNSETTLED_POLL: Duration = Duration::from_secs(2);
-/// Five pods that start together are one change.
+/// Pods that start together are one change.
 const DEBOUNCE: Duration = Duration::from_millis(200);
 
 static RECONCILIATIONS: LazyLock<IntCounterVec> = LazyLock::new(|| {

@@ -53,8 +53,8 @@ pub async fn keep(
     };
     let members: Vec<_> =
         (0..wanted.spec.as_ref().and_then(|spec| spec.replicas).unwrap_or(0)).map(member).collect();
-    let spare = rollout::spare(&members, redundancy);
-    apply(client, objects::budget(wanted, spare, redundancy != Redundancy::Unknown)).await?;
+    let most_away = rollout::most_away(&members, redundancy);
+    apply(client, objects::budget(wanted, most_away, redundancy != Redundancy::Unknown)).await?;
     let is_observed = status.is_some();
     applied?;
     if let Some(step @ (Step::Evict(ordinal) | Step::Delete(ordinal))) =

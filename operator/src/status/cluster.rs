@@ -1,11 +1,12 @@
 //! What the metadata service's report means for a CpfsCluster.
 
-use cpfs_crds::{CpfsCluster, CpfsClusterStatus};
+use cpfs_crds::{CpfsCluster, CpfsClusterStatus, DataServerGroup};
 use cpfs_net::admin::AdminError;
 use cpfs_proto::{ClusterStatus, GroupStatus, MetaRole, Phase};
 use kube::ResourceExt;
 
 use super::Verdict;
+use super::spread::SPREAD;
 use crate::objects::meta;
 
 /// The verdict, and the status with its old state still in it.
@@ -42,6 +43,21 @@ pub fn assess(
     status.meta_servers_up = Some(format!("{}/{}", report.meta.len() - down.len(), report.meta.len()));
     status.groups_ready = Some(format!("{ready}/{}", report.groups.len()));
     (Verdict::reported(report.phase(), explain(report, &down)), status)
+}
+
+/// What those of the cluster's groups say that would lose data with one failure domain: in short, and in full.
+pub fn risks(cluster: &CpfsCluster, groups: &[DataServerGroup]) -> (Option<String>, Vec<String>) {
+    let mut short = Vec::new();
+    let mut full = Vec::new();
+    for group in groups.iter().filter(|group| group.spec.cluster == cluster.name_any()) {
+        let Some(status) = &group.status else { continue };
+        let Some(risk) = &status.risk else { continue };
+        let name = group.name_any();
+        let spread = status.state.conditions.iter().find(|condition| condition.type_ == SPREAD);
+        short.push(format!("{name} {risk}"));
+        full.push(format!("{name}: {}", spread.map_or(risk, |condition| &condition.message)));
+    }
+    (Some(short.join(". ")).filter(|text| !text.is_empty()), full)
 }
 
 fn explain(report: &ClusterStatus, meta_down: &[String]) -> String {

@@ -7,6 +7,11 @@ use cpfs_proto::{GroupStatus, Phase};
 use super::{DELETION_BLOCKED, DRAINING, Finding, Verdict};
 use crate::objects::data;
 
+const COUNTS: [&str; 16] = [
+    "its", "its", "two", "three", "four", "five", "six", "seven", "eight", "nine", "ten", "11", "12", "13",
+    "14", "15",
+];
+
 /// Why the metadata service said nothing of a group.
 #[derive(Debug, thiserror::Error)]
 pub enum Unreported {
@@ -31,7 +36,12 @@ pub fn assess(
     group: &DataServerGroup,
     report: Result<&GroupStatus, &Unreported>,
 ) -> (Verdict, DataServerGroupStatus) {
-    let mut status = DataServerGroupStatus { servers_up: None, ..group.status.clone().unwrap_or_default() };
+    let mut status = DataServerGroupStatus {
+        servers_up: None,
+        tolerates: None,
+        code: Some(data::code(group).to_string()),
+        ..group.status.clone().unwrap_or_default()
+    };
     let report = match report {
         Ok(report) => report,
         Err(why) => return (Verdict::unreported(status.state.phase, why.reason(), why.to_string()), status),
@@ -39,6 +49,7 @@ pub fn assess(
     let down = report.servers.iter().enumerate().filter(|(_, server)| !server.up);
     let down: Vec<_> = down.map(|(role, _)| data::pod_name(group, role)).collect();
     status.id = Some(report.id.into());
+    status.tolerates = Some(report.servers_to_spare().into());
     status.uuid = Some(report.uuid.clone());
     status.servers_up = Some(format!("{}/{}", report.servers.len() - down.len(), report.servers.len()));
     let stale = report.servers.iter().enumerate().filter(|(_, server)| server.stale);
@@ -46,7 +57,7 @@ pub fn assess(
     let message = if down.is_empty() && !stale.is_empty() {
         format!("Waiting for {} to be rebuilt; `cpfs status` says how far that is", stale.join(", "))
     } else if down.is_empty() {
-        "All five servers are up".to_owned()
+        format!("All {} servers are up", COUNTS.get(report.servers.len()).unwrap_or(&"its"))
     } else {
         format!("Waiting for {}; `kubectl describe pod` says why", down.join(", "))
     };

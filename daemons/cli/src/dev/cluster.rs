@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use cpfs_layout::Code;
 use cpfs_net::admin::Admin;
 use cpfs_net::config::Config;
 use cpfs_net::pki::Identity;
@@ -13,7 +14,6 @@ use rustix::io::Errno;
 use rustix::mount::{UnmountFlags, unmount};
 use rustix::process::Signal;
 use tokio::time::{Instant, sleep, timeout};
-use tonic::Code;
 
 use super::child::Child;
 use super::command_line;
@@ -49,7 +49,7 @@ impl Cluster {
     }
 
     /// Returns once every server and the mount are serving. Whatever the outcome, call `stop`.
-    pub async fn start(&mut self, groups: usize) -> Result<()> {
+    pub async fn start(&mut self, groups: usize, code: Code) -> Result<()> {
         let mount = self.mount_point.as_ref().map(|_| Member::Mount);
         self.assign_addresses(&[self.plan.servers(), Vec::from_iter(mount)].concat())?;
         self.folder.save_plan(&self.plan)?;
@@ -61,7 +61,7 @@ impl Cluster {
         let kept = self.kept_groups().await?;
         self.start_all(&servers_of(&kept)).await?;
         while self.plan.groups.len() < groups {
-            self.add_group(DEFAULT_POOL, None).await?;
+            self.add_group(DEFAULT_POOL, None, code).await?;
         }
         self.await_servers().await?;
         while !self.admin()?.status().await?.serving {
@@ -69,7 +69,7 @@ impl Cluster {
         }
         let spec = VolumeSpec { name: DEFAULT_VOLUME.to_owned(), ..VolumeSpec::default() };
         match self.admin()?.create_volume(spec).await {
-            Err(error) if error.code != Code::AlreadyExists => Err(error.into()),
+            Err(error) if error.code != tonic::Code::AlreadyExists => Err(error.into()),
             _ => self.start_all(mount.as_slice()).await,
         }
     }
@@ -97,10 +97,14 @@ impl Cluster {
         Ok(())
     }
 
-    pub async fn add_group(&mut self, pool: &str, capacity_bytes: Option<u64>) -> Result<String> {
+    pub async fn add_group(&mut self, pool: &str, capacity_bytes: Option<u64>, code: Code) -> Result<String> {
         // Asking again by the same name gives the same group, should we die before the plan is saved.
         let name = format!("dev-{}", self.plan.groups.len());
-        let group = Group { id: self.admin()?.add_group(&name, pool).await?.id, capacity_bytes };
+        let group = Group {
+            id: self.admin()?.add_group_with_code(&name, pool, code).await?.id,
+            capacity_bytes,
+            code,
+        };
         self.assign_addresses(&group.servers())?;
         self.plan.groups.push(group);
         self.folder.save_plan(&self.plan)?;

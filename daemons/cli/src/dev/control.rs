@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Error, Result, anyhow};
+use cpfs_layout::Code;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
@@ -14,6 +15,7 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::time::timeout;
 
 use super::folder::{self, Folder};
+use super::plan::code_text;
 
 const SOCKET: &str = "dev.sock";
 const LINE_LIMIT_BYTES: u64 = 1 << 20;
@@ -22,8 +24,15 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 /// What another command asks `dev up` to do.
 #[derive(Serialize, Deserialize)]
 pub enum Request {
-    Start { server: String },
-    AddGroup { pool: String, capacity_bytes: Option<u64> },
+    Start {
+        server: String,
+    },
+    AddGroup {
+        pool: String,
+        capacity_bytes: Option<u64>,
+        #[serde(default, with = "code_text")]
+        code: Code,
+    },
 }
 
 /// The text to show the user, on success or on failure.

@@ -16,6 +16,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Subcommand;
+use cpfs_layout::Code;
 
 use self::control::Request;
 use crate::{output, size};
@@ -32,7 +33,7 @@ pub enum Command {
         /// The server's name, such as meta-0-1 or data-0-3
         server: String,
     },
-    /// Add a group and its five servers to a running cluster
+    /// Add a group and its servers to a running cluster
     AddGroup {
         /// The directory that `dev up` was given
         dir: PathBuf,
@@ -42,6 +43,9 @@ pub enum Command {
         /// The most that each server may store
         #[arg(long, value_name = "SIZE", value_parser = size::parse)]
         capacity: Option<u64>,
+        /// The group's erasure code: K data servers and M parity servers
+        #[arg(long, value_name = "K+M", default_value_t = Code::DEFAULT)]
+        code: Code,
     },
 }
 
@@ -50,8 +54,8 @@ impl Command {
         let (dir, request) = match self {
             Self::Up(command) => return command.run().await,
             Self::Start { dir, server } => (dir, Request::Start { server }),
-            Self::AddGroup { dir, pool, capacity } => {
-                (dir, Request::AddGroup { pool, capacity_bytes: capacity })
+            Self::AddGroup { dir, pool, capacity, code } => {
+                (dir, Request::AddGroup { pool, capacity_bytes: capacity, code })
             }
         };
         output::print(&control::ask(&dir, &request).await?)

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use cpfs_layout::Role;
+use cpfs_layout::{Code, Role};
 use serde::{Deserialize, Serialize};
 
 use super::ports::Addresses;
@@ -24,12 +24,14 @@ pub struct Plan {
     pub addresses: BTreeMap<String, Addresses>,
 }
 
-/// A group of five data servers.
+/// A group of data servers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Group {
     pub id: u32,
     pub capacity_bytes: Option<u64>,
+    #[serde(default, with = "code_text")]
+    pub code: Code,
 }
 
 /// One of the cluster's processes.
@@ -38,6 +40,21 @@ pub enum Member {
     Meta { shard: u16, replica: u32 },
     Data { group: Group, role: Role },
     Mount,
+}
+
+/// A code in JSON, as text such as "4+2".
+pub mod code_text {
+    use cpfs_layout::Code;
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    pub fn serialize<Output: Serializer>(code: &Code, output: Output) -> Result<Output::Ok, Output::Error> {
+        output.collect_str(code)
+    }
+
+    pub fn deserialize<'de, Input: Deserializer<'de>>(input: Input) -> Result<Code, Input::Error> {
+        String::deserialize(input)?.parse().map_err(Input::Error::custom)
+    }
 }
 
 fn one() -> u16 {
@@ -85,7 +102,7 @@ impl Plan {
 
 impl Group {
     pub fn servers(self) -> Vec<Member> {
-        Role::all().map(|role| Member::Data { group: self, role }).collect()
+        self.code.roles().map(|role| Member::Data { group: self, role }).collect()
     }
 }
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::{Args, value_parser};
-use cpfs_layout::limits;
+use cpfs_layout::{Code, limits};
 use cpfs_net::runtime::daemon;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::interval;
@@ -27,9 +27,12 @@ pub struct Command {
     /// Mount the volume `default` here
     #[arg(long, value_name = "PATH")]
     mount: Option<PathBuf>,
-    /// Groups of five data servers [default: 1, or what DIR holds]
+    /// Groups of data servers [default: 1, or what DIR holds]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=limits::GROUPS as i64))]
     groups: Option<u16>,
+    /// The erasure code of the groups that this adds: K data servers and M parity servers
+    #[arg(long, value_name = "K+M", default_value_t = Code::DEFAULT)]
+    code: Code,
     /// Metadata servers in each shard: 1, 3 or 5 [default: 1, or what DIR holds]
     #[arg(long, value_name = "N", value_parser = replica_count)]
     meta_replicas: Option<u32>,
@@ -52,7 +55,7 @@ impl Command {
         let config = folder.path.join(CONFIG);
         let mut cluster = Cluster::new(folder, plan, mount_point, self.certificate_lifetime);
         let life = async {
-            cluster.start(self.groups.unwrap_or(1).into()).await?;
+            cluster.start(self.groups.unwrap_or(1).into(), self.code).await?;
             tracing::info!("the cluster is up; to use it, set CPFS_CONFIG={}", config.display());
             // The cluster is of use even if nobody reads this.
             let _ = output::print("ready");
@@ -105,7 +108,9 @@ async fn serve(cluster: &mut Cluster, listener: &Listener) -> Result<Infallible>
         };
         let act = async |request| match request {
             Request::Start { server } => cluster.start_again(&server).await,
-            Request::AddGroup { pool, capacity_bytes } => cluster.add_group(&pool, capacity_bytes).await,
+            Request::AddGroup { pool, capacity_bytes, code } => {
+                cluster.add_group(&pool, capacity_bytes, code).await
+            }
         };
         if let Err(error) = control::answer(stream, act).await {
             tracing::warn!(%error, "a `cpfs dev` command did not get its answer");

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use cpfs_layout::InodeNumber;
 use cpfs_layout::levels::MAPPING_HOLES;
-use cpfs_layout::stripe::STRIPE_BYTES;
+use cpfs_layout::stripe::SEGMENT_BYTES;
+use cpfs_layout::{Code, InodeNumber};
 use cpfs_net::striping::{self, DataError};
 use rustix::io::Errno;
 
@@ -36,8 +36,9 @@ pub async fn seek_hole(mount: &Arc<Mount>, handle: HandleId, offset: u64) -> Fal
 }
 
 async fn view_from(mount: &Arc<Mount>, inode: InodeNumber, offset: u64) -> Fallible<View> {
-    // The whole of the first stripe counts, so it must all have been sent.
-    let view = current_view(mount, inode, offset / STRIPE_BYTES * STRIPE_BYTES..u64::MAX).await?;
+    // The whole of the first stripe counts, so it must all have been sent, whatever its code.
+    let longest_stripe = u64::from(Code::MOST_DATA) * SEGMENT_BYTES;
+    let view = current_view(mount, inode, offset.saturating_sub(longest_stripe)..u64::MAX).await?;
     if offset >= view.size {
         return Err(Failure::new(Errno::NXIO, "the offset is past the end of the file"));
     }
@@ -77,10 +78,11 @@ async fn next_hole(mount: &Mount, view: &View, offset: u64) -> Fallible<u64> {
 
 /// At level 1 the servers can only say where data is. The probes are at doubling distances, and may miss a hole.
 async fn probe_for_hole(mount: &Mount, view: &View, offset: u64) -> Fallible<u64> {
+    let stripe_bytes = Code::DEFAULT.stripe_bytes();
     let mut probe = offset;
-    let mut step = STRIPE_BYTES;
+    let mut step = stripe_bytes;
     while probe < view.size && next_data(mount, view, probe).await? == Some(probe) {
-        probe = probe / STRIPE_BYTES * STRIPE_BYTES + step;
+        probe = probe / stripe_bytes * stripe_bytes + step;
         step *= 2;
     }
     Ok(probe)

@@ -4,7 +4,6 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use cpfs_layout::InodeNumber;
-use cpfs_layout::stripe::STRIPE_BYTES;
 use cpfs_proto::BeginWrite;
 use cpfs_proto::mutation::Change;
 
@@ -123,9 +122,11 @@ fn buffer(mount: &Arc<Mount>, inode: InodeNumber, write: &mut IncomingWrite) -> 
         && !range.is_empty()
         && state.write_back.is_submit_due(inode)
     {
+        let stripe_bytes =
+            state.write_back.lease(inode).and_then(|lease| lease.targets().stripe_bytes()).unwrap_or(1);
         // The stripe that is being filled stays, so that it can still go whole.
-        submit_dirty(mount, &mut state, inode, range.end / STRIPE_BYTES * STRIPE_BYTES);
-        if state.write_back.lease(inode).is_some_and(|lease| lease.dirty_bytes() >= STRIPE_BYTES) {
+        submit_dirty(mount, &mut state, inode, range.end / stripe_bytes * stripe_bytes);
+        if state.write_back.lease(inode).is_some_and(|lease| lease.dirty_bytes() >= stripe_bytes) {
             submit_dirty(mount, &mut state, inode, u64::MAX);
         }
     }

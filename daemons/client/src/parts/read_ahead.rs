@@ -8,11 +8,12 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use cpfs_layout::stripe::STRIPE_BYTES;
 use futures::future::{BoxFuture, Shared};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-const CHUNK_BYTES: u64 = 8 * STRIPE_BYTES;
+const CHUNK_BYTES: u64 = 1 << 20;
+/// Nothing is fetched ahead of a shorter run of reads.
+const LEAST_WINDOW_BYTES: u64 = 128 << 10;
 const WINDOW_CHUNKS: u64 = 8;
 
 /// The permits for the chunks of all handles together.
@@ -68,7 +69,7 @@ impl ReadAhead {
         self.chunks.retain(|chunk| chunk.fetch.range.end > range.start);
 
         let mut next = self.chunks.back().map_or(range.start, |last| last.fetch.range.end);
-        while window_bytes >= STRIPE_BYTES
+        while window_bytes >= LEAST_WINDOW_BYTES
             && next < size.min(range.end + window_bytes)
             && let Ok(permit) = allowance.clone().try_acquire_owned()
         {

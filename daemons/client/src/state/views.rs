@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use cpfs_layout::InodeNumber;
-use cpfs_layout::stripe::STRIPE_BYTES;
 use cpfs_net::striping::fetch::Source;
 use cpfs_net::striping::files::{CopyMap, current_copies};
 use tokio_util::sync::CancellationToken;
@@ -11,6 +10,9 @@ use tokio_util::sync::CancellationToken;
 use super::State;
 use crate::failure::Fallible;
 use crate::parts::write_back::WrittenOut;
+
+/// A file with no holes takes less than this more than its length.
+const DENSE_SLACK_BYTES: u64 = 128 << 10;
 
 /// A file as it can be read just now.
 #[derive(Clone)]
@@ -55,7 +57,7 @@ impl State {
             owns_data && lease.is_none_or(|lease| !lease.has_unsent() && own_end <= written_out.sent_end);
         // While a file is being written, its space is an estimate.
         let is_dense = record.writers.is_empty()
-            && (record.written_end..record.written_end + STRIPE_BYTES).contains(&record.allocated);
+            && (record.written_end..record.written_end + DENSE_SLACK_BYTES).contains(&record.allocated);
         Ok(Some(View {
             inode,
             copies: current_copies(record)?.into(),

@@ -5,7 +5,6 @@ use std::time::Instant;
 
 use bytes::BytesMut;
 use cpfs_layout::InodeNumber;
-use cpfs_layout::limits::FILE_BYTES;
 use rustix::io::Errno;
 
 use super::State;
@@ -70,10 +69,11 @@ impl State {
             Position::At(offset) => offset,
             Position::End => self.write_back.size(cached.record()),
         };
-        if start >= FILE_BYTES {
+        let most_bytes = cached.record().most_bytes();
+        if start >= most_bytes {
             return Err(Failure::new(Errno::FBIG, "the write begins past the largest size of a file"));
         }
-        write.bytes.truncate(usize::try_from(FILE_BYTES - start).unwrap_or(usize::MAX));
+        write.bytes.truncate(usize::try_from(most_bytes - start).unwrap_or(usize::MAX));
         let range = start..start + write.bytes.len() as u64;
         // The lease can fail at any moment.
         let Some(lease) = self.write_back.lease(inode).filter(|lease| lease.is_usable()) else {

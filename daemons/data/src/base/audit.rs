@@ -50,7 +50,7 @@ impl Base {
                 let mut lengths = BTreeMap::new();
                 for entry in &verified.entries {
                     let (object, Item::Extent(extent)) = decode(entry)? else { continue };
-                    for (file, bytes) in places_of(object, self.role, &extent) {
+                    for (file, bytes) in places_of(object, self.membership, &extent) {
                         let length = *lengths.entry(file).or_insert_with(|| self.length_by_name(file));
                         let is_in_damaged_pack =
                             matches!(file, LocalFile::Pack(pack) if damaged_packs.contains(&pack));

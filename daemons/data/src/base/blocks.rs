@@ -4,11 +4,11 @@ use std::io;
 use std::ops::Range;
 
 use bytes::Bytes;
+use cpfs_layout::InodeNumber;
 use cpfs_layout::checksum::BLOCK_BYTES;
-use cpfs_layout::{InodeNumber, Role};
 
 use crate::files::{LocalFile, LocalFiles, Patience, in_packs};
-use crate::objects::{BLOCK, Content, Extent, Geometry};
+use crate::objects::{BLOCK, Content, Extent, Geometry, Membership};
 
 /// Whole blocks of one file as they were read. Nothing has checked them.
 #[derive(Clone, Debug, Default)]
@@ -20,10 +20,14 @@ pub struct Stretch {
 }
 
 /// The files and the bytes in them that hold an extent's blocks, in the order of its bands.
-pub fn places_of(object: InodeNumber, role: Role, extent: &Extent) -> Vec<(LocalFile, Range<u64>)> {
+pub fn places_of(
+    object: InodeNumber,
+    membership: Membership,
+    extent: &Extent,
+) -> Vec<(LocalFile, Range<u64>)> {
     match extent.content {
         Content::InFile { .. } => {
-            let segments = Geometry::of(object, role).segments(extent.bands.clone());
+            let segments = Geometry::of(object, membership).segments(extent.bands.clone());
             segments.map(|(_, part, bytes)| (LocalFile::Part(object, part), bytes)).collect()
         }
         Content::Packed { first, .. } => in_packs(first..first + extent.blocks())

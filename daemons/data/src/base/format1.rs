@@ -7,15 +7,15 @@
 use std::io;
 use std::ops::Range;
 
+use cpfs_layout::InodeNumber;
 use cpfs_layout::bands::{self, FILE_BANDS, STRIPE_BANDS};
 use cpfs_layout::checksum::is_zero;
 use cpfs_layout::stripe::Part;
-use cpfs_layout::{InodeNumber, Role};
 use cpfs_proto::FileState;
 
 use super::sidecar::{self, SUM_BYTES, sum_offset};
 use crate::files::{LocalFile, LocalFiles, Patience, Writer};
-use crate::objects::{BLOCK, Content, Extent, Geometry, HeaderChange, Sums, Usage};
+use crate::objects::{BLOCK, Content, Extent, Geometry, HeaderChange, Membership, Sums, Usage};
 
 /// The checksum of a poisoned block. The block is a hole, which sums to 0, so it cannot be read.
 const POISON_SUM: u32 = u32::MAX;
@@ -29,7 +29,7 @@ const SEARCH_STEPS: usize = 16;
 pub struct Format1Object<'a> {
     pub files: &'a LocalFiles,
     pub object: InodeNumber,
-    pub role: Role,
+    pub membership: Membership,
     pub patience: Patience,
 }
 
@@ -227,7 +227,7 @@ impl Format1Object<'_> {
     }
 
     fn geometry(self) -> Geometry {
-        Geometry::of(self.object, self.role)
+        Geometry::of(self.object, self.membership)
     }
 
     fn part(self, part: Part) -> LocalFile {

@@ -6,15 +6,15 @@
 use std::io;
 use std::ops::{ControlFlow, Range, RangeInclusive};
 
+use cpfs_layout::InodeNumber;
 use cpfs_layout::bands::{self, FILE_BANDS, Span};
-use cpfs_layout::{InodeNumber, Role};
 use cpfs_proto::{ObjectHeader, StoredExtent, decode_exactly};
 use prost::Message;
 
 use super::listing::Listing;
 use crate::files::Patience;
 use crate::index::{Entry, Key, Tree, Weight, damaged};
-use crate::objects::{Content, Extent, Geometry, Usage};
+use crate::objects::{Content, Extent, Geometry, Membership, Usage};
 
 /// The key of the extent that ends before a band. With 0 it is the header's.
 pub fn extent_key(object: InodeNumber, end_band: u64) -> Key {
@@ -52,7 +52,7 @@ fn decode_extent(entry: &Entry) -> io::Result<Extent> {
 pub struct IndexedObject<'a> {
     pub tree: &'a Tree,
     pub object: InodeNumber,
-    pub role: Role,
+    pub membership: Membership,
     pub patience: Patience,
 }
 
@@ -124,7 +124,7 @@ impl IndexedObject<'_> {
         );
         let mut weight = Weight::default();
         if extent.takes_space() {
-            weight.usage = Geometry::of(self.object, self.role).usage(&extent.bands);
+            weight.usage = Geometry::of(self.object, self.membership).usage(&extent.bands);
         }
         match extent.content {
             Content::Hole => return None,
@@ -146,7 +146,7 @@ impl IndexedObject<'_> {
         let mut usage = self.tree.weigh(ended, self.patience)?.usage;
         for straddling in self.touching(&(band..FILE_BANDS.min(band + 1)))? {
             if straddling.takes_space() {
-                usage += Geometry::of(self.object, self.role).usage(&(straddling.bands.start..band));
+                usage += Geometry::of(self.object, self.membership).usage(&(straddling.bands.start..band));
             }
         }
         Ok(usage)
@@ -161,7 +161,7 @@ impl IndexedObject<'_> {
 /// Adds to a listing what the index has among some keys.
 pub(super) fn list(
     tree: &Tree,
-    role: Role,
+    membership: Membership,
     keys: &Span,
     patience: Patience,
     listing: &mut Listing,
@@ -170,7 +170,7 @@ pub(super) fn list(
     let last = bands::inode_of(keys.end - 1);
     let mut from = extent_key(first, 0);
     if !keys.contains(&bands::header(first).start) {
-        let header = IndexedObject { tree, object: first, role, patience }.header()?;
+        let header = IndexedObject { tree, object: first, membership, patience }.header()?;
         if header.is_some_and(|header| !listing.add_object(first, header.state)) {
             return Ok(());
         }

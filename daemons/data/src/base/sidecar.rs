@@ -5,7 +5,7 @@
 
 use bytes::{Buf, BufMut};
 use cpfs_layout::checksum::{BLOCK_BYTES, crc32c, is_zero};
-use cpfs_layout::stripe::{DATA_SEGMENTS, Part, SEGMENT_BYTES};
+use cpfs_layout::stripe::{Part, SEGMENT_BYTES};
 use cpfs_proto::{FileState, Share, Time};
 
 pub const HEADER_BYTES: usize = 64;
@@ -13,6 +13,8 @@ pub const SUM_BYTES: usize = 4;
 const SEGMENT_BLOCKS: u64 = SEGMENT_BYTES / BLOCK_BYTES as u64;
 const MAGIC: &[u8; 4] = b"CPS\x01";
 const SHARE_GENERATION_BYTES: usize = 7;
+/// Format 1 has only the code 4+1.
+const DATA_SEGMENTS: u64 = 4;
 const DATA_SUMS: u64 = DATA_SEGMENTS * SEGMENT_BLOCKS;
 const ROW_SUMS: u64 = DATA_SUMS + SEGMENT_BLOCKS;
 pub const ROW_STRIPES: u64 = DATA_SEGMENTS + 1;

@@ -4,8 +4,8 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
+use cpfs_layout::InodeNumber;
 use cpfs_layout::bands::{self, EVERYTHING, FILE_BANDS, Span};
-use cpfs_layout::{InodeNumber, Role};
 use cpfs_proto::{Checkpoint, FileState};
 
 use super::format1::Format1Object;
@@ -14,14 +14,14 @@ use super::listing::Listing;
 use super::tally::Tally;
 use crate::files::{LocalFiles, Patience};
 use crate::index::{PAGE_BYTES, Pages, STAMP_PAGES, Tree};
-use crate::objects::{BLOCK, Extent, Usage};
+use crate::objects::{BLOCK, Extent, Membership, Usage};
 
 /// The objects of one checkpoint. Any thread may read them.
 ///
 /// The next checkpoint and direct writes change files in place, but only where the overlay hides the base.
 #[derive(Clone)]
 pub struct Base {
-    pub role: Role,
+    pub membership: Membership,
     pub files: Arc<LocalFiles>,
     pub pages: Arc<Pages>,
     pub tally: Arc<Tally>,
@@ -37,12 +37,12 @@ pub struct Base {
 
 impl Base {
     /// With no checkpoint, everything is in format 1.
-    pub fn open(role: Role, files: Arc<LocalFiles>, checkpoint: Option<&Checkpoint>) -> Self {
+    pub fn open(membership: Membership, files: Arc<LocalFiles>, checkpoint: Option<&Checkpoint>) -> Self {
         let pages = Arc::new(Pages::new(files.clone()));
         let empty = Tree::new(pages.clone(), None);
         let tally = Arc::new(Tally::new(Some(InodeNumber(0))));
         let base = Self {
-            role,
+            membership,
             files,
             pages,
             tally,
@@ -156,7 +156,7 @@ impl Base {
         for keys in spans {
             let cut = self.boundary.clamp(keys.start, keys.end);
             if keys.start < cut {
-                indexed::list(&self.objects, self.role, &(keys.start..cut), patience, &mut listing)?;
+                indexed::list(&self.objects, self.membership, &(keys.start..cut), patience, &mut listing)?;
             }
             if cut < keys.end && !listing.is_cut_short() {
                 patience.require_waiting()?;
@@ -170,11 +170,11 @@ impl Base {
     }
 
     pub fn indexed(&self, object: InodeNumber, patience: Patience) -> IndexedObject<'_> {
-        IndexedObject { tree: &self.objects, object, role: self.role, patience }
+        IndexedObject { tree: &self.objects, object, membership: self.membership, patience }
     }
 
     pub fn format1(&self, object: InodeNumber, patience: Patience) -> Format1Object<'_> {
-        Format1Object { files: &self.files, object, role: self.role, patience }
+        Format1Object { files: &self.files, object, membership: self.membership, patience }
     }
 
     fn list_format1(&self, keys: &Span, listing: &mut Listing) -> io::Result<()> {

@@ -120,7 +120,7 @@ fn load_sound(base: &Base, object: InodeNumber, extents: &[Extent]) -> io::Resul
             continue;
         };
         let mut blocks = Vec::new();
-        for (file, bytes) in places_of(object, base.role, extent) {
+        for (file, bytes) in places_of(object, base.membership, extent) {
             let stretch = read_stretch(&base.files, file, bytes, Patience::Waiting)?;
             if !stretch.absent.is_empty() {
                 return Ok(None);

@@ -118,7 +118,7 @@ impl ObjectWriter<'_, '_> {
                 self.packs.free(&replaced);
             }
             if header.has_files && !extent.takes_space() && self.source == Source::Overlay {
-                self.writer.clear_blocks(object, Geometry::of(object, indexed.role), &extent.bands)?;
+                self.writer.clear_blocks(object, Geometry::of(object, indexed.membership), &extent.bands)?;
             }
             extents.paint(extent);
         }
@@ -156,7 +156,7 @@ impl ObjectWriter<'_, '_> {
             // The blocks move with the checksums that they had, so that a damaged one stays so.
             Content::Packed { sums, .. } if has_files => {
                 let mut blocks = Vec::new();
-                for (file, bytes) in places_of(object, self.base.role, extent) {
+                for (file, bytes) in places_of(object, self.base.membership, extent) {
                     blocks.extend(read_stretch(&self.base.files, file, bytes, Patience::Waiting)?.bytes);
                 }
                 self.write_to_files(object, &extent.bands, &blocks)?;
@@ -170,7 +170,7 @@ impl ObjectWriter<'_, '_> {
     }
 
     fn write_to_files(&mut self, object: InodeNumber, bands: &Range<u64>, blocks: &[u8]) -> io::Result<()> {
-        self.writer.write_blocks(object, Geometry::of(object, self.base.role), bands, blocks)
+        self.writer.write_blocks(object, Geometry::of(object, self.base.membership), bands, blocks)
     }
 }
 

@@ -6,7 +6,7 @@ use std::ops::{AddAssign, Range};
 
 use cpfs_layout::bands::{self, STRIPE_BANDS};
 use cpfs_layout::stripe::{Part, Rotation};
-use cpfs_layout::{InodeNumber, Role};
+use cpfs_layout::{Code, InodeNumber, Role};
 
 use super::blocks::BLOCK;
 
@@ -30,6 +30,13 @@ impl AddAssign for Usage {
     }
 }
 
+/// A server's role, and its group's code. Together they say where its blocks lie.
+#[derive(Clone, Copy, Debug)]
+pub struct Membership {
+    pub code: Code,
+    pub role: Role,
+}
+
 /// One object's arrangement on one server.
 #[derive(Clone, Copy)]
 pub struct Geometry {
@@ -38,8 +45,8 @@ pub struct Geometry {
 }
 
 impl Geometry {
-    pub fn of(object: InodeNumber, role: Role) -> Self {
-        Self { rotation: Rotation::of(object), role }
+    pub fn of(object: InodeNumber, Membership { code, role }: Membership) -> Self {
+        Self { rotation: Rotation::new(code, object), role }
     }
 
     /// Cuts bands by stripe. Each piece comes with its part, and its range of bytes in that part's file.
@@ -86,9 +93,11 @@ mod tests {
 
     #[test]
     fn a_run_of_bands_is_one_run_in_each_file() {
-        for (role, start, end) in Role::all().flat_map(|role| [(role, 0, 3), (role, 5, 47), (role, 33, 121)])
+        let members = Code::all().flat_map(|code| code.roles().map(move |role| Membership { code, role }));
+        for (member, start, end) in
+            members.flat_map(|member| [(member, 0, 3), (member, 5, 47), (member, 33, 221)])
         {
-            let geometry = Geometry::of(InodeNumber(7), role);
+            let geometry = Geometry::of(InodeNumber(7), member);
             let mut next = Part::BOTH.map(|part| geometry.bytes(part, &(start..end)).start);
             for (run, part, bytes) in geometry.segments(start..end) {
                 assert_eq!(

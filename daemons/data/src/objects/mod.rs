@@ -18,5 +18,5 @@ mod overlay;
 
 pub use blocks::{BLOCK, BlockMap, count_holes, unknown_blocks};
 pub use extent::{Content, Extent, ExtentMap, Sums};
-pub use geometry::{Geometry, Usage};
+pub use geometry::{Geometry, Membership, Usage};
 pub use overlay::{HeaderChange, ObjectChange, Overlay};

@@ -1,23 +1,14 @@
-//! XORs of the siblings' blocks, made to match this server's parity while writes go on.
-//!
-//! A *column* here is one server's blocks of some bands.
-//!
-//! 1. The parity server starts to watch the deltas that it applies to some bands.
-//! 2. It reads its siblings' columns. Each sibling answers once all its deltas to those blocks so far
-//!    have been applied, saying which was the last.
-//! 3. The parity server adds in the later deltas that it has seen. The result is then the XOR of exactly
-//!    the data that its parity stands for, with no lock held and no write kept waiting.
+//! One server's blocks of some bands, as they are read, sent, or decoded. `columns` gives the steps of decoding.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
 
 use bytes::Bytes;
-use cpfs_layout::InodeNumber;
 use cpfs_layout::checksum::{BLOCK_BYTES, is_zero};
 use cpfs_layout::parity::xor_into;
+use cpfs_layout::spans::SpanSet;
+use cpfs_layout::{InodeNumber, bands};
 use cpfs_proto::Blocks;
-
-use super::watch::Change;
 
 /// A list of bands, in pieces that each lie within one stripe.
 pub type Runs = Vec<Range<u64>>;
@@ -29,12 +20,21 @@ pub struct FileRuns {
     pub runs: Runs,
 }
 
+impl FileRuns {
+    pub fn keys_of(files: &[Self]) -> SpanSet {
+        files
+            .iter()
+            .flat_map(|file| file.runs.iter().map(|run| bands::span(file.inode, run.clone())))
+            .collect()
+    }
+}
+
 /// The error for a sibling's answer that does not fit the runs that it was asked for.
 #[derive(Debug, thiserror::Error)]
 #[error("its answer is malformed")]
 pub struct Malformed;
 
-/// The XOR of some columns of the same bands. That of any four servers' is the fifth's column.
+/// One server's blocks of some runs of bands.
 #[derive(Clone)]
 pub struct Reconstruction {
     /// Each run of bands with its bytes, in whole blocks. Blocks of zeros at the end may be left off.
@@ -46,7 +46,7 @@ pub struct Reconstruction {
 }
 
 impl Reconstruction {
-    /// Begins with no column, and so with zeros.
+    /// Begins with zeros.
     pub fn new(runs: &[Range<u64>]) -> Self {
         let runs = runs.iter().map(|run| (run.clone(), Vec::new())).collect();
         Self { runs, damaged: BTreeSet::new(), newest_generation: 0 }
@@ -69,30 +69,6 @@ impl Reconstruction {
         self.damaged.extend(&blocks.damaged);
         self.newest_generation = self.newest_generation.max(blocks.newest_generation);
         Ok(())
-    }
-
-    /// Adds another reconstruction of the same runs.
-    pub fn merge(&mut self, other: &Self) {
-        for (index, (_, bytes)) in other.runs.iter().enumerate().take(self.runs.len()) {
-            self.add(index, 0, bytes);
-        }
-        self.damaged.extend(&other.damaged);
-        self.newest_generation = self.newest_generation.max(other.newest_generation);
-    }
-
-    /// Adds a delta that is in the parity, and was not in its sender's column.
-    pub fn add_change(&mut self, change: &Change) {
-        for index in 0..self.runs.len() {
-            let bands = self.bands(index);
-            if !bands.contains(&change.band) {
-                continue;
-            }
-            if let Some(bytes) = &change.bytes {
-                self.add(index, (change.band - bands.start) as usize * BLOCK_BYTES + change.within, bytes);
-            } else {
-                self.damaged.insert(change.band);
-            }
-        }
     }
 
     /// Adds bytes at an offset in the run of this index.

@@ -1,30 +1,32 @@
 //! What a server durably knows of its group: the roster, the deltas, and who lacks what.
 //!
-//! The *stale member* is the one server that may have missed writes. It is *absent* from when it is declared out
-//! until it is let *back*, and stale until it has caught up. Its *dirty ranges* are the keys that it missed.
+//! A *stale member* is a server that may have missed writes. It is *absent* from when it is declared out until it is
+//! let *back*, and stale until it has caught up. Its *dirty ranges* are the keys that it missed.
 //!
 //! When a server is declared out:
 //!
 //! 1. Each survivor drops its undelivered deltas to it and marks their bands dirty. It goes on to mark
-//!    every change that the stale member should have had, in the same record as the change.
+//!    every change that the stale member should have had, in the same record as the change. With several parities
+//!    their servers mark it too, so that the marks outlast as many losses as the data does.
 //! 2. The stale member, whenever it learns of it, drops its own undelivered deltas. Parity may or may not
 //!    include them, so it has their bands to rebuild.
-//! 3. When it is let back, it fetches the dirty ranges of all four, and has those to rebuild too. A survivor
-//!    answers only at the new epoch, after which it takes no write that leaves the stale member out.
+//! 3. When it is let back, it fetches its dirty ranges from every current server, and has those to rebuild too. They
+//!    answer only at the new epoch, after which they take no write that leaves the stale member out. It also
+//!    takes over the other stale members' ranges, since it may be the last to know of them by the time they return.
 //! 4. It rebuilds them all. A crash costs only what was not yet synced and marked rebuilt.
 
 use std::collections::BTreeMap;
 
-use cpfs_layout::Role;
 use cpfs_layout::bands::{self, Span};
-use cpfs_layout::checksum::BLOCK_BYTES;
 use cpfs_layout::spans::SpanSet;
-use cpfs_layout::stripe::{Part, Rotation};
+use cpfs_layout::stripe::Rotation;
+use cpfs_layout::{Code, Presence, Role};
 use cpfs_proto::journal_entry::Kind;
 use cpfs_proto::{Delta, JournalAbsence, JournalLedger as StoredState, Roster};
 
+use super::evening::Evening;
 use super::redo::RedoRecords;
-use super::streams::Streams;
+use super::streams::{Streams, bands_of_piece};
 use super::witness::Witnessed;
 
 /// Past this many dirty ranges, neighbours are joined, and the stale member rebuilds a little more than it missed.
@@ -40,8 +42,9 @@ pub struct ReplicationState {
     pub streams: Streams,
     pub(crate) witnessed: Witnessed,
     pub(crate) redo: RedoRecords,
-    /// What the stale member lacks, by the epoch at which each of its absences began.
-    dirty: BTreeMap<u64, SpanSet>,
+    pub(crate) evening: Evening,
+    /// What each stale member lacks, by its role and the epoch at which each of its absences began.
+    dirty: BTreeMap<(u32, u64), SpanSet>,
     /// [`Self::to_rebuild`], under its released name.
     #[doc(hidden)]
     pub owed: SpanSet,
@@ -58,6 +61,7 @@ impl ReplicationState {
             streams: Streams::default(),
             witnessed: Witnessed::default(),
             redo: RedoRecords::default(),
+            evening: Evening::default(),
             dirty: BTreeMap::new(),
             owed: SpanSet::default(),
             collected: 0,
@@ -66,9 +70,13 @@ impl ReplicationState {
 
     /// Repeats a change from the journal. It asserts nothing, since a disk may supply anything.
     pub fn replay(&mut self, entry: Kind) {
+        self.evening.replay(&entry);
         match entry {
             Kind::Roster(roster) => self.adopt(roster),
             Kind::Missed(span) => _ = self.mark_dirty(span.into()),
+            Kind::MissedBy(JournalAbsence { role: Some(role), spans, .. }) => {
+                self.mark_missed(role, spans.into_iter().map(Into::into));
+            }
             Kind::Rebuilt(span) => self.owed.remove(span.into()),
             Kind::Ledger(stored) => *self = Self::from_stored(self.role, stored),
             Kind::Witnessed(position) => self.witnessed.replay(position),
@@ -81,8 +89,11 @@ impl ReplicationState {
     /// The entries that a checkpoint carries into a new segment, from which `replay` makes this state again.
     pub fn carried(&self) -> Vec<Kind> {
         let listed = |set: &SpanSet| set.spans().map(Into::into).collect();
-        let absences =
-            self.dirty.iter().map(|(since, set)| JournalAbsence { since: *since, spans: listed(set) });
+        let absences = self.dirty.iter().map(|(&(role, since), set)| JournalAbsence {
+            since,
+            spans: listed(set),
+            role: Some(role).filter(|_| self.has_several_parities()),
+        });
         let mut entries = vec![Kind::Ledger(StoredState {
             roster: Some(self.roster.clone()),
             missed: absences.collect(),
@@ -90,6 +101,7 @@ impl ReplicationState {
             collected: self.collected,
         })];
         entries.extend(self.streams.carried());
+        entries.extend(self.evening.carried());
         entries.extend(self.witnessed.carried());
         entries.extend(self.redo.carried());
         entries
@@ -97,43 +109,55 @@ impl ReplicationState {
 
     /// Moves to a later roster. Any number may have been skipped.
     pub fn adopt(&mut self, roster: Roster) {
+        self.adopt_and_take_orphans(roster);
+    }
+
+    /// The same. Returns the retained deltas whose senders have been declared out, which the caller must relay.
+    pub(crate) fn adopt_and_take_orphans(&mut self, roster: Roster) -> Vec<Delta> {
         let old = std::mem::replace(&mut self.roster, roster);
-        let absence = self.roster.absence;
-        for role in Role::all() {
+        for role in self.code().roles() {
             if old.disks.get(role.index()) != self.roster.disks.get(role.index()) {
                 self.witnessed.forget(role);
             }
         }
-        // The last stale member has caught up, or another's absence could not have begun.
-        if absence.map(|absence| absence.role) != old.absence.map(|absence| absence.role) {
-            self.dirty.clear();
-        }
+        self.dirty.retain(|(role, _), _| self.roster.absence_of(*role).is_some());
         if !self.is_stale() {
             self.owed = SpanSet::default();
         } else if old.disks.is_empty() {
             // This disk has never served.
             self.owed.insert(bands::EVERYTHING);
         }
-        let is_cut_off = self.is_cut_off(self.role, old.epoch);
-        for sibling in Role::all() {
-            if is_cut_off {
+
+        if self.is_cut_off(self.role, old.epoch) {
+            for sibling in self.code().roles() {
                 let dropped = self.drop_deltas(sibling);
                 self.owed.extend(dropped);
-            } else if self.is_cut_off(sibling, old.epoch) {
-                let dropped = self.drop_deltas(sibling);
-                if let Some(absence) = absence
-                    && absence.role == u32::from(sibling)
-                    && !dropped.is_empty()
-                {
-                    self.dirty.entry(absence.since).or_default().extend(dropped);
+                for delta in self.evening.take_retained(sibling) {
+                    self.owed.extend(keys_of(self.code(), &delta, self.role));
                 }
             }
+            return Vec::new();
         }
+        let cut_off: Vec<_> = self.code().roles().filter(|role| self.is_cut_off(*role, old.epoch)).collect();
+        for &sibling in &cut_off {
+            let mut missed = self.drop_deltas(sibling);
+            missed.extend(self.retained_keys_of(sibling));
+            self.mark_missed(sibling.into(), missed);
+        }
+        cut_off.into_iter().flat_map(|sibling| self.evening.take_retained(sibling)).collect()
     }
 
-    /// The role that is out, and takes no requests.
-    pub fn absent(&self) -> Option<Role> {
-        self.roster.absent().and_then(Role::new)
+    pub fn code(&self) -> Code {
+        self.roster.code()
+    }
+
+    pub fn presence(&self) -> Presence {
+        self.roster.presence()
+    }
+
+    /// Whether deltas are evened up, and more than one server can be stale.
+    pub fn has_several_parities(&self) -> bool {
+        self.code().parity() > 1
     }
 
     /// Whether this server may lack some of what it should hold.
@@ -143,32 +167,56 @@ impl ReplicationState {
 
     /// Whether this server has been let back, and does not yet know what it missed.
     pub fn must_fetch_dirty_ranges(&self) -> bool {
-        self.roster.absence.is_some_and(|absence| {
-            absence.role == u32::from(self.role) && absence.is_back && self.collected < absence.since
-        })
+        self.roster
+            .absence_of(self.role)
+            .is_some_and(|absence| absence.is_back && self.collected < absence.since)
     }
 
     /// Whether this server is back, and [`Self::to_rebuild`] is all that it lacks.
     pub fn is_rebuilding(&self) -> bool {
-        let is_back = self.is_stale() && self.roster.absent().is_none() && self.roster.lost.is_empty();
+        let is_back =
+            self.is_stale() && !self.presence().absent.contains(self.role) && self.roster.lost.is_empty();
         is_back && !self.must_fetch_dirty_ranges()
     }
 
-    /// Marks what the absent server misses, if there is one. Returns whether there is.
+    /// Marks what the absent servers miss. Returns whether there are any.
     pub fn mark_dirty(&mut self, span: Span) -> bool {
-        let Some(absence) = self.roster.absence.filter(|absence| !absence.is_back) else { return false };
-        let dirty = self.dirty.entry(absence.since).or_default();
-        dirty.insert(span);
-        dirty.coarsen(DIRTY_RANGES);
+        if self.roster.absent().is_none() {
+            return false;
+        }
+        for role in self.presence().absent.iter() {
+            self.mark_missed(role.into(), [span.clone()]);
+        }
         true
     }
 
-    /// The dirty ranges of the absences that began after an epoch.
+    /// Marks what one role has missed, if it has an absence.
+    pub fn mark_missed(&mut self, role: u32, spans: impl IntoIterator<Item = Span>) {
+        let Some(absence) = self.roster.absence_of(role) else { return };
+        for span in spans {
+            let dirty = self.dirty.entry((role, absence.since)).or_default();
+            dirty.insert(span);
+            dirty.coarsen(DIRTY_RANGES);
+        }
+    }
+
+    /// With one parity, the stale member's dirty ranges of the absences that began after an epoch.
     ///
-    /// The stale member has durably fetched those of earlier ones, so they are forgotten.
+    /// It has durably fetched those of earlier ones, so they are forgotten.
     pub fn dirty_ranges_after(&mut self, epoch: u64) -> SpanSet {
-        self.dirty.retain(|since, _| *since > epoch);
-        let mut all: SpanSet = self.dirty.values().flat_map(SpanSet::spans).collect();
+        let role = self.roster.absence.unwrap_or_default().role;
+        self.forget_dirty_ranges(role, epoch);
+        self.dirty_ranges_of(role)
+    }
+
+    /// Forgets a role's dirty ranges of the absences that began up to an epoch.
+    pub fn forget_dirty_ranges(&mut self, role: u32, through_epoch: u64) {
+        self.dirty.retain(|(whose, since), _| *whose != role || *since > through_epoch);
+    }
+
+    pub fn dirty_ranges_of(&self, role: u32) -> SpanSet {
+        let absences = self.dirty.range((role, 0)..=(role, u64::MAX));
+        let mut all: SpanSet = absences.flat_map(|(_, dirty)| dirty.spans()).collect();
         all.coarsen(DIRTY_RANGES);
         all
     }
@@ -191,7 +239,7 @@ impl ReplicationState {
         );
         self.owed.extend(dirty_ranges);
         self.owed.remove(bands::EVERYTHING.end..u128::MAX);
-        self.collected = self.roster.absence.map_or(0, |absence| absence.since);
+        self.collected = self.roster.absence_of(self.role).map_or(0, |absence| absence.since);
     }
 
     /// Takes keys off what there is to rebuild. Returns whether any of them was there.
@@ -203,59 +251,81 @@ impl ReplicationState {
         was_lacking
     }
 
-    /// The bands whose parity may lack a change of this server's.
+    /// The keys that have been changed, or have had a delta applied here, and whose other servers may not know yet.
     pub fn undelivered(&self) -> SpanSet {
+        let code = self.code();
         let mut bands = SpanSet::default();
-        for sibling in Role::all() {
+        for sibling in code.roles() {
             for delta in self.streams.undelivered(sibling) {
-                bands.extend(bands_of(delta, sibling));
+                bands.extend(bands_of(code, delta, sibling));
             }
+        }
+        for delta in self.evening.retained() {
+            bands.extend(bands_of(code, delta, self.role));
         }
         bands
     }
 
+    /// The number up to which this server's deltas have reached all their parity servers.
+    pub fn spread_through(&self) -> u64 {
+        self.streams.first_undelivered_number().map_or(self.evening.numbered(), |first| first - 1)
+    }
+
     fn from_stored(role: Role, stored: StoredState) -> Self {
-        let absences = stored.missed.into_iter();
+        // A record with no roster reads as that of a disk that has never served.
+        let roster = stored.roster.unwrap_or_default();
+        let only_stale = roster.absence.unwrap_or_default().role;
+        let entry = |absence: JournalAbsence| {
+            ((absence.role.unwrap_or(only_stale), absence.since), absence.spans.into_iter().collect())
+        };
         Self {
-            role,
-            // A record with no roster reads as that of a disk that has never served.
-            roster: stored.roster.unwrap_or_default(),
-            streams: Streams::default(),
-            witnessed: Witnessed::default(),
-            redo: RedoRecords::default(),
-            dirty: absences.map(|absence| (absence.since, absence.spans.into_iter().collect())).collect(),
+            roster,
+            dirty: stored.missed.into_iter().map(entry).collect(),
             owed: stored.owed.into_iter().collect(),
             collected: stored.collected,
+            ..Self::new(role)
         }
     }
 
     /// Whether a role's delta streams start again: its disk is given up, or it has been declared out since an epoch.
-    fn is_cut_off(&self, role: Role, epoch: u64) -> bool {
-        let role = u32::from(role);
-        self.roster.absence.is_some_and(|absence| absence.role == role && absence.since > epoch)
-            || self.roster.lost.contains(&role)
+    pub(crate) fn is_cut_off(&self, role: Role, epoch: u64) -> bool {
+        self.roster.absence_of(role).is_some_and(|absence| absence.since > epoch)
+            || self.roster.lost.contains(&role.into())
     }
 
     /// Starts the streams with a sibling again, and returns the keys that the undelivered deltas would have changed.
     fn drop_deltas(&mut self, sibling: Role) -> Vec<Span> {
-        let mut spans = Vec::new();
-        for delta in self.streams.reset(sibling) {
-            spans.extend(bands_of(&delta, sibling));
-            spans.extend(delta.stamp.map(|stamp| bands::header(stamp.inode())));
+        let code = self.code();
+        self.streams.reset(sibling).iter().flat_map(|delta| keys_of(code, delta, sibling)).collect()
+    }
+
+    /// The keys that the deltas retained here change on another parity server.
+    fn retained_keys_of(&self, sibling: Role) -> Vec<Span> {
+        let mut keys = Vec::new();
+        for delta in self.evening.retained() {
+            let inode = delta.stamp.unwrap_or_default().inode();
+            let rotation = Rotation::new(self.code(), inode);
+            for run in delta.pieces.iter().map(|piece| bands_of_piece(rotation, self.role, piece)) {
+                if rotation.has_parity(sibling, bands::stripe_of(run.start)) {
+                    keys.extend([bands::header(inode), bands::span(inode, run)]);
+                }
+            }
         }
-        spans
+        keys
     }
 }
 
 /// The bands that a delta changes on its parity server.
-fn bands_of(delta: &Delta, parity: Role) -> impl Iterator<Item = Span> {
+fn bands_of(code: Code, delta: &Delta, parity: Role) -> impl Iterator<Item = Span> {
     // A delta with no stamp has no pieces.
     let inode = delta.stamp.unwrap_or_default().inode();
-    let block = BLOCK_BYTES as u64;
-    delta.pieces.iter().flat_map(move |piece| {
-        let blocks = piece.offset / block..(piece.offset + piece.change.len() as u64).div_ceil(block);
-        Rotation::of(inode).bands(parity, Part::Parity, blocks).map(move |run| bands::span(inode, run))
-    })
+    let rotation = Rotation::new(code, inode);
+    delta.pieces.iter().map(move |piece| bands::span(inode, bands_of_piece(rotation, parity, piece)))
+}
+
+/// Those, and its file's header.
+fn keys_of(code: Code, delta: &Delta, parity: Role) -> impl Iterator<Item = Span> {
+    bands_of(code, delta, parity).chain(delta.stamp.map(|stamp| bands::header(stamp.inode())))
 }
 
 #[cfg(test)]
@@ -273,7 +343,7 @@ mod tests {
     }
 
     fn roster(epoch: u64, absence: Option<Absence>) -> Roster {
-        Roster { epoch, disks: vec!["disk".to_owned(); 5], absence, lost: Vec::new() }
+        Roster { epoch, disks: vec!["disk".to_owned(); 5], absence, ..Roster::default() }
     }
 
     fn out(role: u32, since: u64) -> Option<Absence> {

@@ -1,11 +1,14 @@
-//! The numbered streams of deltas between a server and its four siblings.
+//! The numbered streams of deltas between a server and its siblings.
 //!
 //! Each direction counts from 1. A sender keeps a delta until it has been *delivered*, which means that the parity
 //! server has durably *applied* it. The parity server applies each number once, and in order, so a delta can be
 //! sent any number of times.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
+use cpfs_layout::checksum::BLOCK_BYTES;
+use cpfs_layout::stripe::{Part, Rotation};
 use cpfs_layout::{InodeNumber, Role};
 use cpfs_proto::journal_entry::Kind;
 use cpfs_proto::{Delta, DeltaPiece, JournalDelta, JournalPosition, WriteStamp};
@@ -14,7 +17,7 @@ use prost::Message;
 const BYTES_PER_MESSAGE: usize = 2 << 20;
 
 /// For each role, the number of a delta that must have been delivered to it. 0 asks for nothing.
-pub type Watermarks = [u64; Role::COUNT];
+pub type Watermarks = [u64; Role::MOST];
 
 /// Both directions between this server and one sibling.
 #[derive(Default)]
@@ -27,6 +30,10 @@ struct Stream {
     in_flight: bool,
     /// The last delta applied from this sibling.
     applied: u64,
+    /// The `number` of the last delta that the sibling may be retaining.
+    last_number: u64,
+    /// The number up to which it has been told that it need retain none.
+    told_spread: u64,
 }
 
 impl Stream {
@@ -42,7 +49,7 @@ impl Stream {
 
 /// A server's delta streams, by the sibling's role.
 #[derive(Default)]
-pub struct Streams([Stream; Role::COUNT]);
+pub struct Streams([Stream; Role::MOST]);
 
 impl Streams {
     /// Repeats a change from the journal.
@@ -68,7 +75,7 @@ impl Streams {
     /// The entries from which `replay` makes these streams again.
     pub fn carried(&self) -> Vec<Kind> {
         let mut entries = Vec::new();
-        for (role, stream) in (0..).zip(&self.0) {
+        for (role, stream) in (0..).zip(&self.0).filter(|(_, stream)| stream.last() + stream.applied > 0) {
             entries.push(Kind::Applied(JournalPosition { role, sequence: stream.applied }));
             entries.push(Kind::Delivered(JournalPosition { role, sequence: stream.delivered }));
             for (delta, _) in &stream.undelivered {
@@ -78,7 +85,7 @@ impl Streams {
         entries
     }
 
-    /// Queues a delta, and returns its number. `record` journals its entry, and returns the batch that has that.
+    /// Queues a delta that has no origin, as [`Self::push_delta`] does.
     pub fn push(
         &mut self,
         role: Role,
@@ -86,11 +93,38 @@ impl Streams {
         pieces: Vec<DeltaPiece>,
         record: impl FnOnce(Kind) -> u64,
     ) -> u64 {
+        self.push_delta(role, Delta { stamp, pieces, ..Delta::default() }, record)
+    }
+
+    /// Queues a delta, and returns its place in the stream. `record` journals its entry, and returns the batch that
+    /// has that.
+    pub(crate) fn push_delta(&mut self, role: Role, delta: Delta, record: impl FnOnce(Kind) -> u64) -> u64 {
         let stream = &mut self.0[role.index()];
-        let delta = Delta { sequence: stream.last() + 1, stamp, pieces };
+        let delta = Delta { sequence: stream.last() + 1, ..delta };
         let batch = record(Kind::Delta(JournalDelta { role: role.into(), delta: Some(delta.clone()) }));
+        stream.last_number = stream.last_number.max(delta.number);
         stream.undelivered.push_back((delta, batch));
         stream.last()
+    }
+
+    /// The least `number` of any delta that has not been delivered.
+    pub(crate) fn first_undelivered_number(&self) -> Option<u64> {
+        let first = |stream: &Stream| {
+            stream.undelivered.iter().map(|(delta, _)| delta.number).find(|number| *number > 0)
+        };
+        self.0.iter().filter_map(first).min()
+    }
+
+    /// Whether to send an idle sibling a message with no deltas, so that it stops retaining those that have spread.
+    pub(crate) fn take_notice(&mut self, role: Role, spread_through: u64) -> bool {
+        let stream = &mut self.0[role.index()];
+        let is_idle = !stream.in_flight && stream.undelivered.is_empty();
+        let is_due = is_idle && stream.told_spread < stream.last_number.min(spread_through);
+        if is_due {
+            stream.in_flight = true;
+            stream.told_spread = spread_through;
+        }
+        is_due
     }
 
     /// Whether the latest delta for a sibling is in this batch of the journal.
@@ -132,6 +166,7 @@ impl Streams {
     pub fn abandon_messages(&mut self) {
         for stream in &mut self.0 {
             stream.in_flight = false;
+            stream.told_spread = 0;
         }
     }
 
@@ -175,6 +210,13 @@ impl Streams {
         stream.applied = sequence;
         Kind::Applied(JournalPosition { role: source.into(), sequence })
     }
+}
+
+/// The bands that a piece of a delta changes, given the parity server that the delta is for. They lie in one stripe.
+pub fn bands_of_piece(rotation: Rotation, parity: Role, piece: &DeltaPiece) -> Range<u64> {
+    let block = BLOCK_BYTES as u64;
+    let blocks = piece.offset / block..(piece.offset + piece.change.len() as u64).div_ceil(block);
+    rotation.bands(parity, Part::Parity, blocks).next().unwrap_or_default()
 }
 
 #[cfg(test)]

@@ -6,9 +6,11 @@
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
-use cpfs_layout::bands::Span;
+use cpfs_layout::bands::{Span, stripe_of};
 use cpfs_layout::spans::SpanSet;
+use cpfs_layout::stripe::Rotation;
 use cpfs_layout::{InodeNumber, Role};
+use cpfs_proto::DeltaOrigin;
 use parking_lot::Mutex;
 
 /// A watch that has seen this many changes stops listing them, and its work is begun again.
@@ -21,12 +23,27 @@ pub struct Change {
     pub source: Role,
     /// The delta's number.
     pub sequence: u64,
+    /// There is none with one parity.
+    pub origin: Option<DeltaOrigin>,
     pub inode: InodeNumber,
     pub band: u64,
     /// Where `bytes` begin in the block.
     pub within: usize,
-    /// What was added to the block, or `None` if the delta made the parity unknown.
+    /// The change to the data, or `None` if the delta made the parity unknown.
     pub bytes: Option<Bytes>,
+}
+
+impl Change {
+    /// How many times the change is added to a parity server's block.
+    pub fn factor_for(&self, rotation: Rotation, parity: Role) -> u8 {
+        let stripe = stripe_of(self.band);
+        match self.origin.and_then(|origin| rotation.code().role(origin.data_role)) {
+            Some(owner) => rotation
+                .code()
+                .coefficient(rotation.position(parity, stripe), rotation.position(owner, stripe)),
+            None => 1,
+        }
+    }
 }
 
 /// What has happened here to some keys since the siblings were asked about them.

@@ -1,7 +1,7 @@
 //! How a server finds out that its disk has gone back in time.
 //!
 //! A journal that has lost its end, or an old copy of a whole disk, is sound in itself. Only another server can tell,
-//! so each commit that holds a promise has a *witness*:
+//! so each commit that holds a promise has a *witness* for each parity of the code:
 //!
 //! 1. A message of deltas says how many commits its sender has made, and the reply says the same of the receiver.
 //!    Each journals the other's count, in the record that has the deltas or their delivery.
@@ -17,7 +17,7 @@ use cpfs_proto::journal_entry::Kind;
 
 /// By role, the most commits that the roster's disk is known to have made.
 #[derive(Default)]
-pub struct Witnessed([u64; Role::COUNT]);
+pub struct Witnessed([u64; Role::MOST]);
 
 impl Witnessed {
     pub fn commits(&self, role: Role) -> u64 {
@@ -39,7 +39,7 @@ impl Witnessed {
     }
 
     pub fn replay(&mut self, position: JournalPosition) {
-        if let Some(role) = Role::new(position.role) {
+        if let Some(role) = Role::of_any_code(position.role) {
             self.raise(role, position.sequence);
         }
     }
@@ -47,6 +47,9 @@ impl Witnessed {
     /// The entries from which `replay` makes this again. There are none before feature level 2.
     pub fn carried(&self) -> Vec<Kind> {
         let mut empty = Self::default();
-        Role::all().filter_map(|role| empty.raise(role, self.commits(role))).collect()
+        (0..Role::MOST as u32)
+            .filter_map(Role::of_any_code)
+            .filter_map(|role| empty.raise(role, self.commits(role)))
+            .collect()
     }
 }

@@ -10,8 +10,8 @@ use cpfs_layout::InodeNumber;
 use cpfs_layout::checksum::BLOCK_BYTES;
 use cpfs_net::pki::Identity;
 use cpfs_net::transport::frame::FRAME_BYTES;
-use cpfs_proto::DataRequest;
 use cpfs_proto::data_request::Operation;
+use cpfs_proto::{DataRequest, StandIn};
 use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
@@ -70,12 +70,12 @@ fn weight(request: &DataRequest) -> u64 {
     let block = BLOCK_BYTES as u64;
     let work = match &request.operation {
         Some(Operation::Read(read)) => read.length.into(),
-        // It is made from four servers' blocks.
+        // It is made from k servers' blocks. A read under a wider code asks each server for fewer.
         Some(Operation::Reconstruct(read)) => {
             read.runs.iter().map(|run| 4 * block * u64::from(run.count)).sum()
         }
         // It makes a delta as long as itself.
-        Some(Operation::Patch(patch)) => {
+        Some(Operation::Patch(patch) | Operation::StandIn(StandIn { patch: Some(patch), .. })) => {
             patch.pieces.iter().map(|piece| block + u64::from(piece.length)).sum()
         }
         _ => 0,

@@ -23,10 +23,12 @@ pub enum Traffic {
     /// Reads of columns, and listings.
     Queries,
     Reconstructions,
+    /// Waits for deltas, which reads of parity wait for in their turn.
+    Evening,
 }
 
 /// One connection to each sibling for each kind of [`Traffic`]. They outlast epochs.
-pub struct Connections([DataLinks; 3]);
+pub struct Connections([DataLinks; 4]);
 
 impl Connections {
     pub fn new(host: &Arc<dyn Host>, cluster: &str) -> Self {

@@ -231,11 +231,11 @@ impl Driver {
             if let Some(roster) = reply.roster
                 && roster.epoch > server.replication().roster.epoch
             {
-                tracing::info!(roster.epoch, absence = ?roster.absence, lost = ?roster.lost, "the group has changed");
+                tracing::info!(roster.epoch, absences = ?Vec::from_iter(roster.absences()), lost = ?roster.lost, "the group has changed");
                 server.begin_epoch(roster);
             }
             if epoch == Some(server.replication().roster.epoch) {
-                for (role, commits) in Role::all().zip(reply.commits) {
+                for (role, commits) in server.replication().code().roles().zip(reply.commits) {
                     server.witness(role, commits);
                 }
             }
@@ -250,9 +250,9 @@ impl Driver {
     /// Ends the tasks and requests of the last epoch, and starts the background work of the new one.
     fn begin_epoch(&mut self, roster: Roster, connections: Arc<Connections>) {
         debug_assert!(self.epoch() < Some(roster.epoch), "the epoch only rises");
-        let is_back =
-            roster.absence.is_some_and(|absence| absence.is_back && absence.role == u32::from(self.role));
-        let is_whole = roster.absence.is_none() && roster.lost.is_empty();
+        let presence = roster.presence();
+        let is_back = roster.absence_of(self.role).is_some_and(|absence| absence.is_back);
+        let can_repair = !presence.stale.contains(self.role) && presence.stale.len() < presence.code.parity();
         tracing::debug!(roster.epoch, is_back, ended_tasks = self.epoch_tasks.len(), "an epoch begins");
         self.epoch_tasks = JoinSet::new();
         self.epoch_began = Instant::now();
@@ -260,9 +260,12 @@ impl Driver {
         let peers = Arc::new(PeerCalls::new(self.server.clone(), connections, self.group, self.role, roster));
         self.peers = Some(peers.clone());
         self.epoch_tasks.spawn(sweep_records(self.server.clone()));
+        if !presence.absent.contains(self.role) {
+            self.spawn(|peers| async move { peers.even_up().await });
+        }
         if is_back {
             self.epoch_tasks.spawn(Rebuilder::new(peers, self.channels.follow_lease()).run());
-        } else if is_whole {
+        } else if can_repair {
             self.epoch_tasks.spawn(healer::heal(peers));
         } else {
             self.epoch_tasks.spawn(healer::inspect_only(peers));
@@ -308,7 +311,7 @@ impl Driver {
     }
 
     fn answer_commits_seen(&mut self, ticket: Ticket, question: &CommitsSeen) -> Result<(), Stopped> {
-        let result = match Role::new(question.role) {
+        let result = match Role::of_any_code(question.role) {
             None => Err(Refused::Invalid("no such role")),
             Some(role) => Ok(self.server.with(|server| {
                 let commits = server.commits_seen(role, &question.disk_uuid);

@@ -20,7 +20,7 @@ const PAUSE_WHILE_OUT: Duration = Duration::from_secs(2);
 const OBJECTS_AT_ONCE: usize = 16;
 const REPAIR_TRIES: u32 = 2;
 
-/// Runs for an epoch in which all five servers are current.
+/// Runs for an epoch in which this server and k of its siblings are current.
 pub async fn heal(peers: Arc<PeerCalls>) -> Result<(), Stopped> {
     loop {
         let suspects: Vec<_> =
@@ -57,7 +57,7 @@ async fn heal_object(peers: &PeerCalls, inode: InodeNumber) -> Result<(), Stoppe
     server.update(|server| server.store_mut().clear_suspect(inode, is_sound))
 }
 
-/// Runs for an epoch in which a sibling is stale, so that nothing can be repaired.
+/// Runs for an epoch in which so many servers are stale that nothing can be repaired.
 ///
 /// It tells damage from mere suspicion, since a sibling's damaged disk is erased only while this one has neither.
 pub async fn inspect_only(peers: Arc<PeerCalls>) -> Result<(), Stopped> {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cpfs_disk::{Directory, DirectoryError};
-use cpfs_layout::{GroupId, Role, levels};
+use cpfs_layout::{Code, GroupId, Role, levels};
 use cpfs_net::runtime::monitor::Health;
 use cpfs_net::striping::DataLinks;
 use cpfs_net::transport::{Host, MetaEndpoints};
@@ -15,7 +15,7 @@ use cpfs_proto::{HeartbeatReply, HeartbeatRequest, Levels};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::task::AbortOnDropHandle;
-use tonic::{Code, Status};
+use tonic::Status;
 
 use super::access::Volumes;
 use super::lease::{HeartbeatChannels, Lease};
@@ -120,15 +120,17 @@ impl<'a> Heartbeat<'a> {
     pub async fn run(&mut self) -> Dismissal {
         let mut last_error = None;
         let mut last_answered = None;
-        let mut probes = None;
+        let mut probes: Option<Probes> = None;
         loop {
             let unreachable = probes.as_ref().map(Probes::unreachable).unwrap_or_default();
             match self.send(HeartbeatRequest { unreachable, ..self.request() }).await {
                 Ok((reply, _)) if reply.is_old_copy => return Dismissal::OldCopy,
                 Ok((reply, sent)) => {
-                    let probes = probes.get_or_insert_with(|| self.start_probes(&reply.cluster));
                     if let Some(route) = &reply.route {
-                        probes.learn(route);
+                        // A group's code can change until it has a name.
+                        let code = route.presence().code;
+                        probes.take_if(|probes| probes.code() != code);
+                        probes.get_or_insert_with(|| self.start_probes(&reply.cluster, code)).learn(route);
                     }
                     if let Err(error) = self.accept(reply, sent).await {
                         return Dismissal::Fatal(error);
@@ -136,7 +138,7 @@ impl<'a> Heartbeat<'a> {
                     last_error = None;
                     last_answered = Some(sent);
                 }
-                Err(status) if status.code() == Code::FailedPrecondition => {
+                Err(status) if status.code() == tonic::Code::FailedPrecondition => {
                     let dir = self.registration.options.dir.clone();
                     return Dismissal::Fatal(Error::Refused(dir, status.message().to_owned()));
                 }
@@ -177,9 +179,9 @@ impl<'a> Heartbeat<'a> {
         self.meta.call(Duration::ZERO, call).await
     }
 
-    fn start_probes(&self, cluster: &str) -> Probes {
+    fn start_probes(&self, cluster: &str, code: Code) -> Probes {
         let links = DataLinks::new(self.host.clone(), cluster.to_owned());
-        Probes::start(links, GroupId(self.registration.options.group), self.registration.role)
+        Probes::start(links, GroupId(self.registration.options.group), code, self.registration.role)
     }
 
     /// Makes the next heartbeat, and sets the gauges of space to what it says.

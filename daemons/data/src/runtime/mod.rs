@@ -9,6 +9,7 @@
 //! | `driver` | The loop that feeds requests to the server, and acts on its outputs |
 //! | `callers`, `budget`, `access` | Connections, the memory that their requests may take, and their rights |
 //! | `connections`, `peer_calls` | Sending deltas, and fetching what a request needs |
+//! | `gathering` | Reading the siblings' columns, to decode from |
 //! | `rebuilder`, `healer` | The background half of a rebuild, and the repair of damaged objects |
 //! | `sweeper` | Dropping the redo records that were settled while the server was out |
 //! | `vetting`, `successor` | Finding out that the whole disk cannot be believed, and having it rebuilt |
@@ -21,6 +22,7 @@ mod budget;
 mod callers;
 mod connections;
 mod driver;
+mod gathering;
 mod healer;
 mod heartbeat;
 mod jobs;

@@ -12,17 +12,19 @@ use cpfs_layout::{GroupId, InodeNumber, Role, bands};
 use cpfs_net::striping::Answer;
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::{
-    BandRun, Delta, Deltas, Inventory, Peek, PeekMany, Reconstruct, ReconstructMany, Roster, Survey,
+    BandRun, Blocks, DataReply, Delta, Deltas, Inventory, ListDirty, Reconstruct, ReconstructMany, Roster,
+    Survey,
 };
 use futures::future::{join_all, try_join_all};
 use parking_lot::Mutex;
 use tracing::Instrument;
 
 use super::connections::{Connections, Traffic, log_and_pause};
+use super::gathering::{Gathered, gather};
 use super::shared::{SharedServer, Stopped, Wait};
 use crate::metrics::operation_name;
 use crate::replication::{FileRuns, Malformed, Reconstruction, Runs, Watch};
-use crate::server::{Aid, FetchPlan, Need, Request, Server, merged_states};
+use crate::server::{Aid, Breadth, FetchPlan, Need, Request, Server, merged_states};
 use crate::storage::Loaded;
 
 const REPAIR_TRIES: u32 = 2;
@@ -87,10 +89,30 @@ impl PeerCalls {
         &self.roster
     }
 
+    pub fn role(&self) -> Role {
+        self.role
+    }
+
+    /// Step 4 in `replication::evening`.
+    pub async fn even_up(&self) -> Result<(), Stopped> {
+        if self.server.with(|server| server.require_even())?.is_ok() {
+            return Ok(());
+        }
+        let siblings = self.roster.presence().present().filter(|role| *role != self.role);
+        join_all(
+            siblings.map(|role| self.call(Traffic::Evening, role, Operation::AwaitDeltas(self.role.into()))),
+        )
+        .await;
+        tracing::debug!(self.roster.epoch, "this server is even");
+        self.server.update(Server::become_even)
+    }
+
     pub async fn send_deltas(&self, role: Role, deltas: Vec<Delta>) -> Result<(), Stopped> {
         let sequence = deltas.last().map_or(0, |delta| delta.sequence);
         let commits = self.server.with(|server| server.stated_commits())?;
-        let message = Operation::Deltas(Deltas { source_role: self.role.into(), deltas, commits });
+        let spread_through = self.server.with(|server| server.replication().spread_through())?;
+        let message =
+            Operation::Deltas(Deltas { source_role: self.role.into(), deltas, commits, spread_through });
         let (reply, _) = self.call(Traffic::Deltas, role, message).await;
         tracing::debug!(%role, sequence, "deltas are delivered");
         self.server.update(|server| {
@@ -111,14 +133,15 @@ impl PeerCalls {
         self.fetch_and_retry(request, loaded, holdup).instrument(span).await
     }
 
-    /// Repairs damaged blocks, and returns how many it could. That takes all four siblings.
+    /// Repairs damaged blocks, and returns how many it could. That takes k siblings.
     pub async fn repair(&self, inode: InodeNumber, runs: Runs) -> Result<u32, Stopped> {
-        if self.roster.absent().is_some() || !self.roster.lost.is_empty() {
-            tracing::debug!(%inode, "damage cannot be repaired while a sibling is absent or lost");
+        let presence = self.roster.presence();
+        if presence.absent.len() >= presence.code.parity() || !self.roster.lost.is_empty() {
+            tracing::debug!(%inode, "damage cannot be repaired while so many siblings are absent or lost");
             return Ok(0);
         }
         let repairs =
-            by_parity(vec![FileRuns { inode, runs }]).into_iter().map(|(parity, files)| async move {
+            self.by_decoder(vec![FileRuns { inode, runs }]).into_iter().map(|(parity, files)| async move {
                 let mut loaded = Loaded::default();
                 loop {
                     let Fetched { files: fetched, watch } = self.fetch_own_blocks(parity, &files).await?;
@@ -138,7 +161,7 @@ impl PeerCalls {
     /// Fetches missing bands, and puts them in place. Several files need [`cpfs_layout::levels::BATCHING_FILES`].
     pub async fn rebuild(&self, files: Vec<FileRuns>) -> Result<(), Stopped> {
         self.server.unblock(&mut Loaded::default(), Server::require_room_to_rebuild).await?;
-        let rebuilds = by_parity(files).into_iter().map(|(parity, files)| async move {
+        let rebuilds = self.by_decoder(files).into_iter().map(|(parity, files)| async move {
             let fetched = self.fetch_own_blocks(parity, &files).await?.files;
             self.server.update(|server| {
                 for (file, blocks) in files.iter().zip(fetched) {
@@ -169,8 +192,21 @@ impl PeerCalls {
         // The siblings forget what this server says that it has fetched, so that must be durable first.
         self.server.unblock(&mut Loaded::default(), |server| server.require_settled()).await?;
         let fetched_through = self.server.with(|server| server.replication().dirty_fetched_through())?;
-        let listings = self.ask_siblings(Operation::Collect(fetched_through)).await;
-        tracing::debug!(fetched_through, siblings = listings.len(), "fetched the dirty ranges");
+        if self.roster.code().parity() == 1 {
+            let listings = self.ask_siblings(Operation::Collect(fetched_through)).await;
+            return self.server.update(|server| server.accept_dirty_ranges(&listings));
+        }
+
+        let own = u32::from(self.role);
+        let list =
+            |role, after_epoch| Operation::ListDirty(ListDirty { role, after_epoch, is_own: role == own });
+        if self.server.with(|server| server.replication().must_fetch_dirty_ranges())? {
+            for other in self.roster.absences().filter(|absence| absence.role != own) {
+                let listings = self.ask_siblings(list(other.role, 0)).await;
+                self.server.update(|server| server.inherit_dirty_ranges(other.role, &listings))?;
+            }
+        }
+        let listings = self.ask_siblings(list(own, fetched_through)).await;
         self.server.update(|server| server.accept_dirty_ranges(&listings))
     }
 
@@ -186,11 +222,11 @@ impl PeerCalls {
             if let Holdup::Siblings(need) = &holdup {
                 tracing::debug!(?need, repair_tries, "the request waits for the siblings");
             }
-            let mut reconstructions = Vec::new();
+            let mut columns = Vec::new();
             match holdup {
                 Holdup::Disk(wait) => self.server.wait(&mut loaded, wait).await?,
-                Holdup::Siblings(Need::Reconstruction { files, left_out }) => {
-                    reconstructions = self.xor_columns(&files, left_out).await?.files;
+                Holdup::Siblings(Need::Reconstruction { files, left_out, breadth }) => {
+                    columns = gather(self, &files, left_out, breadth).await?.files;
                 }
                 Holdup::Siblings(Need::Missing(inode, runs)) => {
                     self.rebuild(vec![FileRuns { inode, runs }]).await?
@@ -205,8 +241,8 @@ impl PeerCalls {
                     repair_tries += 1;
                 }
             }
-            // No wait may come between a reconstruction and its use.
-            let aid = Aid { is_last_try: repair_tries >= REPAIR_TRIES, repaired_blocks, reconstructions };
+            // No wait may come between the columns and their use.
+            let aid = Aid { is_last_try: repair_tries >= REPAIR_TRIES, repaired_blocks, columns };
             let tried =
                 self.server.attempt_update(&mut loaded, |server| server.try_request(&request, aid))?;
             match Holdup::of(tried) {
@@ -224,7 +260,7 @@ impl PeerCalls {
                 None => log_and_pause(role, &Malformed.to_string()).await,
             }
         };
-        let siblings = Role::all().filter(|role| *role != self.role && !self.roster.is_stale((*role).into()));
+        let siblings = self.roster.presence().current().filter(|role| *role != self.role);
         join_all(siblings.map(ask)).await
     }
 
@@ -242,12 +278,16 @@ impl PeerCalls {
         Ok(HeaderFault::Damaged)
     }
 
-    /// Fetches this server's own blocks, as the other four have them. All have the same parity server.
+    /// Fetches this server's own blocks, as the others have them. One parity server decodes them all.
     async fn fetch_own_blocks(&self, parity: Role, files: &[FileRuns]) -> Result<Fetched, Stopped> {
         if parity == self.role {
-            return self.xor_columns(files, parity).await;
+            let Gathered { files, watch } = gather(self, files, parity, Breadth::WithoutOwn).await?;
+            return Ok(Fetched {
+                files: files.iter().map(|columns| columns.decode(parity)).collect(),
+                watch,
+            });
         }
-        let watch = Watch { keys: keys_of(files), ..Watch::default() };
+        let watch = Watch { keys: FileRuns::keys_of(files), ..Watch::default() };
         let (watch, after_sequence) =
             self.server.with(|server| (server.watch(watch), server.replication().streams.last(parity)))?;
         let reconstruct = |file: &FileRuns| Reconstruct {
@@ -267,67 +307,36 @@ impl PeerCalls {
             let answer = self.call(Traffic::Reconstructions, parity, request.clone()).await;
             let mut fetched = empty_reconstructions(files);
             match add_answer(&mut fetched, &answer) {
-                Ok(_) => return Ok(Fetched { files: fetched, watch }),
+                Ok(()) => return Ok(Fetched { files: fetched, watch }),
                 Err(error) => log_and_pause(parity, &error.to_string()).await,
             }
         }
     }
 
-    /// Fetches the XOR of the data in some bands whose parity is here, but for one role's.
-    ///
-    /// `replication::reconstruction` gives the steps.
-    async fn xor_columns(&self, files: &[FileRuns], left_out: Role) -> Result<Fetched, Stopped> {
-        let has_parity = |FileRuns { inode, runs }: &FileRuns| {
-            runs.iter().all(|run| Rotation::of(*inode).parity_role(run.start) == self.role)
-        };
-        debug_assert!(
-            files.iter().all(has_parity),
-            "only the parity server sees the deltas that correct the columns"
-        );
-        let siblings: Vec<_> = Role::all().filter(|role| ![self.role, left_out].contains(role)).collect();
-        // `Peek` reads a column.
-        let peek = |file: &FileRuns| Peek {
-            inode: file.inode.0,
-            runs: band_runs(&file.runs),
-            caller_role: self.role.into(),
-        };
-        let read = match files {
-            [only] => Operation::Peek(peek(only)),
-            _ => Operation::PeekMany(PeekMany { files: files.iter().map(peek).collect() }),
-        };
-        'again: loop {
-            let watch = Watch { keys: keys_of(files), changes: Some(Vec::new()), ..Watch::default() };
-            let watch = self.server.with(|server| server.watch(watch))?;
-            let answers =
-                join_all(siblings.iter().map(|role| self.call(Traffic::Queries, *role, read.clone()))).await;
-            let Some(changes) = watch.lock().changes.take() else {
-                tracing::debug!("too many deltas came while the columns were read; reading them again");
-                continue;
-            };
-            let mut fetched = empty_reconstructions(files);
-            for (&role, answer) in siblings.iter().zip(answers) {
-                let last_included = match add_answer(&mut fetched, &answer) {
-                    Ok(sequence) => sequence,
-                    Err(error) => {
-                        log_and_pause(role, &error.to_string()).await;
-                        continue 'again;
-                    }
+    /// Sorts files' runs by the server that is to decode this one's blocks: itself for parity, and the lead for data.
+    fn by_decoder(&self, files: Vec<FileRuns>) -> BTreeMap<Role, Vec<FileRuns>> {
+        let presence = self.roster.presence();
+        let mut by_role = BTreeMap::<_, Vec<FileRuns>>::new();
+        for FileRuns { inode, runs } in files {
+            let rotation = Rotation::new(presence.code, inode);
+            for run in runs {
+                let stripe = bands::stripe_of(run.start);
+                let decoder = if rotation.has_parity(self.role, stripe) {
+                    self.role
+                } else {
+                    presence.lead(rotation, stripe)
                 };
-                for change in
-                    changes.iter().filter(|change| change.source == role && change.sequence > last_included)
-                {
-                    for (_, blocks) in
-                        files.iter().zip(&mut fetched).filter(|(file, _)| file.inode == change.inode)
-                    {
-                        blocks.add_change(change);
-                    }
+                let files = by_role.entry(decoder).or_default();
+                match files.last_mut() {
+                    Some(last) if last.inode == inode => last.runs.push(run),
+                    _ => files.push(FileRuns { inode, runs: vec![run] }),
                 }
             }
-            return Ok(Fetched { files: fetched, watch });
         }
+        by_role
     }
 
-    async fn call(&self, traffic: Traffic, role: Role, operation: Operation) -> Answer {
+    pub async fn call(&self, traffic: Traffic, role: Role, operation: Operation) -> Answer {
         self.connections.call(traffic, self.roster.epoch, (self.group, role), operation).await
     }
 }
@@ -336,9 +345,9 @@ fn empty_reconstructions(files: &[FileRuns]) -> Vec<Reconstruction> {
     files.iter().map(|file| Reconstruction::new(&file.runs)).collect()
 }
 
-/// Adds each file's blocks in a sibling's answer, and returns the number of its last delta that they include.
-fn add_answer(reconstructions: &mut [Reconstruction], (reply, payload): &Answer) -> Result<u64, Malformed> {
-    let described = reply.blocks.as_ref().map_or(&reply.many_blocks[..], std::slice::from_ref);
+/// Adds each file's blocks in a sibling's answer.
+fn add_answer(reconstructions: &mut [Reconstruction], (reply, payload): &Answer) -> Result<(), Malformed> {
+    let described = described_blocks(reply);
     if described.len() != reconstructions.len() {
         return Err(Malformed);
     }
@@ -346,26 +355,12 @@ fn add_answer(reconstructions: &mut [Reconstruction], (reply, payload): &Answer)
     for (reconstruction, blocks) in reconstructions.iter_mut().zip(described) {
         reconstruction.add_column(blocks, &mut payload)?;
     }
-    Ok(described.first().map_or(0, |blocks| blocks.sequence))
+    Ok(())
 }
 
-/// Sorts files' runs by the role that has their parity.
-fn by_parity(files: Vec<FileRuns>) -> BTreeMap<Role, Vec<FileRuns>> {
-    let mut by_role = BTreeMap::<_, Vec<FileRuns>>::new();
-    for FileRuns { inode, runs } in files {
-        for run in runs {
-            let files = by_role.entry(Rotation::of(inode).parity_role(run.start)).or_default();
-            match files.last_mut() {
-                Some(last) if last.inode == inode => last.runs.push(run),
-                _ => files.push(FileRuns { inode, runs: vec![run] }),
-            }
-        }
-    }
-    by_role
-}
-
-fn keys_of(files: &[FileRuns]) -> SpanSet {
-    files.iter().flat_map(|file| file.runs.iter().map(|run| bands::span(file.inode, run.clone()))).collect()
+/// What a reply says of each file's blocks, whether it is of the kind for one file or for several.
+pub fn described_blocks(reply: &DataReply) -> &[Blocks] {
+    reply.blocks.as_ref().map_or(&reply.many_blocks[..], std::slice::from_ref)
 }
 
 fn band_runs(runs: &[Range<u64>]) -> Vec<BandRun> {

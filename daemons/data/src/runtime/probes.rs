@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use cpfs_layout::{GroupId, Role};
+use cpfs_layout::{Code, GroupId, Role};
 use cpfs_net::striping::DataLinks;
 use cpfs_proto::GroupRoute;
 use futures::future::join_all;
@@ -24,6 +24,7 @@ const SILENCE: Duration = Duration::from_secs(2);
 
 /// A task that pings each sibling until it is dropped.
 pub struct Probes {
+    code: Code,
     siblings: Arc<Siblings>,
     _task: AbortOnDropHandle<()>,
 }
@@ -31,17 +32,21 @@ pub struct Probes {
 /// The connections that the pings use, and what the pings have found.
 struct Siblings {
     links: DataLinks,
-    is_unreachable: [AtomicBool; Role::COUNT],
+    is_unreachable: [AtomicBool; Role::MOST],
 }
 
 impl Probes {
-    pub fn start(links: DataLinks, group: GroupId, own: Role) -> Self {
+    pub fn start(links: DataLinks, group: GroupId, code: Code, own: Role) -> Self {
         let siblings = Arc::new(Siblings { links, is_unreachable: Default::default() });
         let probed = siblings.clone();
         let task = tokio::spawn(async move {
-            join_all(Role::all().filter(|role| *role != own).map(|role| probed.probe(group, role))).await;
+            join_all(code.roles().filter(|role| *role != own).map(|role| probed.probe(group, role))).await;
         });
-        Self { siblings, _task: AbortOnDropHandle::new(task) }
+        Self { code, siblings, _task: AbortOnDropHandle::new(task) }
+    }
+
+    pub fn code(&self) -> Code {
+        self.code
     }
 
     /// Takes the siblings' addresses.
@@ -51,7 +56,8 @@ impl Probes {
 
     /// The roles that do not answer, as a heartbeat lists them.
     pub fn unreachable(&self) -> Vec<u32> {
-        Role::all()
+        self.code
+            .roles()
             .filter(|role| self.siblings.is_unreachable[role.index()].load(Ordering::Relaxed))
             .map(u32::from)
             .collect()

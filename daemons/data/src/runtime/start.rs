@@ -40,7 +40,7 @@ pub async fn run_in(
     shutdown: CancellationToken,
 ) -> Result<(), Error> {
     let Environment { host, disk, journal_segment_bytes } = environment;
-    let role = Role::new(options.role).ok_or(Error::Role(options.role))?;
+    let role = Role::of_any_code(options.role).ok_or(Error::Role(options.role))?;
     let meta = MetaEndpoints::new(&host, &options.meta)?.impatient();
     if let Some(address) = &options.advertise {
         // This only checks the address.
@@ -151,9 +151,9 @@ impl Process {
     async fn await_succession(&self, damage: &str) -> Result<String, Error> {
         let dir = &self.options.dir;
         tracing::error!("the disk at {dir:?} cannot be believed: {damage}");
-        tracing::warn!("it will be erased and rebuilt once the other four servers are sound, and not before");
+        tracing::warn!("it will be erased and rebuilt once enough other servers are sound, and not before");
         let problem = format!(
-            "has a disk that cannot be believed ({damage}), and waits for four sound siblings to rebuild it"
+            "has a disk that cannot be believed ({damage}), and waits for enough sound siblings to rebuild it"
         );
         let mut stored = self.on_directory(|directory| successor::stored(&*directory.disk)).await?;
         loop {
@@ -182,7 +182,7 @@ impl Process {
     }
 
     async fn take_over(&self, uuid: String) -> Result<(), Error> {
-        tracing::warn!("erasing the disk, to rebuild it from the other four servers");
+        tracing::warn!("erasing the disk, to rebuild it from the other servers");
         metrics::DISKS_REBUILT.with_label_values::<&str>(&[]).inc();
         self.on_directory(|directory| successor::take_over(directory, uuid)).await
     }

@@ -3,7 +3,7 @@
 //! 1. The server draws the UUID of a *successor*, an empty disk that is to take its own disk's place, and stores it.
 //! 2. It offers that disk in its heartbeats, and says why. It erases nothing, so an administrator can still put
 //!    the files right and start it again.
-//! 3. The metadata service gives the successor the slot, once the other four servers are current and sound.
+//! 3. The metadata service gives the successor the slot, once k other servers are current and sound.
 //! 4. The server takes the new UUID, erases its old files, and starts again as an empty disk.
 //!
 //! A crash during step 4 leaves a journal that is missing or is another disk's, which leads back here.

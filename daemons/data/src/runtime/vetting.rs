@@ -25,9 +25,8 @@ impl Vetting {
         let epoch = roster.epoch;
         let disk_uuid = roster.disks.get(role.index()).cloned().unwrap_or_default();
         let question = Operation::CommitsSeen(CommitsSeen { role: role.into(), disk_uuid });
-        let can_tell = |sibling: u32| roster.absent() != Some(sibling) && !roster.lost.contains(&sibling);
-        let siblings: Vec<_> =
-            Role::all().filter(|sibling| *sibling != role && can_tell((*sibling).into())).collect();
+        let can_tell = |sibling: &Role| *sibling != role && !roster.lost.contains(&(*sibling).into());
+        let siblings: Vec<_> = roster.presence().present().filter(can_tell).collect();
         let task = tokio::spawn(async move {
             let ask = |sibling| connections.call(Traffic::Queries, epoch, (group, sibling), question.clone());
             let answers = join_all(siblings.into_iter().map(ask)).await;

@@ -10,7 +10,7 @@ use cpfs_layout::checksum::BLOCK_BYTES;
 use cpfs_proto::{FileState, Roster};
 
 use super::{Aid, Need, Output, Request, Server, Settings};
-use crate::replication::{Reconstruction, Watch};
+use crate::replication::{Columns, Reconstruction, Watch};
 use crate::storage::{Blocked, Loaded};
 
 /// The work that has been done for a request since it was handed back.
@@ -19,7 +19,7 @@ pub struct Help {
     /// Whether repairs have been given up, so that what is still damaged is reported.
     pub is_last_try: bool,
     pub repaired_blocks: u32,
-    /// The XOR of the siblings' columns, if that is what the request needed.
+    /// The XOR of the siblings' columns, if that is what the request needed. It serves only with one parity.
     pub sum: Option<Reconstruction>,
 }
 
@@ -34,12 +34,25 @@ impl Server {
     /// Tries a request. Its reply comes among the outputs, unless this returns what it needs first.
     pub fn request(&mut self, request: &Request, help: Help) -> io::Result<Option<Need>> {
         let Help { is_last_try, repaired_blocks, sum } = help;
-        self.wait_for(|server| {
-            server.try_request(
-                request,
-                Aid { is_last_try, repaired_blocks, reconstructions: Vec::from_iter(sum.clone()) },
-            )
-        })
+        let code = self.code();
+        let own = self.role;
+        let mut try_with = |columns: &[Columns]| {
+            let aid = || Aid { is_last_try, repaired_blocks, columns: columns.to_vec() };
+            self.wait_for(|server| server.try_request(request, aid()))
+        };
+        let need = try_with(&[])?;
+        let (Some(Need::Reconstruction { files, left_out, .. }), Some(sum)) = (&need, sum) else {
+            return Ok(need);
+        };
+        let [file] = &files[..] else { return Ok(need) };
+
+        // With one parity only the XOR counts, so one sibling's column stands for them all.
+        let mut columns = Columns::new(code, file);
+        let mut sum = Some(sum);
+        for role in code.roles().filter(|role| ![own, *left_out].contains(role)) {
+            columns.add_all(role, sum.take().unwrap_or_else(|| Reconstruction::new(&file.runs)));
+        }
+        try_with(&[columns])
     }
 
     /// Commits the journal, and takes all that can then leave.

@@ -1,4 +1,4 @@
-//! Working out an absent or damaged sibling's blocks. `replication::reconstruction` gives the steps.
+//! Working out an absent or damaged sibling's blocks. `replication::columns` gives the steps.
 
 use cpfs_layout::checksum::BLOCK_BYTES;
 use cpfs_layout::{InodeNumber, Role, bands};
@@ -6,7 +6,7 @@ use cpfs_proto::{BandRun, DataReply, Peek, Reconstruct};
 
 use super::guards::{REQUEST_BLOCKS, runs_from};
 use super::outbox::Answer;
-use super::refusal::{Need, Refused, Served, all, require};
+use super::refusal::{Breadth, Need, Refused, Served, all, require};
 use super::{Aid, Server};
 use crate::replication::{FileRuns, Reconstruction};
 
@@ -20,11 +20,22 @@ pub(super) enum Form {
 impl Server {
     /// Gives a parity server this server's blocks, once the files' deltas so far have reached it.
     pub(super) fn read_columns(&mut self, requests: &[Peek], form: Form) -> Served<Answer> {
-        let caller = only_role(requests.iter().map(|request| request.caller_role))?;
-        let files = files_from(requests.iter().map(|request| (request.inode(), &request.runs[..])), caller)?;
+        let caller = self.only_role(requests.iter().map(|request| request.caller_role))?;
+        let files =
+            self.files_from(requests.iter().map(|request| (request.inode(), &request.runs[..])), caller)?;
+        let has_parity = |FileRuns { inode, runs }: &FileRuns| {
+            runs.iter().any(|run| self.rotation(*inode).has_parity(self.role, bands::stripe_of(run.start)))
+        };
+        let version = if files.iter().any(has_parity) {
+            self.require_even()?;
+            Some(self.parity_version(&FileRuns::keys_of(&files)))
+        } else {
+            None
+        };
         let columns = all(files.iter().map(|file| self.own_column(file)))?;
         let streams = &self.replication().streams;
         let mut answer = self.answer_with(&files, columns, streams.last(caller), form);
+        answer.reply.0.parity_version = version;
         for file in &files {
             let mark = &mut answer.marks[caller.index()];
             *mark = streams.marks_of(file.inode)[caller.index()].max(*mark);
@@ -32,28 +43,30 @@ impl Server {
         Ok(answer)
     }
 
-    /// Works out a sibling's blocks from this server's parity and the other three's data.
+    /// Works out a sibling's blocks from this server's parity and the others' columns.
     pub(super) fn reconstruct(&mut self, requests: &[Reconstruct], form: Form, aid: Aid) -> Served<Answer> {
-        let role = only_role(requests.iter().map(|request| request.role))?;
+        let role = self.only_role(requests.iter().map(|request| request.role))?;
         require(role != self.role, "no such sibling")?;
         let files =
-            files_from(requests.iter().map(|request| (request.inode(), &request.runs[..])), self.role)?;
-        require(self.replication().absent().is_none_or(|absent| absent == role), "another server is absent")?;
+            self.files_from(requests.iter().map(|request| (request.inode(), &request.runs[..])), self.role)?;
         let applied = self.replication().streams.applied(role);
         if requests.iter().any(|request| applied < request.after_sequence) {
             return Err(Refused::Later("the caller's deltas have not all arrived".to_owned()).into());
         }
         // The parity is read first too, so that it is at hand when the siblings' answers come.
         let parities = all(files.iter().map(|file| self.own_column(file)))?;
-        let mut reconstructions = aid.reconstructions;
-        if reconstructions.len() != files.len() {
-            return Err(Need::Reconstruction { files, left_out: role }.into());
+        if aid.columns.len() != files.len() {
+            let is_sound = parities.iter().all(|parity| parity.damaged.is_empty());
+            let breadth = if is_sound { Breadth::WithOwn } else { Breadth::WithoutOwn };
+            return Err(Need::Reconstruction { files, left_out: role, breadth }.into());
         }
-        for ((reconstruction, parity), request) in reconstructions.iter_mut().zip(parities).zip(requests) {
-            reconstruction.merge(&parity);
-            if reconstruction.newest_generation > request.lease_generation {
+        let mut reconstructions = Vec::new();
+        for ((mut columns, parity), request) in aid.columns.into_iter().zip(parities).zip(requests) {
+            columns.add_all(self.role, parity);
+            if columns.newest_generation > request.lease_generation {
                 return Err(Refused::Fenced(request.inode()).into());
             }
+            reconstructions.push(columns.decode(role));
         }
         Ok(self.answer_with(&files, reconstructions, 0, form))
     }
@@ -61,7 +74,7 @@ impl Server {
     /// This server's blocks of some bands.
     ///
     /// What is damaged or not yet rebuilt is not fetched: the caller is what it would be fetched from.
-    fn own_column(&mut self, FileRuns { inode, runs }: &FileRuns) -> Served<Reconstruction> {
+    pub(super) fn own_column(&mut self, FileRuns { inode, runs }: &FileRuns) -> Served<Reconstruction> {
         let state = self.store.state(*inode);
         let checked = self.store.read(*inode, runs)?;
         let mut column = Reconstruction::new(runs);
@@ -103,26 +116,27 @@ impl Server {
         };
         answer
     }
-}
 
-/// The role that every part of a request names.
-fn only_role(mut roles: impl Iterator<Item = u32>) -> Result<Role, Refused> {
-    let first = roles.next();
-    require(roles.all(|role| Some(role) == first), "several roles are named")?;
-    first.and_then(Role::new).ok_or(Refused::Invalid("no such role"))
-}
-
-/// Files' runs from the network, which must be sane, and all have their parity with one role.
-fn files_from<'a>(
-    files: impl Iterator<Item = (InodeNumber, &'a [BandRun])>,
-    parity: Role,
-) -> Result<Vec<FileRuns>, Refused> {
-    let mut checked = Vec::new();
-    let mut bands = 0;
-    for (inode, runs) in files {
-        bands += runs.iter().map(|run| u64::from(run.count)).sum::<u64>().max(1);
-        require(bands <= REQUEST_BLOCKS, "too many bands")?;
-        checked.push(FileRuns { inode, runs: runs_from(inode, runs, parity)? });
+    /// The role that every part of a request names.
+    fn only_role(&self, mut roles: impl Iterator<Item = u32>) -> Result<Role, Refused> {
+        let first = roles.next();
+        require(roles.all(|role| Some(role) == first), "several roles are named")?;
+        self.role_of(first.unwrap_or(u32::MAX))
     }
-    Ok(checked)
+
+    /// Files' runs from the network, which must be sane, and all have a parity with one role.
+    fn files_from<'a>(
+        &self,
+        files: impl Iterator<Item = (InodeNumber, &'a [BandRun])>,
+        parity: Role,
+    ) -> Result<Vec<FileRuns>, Refused> {
+        let mut checked = Vec::new();
+        let mut bands = 0;
+        for (inode, runs) in files {
+            bands += runs.iter().map(|run| u64::from(run.count)).sum::<u64>().max(1);
+            require(bands <= REQUEST_BLOCKS, "too many bands")?;
+            checked.push(FileRuns { inode, runs: runs_from(self.rotation(inode), runs, parity)? });
+        }
+        Ok(checked)
+    }
 }

@@ -47,8 +47,8 @@ impl Server {
             "has a full disk, and has spent its reserve; delete files, or give it more room"
         } else if !self.store.is_started() {
             "has just started, and is waiting for its siblings to say that its disk is current"
-        } else if self.store.is_damaged() && self.replication().roster.absence.is_some() {
-            "has damaged files, and cannot repair them until all five servers are current"
+        } else if self.store.is_damaged() && self.presence().stale.len() >= self.code().parity() {
+            "has damaged files, and cannot repair them until more of its siblings are current"
         } else if self.store.is_damaged() {
             "has damaged files, and is repairing them"
         } else {
@@ -80,6 +80,7 @@ impl Server {
     /// Notes that about a quarter of a second has passed.
     pub(crate) fn tick(&mut self) {
         self.store.tick();
+        self.are_notices_due = true;
         let ticks = &mut self.reported.shortage_ticks;
         *ticks = if self.store.reserve_holds(AMPLE_BYTES) { 0 } else { ticks.saturating_sub(1) };
     }

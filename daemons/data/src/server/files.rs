@@ -19,7 +19,7 @@ const STRIPES: u64 = FILE_BANDS / STRIPE_BANDS;
 impl Server {
     /// Makes files durable, and says what space they take.
     ///
-    /// Every writer ends with this, so all four survivors know of each file that a stale member lags on.
+    /// Every writer ends with this, so all the survivors know of each file that a stale member lags on.
     pub(super) fn sync(&mut self, sync: &SyncFiles) -> Served<Answer> {
         let allocated = all(sync.inodes().map(|inode| self.allocated_bytes(inode, 0..0)))?;
         for inode in sync.inodes() {
@@ -29,7 +29,7 @@ impl Server {
         if sync.has_fresh {
             answer.job = self.store.sync(sync.inodes());
             answer.marks = self.request_witness();
-        } else if self.replication().absent().is_some() {
+        } else if !self.presence().absent.is_empty() {
             self.store.journal_mut().hurry();
         }
         Ok(Answer { durability: self.store.after_commit(), ..answer })
@@ -132,14 +132,19 @@ impl Server {
 
     /// This server's share of the space that a file's data takes, outside the bands that are `left_out`.
     ///
-    /// A stale server cannot say what its data takes. Each block of it has parity on a sibling, so
-    /// their parity stands in for it.
+    /// A stale server cannot say what its data takes. Each block of it has parity on a sibling, so a part of
+    /// their parity stands in for it: the part that makes the total right for whole stripes.
     fn allocated_bytes(&mut self, inode: InodeNumber, left_out: Range<u64>) -> Served<u64> {
-        if self.replication().roster.absence.is_some_and(|absence| absence.role == u32::from(self.role)) {
+        let roster = &self.replication().roster;
+        if roster.absence_of(self.role).is_some() {
             return Ok(0);
         }
+        let code = self.code();
+        let stale = roster.absences().count();
+        let current = code.servers().saturating_sub(stale).max(1);
         let usage = self.store.usage(inode, left_out)?;
-        let has_stale_member = self.replication().roster.absence.is_some();
-        Ok(BLOCK * if has_stale_member { usage.blocks() } else { usage.data_blocks })
+        let for_stale =
+            (usage.parity_blocks * (stale * code.data()) as u64).div_ceil((current * code.parity()) as u64);
+        Ok(BLOCK * (usage.data_blocks + for_stale))
     }
 }

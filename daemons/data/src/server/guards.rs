@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use cpfs_layout::bands::{self, FILE_BANDS, STRIPE_BANDS};
-use cpfs_layout::limits::FILE_BYTES;
-use cpfs_layout::stripe::{DATA_SEGMENTS, Part, Rotation};
+use cpfs_layout::limits::OBJECT_BYTES;
+use cpfs_layout::stripe::{Part, Rotation};
 use cpfs_layout::{InodeNumber, Role};
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::{BandRun, FileState};
@@ -32,15 +32,20 @@ impl Server {
         let is_for_a_loss = matches!(
             operation,
             Operation::Collect(_)
+                | Operation::ListDirty(_)
+                | Operation::AwaitDeltas(_)
                 | Operation::Deltas(_)
                 | Operation::Fence(_)
                 | Operation::Forfeit(_)
                 | Operation::Survey(_)
         );
         let replication = self.replication();
-        let reason = if replication.absent() == Some(self.role) {
+        // Its siblings say what it missed only once they are even, and they wait for it in that.
+        let is_for_evening_up = replication.has_several_parities()
+            && matches!(operation, Operation::AwaitDeltas(_) | Operation::Deltas(_));
+        let reason = if self.presence().absent.contains(self.role) {
             "it has been declared out"
-        } else if replication.must_fetch_dirty_ranges() {
+        } else if replication.must_fetch_dirty_ranges() && !is_for_evening_up {
             "it is finding out what it missed"
         } else if !replication.roster.lost.is_empty() && !is_for_a_loss {
             "its group is accepting a loss"
@@ -48,6 +53,11 @@ impl Server {
             return Ok(());
         };
         Err(Refused::Later(reason.to_owned()))
+    }
+
+    /// A role from the network.
+    pub(crate) fn role_of(&self, index: u32) -> Result<Role, Refused> {
+        self.code().role(index).ok_or(Refused::Invalid("no such role"))
     }
 
     /// A file's state, if its header is intact and has been rebuilt.
@@ -108,7 +118,7 @@ impl Server {
     }
 
     pub(super) fn bad_block(&self, inode: InodeNumber, band: u64) -> Refused {
-        let (part, blocks) = Rotation::of(inode).blocks(self.role, &(band..band + 1));
+        let (part, blocks) = self.rotation(inode).blocks(self.role, &(band..band + 1));
         Refused::BadBlock(inode, part, blocks.start)
     }
 
@@ -120,7 +130,7 @@ impl Server {
         offset: u64,
         length: u64,
     ) -> Result<Runs, Refused> {
-        bands_of(inode, self.role, part, offset, length)
+        bands_of(self.rotation(inode), self.role, part, offset, length)
     }
 
     /// Refuses to grow by `bytes` if this server or its group is full.
@@ -139,28 +149,24 @@ pub(super) fn runs_of(bands: &[u64]) -> Runs {
 
 /// The bands under some bytes of a role's file. The range is from the network, and must be sane and not empty.
 pub(super) fn bands_of(
-    inode: InodeNumber,
+    rotation: Rotation,
     role: Role,
     part: Part,
     offset: u64,
     length: u64,
 ) -> Result<Runs, Refused> {
     let complaint = "a range is empty or out of bounds";
-    require(
-        offset < FILE_BYTES / DATA_SEGMENTS && (1..=REQUEST_BLOCKS * BLOCK).contains(&length),
-        complaint,
-    )?;
-    let runs: Runs =
-        Rotation::of(inode).bands(role, part, offset / BLOCK..(offset + length).div_ceil(BLOCK)).collect();
+    require(offset < OBJECT_BYTES && (1..=REQUEST_BLOCKS * BLOCK).contains(&length), complaint)?;
+    let runs: Runs = rotation.bands(role, part, offset / BLOCK..(offset + length).div_ceil(BLOCK)).collect();
     require(runs.iter().all(|run| run.end <= FILE_BANDS), complaint)?;
     Ok(runs)
 }
 
-/// Runs of bands from the network, which must be sane, and all have their parity with one role.
-pub(super) fn runs_from(inode: InodeNumber, runs: &[BandRun], parity: Role) -> Result<Runs, Refused> {
+/// Runs of bands from the network, which must be sane, and all have a parity with one role.
+pub(super) fn runs_from(rotation: Rotation, runs: &[BandRun], parity: Role) -> Result<Runs, Refused> {
     let is_sane = |run: &BandRun| {
         let fits = run.count > 0 && run.first % STRIPE_BANDS + u64::from(run.count) <= STRIPE_BANDS;
-        fits && run.first < FILE_BANDS && Rotation::of(inode).parity_role(run.first) == parity
+        fits && run.first < FILE_BANDS && rotation.has_parity(parity, bands::stripe_of(run.first))
     };
     require(runs.iter().all(is_sane), "a run of bands is empty, out of bounds, or another server's")?;
     require(runs.iter().map(|run| u64::from(run.count)).sum::<u64>() <= REQUEST_BLOCKS, "too many bands")?;

@@ -12,6 +12,7 @@
 //! | `guards`, `refusal` | What must hold before it is served, and what comes of it otherwise |
 //! | `reads`, `columns` | Reads of this server's blocks, and of an absent sibling's |
 //! | `writes`, `deltas` | Fresh stripes and journalled writes, and the parity server's half of the latter |
+//! | `relays` | Keeping several parities alike |
 //! | `redo` | Keeping, settling and replaying redo records |
 //! | `files` | Syncs, fences, truncation and removal |
 //! | `rebuild`, `repairs` | Catching up, and putting damage right |
@@ -30,6 +31,7 @@ mod reads;
 mod rebuild;
 mod redo;
 mod refusal;
+mod relays;
 mod repairs;
 mod requests;
 mod writes;
@@ -39,9 +41,10 @@ use std::sync::Arc;
 
 use cpfs_disk::Disk;
 use cpfs_layout::bands::Span;
-use cpfs_layout::{Role, levels};
+use cpfs_layout::stripe::Rotation;
+use cpfs_layout::{Code, InodeNumber, Presence, Role, levels};
 use cpfs_proto::journal_entry::Kind;
-use cpfs_proto::{DeltaPiece, Roster, WriteStamp};
+use cpfs_proto::{Delta, JournalAbsence, Roster};
 use parking_lot::Mutex;
 
 pub use self::blocking::Help;
@@ -50,7 +53,7 @@ use self::outbox::Outbox;
 pub use self::outbox::{Output, Reply, Ticket};
 pub(crate) use self::rebuild::FetchPlan;
 pub use self::rebuild::merged_states;
-pub(crate) use self::refusal::{Need, Refused};
+pub(crate) use self::refusal::{Breadth, Need, Refused};
 pub(crate) use self::repairs::Inspected;
 pub(crate) use self::requests::Aid;
 pub use self::requests::Request;
@@ -78,7 +81,7 @@ pub struct Server {
     roster_durability: Durability,
     /// Every key that it has as missing is among those that the replication state has to rebuild.
     rebuild: Rebuild,
-    /// Whether one of the five has no room, so that none takes writes that need more.
+    /// Whether a server of the group has no room, so that none takes writes that need more.
     pub group_full: bool,
     /// The feature level at which it speaks to its siblings.
     level: u32,
@@ -86,6 +89,8 @@ pub struct Server {
     tombstones: Tombstones,
     watches: Watches,
     outbox: Outbox,
+    /// Whether a tick has passed since idle siblings were last told which deltas have spread.
+    are_notices_due: bool,
 }
 
 impl Server {
@@ -109,6 +114,7 @@ impl Server {
             tombstones: Tombstones::default(),
             watches: Watches::default(),
             outbox: Outbox::new(boot),
+            are_notices_due: false,
         };
         server.begin_rebuild();
         Ok(server)
@@ -133,8 +139,12 @@ impl Server {
         tracing::debug!(from, to = roster.epoch, "adopting a roster");
         self.outbox.abandon_epoch();
         self.replication_mut().streams.abandon_messages();
-        self.replication_mut().adopt(roster.clone());
+        self.store.set_code(roster.code());
+        let orphans = self.replication_mut().adopt_and_take_orphans(roster.clone());
         self.store.journal_mut().record(Kind::Roster(roster));
+        for delta in orphans {
+            self.relay(delta);
+        }
         self.roster_durability = self.store.after_commit();
         self.reported.begin_epoch();
         if self.replication().to_rebuild().is_empty() {
@@ -184,10 +194,13 @@ impl Server {
     /// Takes all that can leave now.
     pub fn take_outputs(&mut self) -> Vec<Output> {
         let durable_batches = self.store.journal().durable_batches();
-        for role in Role::all() {
+        for role in self.code().roles() {
             if let Some(deltas) = self.ledger.streams.take_message(role, durable_batches) {
                 self.outbox.push(Output::SendDeltas { role, deltas });
             }
+        }
+        if std::mem::take(&mut self.are_notices_due) {
+            self.send_notices();
         }
         self.outbox.release(&self.store, &self.ledger.streams, self.stated_commits(), self.group_full);
         self.outbox.take()
@@ -198,7 +211,7 @@ impl Server {
         self.update_reported();
         let replication = &self.ledger;
         let is_sibling_rebuilding =
-            replication.roster.absence.is_some_and(|absence| absence.is_back) && !replication.is_stale();
+            replication.roster.absences().any(|absence| absence.is_back) && !replication.is_stale();
         self.store.pause_conversion(is_sibling_rebuilding);
         self.store.take_jobs(|| replication.carried())
     }
@@ -238,39 +251,63 @@ impl Server {
         &mut self.ledger
     }
 
-    /// Has a sibling witness the next commit, and returns what a promise in that commit must wait for.
+    fn code(&self) -> Code {
+        self.replication().code()
+    }
+
+    fn presence(&self) -> Presence {
+        self.replication().presence()
+    }
+
+    fn rotation(&self, inode: InodeNumber) -> Rotation {
+        Rotation::new(self.code(), inode)
+    }
+
+    /// Has the next m current siblings witness the next commit, and returns what a promise in that commit must wait for.
     ///
     /// `replication::witness` gives the steps.
     fn request_witness(&mut self) -> Watermarks {
         let mut marks = Watermarks::default();
-        let roster = &self.replication().roster;
-        let mut siblings = Role::all().chain(Role::all()).skip(self.role.index() + 1).take(Role::COUNT - 1);
-        let witness = siblings.find(|sibling| !roster.is_stale((*sibling).into()));
-        let Some(witness) = witness.filter(|_| levels::WITNESSING_COMMITS.is_in(self.level)) else {
+        if !levels::WITNESSING_COMMITS.is_in(self.level) {
             return marks;
-        };
-        let open_batch = self.store.journal().open_batch();
-        if !self.replication().streams.has_delta_in(witness, open_batch) {
-            self.push_delta(witness, None, Vec::new());
         }
-        marks[witness.index()] = self.replication().streams.last(witness);
+        let own = self.role;
+        let current = self.presence().current();
+        let siblings = current.clone().filter(|role| *role > own).chain(current.filter(|role| *role < own));
+        let open_batch = self.store.journal().open_batch();
+        for witness in siblings.take(self.code().parity()) {
+            if !self.replication().streams.has_delta_in(witness, open_batch) {
+                self.push_delta(witness, Delta::default());
+            }
+            marks[witness.index()] = self.replication().streams.last(witness);
+        }
         marks
     }
 
-    /// Adds a delta to its stream and to the next commit, and returns its number.
-    fn push_delta(&mut self, role: Role, stamp: Option<WriteStamp>, pieces: Vec<DeltaPiece>) -> u64 {
+    /// Adds a delta to its stream and to the next commit, and returns its place in the stream.
+    fn push_delta(&mut self, role: Role, delta: Delta) -> u64 {
         let journal = self.store.journal_mut();
-        self.ledger.streams.push(role, stamp, pieces, |entry| {
+        self.ledger.streams.push_delta(role, delta, |entry| {
             journal.record(entry);
             journal.open_batch()
         })
     }
 
-    /// Marks what an absent sibling misses. The mark is durable with the next commit.
+    /// Marks what every absent sibling misses. The mark is durable with the next commit.
     fn mark_dirty(&mut self, span: Span) {
         if self.replication_mut().mark_dirty(span.clone()) {
             self.store.journal_mut().record_lazily(Kind::Missed(span.into()));
         }
+    }
+
+    /// The same for one stale sibling.
+    fn mark_missed(&mut self, role: Role, span: Span) {
+        if !self.replication().has_several_parities() {
+            return self.mark_dirty(span);
+        }
+        self.replication_mut().mark_missed(role.into(), [span.clone()]);
+        let missed = JournalAbsence { role: Some(role.into()), spans: vec![span.into()], since: 0 };
+        self.store.journal_mut().record_lazily(Kind::MissedBy(missed));
     }
 
     /// Notes that these keys have new content here, so whatever is being fetched for them is out of date.

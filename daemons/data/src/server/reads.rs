@@ -5,7 +5,9 @@
 
 use std::ops::Range;
 
+use cpfs_layout::InodeNumber;
 use cpfs_layout::bands::{self, FILE_BANDS, STRIPE_BANDS};
+use cpfs_layout::checksum::BLOCK_BYTES;
 use cpfs_layout::limits::STRIPES_PER_MAP;
 use cpfs_layout::stripe::Part;
 use cpfs_proto::{CheckedFile, DataReply, MapStripes, Read, ReadSums, Sums};
@@ -54,7 +56,7 @@ impl Server {
         let poisoned =
             first?.filter(|first| first.content == Content::Poisoned && first.bands.start == bands.start);
         let sums = Sums {
-            sums: checked.sums,
+            sums: self.equation_sums(inode, bands.clone(), &checked.bytes, &checked.sums),
             damaged,
             next_stripe: next?.map(|extent| extent.bands.start / STRIPE_BANDS),
             poisoned_until: poisoned.map_or(0, |extent| extent.bands.end / STRIPE_BANDS),
@@ -101,9 +103,29 @@ impl Server {
         let checked = self.store.read(inode, &runs);
         self.admit(inode, request.lease_generation, ShutOutBy::AnyLaterLease, &Aid::default())?;
         self.require_rebuilt(inode, &runs)?;
-        let mut checked = checked?;
-        while checked.sums.pop_if(|sum| *sum == 0).is_some() {}
-        Ok(CheckedFile { is_sound: checked.bad.is_empty(), sums: checked.sums })
+        let checked = checked?;
+        let mut sums = self.equation_sums(inode, runs[0].clone(), &checked.bytes, &checked.sums);
+        while sums.pop_if(|sum| *sum == 0).is_some() {}
+        Ok(CheckedFile { is_sound: checked.bad.is_empty(), sums })
+    }
+
+    /// For each of this server's blocks of some bands, the checksum of its part in each parity's equation.
+    fn equation_sums(
+        &self,
+        inode: InodeNumber,
+        bands: Range<u64>,
+        bytes: &[u8],
+        own_sums: &[u32],
+    ) -> Vec<u32> {
+        let code = self.code();
+        let mut blocks = bytes.chunks(BLOCK_BYTES);
+        let mut sums = Vec::with_capacity(own_sums.len() * code.parity());
+        for (band, sum) in bands.zip(own_sums) {
+            let position = self.rotation(inode).position(self.role, bands::stripe_of(band));
+            let block = blocks.next().unwrap_or_default();
+            sums.extend((0..code.parity()).map(|parity| code.equation_sum(parity, position, block, *sum)));
+        }
+        sums
     }
 }
 

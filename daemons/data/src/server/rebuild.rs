@@ -18,7 +18,7 @@ use cpfs_layout::InodeNumber;
 use cpfs_layout::bands::{self, Span};
 use cpfs_layout::spans::SpanSet;
 use cpfs_proto::journal_entry::Kind;
-use cpfs_proto::{FileState, Inventory, InventoryFile};
+use cpfs_proto::{FileState, Inventory, InventoryFile, ListDirty};
 
 use super::Server;
 use crate::metrics;
@@ -59,9 +59,27 @@ impl Server {
     /// A survivor's answer in step 1: what the stale member missed in the absences that began after an epoch.
     pub(super) fn list_dirty_ranges(&mut self, after_epoch: u64) -> Inventory {
         let dirty = self.replication_mut().dirty_ranges_after(after_epoch);
+        self.listing_of(&dirty)
+    }
+
+    /// The same with several parities. It waits until this server is even, since a late delta adds to the ranges.
+    pub(super) fn list_dirty_ranges_of(&mut self, request: &ListDirty) -> Result<Inventory, Blocked> {
+        self.require_even()?;
+        if request.is_own {
+            self.replication_mut().forget_dirty_ranges(request.role, request.after_epoch);
+        }
+        Ok(self.listing_of(&self.replication().dirty_ranges_of(request.role)))
+    }
+
+    fn listing_of(&self, dirty: &SpanSet) -> Inventory {
         let spans: Vec<_> = dirty.spans().map(Into::into).collect();
-        tracing::debug!(after_epoch, ranges = spans.len(), "listing the stale member's dirty ranges");
+        tracing::debug!(ranges = spans.len(), "listing a stale member's dirty ranges");
         Inventory { spans, used_bytes: self.store.space().used_bytes, ..Inventory::default() }
+    }
+
+    /// Takes over what another stale member has missed. It is durable with this server's own dirty ranges.
+    pub(crate) fn inherit_dirty_ranges(&mut self, role: u32, listings: &[Inventory]) {
+        self.replication_mut().mark_missed(role, spans_of(listings));
     }
 
     /// Step 1: takes the dirty ranges of every sibling that is not lost. If all are lost, everything is dirty.

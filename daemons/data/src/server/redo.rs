@@ -1,7 +1,5 @@
 //! A keeper's part in the redo log. `cpfs_net::striping::redo` gives the steps.
 
-use cpfs_layout::limits::FILE_BYTES;
-use cpfs_layout::stripe::Rotation;
 use cpfs_layout::{InodeNumber, Role, bands};
 use cpfs_proto::{DataReply, FileState, Patch, RedoRecord, RedoWrite, SettleRedo};
 
@@ -21,8 +19,9 @@ impl Server {
         let is_sane = |write: &RedoWrite| {
             !write.bytes.is_empty() && write.offset.saturating_add(write.bytes.len() as u64) <= stamp.end
         };
-        let is_sane =
-            !record.writes.is_empty() && record.writes.iter().all(is_sane) && stamp.end <= FILE_BYTES;
+        let is_sane = !record.writes.is_empty()
+            && record.writes.iter().all(is_sane)
+            && stamp.end <= self.code().file_bytes();
         require(is_sane, "a redo record is empty, or goes past the end of its file")?;
         let inode = stamp.inode();
         let state =
@@ -58,17 +57,24 @@ impl Server {
     }
 
     /// Refuses a replay that comes after its recovery has ended, as one from a deposed metadata server can.
-    pub(super) fn replay_redo(&mut self, patch: &Patch, payload: &[u8], aid: Aid) -> Served<Answer> {
+    pub(super) fn replay_redo(
+        &mut self,
+        patch: &Patch,
+        absent_role: Option<u32>,
+        payload: &[u8],
+        aid: Aid,
+    ) -> Served<Answer> {
         let stamp = patch.stamp.ok_or(Refused::Invalid("no stamp"))?;
         if self.state(stamp.inode(), &aid)?.end_generation >= stamp.lease_generation {
             return Err(Refused::Fenced(stamp.inode()).into());
         }
-        self.patch(patch, payload, Promise::Made, aid)
+        self.patch(patch, absent_role, payload, Promise::Made, aid)
     }
 
     /// The records that a sibling should keep too. A stale server may have some of files that have been removed.
     pub(crate) fn records_shared_with(&self, sibling: Role) -> Vec<RedoRecord> {
-        let is_shared = |record: &&RedoRecord| Rotation::of(record.inode()).keepers().contains(&sibling);
+        let is_shared =
+            |record: &&RedoRecord| self.rotation(record.inode()).keepers().any(|keeper| keeper == sibling);
         let is_current = !self.replication().is_stale();
         self.replication().redo.all().filter(|record| is_current && is_shared(record)).cloned().collect()
     }

@@ -51,8 +51,18 @@ pub enum Need {
     Missing(InodeNumber, Runs),
     /// Bands whose blocks here fail their checksums.
     Damaged(InodeNumber, Runs),
-    /// The XOR of the data in these bands, but for one role's.
-    Reconstruction { files: Vec<FileRuns>, left_out: Role },
+    /// The siblings' columns of these bands, but for one role's.
+    Reconstruction { files: Vec<FileRuns>, left_out: Role, breadth: Breadth },
+}
+
+/// How many of the siblings' columns are wanted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Breadth {
+    /// Enough to decode, together with this server's parity.
+    WithOwn,
+    /// Enough to decode without that.
+    WithoutOwn,
+    All,
 }
 
 /// Anything that keeps a request from being served at this try.

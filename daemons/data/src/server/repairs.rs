@@ -2,15 +2,15 @@
 
 use std::ops::Range;
 
-use cpfs_layout::InodeNumber;
 use cpfs_layout::bands::{self, FILE_BANDS, STRIPE_BANDS};
-use cpfs_layout::limits::FILE_BYTES;
-use cpfs_layout::stripe::{DATA_SEGMENTS, Rotation, SEGMENT_BYTES, STRIPE_BYTES};
+use cpfs_layout::parity::Verdict;
+use cpfs_layout::stripe::SEGMENT_BYTES;
+use cpfs_layout::{InodeNumber, Roles};
 use cpfs_proto::{BandRun, CheckParity, DataReply, FileState, ForfeitedFile};
 
 use super::guards::{ShutOutBy, runs_from, runs_of};
 use super::outbox::Answer;
-use super::refusal::{Need, Refused, Served, require};
+use super::refusal::{Breadth, Need, Refused, Served, require};
 use super::{Aid, Server};
 use crate::metrics;
 use crate::objects::{BLOCK, BlockMap, Content, HeaderChange};
@@ -83,45 +83,57 @@ impl Server {
         Ok(())
     }
 
-    /// Compares a stripe's parity with its data, and repairs the parity blocks that fail their checksums.
+    /// Compares a stripe's parities with its data, and repairs this server's blocks that fail their checksums.
     ///
-    /// If every block matches its checksum and yet they disagree, any of the five may be the wrong one. Rewriting the
-    /// parity could then destroy the only trace of the right bytes, so it is reported and left.
+    /// If every block matches its checksum and yet they disagree, that is reported and left. With one parity any of
+    /// them may be the wrong one. With more, the odd one out is named. It may still hold the only right bytes: a write
+    /// over a wrong block puts the block right, and passes its error on to every parity.
     pub(super) fn check_parity(&mut self, request: &CheckParity, mut aid: Aid) -> Served<Answer> {
         let inode = request.inode();
+        let rotation = self.rotation(inode);
         let first = request.stripe.saturating_mul(STRIPE_BANDS);
-        let runs = runs_from(inode, &[BandRun { first, count: STRIPE_BANDS as u32 }], self.role)?;
-        require(self.replication().absent().is_none(), "a server is absent")?;
+        let runs = runs_from(rotation, &[BandRun { first, count: STRIPE_BANDS as u32 }], self.role)?;
+        require(self.presence().absent.is_empty(), "a server is absent")?;
         self.admit(inode, request.lease_generation, ShutOutBy::AnyLaterLease, &aid)?;
         self.require_rebuilt(inode, &runs)?;
-        let stored = self.store.load(inode, &runs)?;
-        let Some(right_parity) = aid.reconstructions.pop() else {
-            return Err(
-                Need::Reconstruction { files: vec![FileRuns { inode, runs }], left_out: self.role }.into()
-            );
+        let file = FileRuns { inode, runs };
+        let own = self.own_column(&file)?;
+        let Some(mut columns) = aid.columns.pop() else {
+            return Err(Need::Reconstruction {
+                files: vec![file],
+                left_out: self.role,
+                breadth: Breadth::All,
+            }
+            .into());
         };
-        if right_parity.newest_generation > request.lease_generation {
+        if columns.newest_generation > request.lease_generation {
             return Err(Refused::Fenced(inode).into());
         }
-        let mut repaired = BlockMap::new();
-        for (band, stored) in stored {
-            match (stored, right_parity.block(0, band)) {
-                (None, Some(right)) => _ = repaired.insert(band, Some(right.to_vec())),
-                (Some(stored), Some(right)) if stored != right => {
-                    return Err(Refused::Disagreement(inode, request.stripe).into());
+
+        let decoded = columns.decode(self.role);
+        let repair = |band: &u64| Some((*band, Some(decoded.block(0, *band)?.to_vec())));
+        let repaired: BlockMap = own.damaged.iter().filter_map(repair).collect();
+        columns.add_all(self.role, own);
+        let mut wrong = Roles::default();
+        for band in first..first + STRIPE_BANDS {
+            match columns.judge(0, band) {
+                Some(Verdict::Unsound) => return Err(Refused::Disagreement(inode, request.stripe).into()),
+                Some(Verdict::Wrong(position)) => {
+                    wrong = wrong.with(rotation.role_at(request.stripe, position))
                 }
-                _ => {}
+                Some(Verdict::Sound) | None => {}
             }
         }
-        let repaired_blocks = self.commit_repairs(inode, &repaired)?;
-        Ok(Answer::now(DataReply { repaired_blocks, ..DataReply::default() }))
+        let repaired_blocks = if wrong.is_empty() { self.commit_repairs(inode, &repaired)? } else { 0 };
+        let wrong_roles = wrong.iter().map(u32::from).collect();
+        Ok(Answer::now(DataReply { repaired_blocks, wrong_roles, ..DataReply::default() }))
     }
 
     /// Fences files, and makes this server's blocks of them unreadable, so that what is lost cannot pass for a hole.
     ///
-    /// Later repairs bring back each block whose band has lost no other.
+    /// Later repairs bring back each block whose band has k others.
     pub(super) fn poison_files(&mut self, files: &[ForfeitedFile]) -> Served<Answer> {
-        require(files.iter().all(|file| file.bytes <= FILE_BYTES), "a file is too long")?;
+        require(files.iter().all(|file| file.bytes <= self.code().file_bytes()), "a file is too long")?;
         self.store.require_memory()?;
         for lost in files {
             let inode = lost.inode();
@@ -147,11 +159,12 @@ impl Server {
 
     /// The band after the last block that this server has of the first `bytes` of a file on this group.
     fn end_of_share(&self, inode: InodeNumber, bytes: u64) -> u64 {
-        let last_stripe = bytes / STRIPE_BYTES;
+        let stripe_bytes = self.code().stripe_bytes();
+        let last_stripe = bytes / stripe_bytes;
         // Parity is as long as the stripe's first segment.
-        let has_segment = |index: &u64| Rotation::of(inode).data(last_stripe, *index).0 == self.role;
-        let index = (0..DATA_SEGMENTS).find(has_segment).unwrap_or(0);
-        let in_last = (bytes % STRIPE_BYTES).saturating_sub(index * SEGMENT_BYTES).min(SEGMENT_BYTES);
+        let position = self.rotation(inode).position(self.role, last_stripe);
+        let index = if position < self.code().data() { position as u64 } else { 0 };
+        let in_last = (bytes % stripe_bytes).saturating_sub(index * SEGMENT_BYTES).min(SEGMENT_BYTES);
         last_stripe * STRIPE_BANDS + in_last.div_ceil(BLOCK)
     }
 

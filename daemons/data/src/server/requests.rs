@@ -12,15 +12,15 @@
 use std::slice;
 
 use bytes::Bytes;
-use cpfs_proto::DataReply;
 use cpfs_proto::data_request::Operation;
+use cpfs_proto::{DataReply, StandIn};
 
 use super::Server;
 use super::columns::Form;
 use super::outbox::{Answer, Ticket};
 use super::refusal::{Need, Obstacle, Refused, Served};
 use super::writes::Promise;
-use crate::replication::Reconstruction;
+use crate::replication::Columns;
 use crate::storage::Blocked;
 
 /// A request whose caller, lease and epoch the driver has checked.
@@ -36,8 +36,8 @@ pub struct Aid {
     /// Whether repairs have been given up, so that what is still damaged is reported.
     pub is_last_try: bool,
     pub repaired_blocks: u32,
-    /// The XOR of the siblings' columns of each file, if that is what the request needed.
-    pub reconstructions: Vec<Reconstruction>,
+    /// The siblings' columns of each file, if that is what the request needed.
+    pub columns: Vec<Columns>,
 }
 
 impl Server {
@@ -69,10 +69,18 @@ impl Server {
             Operation::Reconstruct(request) => self.reconstruct(slice::from_ref(request), Form::One, aid),
             Operation::ReconstructMany(request) => self.reconstruct(&request.files, Form::Many, aid),
             Operation::WriteFresh(write) => self.write_fresh(write, payload, &aid),
-            Operation::Patch(patch) => self.patch(patch, payload, Promise::None, aid),
+            Operation::Patch(patch) => self.patch(patch, None, payload, Promise::None, aid),
+            Operation::StandIn(StandIn { absent_role, patch, is_replay }) => {
+                let patch = patch.as_ref().filter(|patch| patch.for_absentee);
+                let patch = patch.ok_or(Refused::Invalid("no patch for an absent server"))?;
+                if *is_replay {
+                    return self.replay_redo(patch, Some(*absent_role), payload, aid);
+                }
+                self.patch(patch, Some(*absent_role), payload, Promise::None, aid)
+            }
             Operation::KeepRedo(record) => self.keep_redo(record, &aid),
             Operation::SettleRedo(settle) => self.settle_redo(settle, &aid),
-            Operation::Replay(patch) => self.replay_redo(patch, payload, aid),
+            Operation::Replay(patch) => self.replay_redo(patch, None, payload, aid),
             Operation::Deltas(deltas) => self.apply_deltas(deltas),
             Operation::Sync(sync) => self.sync(sync),
             Operation::Fence(fence) => self.fence(fence, &aid),
@@ -86,6 +94,8 @@ impl Server {
             Operation::Collect(fetched_through) => {
                 Ok(Answer::now(listing(self.list_dirty_ranges(*fetched_through))))
             }
+            Operation::ListDirty(request) => Ok(Answer::now(listing(self.list_dirty_ranges_of(request)?))),
+            Operation::AwaitDeltas(caller) => self.await_deltas(*caller),
             Operation::Discard(request) => self.discard_copies(&request.copies, &aid),
             Operation::Remove(request) => Ok(self.remove_files(request)),
         }

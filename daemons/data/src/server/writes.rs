@@ -7,29 +7,31 @@
 //!    crash before that, neither the data nor the parity has changed.
 //! 2. It sends the delta. After a crash it replays the blocks, and sends the delta again.
 //!    If it is lost instead, parity still matches its old bytes and its siblings'.
-//! 3. The parity server logs the new parity blocks and the delta's number in one record, and syncs.
+//! 3. Each parity server logs the new parity blocks and the delta's number in one record, and syncs.
 //!    The number makes a resent delta harmless. This step is in `deltas`.
 //! 4. The client is answered.
 //!
-//! With the parity server out, the delta's bands are only marked dirty. With the data server out, the patch goes to
-//! the parity server, marked `for_absentee`. That sets its parity to the XOR of the new bytes and the other three's.
+//! For a parity server that is out, the delta's bands are only marked dirty. With the data server out, the patch goes to
+//! the stripe's lead, marked `for_absentee`. That decodes the old bytes, adds the delta to its own parity, and sends
+//! it to any other parity servers as if it were the data server.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 
 use bytes::Bytes;
 use cpfs_layout::checksum::{BLOCK_BYTES, is_zero};
-use cpfs_layout::parity::xor_into;
+use cpfs_layout::galois::{multiply_add, xor_into};
 use cpfs_layout::stripe::{Part, Rotation, SEGMENT_BYTES};
 use cpfs_layout::{InodeNumber, Role, bands};
-use cpfs_proto::{DataReply, DeltaPiece, FileState, Patch, WriteFresh, WriteStamp};
+use cpfs_proto::{DataReply, Delta, DeltaOrigin, DeltaPiece, FileState, Patch, WriteFresh, WriteStamp};
 
+use super::deltas::key_of;
 use super::guards::{REQUEST_BLOCKS, ShutOutBy, bands_of};
 use super::outbox::Answer;
-use super::refusal::{Need, Refused, Served, require};
+use super::refusal::{Breadth, Need, Refused, Served, require};
 use super::{Aid, Server};
 use crate::objects::{BLOCK, BlockMap, count_holes, unknown_blocks};
-use crate::replication::{FileRuns, Reconstruction, Runs, Watermarks};
+use crate::replication::{Columns, FileRuns, Runs, Watermarks};
 use crate::storage::FreshPart;
 
 /// A piece of a patch. It lies within one segment.
@@ -48,8 +50,8 @@ pub(super) enum Promise {
     Made,
 }
 
-/// The pieces of a patch's delta to each parity server.
-type DeltasByRole = BTreeMap<Role, Vec<DeltaPiece>>;
+/// A patch's delta: its pieces with their stripes. Their offsets are within a segment.
+type StripePieces = Vec<(u64, DeltaPiece)>;
 
 impl Server {
     pub(super) fn write_fresh(&mut self, write: &WriteFresh, payload: &Bytes, aid: &Aid) -> Served<Answer> {
@@ -75,8 +77,8 @@ impl Server {
         }
         let first = runs.iter().map(|run| run.start).min().unwrap_or(0);
         let end = runs.iter().map(|run| run.end).max().unwrap_or(0);
-        // Parity alone is in every fifth stripe.
-        let most_bands = Role::COUNT as u64 * payload.len() as u64 / BLOCK;
+        // Parity alone may be in only one stripe of each k + m.
+        let most_bands = self.code().servers() as u64 * payload.len() as u64 / BLOCK;
         require(end - first <= most_bands, "the data and the parity are of stripes that are far apart")?;
         let state = self.admit(inode, stamp.lease_generation, ShutOutBy::AnyLaterLease, aid)?;
         self.require_space(payload.len() as u64)?;
@@ -94,18 +96,20 @@ impl Server {
     pub(super) fn patch(
         &mut self,
         patch: &Patch,
+        absent_role: Option<u32>,
         payload: &[u8],
         promise: Promise,
         mut aid: Aid,
     ) -> Served<Answer> {
         let stamp = patch.stamp.ok_or(Refused::Invalid("no stamp"))?;
         let inode = stamp.inode();
-        let owner = if patch.for_absentee { self.replication().absent() } else { Some(self.role) };
-        let owner = owner.ok_or(Refused::Invalid("nobody is absent"))?;
-        let edits = edits_of(patch, payload, inode, owner)?;
+        let rotation = self.rotation(inode);
+        let owner = self.owner_of(patch, absent_role)?;
+        let edits = edits_of(patch, payload, rotation, owner)?;
         let runs: Runs = edits.iter().map(|edit| edit.bands.clone()).collect();
-        let has_parity = |run: &Range<u64>| Rotation::of(inode).parity_role(run.start) == self.role;
-        require(!patch.for_absentee || runs.iter().all(has_parity), "another server has the parity")?;
+        let is_lead =
+            |run: &Range<u64>| self.presence().lead(rotation, bands::stripe_of(run.start)) == self.role;
+        require(!patch.for_absentee || runs.iter().all(is_lead), "another server is the stripe's lead")?;
         let rule = if stamp.exclusive { ShutOutBy::AnyLaterLease } else { ShutOutBy::Fence };
         let state = stamped(self.admit(inode, stamp.lease_generation, rule, &aid)?, &stamp);
         self.require_rebuilt(inode, &runs)?;
@@ -116,23 +120,22 @@ impl Server {
             self.require_sound(inode, &unknown_blocks(&blocks), &aid)?;
         }
         let holes_before = holes_among(&blocks);
-        let deltas = match aid.reconstructions.pop() {
-            None if patch.for_absentee => {
-                return Err(
-                    Need::Reconstruction { files: vec![FileRuns { inode, runs }], left_out: owner }.into()
-                );
-            }
-            Some(others) => {
-                edit_parity(edits, &others, &mut blocks);
-                DeltasByRole::new()
-            }
-            None => edit_data(inode, edits, &mut blocks),
+        let pieces = if patch.for_absentee {
+            let file = FileRuns { inode, runs: runs.clone() };
+            let own = self.own_column(&file)?;
+            let Some(mut columns) = aid.columns.pop() else {
+                let breadth = if own.damaged.is_empty() { Breadth::WithOwn } else { Breadth::WithoutOwn };
+                return Err(Need::Reconstruction { files: vec![file], left_out: owner, breadth }.into());
+            };
+            columns.add_all(self.role, own);
+            edit_parity(rotation, self.role, owner, edits, &columns, &mut blocks)
+        } else {
+            edit_data(edits, &mut blocks)
         };
         let growth_bytes = (holes_before.len() as u64).saturating_sub(count_holes(&blocks)) * BLOCK;
         // To leave damage unreadable is better than a truncation or a recovery that can never finish.
         if promise == Promise::Made {
-            let may_be_repaired =
-                self.replication().absent().is_some() && !unknown_blocks(&blocks).is_empty();
+            let may_be_repaired = !self.presence().absent.is_empty() && !unknown_blocks(&blocks).is_empty();
             if may_be_repaired {
                 return Err(Refused::Later("a damaged block waits for the absent server".to_owned()).into());
             }
@@ -148,13 +151,23 @@ impl Server {
             holes_before.binary_search(band).is_err() || !block.as_deref().is_some_and(is_zero)
         });
         self.store.stage(inode, &blocks, state, growth_bytes);
-        self.note_patched(inode, &runs, patch.for_absentee);
-        let mut marks = self.queue_deltas(stamp, deltas);
-        // A patch with no pieces only states an end, which another server is told too.
+        self.note_patched(inode, &runs, owner);
+        let mut marks = self.queue_deltas(stamp, owner, &pieces);
+        // A patch with no pieces only states an end, which other servers are told too.
         if marks == Watermarks::default() && !runs.is_empty() {
             marks = self.request_witness();
         }
         Ok(Answer::after(self.store.after_commit(), DataReply::default()).and_deltas(marks))
+    }
+
+    /// The server whose data a patch is of. An absent one need not be named if it is the only one.
+    fn owner_of(&self, patch: &Patch, absent_role: Option<u32>) -> Result<Role, Refused> {
+        if !patch.for_absentee {
+            return Ok(self.role);
+        }
+        let absent = self.presence().absent;
+        let is_named = |role: &Role| absent_role.map_or(absent.len() == 1, |named| named == u32::from(*role));
+        absent.iter().find(is_named).ok_or(Refused::Invalid("that server is not absent"))
     }
 
     fn require_space_for_patch(&self, blocks: &BlockMap, growth_bytes: u64) -> Served {
@@ -163,36 +176,67 @@ impl Server {
         }
         self.require_space(growth_bytes)?;
         // Even an overwrite needs room in the journal, for its blocks and its deltas.
-        if !self.store.reserve_holds(3 * blocks.len() as u64 * BLOCK) {
+        if !self.store.reserve_holds(((2 + self.code().parity()) * blocks.len()) as u64 * BLOCK) {
             return Err(Refused::NoSpace.into());
         }
         Ok(())
     }
 
     /// Notes the keys that a patch has changed, and marks dirty those that an absent sibling misses.
-    fn note_patched(&mut self, inode: InodeNumber, runs: &[Range<u64>], is_for_absentee: bool) {
+    fn note_patched(&mut self, inode: InodeNumber, runs: &[Range<u64>], owner: Role) {
         self.mark_dirty(bands::header(inode));
-        let absent = self.replication().absent();
+        let rotation = self.rotation(inode);
+        let absent = self.presence().absent;
         for run in runs {
             let span = bands::span(inode, run.clone());
-            if is_for_absentee || Some(Rotation::of(inode).parity_role(run.start)) == absent {
-                self.mark_dirty(span.clone());
+            let changed = rotation.parities(bands::stripe_of(run.start)).chain([owner]);
+            for role in changed.filter(|role| absent.contains(*role)) {
+                self.mark_missed(role, span.clone());
             }
             self.note_overwritten(span);
         }
     }
 
-    /// Adds a patch's deltas to their streams and to the next commit. Returns what the reply must wait for.
-    fn queue_deltas(&mut self, stamp: WriteStamp, deltas: DeltasByRole) -> Watermarks {
-        let absent = self.replication().absent();
+    /// Adds a patch's delta to the other parity servers' streams and to the next commit. Returns what the reply must
+    /// wait for.
+    fn queue_deltas(&mut self, stamp: WriteStamp, owner: Role, pieces: &StripePieces) -> Watermarks {
+        let rotation = self.rotation(stamp.inode());
+        let mut by_role = BTreeMap::<Role, Vec<DeltaPiece>>::new();
+        for (stripe, piece) in pieces {
+            for role in rotation.parities(*stripe) {
+                let offset = rotation.offset_of(role, Part::Parity, *stripe) + piece.offset;
+                by_role.entry(role).or_default().push(DeltaPiece { offset, ..piece.clone() });
+            }
+        }
+        let mut blank = Delta { stamp: Some(stamp), ..Delta::default() };
+        if self.replication().has_several_parities() && !pieces.is_empty() {
+            let number = self.replication_mut().evening.next_number();
+            let epoch = self.replication().roster.epoch;
+            blank.number = number;
+            blank.origin =
+                Some(DeltaOrigin { role: self.role.into(), epoch, number, data_role: owner.into() });
+        }
+
+        let absent = self.presence().absent;
         let mut marks = Watermarks::default();
-        for (role, pieces) in deltas {
-            debug_assert_ne!(role, self.role, "a block and its parity are on different servers");
-            if Some(role) != absent {
-                marks[role.index()] = self.push_delta(role, Some(stamp), pieces);
+        for (role, pieces) in by_role {
+            let delta = Delta { pieces, ..blank };
+            if role == self.role {
+                self.note_own_delta(&delta);
+            } else if !absent.contains(role) {
+                marks[role.index()] = self.push_delta(role, delta);
             }
         }
         marks
+    }
+
+    /// Tells the watches of a delta that this server has applied as the lead, which other parities may lack.
+    fn note_own_delta(&mut self, delta: &Delta) {
+        if delta.origin.is_some() {
+            for change in self.split_delta(self.role, self.role, delta).unwrap_or_default() {
+                self.watches.note_delta(&key_of(&change), &change);
+            }
+        }
     }
 }
 
@@ -201,16 +245,11 @@ fn holes_among(blocks: &BlockMap) -> Vec<u64> {
     blocks.iter().filter(|(_, block)| block.as_deref().is_some_and(is_zero)).map(|(band, _)| *band).collect()
 }
 
-/// Changes data blocks, and returns the deltas for each parity server.
-fn edit_data(inode: InodeNumber, edits: Vec<Edit>, blocks: &mut BlockMap) -> DeltasByRole {
-    let rotation = Rotation::of(inode);
-    let mut deltas = DeltasByRole::new();
+/// Changes data blocks, and returns the delta.
+fn edit_data(edits: Vec<Edit>, blocks: &mut BlockMap) -> StripePieces {
+    let mut pieces = StripePieces::new();
     for Edit { within, bands, mut bytes } in edits {
-        let role = rotation.parity_role(bands.start);
-        let (_, parity) = rotation.blocks(role, &bands);
-        let pieces = deltas.entry(role).or_default();
-        let offset = parity.start * BLOCK + within as u64;
-        for ((band, parity), (within, change)) in bands.zip(parity).zip(by_block(within, &mut bytes)) {
+        for (band, (within, change)) in bands.clone().zip(by_block(within, &mut bytes)) {
             let slot = blocks.entry(band).or_default();
             if let Some(block) = slot {
                 // The new bytes become the delta, and adding that to the block gives it the new bytes.
@@ -221,35 +260,55 @@ fn edit_data(inode: InodeNumber, edits: Vec<Edit>, blocks: &mut BlockMap) -> Del
                 if change.len() == BLOCK_BYTES {
                     *slot = Some(change.to_vec());
                 }
-                pieces.push(DeltaPiece { offset: parity * BLOCK, change: vec![0].into(), is_lost: true });
+                pieces.push(piece_at(band, 0, None));
             }
         }
         // It is sent even if nothing changed: a retry's answer must wait for the first attempt's delta.
-        pieces.push(DeltaPiece { offset, change: bytes.into(), is_lost: false });
+        pieces.push(piece_at(bands.start, within, Some(bytes)));
     }
-    deltas
+    pieces
 }
 
-/// Changes parity blocks so that the absent server's bytes come out as the new ones.
-fn edit_parity(edits: Vec<Edit>, others: &Reconstruction, blocks: &mut BlockMap) {
-    debug_assert_eq!(others.runs.len(), edits.len(), "the siblings were asked for one run for each edit");
+/// Changes the lead's parity blocks so that the absent owner's bytes come out as the new ones, and returns the delta.
+fn edit_parity(
+    rotation: Rotation,
+    lead: Role,
+    owner: Role,
+    edits: Vec<Edit>,
+    columns: &Columns,
+    blocks: &mut BlockMap,
+) -> StripePieces {
+    let old = columns.decode(owner);
+    debug_assert_eq!(old.runs.len(), edits.len(), "the siblings were asked for one run for each edit");
+    let mut pieces = StripePieces::new();
     for (run, Edit { within, bands, mut bytes }) in edits.into_iter().enumerate() {
-        for (band, (within, new)) in bands.zip(by_block(within, &mut bytes)) {
+        let position = |role| rotation.position(role, bands::stripe_of(bands.start));
+        let factor = rotation.code().coefficient(position(lead), position(owner));
+        for (band, (within, change)) in bands.clone().zip(by_block(within, &mut bytes)) {
             let slot = blocks.entry(band).or_default();
-            // A whole block needs nothing of the old parity.
-            if slot.is_none() && new.len() == BLOCK_BYTES {
-                *slot = Some(new.to_vec());
-            }
-            if let Some(block) = slot
-                && let Some(others) = others.block(run, band)
-            {
-                xor_into(new, &others[within..]);
-                block[within..][..new.len()].copy_from_slice(new);
-            } else {
-                *slot = None;
+            let Some(old) = old.block(run, band) else {
+                // A whole block needs nothing of the old one, if the rest of the data is sound.
+                let is_whole = change.len() == BLOCK_BYTES;
+                *slot = if is_whole { columns.encode(run, band, lead, owner, change) } else { None };
+                pieces.push(piece_at(band, 0, None));
+                continue;
+            };
+            xor_into(change, &old[within..]);
+            if let Some(block) = slot {
+                multiply_add(&mut block[within..], change, factor);
             }
         }
+        pieces.push(piece_at(bands.start, within, Some(bytes)));
     }
+    pieces
+}
+
+/// A piece of a delta that begins `within` a band's block. With no bytes, it makes that block's parity unknown.
+fn piece_at(band: u64, within: usize, change: Option<Vec<u8>>) -> (u64, DeltaPiece) {
+    let offset = band % bands::STRIPE_BANDS * BLOCK + within as u64;
+    let is_lost = change.is_none();
+    let change = change.unwrap_or_else(|| vec![0]).into();
+    (bands::stripe_of(band), DeltaPiece { offset, change, is_lost })
 }
 
 /// A file's state, raised by what a write says of its lease, the file's end and its time.
@@ -270,7 +329,7 @@ pub(super) fn stamped(state: FileState, stamp: &WriteStamp) -> FileState {
 fn edits_of(
     patch: &Patch,
     mut payload: &[u8],
-    inode: InodeNumber,
+    rotation: Rotation,
     owner: Role,
 ) -> Result<Vec<Edit>, Refused> {
     let total: u64 = patch.pieces.iter().map(|piece| u64::from(piece.length)).sum();
@@ -278,8 +337,9 @@ fn edits_of(
     let mut edits = Vec::new();
     let mut count = 0;
     for piece in &patch.pieces {
-        let bands =
-            bands_of(inode, owner, Part::Data, piece.offset, piece.length.into())?.pop().unwrap_or_default();
+        let bands = bands_of(rotation, owner, Part::Data, piece.offset, piece.length.into())?
+            .pop()
+            .unwrap_or_default();
         let length = piece.length as usize;
         require(piece.offset % SEGMENT_BYTES + length as u64 <= SEGMENT_BYTES, "a piece crosses a segment")?;
         count += bands.end - bands.start;

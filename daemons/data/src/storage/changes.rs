@@ -182,7 +182,7 @@ impl Store {
     }
 
     pub fn geometry(&self, object: InodeNumber) -> Geometry {
-        Geometry::of(object, self.base.role)
+        Geometry::of(object, self.base.membership)
     }
 
     /// Blocks a direct write while anything else may yet write, punch or remove its place in the files.
@@ -215,8 +215,8 @@ impl Store {
 
     /// The change is made by the code that replays it, so the two cannot differ.
     fn add_entry_lazily(&mut self, entry: Kind) {
-        let role = self.base.role;
-        let applied = replay::apply(self.unjournalled(), role, &entry);
+        let membership = self.base.membership;
+        let applied = replay::apply(self.unjournalled(), membership, &entry);
         debug_assert!(applied.is_some(), "only what can be replayed is logged");
         self.journal.record_lazily(entry);
     }

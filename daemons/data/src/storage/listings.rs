@@ -51,7 +51,7 @@ impl Store {
         let mut next = 0;
         for extent in hiding.iter() {
             if extent.takes_space() {
-                overlaid += Geometry::of(object, self.base.role).usage(&extent.bands);
+                overlaid += Geometry::of(object, self.base.membership).usage(&extent.bands);
             }
             visible.push((next, extent.bands.start));
             next = extent.bands.end;

@@ -186,7 +186,7 @@ impl Store {
             for extent in extents.within(run) {
                 plan.skip_to(next..extent.bands.start);
                 next = extent.bands.end;
-                let places = places_of(object, self.base.role, &extent);
+                let places = places_of(object, self.base.membership, &extent);
                 plan.add(extent, places);
             }
             plan.skip_to(next..run.end);

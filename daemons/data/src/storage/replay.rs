@@ -11,11 +11,11 @@ use cpfs_layout::bands::FILE_BANDS;
 use cpfs_layout::checksum::BLOCK_BYTES;
 use cpfs_layout::limits::FILE_BYTES;
 use cpfs_layout::stripe::Part;
-use cpfs_layout::{InodeNumber, Role};
+use cpfs_layout::{Code, InodeNumber, Role};
 use cpfs_proto::journal_entry::Kind;
-use cpfs_proto::{Checkpoint, JournalBatch, JournalBlock, JournalExtent, decode_exactly};
+use cpfs_proto::{Checkpoint, ErasureCode, JournalBatch, JournalBlock, JournalExtent, decode_exactly};
 
-use crate::objects::{BLOCK, Content, Extent, Geometry, HeaderChange, Overlay};
+use crate::objects::{BLOCK, Content, Extent, Geometry, HeaderChange, Membership, Overlay};
 
 /// The longest run of blocks that a replay believes. It is far more than one commit has.
 const LONGEST_RUN_BYTES: u64 = 1 << 30;
@@ -23,6 +23,7 @@ const LONGEST_RUN_BYTES: u64 = 1 << 30;
 /// What a journal's records come to.
 pub struct Replayed {
     pub commits: u64,
+    pub membership: Membership,
     /// The last one that is durable. There is none before feature level 2.
     pub checkpoint: Option<Checkpoint>,
     /// The changes that it lacks.
@@ -45,6 +46,7 @@ pub fn replay(records: Vec<Bytes>, role: Role) -> io::Result<Replayed> {
         Kind::Checkpoint(checkpoint) => Some(checkpoint.clone()),
         _ => None,
     });
+    let membership = Membership { code: code_in(&entries)?, role };
     let first_unwritten = match checkpoint.as_ref().map(|checkpoint| checkpoint.number) {
         None | Some(0) => 0,
         Some(number) => entries
@@ -60,24 +62,37 @@ pub fn replay(records: Vec<Bytes>, role: Role) -> io::Result<Replayed> {
         }
     }
 
-    let mut replayed = Replayed { commits, checkpoint, overlay: Overlay::default(), others: Vec::new() };
+    let mut replayed =
+        Replayed { commits, membership, checkpoint, overlay: Overlay::default(), others: Vec::new() };
     for (position, entry) in entries.into_iter().enumerate() {
         let Some(object) = object_of(&entry) else {
             replayed.others.push(entry);
             continue;
         };
         if position >= first_unwritten.max(superseded_at.get(&object).copied().unwrap_or(0)) {
-            apply(&mut replayed.overlay, role, &entry)
+            apply(&mut replayed.overlay, membership, &entry)
                 .ok_or_else(|| damaged("its journal has blocks that no file could have"))?;
         }
     }
     Ok(replayed)
 }
 
+/// The code of the last roster. A disk that has had none has no objects either.
+fn code_in(entries: &[Kind]) -> io::Result<Code> {
+    let roster = entries.iter().rev().find_map(|entry| match entry {
+        Kind::Roster(roster) => Some(roster),
+        Kind::Ledger(stored) => stored.roster.as_ref(),
+        _ => None,
+    });
+    ErasureCode::read(roster.and_then(|roster| roster.code)).map_err(|error| {
+        io::Error::new(io::ErrorKind::Unsupported, format!("in its journal, {error}; upgrade CPFS"))
+    })
+}
+
 /// Makes a file entry's change. Returns `None` if the entry is impossible.
-pub fn apply(overlay: &mut Overlay, role: Role, entry: &Kind) -> Option<()> {
+pub fn apply(overlay: &mut Overlay, membership: Membership, entry: &Kind) -> Option<()> {
     match entry {
-        Kind::Block(run) => paint_blocks(overlay, role, run)?,
+        Kind::Block(run) => paint_blocks(overlay, membership, run)?,
         Kind::Extent(JournalExtent { inode, first_band, extent }) => {
             let extent = Extent::decode(*first_band, extent.clone()?)?;
             if matches!(extent.content, Content::Packed { .. }) {
@@ -99,7 +114,7 @@ pub fn apply(overlay: &mut Overlay, role: Role, entry: &Kind) -> Option<()> {
     Some(())
 }
 
-fn paint_blocks(overlay: &mut Overlay, role: Role, run: &JournalBlock) -> Option<()> {
+fn paint_blocks(overlay: &mut Overlay, membership: Membership, run: &JournalBlock) -> Option<()> {
     let bytes = u64::from(run.count) * BLOCK;
     let is_possible = (BLOCK..=LONGEST_RUN_BYTES).contains(&bytes)
         && run.content.len() as u64 <= bytes
@@ -117,7 +132,7 @@ fn paint_blocks(overlay: &mut Overlay, role: Role, run: &JournalBlock) -> Option
     let blocks = run.index..run.index + u64::from(run.count);
     // The first release took writes to blocks that lie past the end of the longest file.
     for bands in
-        Geometry::of(run.inode(), role).bands(part, blocks).take_while(|bands| bands.end <= FILE_BANDS)
+        Geometry::of(run.inode(), membership).bands(part, blocks).take_while(|bands| bands.end <= FILE_BANDS)
     {
         let bytes = content.split_to(content.len().min(bands.clone().count() * BLOCK_BYTES));
         if run.is_lost {

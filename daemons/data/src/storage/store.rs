@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use cpfs_disk::{Disk, Log, Reserve};
-use cpfs_layout::{InodeNumber, Role};
+use cpfs_layout::{Code, InodeNumber, Role};
 use cpfs_proto::Checkpoint;
 use cpfs_proto::journal_entry::Kind;
 
@@ -17,7 +17,7 @@ use super::space::{BALLAST_BYTES, DiskSpace};
 use super::suspects::Suspects;
 use crate::base::Base;
 use crate::files::LocalFiles;
-use crate::objects::{ObjectChange, Overlay};
+use crate::objects::{Membership, ObjectChange, Overlay};
 
 /// A point that the store will reach, at which some changes are durable.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -56,7 +56,7 @@ impl Store {
     ) -> io::Result<(Self, Vec<Kind>)> {
         let reserve = Reserve::new(disk.clone(), BALLAST_BYTES);
         let (log, records) = Log::open(reserve.disk(), journal::FOLDER)?;
-        let Replayed { commits, checkpoint, mut overlay, others } = replay(records, role)?;
+        let Replayed { commits, membership, checkpoint, mut overlay, others } = replay(records, role)?;
         tracing::debug!(
             commits,
             checkpoint = checkpoint.as_ref().map(|last| last.number),
@@ -65,7 +65,7 @@ impl Store {
         overlay.count_growth(overlay.memory_bytes());
 
         let files = Arc::new(LocalFiles::new(disk, reserve));
-        let base = Base::open(role, files, checkpoint.as_ref());
+        let base = Base::open(membership, files, checkpoint.as_ref());
         if base.pages.stamp() > checkpoint.as_ref().map(|last| last.number) {
             return Err(damaged("its journal is older than its index"));
         }
@@ -86,6 +86,14 @@ impl Store {
             capacity_bytes,
         };
         Ok((store, others))
+    }
+
+    /// Takes the code of a group that this disk has just joined. It changes only while the store has no objects.
+    pub fn set_code(&mut self, code: Code) {
+        if code != self.base.membership.code {
+            let membership = Membership { code, ..self.base.membership };
+            self.base = Arc::new(Base { membership, ..Base::clone(&self.base) });
+        }
     }
 
     /// Goes over to format 2, for good. The directory's feature level must have been raised.

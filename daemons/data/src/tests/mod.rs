@@ -124,7 +124,8 @@ impl Group {
             Output::Repair { .. } | Output::Sync { .. } => {}
             Output::SendDeltas { role, deltas } => {
                 self.sent_up_to.insert((from, role), deltas.last().unwrap().sequence);
-                let operation = Operation::Deltas(Deltas { source_role: from.into(), deltas, commits: 0 });
+                let operation =
+                    Operation::Deltas(Deltas { source_role: from.into(), deltas, ..Deltas::default() });
                 let ticket = DELTAS + from.index() as u64;
                 self.queue
                     .push_back((role, Event::Request(Request { ticket, operation, payload: Bytes::new() })));
@@ -171,10 +172,7 @@ impl Group {
     fn patch(&self, offset: u64, length: usize) -> (Role, Operation) {
         let piece = map().pieces(offset..offset + 1).next().unwrap();
         let pieces = vec![PatchPiece { offset: piece.offset, length: length as u32 }];
-        (
-            piece.role,
-            Operation::Patch(Patch { stamp: self.stamp(), pieces, zero: false, for_absentee: false }),
-        )
+        (piece.role, Operation::Patch(Patch { stamp: self.stamp(), pieces, ..Patch::default() }))
     }
 
     fn write(&mut self, offset: u64, bytes: &[u8]) -> Result<(), Refusal> {

@@ -196,7 +196,7 @@ fn requests_with_wild_numbers_are_refused() {
                 for_absentee: false,
             })
         };
-        let gap = Delta { sequence: 9, stamp, pieces: vec![] };
+        let gap = Delta { sequence: 9, stamp, pieces: vec![], ..Delta::default() };
         for operation in [
             Operation::Read(Read { inode, offset: u64::MAX, length: 1, lease_generation: u64::MAX }),
             Operation::Read(Read { inode, offset: 0, length: u32::MAX, lease_generation: u64::MAX }),
@@ -209,7 +209,7 @@ fn requests_with_wild_numbers_are_refused() {
             }),
             Operation::WriteFresh(WriteFresh { stamp, data_length: 1, ..WriteFresh::default() }),
             Operation::Deltas(Deltas { source_role: 5, ..Deltas::default() }),
-            Operation::Deltas(Deltas { source_role: 1, deltas: vec![gap], commits: 0 }),
+            Operation::Deltas(Deltas { source_role: 1, deltas: vec![gap], ..Deltas::default() }),
             Operation::Peek(Peek {
                 inode,
                 runs: vec![BandRun { first: u64::MAX, count: 9 }],

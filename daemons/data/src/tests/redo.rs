@@ -5,7 +5,7 @@ use cpfs_layout::stripe::Rotation;
 use super::*;
 
 fn keeper() -> Role {
-    Rotation::of(INODE).keepers()[0]
+    Rotation::of(INODE).keepers().next().unwrap()
 }
 
 /// A group at level 2 whose disks have been converted.
@@ -128,7 +128,7 @@ fn a_replay_to_a_damaged_block_waits_while_an_absent_server_could_repair_that() 
     let (role, Operation::Patch(patch)) = group.patch(0, 4) else { unreachable!() };
     group.rot(role, Part::Data, 9);
     let absence = Some(Absence { role: (u32::from(role) + 1) % 5, since: 1, ..Absence::default() });
-    let roster = Roster { epoch: 1, disks: vec!["disk".to_owned(); 5], absence, lost: Vec::new() };
+    let roster = Roster { epoch: 1, disks: vec!["disk".to_owned(); 5], absence, ..Roster::default() };
     group.servers[role.index()].adopt(roster).unwrap();
     assert_eq!(group.call(role, Operation::Replay(patch), b"kept").map(drop), Err(Refusal::Retry));
 }

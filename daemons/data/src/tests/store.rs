@@ -4,11 +4,12 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use cpfs_disk::Fault;
+use cpfs_layout::Code;
 use cpfs_layout::bands::FILE_BANDS;
 use cpfs_layout::checksum::BLOCK_BYTES;
 
 use super::*;
-use crate::objects::{BLOCK, BlockMap, Content, Geometry};
+use crate::objects::{BLOCK, BlockMap, Content, Geometry, Membership};
 use crate::storage::{Blocked, FreshPart, JobKind, Store};
 
 const OBJECTS: [InodeNumber; 5] = [
@@ -87,7 +88,10 @@ impl Bench {
 
     fn write_fresh(&mut self, object: InodeNumber, stripe: u64) {
         let bands = bands::of_stripes(stripe..stripe + 1);
-        let (_, part, bytes) = Geometry::of(object, role()).segments(bands.clone()).next().unwrap();
+        let (_, part, bytes) = Geometry::of(object, Membership { code: Code::DEFAULT, role: role() })
+            .segments(bands.clone())
+            .next()
+            .unwrap();
         let fill = self.random.random_range(1..=255);
         let fresh = FreshPart { part, offset: bytes.start, bytes: vec![fill; SEGMENT_BYTES as usize].into() };
         self.store(|store| store.write_fresh(object, vec![fresh.clone()], FileState::default()));

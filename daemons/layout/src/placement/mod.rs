@@ -7,6 +7,7 @@
 //! - A name's *stem* is the part that `hash` placement goes by.
 
 mod balanced;
+mod codes;
 mod free_space;
 mod patterns;
 mod plan;
@@ -18,12 +19,13 @@ mod site;
 mod tests;
 
 pub use self::balanced::Candidates;
+pub use self::codes::Codes;
 pub use self::free_space::by_free_space;
 pub use self::patterns::{BadPattern, DEFAULT_RSYNC_PATTERN, NO_PATTERN, Patterns};
 pub use self::plan::{Draw, NoPlace, Rules};
 pub use self::policy::{BadPolicy, NDSG_XATTR, PLACEMENT_XATTR, Policy, RANGES_XATTR, group_count, is_name};
 pub use self::ranges::{BadRanges, Ranges, Spread};
 pub use self::replan::{Placed, Plan};
-pub use self::site::{Copies, Health, Member, Site, footprint};
+pub use self::site::{Copies, Health, Member, Site, footprint_under};
 #[doc(hidden)]
-pub use crate::compat::Ballot;
+pub use crate::compat::{Ballot, footprint};

@@ -6,8 +6,8 @@ use siphasher::sip::SipHasher13;
 
 use super::ranges::{Ranges, Spread};
 use crate::checksum::BLOCK_BYTES;
-use crate::ids::{GroupId, InodeNumber, Role};
-use crate::stripe::{DATA_SEGMENTS, SEGMENT_BYTES};
+use crate::code::{Code, SEGMENT_BYTES};
+use crate::ids::{GroupId, InodeNumber};
 
 /// Past this a group counts as full: it takes new files, but a rebalance sends it only those that must move.
 const FULL: f64 = 0.9;
@@ -42,11 +42,13 @@ pub struct Site(pub Vec<Member>);
 
 /// What a copy of so many bytes adds to the use of its groups. A small file has more than its share
 /// of parity, and a block of checksums on each server that it touches.
-pub fn footprint(bytes: u64) -> u64 {
-    let servers = Role::COUNT as u64;
-    let parity = (bytes / DATA_SEGMENTS).max(bytes.min(SEGMENT_BYTES));
-    let touched = if bytes == 0 { 0 } else { (bytes.div_ceil(SEGMENT_BYTES) + 1).min(servers) };
-    (bytes + parity + touched * BLOCK_BYTES as u64) / servers * DATA_SEGMENTS
+pub fn footprint_under(code: Code, bytes: u64) -> u64 {
+    let servers = code.servers() as u64;
+    let data_servers = code.data() as u64;
+    let parities = code.parity() as u64;
+    let parity = parities * (bytes / data_servers).max(bytes.min(SEGMENT_BYTES));
+    let touched = if bytes == 0 { 0 } else { (bytes.div_ceil(SEGMENT_BYTES) + parities).min(servers) };
+    (bytes + parity + touched * BLOCK_BYTES as u64) / servers * data_servers
 }
 
 impl Member {

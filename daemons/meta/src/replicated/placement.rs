@@ -8,18 +8,19 @@ use std::io;
 
 use cpfs_layout::GroupId;
 use cpfs_layout::placement::{
-    self, DEFAULT_RSYNC_PATTERN, NDSG_XATTR, NO_PATTERN, PLACEMENT_XATTR, Patterns, Policy, RANGES_XATTR,
-    Ranges, Rules, Site, Spread,
+    self, Codes, DEFAULT_RSYNC_PATTERN, NDSG_XATTR, NO_PATTERN, PLACEMENT_XATTR, Patterns, Policy,
+    RANGES_XATTR, Ranges, Rules, Site, Spread,
 };
 use cpfs_proto::{ClusterRecord, DirectoryRecord, HashRanges, Inode, Settlement};
 
 use crate::replicated::store::{Rows, keys};
 
-/// The cluster's settings for the `hash` policy.
+/// The cluster's settings for the `hash` policy, and its groups' codes.
 #[derive(Default)]
 pub struct HashSettings {
     spread: Spread,
     pub patterns: Patterns,
+    pub codes: Codes,
     /// All the settings as text, which goes into commit hashes.
     text: String,
     /// It goes into commit hashes too, so that none outlasts a restore.
@@ -56,6 +57,7 @@ impl HashSettings {
         Self {
             spread,
             patterns,
+            codes: cluster.groups.iter().map(|group| (GroupId(group.id), group.code())).collect(),
             lineage: cluster.lineage,
             text: format!("{} {} {texts:?}", spread.is_equal, spread.most_groups),
         }

@@ -9,8 +9,9 @@ use cpfs_proto::admin_server::Admin;
 use cpfs_proto::command::Kind;
 use cpfs_proto::{
     AddGroup, AddGroupRequest, BackupBytes, CheckRequest, ClusterStatus, CreateVolume, CredentialRequest,
-    Empty, FinalizeRequest, GroupId, GroupStatus, IssuedCredential, RebalanceRequest, RebalanceStatus,
-    Retirement, Setting, ShardList, Time, UpgradeStatus, VolumeList, VolumeName, VolumeSpec, VolumeStatus,
+    Empty, ErasureCode, FinalizeRequest, GroupDomains, GroupId, GroupStatus, IssuedCredential,
+    RebalanceRequest, RebalanceStatus, Retirement, Setting, ShardList, Time, UpgradeStatus, VolumeList,
+    VolumeName, VolumeSpec, VolumeStatus,
 };
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
@@ -129,7 +130,11 @@ impl Admin for Services {
     }
 
     async fn add_group(&self, request: Request<AddGroupRequest>) -> Answer<GroupStatus> {
-        let add = AddGroup { request: Some(request.into_inner()), uuid: uuid::Uuid::new_v4().to_string() };
+        let mut request = request.into_inner();
+        let code =
+            ErasureCode::read(request.code).map_err(|error| Status::invalid_argument(error.to_string()))?;
+        request.code = ErasureCode::of(code);
+        let add = AddGroup { request: Some(request), uuid: uuid::Uuid::new_v4().to_string() };
         let id = self.active.propose(Kind::AddGroup(add)).await?.subject as u32;
         match self.active.with_coordinator(|coordinator| coordinator.group_status(id))? {
             Some(status) => Ok(Response::new(status)),
@@ -139,6 +144,10 @@ impl Admin for Services {
 
     async fn set_retiring(&self, request: Request<Retirement>) -> Answer<Empty> {
         self.change(Kind::SetRetiring(request.into_inner())).await
+    }
+
+    async fn set_domains(&self, request: Request<GroupDomains>) -> Answer<Empty> {
+        self.change(Kind::SetDomains(request.into_inner())).await
     }
 
     async fn remove_group(&self, request: Request<GroupId>) -> Answer<Empty> {

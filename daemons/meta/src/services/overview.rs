@@ -86,8 +86,21 @@ impl Page {
         let name = if group.name.is_empty() { group.id.to_string() } else { group.name.clone() };
         let labels = [("group", &*name)];
         self.phase("cpfs_group_phase", &labels, group.phase());
+        let spare = group.servers_to_spare().into();
+        self.add("cpfs_group_tolerates", "How many more servers it can lose now.", &labels, spare);
+        let code = group.code();
+        self.add("cpfs_group_data_servers", "The k of its erasure code.", &labels, code.data() as u64);
+        self.add("cpfs_group_parity_servers", "The m of its erasure code.", &labels, code.parity() as u64);
         self.add("cpfs_group_used_bytes", "Taken on its disks, with parity.", &labels, group.used_bytes);
         self.add("cpfs_group_free_bytes", "Room for file data.", &labels, group.free_bytes);
+        if let Some(exposure) = group.exposure() {
+            let remedy = exposure.remedy();
+            for (domain, servers) in &exposure.fatal {
+                let labels = [("group", &*name), ("domain", domain), ("remedy", &remedy)];
+                let help = "The servers in a failure domain whose loss would lose data.";
+                self.add("cpfs_group_fatal_domain_servers", help, &labels, *servers as u64);
+            }
+        }
         for server in &group.servers {
             let labels = [("group", &*name), ("server", &*server.name)];
             let left = server.rebuild.map_or(0, |rebuild| rebuild.left_bytes);

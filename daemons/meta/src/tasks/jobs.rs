@@ -4,7 +4,7 @@
 //! the job, so the next term runs it again. Each can be repeated from its start.
 
 use cpfs_layout::GroupId;
-use cpfs_layout::stripe::{STRIPE_BYTES, StripeMap, UnknownLayout};
+use cpfs_layout::stripe::{StripeMap, UnknownLayout};
 use cpfs_net::striping::files::{CopyMap, copy_maps, current_copies, stored_as};
 use cpfs_net::striping::{Answers, DataError, DataLinks, patches, redo};
 use cpfs_proto::command::Kind;
@@ -90,7 +90,7 @@ pub fn sound_end(inode: &Inode, states: impl Iterator<Item = FileState>) -> u64 
 ///
 /// 1. Fence one current copy on every server. That shuts the writer out, and drains its deltas.
 /// 2. Replay the writer's redo records.
-/// 3. Commit the furthest end that the writer declared. Each such end is on two servers, or its write was never
+/// 3. Commit the furthest end that the writer declared. Each such end is on m + 1 servers, or its write was never
 ///    answered. The other copies may differ where it was writing, and are outdated.
 /// 4. Clear all that lies past that end, which may be fresh stripes that reached only some servers. The commit
 ///    asks for this as a job of its own.
@@ -182,12 +182,13 @@ async fn clear_copy(links: &DataLinks, inode: &Inode, copy: &CopyMap) -> Result<
     let map = &copy.map;
     let range = inode.clearing.unwrap_or_default();
     let lease_generation = inode.lease_generation;
-    let first_stripe = range.start.div_ceil(STRIPE_BYTES);
-    let end_stripe = range.end / STRIPE_BYTES;
+    let stripe_bytes = map.stripe_bytes();
+    let first_stripe = range.start.div_ceil(stripe_bytes);
+    let end_stripe = range.end / stripe_bytes;
     let is_truncation = range.end == u64::MAX;
 
-    let head = range.start..range.end.min(first_stripe * STRIPE_BYTES);
-    let tail = if is_truncation { 0..0 } else { head.end.max(end_stripe * STRIPE_BYTES)..range.end };
+    let head = range.start..range.end.min(first_stripe * stripe_bytes);
+    let tail = if is_truncation { 0..0 } else { head.end.max(end_stripe * stripe_bytes)..range.end };
     let stamp = WriteStamp::of_server(map.inode(), lease_generation);
     let pieces = copy.held(head).chain(copy.held(tail)).flat_map(|range| map.pieces(range));
     let pieces = pieces.map(|piece| (piece, Vec::new())).collect();

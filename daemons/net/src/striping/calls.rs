@@ -1,7 +1,8 @@
 //! Calls to a group's servers, and their outcomes.
 
 use bytes::Bytes;
-use cpfs_layout::{GroupId, Role};
+use cpfs_layout::stripe::{Part, Piece, Rotation};
+use cpfs_layout::{GroupId, Presence, Role};
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::{DataReply, Refusal};
 
@@ -13,7 +14,7 @@ pub type Answer = (DataReply, Bytes);
 /// The answers to some calls, in their order. All were given at one epoch.
 pub struct Answers {
     pub epoch: u64,
-    /// The server that was absent at that epoch.
+    /// The first server that was absent at that epoch.
     pub absent: Option<Role>,
     pub answers: Vec<(Role, Answer)>,
 }
@@ -38,19 +39,19 @@ pub struct DataError {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Recipient {
     pub role: Role,
-    /// The piece is the absent server's, and this one has its parity.
-    pub stands_in: bool,
+    /// The absent server whose piece it is, if this one stands in for it.
+    pub stands_in_for: Option<Role>,
 }
 
 impl Recipient {
-    /// The piece's own server, or its parity server if that is absent.
-    pub fn choose(own: Role, absent: Option<Role>, parity: impl FnOnce() -> Role) -> Self {
-        if absent != Some(own) {
-            return Self { role: own, stands_in: false };
+    /// The piece's own server, or its stripe's lead if that is absent.
+    pub fn choose(piece: &Piece, rotation: Rotation, presence: Presence) -> Self {
+        if !presence.absent.contains(piece.role) {
+            return Self { role: piece.role, stands_in_for: None };
         }
-        let role = parity();
-        debug_assert_ne!(role, own, "a stripe's parity is on the server that has none of its data");
-        Self { role, stands_in: true }
+        let role = presence.lead(rotation, rotation.stripe_at(piece.role, Part::Data, piece.offset));
+        debug_assert_ne!(role, piece.role, "a stripe's parity is on servers that have none of its data");
+        Self { role, stands_in_for: Some(piece.role) }
     }
 }
 
@@ -62,6 +63,7 @@ pub(super) fn name_of(operation: &Operation) -> &'static str {
         Operation::Read(_) => "read",
         Operation::WriteFresh(_) => "write fresh",
         Operation::Patch(_) => "patch",
+        Operation::StandIn(_) => "stand in",
         Operation::Deltas(_) => "deltas",
         Operation::Sync(_) => "sync",
         Operation::Fence(_) => "fence",
@@ -72,6 +74,8 @@ pub(super) fn name_of(operation: &Operation) -> &'static str {
         Operation::Peek(_) => "read column",
         Operation::Reconstruct(_) => "reconstruct",
         Operation::Collect(_) => "fetch dirty ranges",
+        Operation::ListDirty(_) => "list dirty ranges",
+        Operation::AwaitDeltas(_) => "await deltas",
         Operation::Survey(_) => "list extents",
         Operation::CheckParity(_) => "check parity",
         Operation::Forfeit(_) => "poison",

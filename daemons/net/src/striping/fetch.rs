@@ -5,8 +5,8 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use cpfs_layout::checksum::BLOCK_BYTES;
-use cpfs_layout::stripe::{Part, Piece, Rotation, StripeMap};
-use cpfs_layout::{GroupId, Role};
+use cpfs_layout::stripe::{Part, Piece, StripeMap};
+use cpfs_layout::{GroupId, Presence};
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::{BandRun, Read, Reconstruct, Refusal};
 use futures::future::try_join_all;
@@ -42,8 +42,9 @@ pub async fn fetch(links: &DataLinks, source: &Source<'_>, range: Range<u64>) ->
         by_group.entry(piece.group).or_default().push(piece);
     }
     let calls = by_group.iter().map(|(group, pieces)| async move {
-        let answers = links.call(*group, |absent| plan(source, batches(source, pieces, absent))).await?;
-        unpack(source, batches(source, pieces, answers.absent), answers)
+        let (presence, answers) =
+            links.call_planned(*group, |presence| plan(source, batches(source, pieces, presence))).await?;
+        unpack(source, batches(source, pieces, presence), answers)
     });
     let fetched = try_join_all(calls.collect::<Vec<_>>()).await?.concat();
     Ok(assemble(range, fetched))
@@ -52,14 +53,13 @@ pub async fn fetch(links: &DataLinks, source: &Source<'_>, range: Range<u64>) ->
 /// The bands that a piece touches.
 fn bands(source: &Source, piece: &Piece) -> Range<u64> {
     let blocks = piece.offset / BLOCK..(piece.offset + piece.length).div_ceil(BLOCK);
-    Rotation::of(source.map.inode()).bands(piece.role, Part::Data, blocks).next().unwrap_or_default()
+    source.map.rotation().bands(piece.role, Part::Data, blocks).next().unwrap_or_default()
 }
 
-fn batches<'a>(source: &Source, pieces: &'a [Piece], absent: Option<Role>) -> Batches<'a> {
+fn batches<'a>(source: &Source, pieces: &'a [Piece], presence: Presence) -> Batches<'a> {
     let mut batches = Batches::new();
     for piece in pieces {
-        let parity = || Rotation::of(source.map.inode()).parity_role(bands(source, piece).start);
-        batches.entry(Recipient::choose(piece.role, absent, parity)).or_default().push(piece);
+        batches.entry(Recipient::choose(piece, source.map.rotation(), presence)).or_default().push(piece);
     }
     batches
 }
@@ -69,7 +69,7 @@ fn plan(source: &Source, batches: Batches) -> Vec<Call> {
     let lease_generation = source.lease_generation;
     let mut calls = Vec::with_capacity(batches.len());
     for (recipient, pieces) in batches {
-        let operation = if recipient.stands_in {
+        let operation = if recipient.stands_in_for.is_some() {
             let runs = pieces.iter().map(|piece| BandRun::from(bands(source, piece))).collect();
             let role = pieces[0].role.into();
             Operation::Reconstruct(Reconstruct { inode, runs, role, lease_generation, after_sequence: 0 })
@@ -89,7 +89,7 @@ fn unpack(source: &Source, batches: Batches, answers: Answers) -> Result<Vec<Fet
     let mut fetched = Vec::new();
     for ((recipient, pieces), (role, (reply, mut payload))) in batches.into_iter().zip(answers.answers) {
         debug_assert_eq!(role, recipient.role, "answers come in the order of their calls");
-        if !recipient.stands_in {
+        if recipient.stands_in_for.is_none() {
             fetched.reserve(pieces.len());
             for piece in pieces {
                 fetched.push(Fetched {

@@ -3,11 +3,9 @@
 use std::ops::Range;
 
 use cpfs_layout::partitions::Partition;
-use cpfs_layout::stripe::{
-    DATA_SEGMENTS, LAYOUT_VERSION, PARITY_SEGMENTS, SEGMENT_BYTES, StripeMap, UnknownLayout,
-};
-use cpfs_layout::{GroupId, InodeNumber};
-use cpfs_proto::{ByteRange, Inode, Layout, LayoutCopy};
+use cpfs_layout::stripe::{LAYOUT_VERSION, SEGMENT_BYTES, StripeMap, UnknownLayout};
+use cpfs_layout::{Code, GroupId, InodeNumber};
+use cpfs_proto::{ByteRange, ErasureCode, Inode, Layout, LayoutCopy};
 
 /// One copy of a file.
 #[derive(Clone, Debug)]
@@ -57,8 +55,8 @@ pub fn new_layout(copies: &[Vec<GroupId>]) -> Layout {
     Layout {
         version: LAYOUT_VERSION,
         segment_bytes: SEGMENT_BYTES as u32,
-        data_segments: DATA_SEGMENTS as u32,
-        parity_segments: PARITY_SEGMENTS as u32,
+        data_segments: Code::DEFAULT.data() as u32,
+        parity_segments: Code::DEFAULT.parity() as u32,
         generation: 1,
         copies: copies.iter().map(|groups| new_copy(groups)).collect(),
     }
@@ -78,7 +76,8 @@ pub fn copy_maps(inode: &Inode) -> Result<Vec<CopyMap>, UnknownLayout> {
     }
     let mut copies = Vec::with_capacity(layout.copies.len());
     for (index, copy) in (0..).zip(&layout.copies) {
-        let map = StripeMap::new(stored_as(inode.number, copy), groups_of(copy))?;
+        let code = ErasureCode::read(copy.code).map_err(|_| UnknownLayout)?;
+        let map = StripeMap::new(stored_as(inode.number, copy), groups_of(copy))?.with_code(code);
         copies.push(CopyMap { index, map, missing: copy.missing });
     }
     Ok(copies)
@@ -107,6 +106,9 @@ mod tests {
         let read = |layout: Layout| copy_maps(&Inode { layout: Some(layout), ..Inode::default() });
         assert_eq!(read(known.clone()).unwrap()[0].map.groups(), [GroupId(2), GroupId(0)]);
         assert!(read(Layout { version: 2, ..known.clone() }).is_err());
+        let mut too_wide = known.clone();
+        too_wide.copies[0].code = Some(ErasureCode { data: 13, parity: 1 });
+        assert!(read(too_wide).is_err());
         assert!(read(Layout { parity_segments: 2, ..known }).is_err());
         assert!(read(new_layout(&[])).is_err());
         assert!(read(new_layout(&[Vec::new()])).is_err());

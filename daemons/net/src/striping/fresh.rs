@@ -8,8 +8,8 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use cpfs_layout::parity::StripeParity;
-use cpfs_layout::stripe::{SEGMENT_BYTES, STRIPE_BYTES, StripeMap};
-use cpfs_layout::{GroupId, Role};
+use cpfs_layout::stripe::{Part, SEGMENT_BYTES, StripeMap};
+use cpfs_layout::{GroupId, Presence, Role};
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::{SyncFiles, WriteFresh, WriteStamp};
 use futures::future::try_join_all;
@@ -56,43 +56,54 @@ pub async fn write<Slices: Iterator<Item = Bytes>>(
     range: Range<u64>,
     slices: impl Fn(Range<u64>) -> Slices,
 ) -> Result<Receipts, DataError> {
+    let is_whole = |offset: u64| offset.is_multiple_of(map.stripe_bytes());
+    debug_assert!(
+        range.is_empty() || is_whole(range.start) && is_whole(range.end),
+        "fresh stripes are whole"
+    );
     let writes = encode(map, range, &slices).into_iter().map(|(group, servers)| async move {
-        let plan = |absent| {
-            Role::all()
-                .filter(|role| Some(*role) != absent)
-                .map(|role| servers[role.index()].call(role, stamp))
-                .collect()
+        let plan = |presence: Presence| {
+            let present = map.code().roles().filter(|role| !presence.absent.contains(*role));
+            present.map(|role| servers[role.index()].call(role, stamp)).collect()
         };
-        Ok(receipt((group, links.call(group, plan).await?)))
+        Ok(receipt((group, links.call_planned(group, plan).await?.1)))
     });
     Ok(try_join_all(writes).await?.into_iter().collect())
 }
 
-/// Deals out the stripes' data segments to their servers, with no copy, and adds each stripe's parity.
+/// Deals out the stripes' data segments to their servers, with no copy, and adds each stripe's parities.
 fn encode<Slices: Iterator<Item = Bytes>>(
     map: &StripeMap,
     range: Range<u64>,
     slices: impl Fn(Range<u64>) -> Slices,
-) -> BTreeMap<GroupId, [Segments; Role::COUNT]> {
-    let mut groups = BTreeMap::<GroupId, [Segments; Role::COUNT]>::new();
-    for start in range.step_by(STRIPE_BYTES as usize) {
-        let (group, parity_role, parity_offset) = map.parity(start / STRIPE_BYTES);
-        let servers = groups.entry(group).or_default();
-        let mut parity = StripeParity::default();
-        for piece in map.pieces(start..start + STRIPE_BYTES) {
+) -> BTreeMap<GroupId, Vec<Segments>> {
+    let code = map.code();
+    let rotation = map.rotation();
+    let mut groups = BTreeMap::<GroupId, Vec<Segments>>::new();
+    for start in range.step_by(map.stripe_bytes() as usize) {
+        let (group, stripe) = map.locate(start / map.stripe_bytes());
+        let servers =
+            groups.entry(group).or_insert_with(|| code.roles().map(|_| Segments::default()).collect());
+        let mut parities: Vec<_> =
+            rotation.parities(stripe).map(|role| (role, StripeParity::default())).collect();
+        for (index, piece) in map.pieces(start..start + map.stripe_bytes()).enumerate() {
             let server = &mut servers[piece.role.index()];
             server.data_offset.get_or_insert(piece.offset);
             let mut within = 0;
             for slice in slices(piece.file_offset..piece.file_offset + piece.length) {
-                parity.add(within, &slice);
+                for (position, (_, parity)) in (code.data()..).zip(&mut parities) {
+                    parity.add_multiple(within, &slice, code.coefficient(position, index));
+                }
                 within += slice.len();
                 server.data.push(slice);
             }
             debug_assert_eq!(within as u64, SEGMENT_BYTES, "a fresh stripe is made of whole segments");
         }
-        let server = &mut servers[parity_role.index()];
-        server.parity_offset.get_or_insert(parity_offset);
-        server.parity.push(parity.into_bytes().into());
+        for (role, parity) in parities {
+            let server = &mut servers[role.index()];
+            server.parity_offset.get_or_insert_with(|| rotation.offset_of(role, Part::Parity, stripe));
+            server.parity.push(parity.into_bytes().into());
+        }
     }
     groups
 }

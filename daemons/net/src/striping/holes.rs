@@ -1,7 +1,6 @@
 //! Finding a file's data and its holes, to the nearest stripe.
 
 use cpfs_layout::limits::STRIPES_PER_MAP;
-use cpfs_layout::stripe::STRIPE_BYTES;
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::{MapStripes, ReadSums};
 use futures::future::try_join_all;
@@ -17,22 +16,24 @@ pub async fn next_data(
     offset: u64,
 ) -> Result<Option<u64>, DataError> {
     let &Source { map, lease_generation, written_end } = source;
+    let stripe_bytes = map.stripe_bytes();
     let mut stripes = Vec::new();
     for (position, group) in map.groups().iter().enumerate() {
-        let first_stripe = map.stripes_before(position, offset / STRIPE_BYTES);
+        let first_stripe = map.stripes_before(position, offset / stripe_bytes);
         let request = ReadSums { inode: map.inode().0, first_stripe, stripes: 0, lease_generation };
         let answers = links.ask_all(*group, Operation::ReadSums(request)).await?;
         let next = answers.replies().filter_map(|reply| reply.sums.as_ref()?.next_stripe);
         stripes.extend(next.map(|stripe| map.file_stripe(position, stripe)));
     }
-    let next = stripes.into_iter().min().map(|stripe| stripe.saturating_mul(STRIPE_BYTES).max(offset));
+    let next = stripes.into_iter().min().map(|stripe| stripe.saturating_mul(stripe_bytes).max(offset));
     Ok(next.filter(|next| *next < written_end))
 }
 
 /// The first offset from this one on that is in a stripe with no data. It needs the feature `MAPPING_HOLES`.
 pub async fn next_hole(links: &DataLinks, source: &Source<'_>, offset: u64) -> Result<u64, DataError> {
-    let mut stripe = offset / STRIPE_BYTES;
-    while stripe * STRIPE_BYTES < source.written_end {
+    let stripe_bytes = source.map.stripe_bytes();
+    let mut stripe = offset / stripe_bytes;
+    while stripe * stripe_bytes < source.written_end {
         let positions = 0..source.map.groups().len();
         let runs = try_join_all(positions.map(|position| data_run(links, source, position, stripe))).await?;
         let Some(shortest) = runs.into_iter().min_by_key(|run| run.end) else { break };
@@ -41,7 +42,7 @@ pub async fn next_hole(links: &DataLinks, source: &Source<'_>, offset: u64) -> R
             break;
         }
     }
-    Ok((stripe * STRIPE_BYTES).min(source.written_end).max(offset))
+    Ok((stripe * stripe_bytes).min(source.written_end).max(offset))
 }
 
 /// A run of one group's stripes that have data, with no gap.

@@ -1,6 +1,6 @@
 //! Calls to data servers by group and role, which wait out restarts and changes of address.
 //!
-//! There are three layers. `call` plans again when the epoch changes. `call_at` repeats one request at one
+//! There are three layers. `call_planned` plans again when the epoch changes. `call_at` repeats one request at one
 //! epoch. `attempt` sends it once, and connects first if it must.
 
 use std::io;
@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use cpfs_layout::{GroupId, InodeNumber, Role};
+use cpfs_layout::{GroupId, InodeNumber, Presence, Role};
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::{DataRequest, Greeting, GroupRoute, Refusal};
 use futures::future::{BoxFuture, try_join_all};
@@ -105,30 +105,41 @@ impl DataLinks {
         self.routes.distance(groups, zone)
     }
 
-    /// Makes the calls that `plan` gives for the role that is absent, however long that takes.
+    /// Makes the calls that `plan` gives for the servers that are there, however long that takes.
     ///
-    /// If the group's epoch changes first, it plans again and makes them all again.
-    pub async fn call(
+    /// If the group's epoch changes first, it plans again and makes them all again. It returns too what the last plan
+    /// was for.
+    pub async fn call_planned(
         &self,
         group: GroupId,
-        plan: impl Fn(Option<Role>) -> Vec<Call>,
-    ) -> Result<Answers, DataError> {
+        plan: impl Fn(Presence) -> Vec<Call>,
+    ) -> Result<(Presence, Answers), DataError> {
         loop {
-            let Epoch { number: epoch, absent, over } = self.routes.epoch(group);
-            let calls = plan(absent).into_iter().map(|(role, operation, payload)| async move {
+            let Epoch { number: epoch, presence, over } = self.routes.epoch(group);
+            let calls = plan(presence).into_iter().map(|(role, operation, payload)| async move {
                 Ok((role, self.call_at(epoch, (group, role), operation, &payload).await?))
             });
             if let Some(answers) = over.run_until_cancelled(try_join_all(calls)).await {
-                return answers.map(|answers| Answers { epoch, absent, answers });
+                let absent = presence.absent.iter().next();
+                return Ok((presence, Answers { epoch, absent, answers: answers? }));
             }
             tracing::debug!(%group, epoch, "the epoch ended during a call, which starts again");
         }
     }
 
-    /// Asks the same of every server of a group but the absent one.
+    /// The same, for a plan that needs to know only the first role that is absent.
+    pub async fn call(
+        &self,
+        group: GroupId,
+        plan: impl Fn(Option<Role>) -> Vec<Call>,
+    ) -> Result<Answers, DataError> {
+        Ok(self.call_planned(group, |presence| plan(presence.absent.iter().next())).await?.1)
+    }
+
+    /// Asks the same of every server of a group but the absent ones.
     pub async fn ask_all(&self, group: GroupId, operation: Operation) -> Result<Answers, DataError> {
         let call = |role| (role, operation.clone(), Vec::new());
-        self.call(group, |absent| Role::all().filter(|role| Some(*role) != absent).map(call).collect()).await
+        Ok(self.call_planned(group, |presence| presence.present().map(call).collect()).await?.1)
     }
 
     /// Sends a request until it is answered at this epoch. Every request is safe to repeat.

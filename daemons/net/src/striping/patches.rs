@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use cpfs_layout::stripe::{Part, Piece, Rotation};
-use cpfs_layout::{GroupId, Role};
+use cpfs_layout::stripe::{Piece, Rotation};
+use cpfs_layout::{GroupId, Presence};
 use cpfs_proto::data_request::Operation;
-use cpfs_proto::{Patch, PatchPiece, WriteStamp};
+use cpfs_proto::{Patch, PatchPiece, StandIn, WriteStamp};
 use futures::future::try_join_all;
 
 use super::calls::{Call, DataError, Recipient};
@@ -27,7 +27,7 @@ pub async fn patch(
     pieces: Vec<(Piece, Vec<Bytes>)>,
     zero: bool,
 ) -> Result<(), DataError> {
-    send(links, pieces, Patch { stamp: Some(stamp), zero, ..Patch::default() }, Operation::Patch).await
+    send(links, pieces, Patch { stamp: Some(stamp), zero, ..Patch::default() }, false).await
 }
 
 /// Sends each server its pieces, in a patch that is otherwise like `blank`.
@@ -35,39 +35,40 @@ pub(super) async fn send(
     links: &DataLinks,
     pieces: Vec<(Piece, Vec<Bytes>)>,
     blank: Patch,
-    operation: fn(Patch) -> Operation,
+    is_replay: bool,
 ) -> Result<(), DataError> {
     let blank = &blank;
     let mut by_group = BTreeMap::<GroupId, Vec<_>>::new();
     for (piece, bytes) in pieces {
         by_group.entry(piece.group).or_default().push((piece, bytes));
     }
-    let patches = by_group
-        .into_iter()
-        .map(|(group, pieces)| links.call(group, move |absent| plan(&pieces, blank, operation, absent)));
+    let patches = by_group.into_iter().map(|(group, pieces)| {
+        links.call_planned(group, move |presence| plan(&pieces, blank, is_replay, presence))
+    });
     try_join_all(patches.collect::<Vec<_>>()).await?;
     Ok(())
 }
 
-/// One call to each server for its own pieces, and one to each that stands in for the absent server.
-fn plan(
-    pieces: &[(Piece, Vec<Bytes>)],
-    blank: &Patch,
-    operation: fn(Patch) -> Operation,
-    absent: Option<Role>,
-) -> Vec<Call> {
-    let rotation = Rotation::of(blank.stamp.unwrap_or_default().inode());
+/// One call to each server for its own pieces, and one for each absent server that it stands in for.
+fn plan(pieces: &[(Piece, Vec<Bytes>)], blank: &Patch, is_replay: bool, presence: Presence) -> Vec<Call> {
+    let rotation = Rotation::new(presence.code, blank.stamp.unwrap_or_default().inode());
     let mut batches = BTreeMap::<Recipient, Batch>::new();
     for (piece, bytes) in pieces {
-        let parity = || rotation.parity(rotation.stripe_at(piece.role, Part::Data, piece.offset)).0;
-        let batch = batches.entry(Recipient::choose(piece.role, absent, parity)).or_default();
+        let batch = batches.entry(Recipient::choose(piece, rotation, presence)).or_default();
         batch.pieces.push(PatchPiece { offset: piece.offset, length: piece.length as u32 });
         batch.payload.extend_from_slice(bytes);
     }
     let mut calls = Vec::with_capacity(batches.len());
     for (recipient, Batch { pieces, payload }) in batches {
-        let patch = Patch { pieces, for_absentee: recipient.stands_in, ..*blank };
-        calls.push((recipient.role, operation(patch), payload));
+        let patch = Patch { pieces, for_absentee: recipient.stands_in_for.is_some(), ..*blank };
+        let operation = match recipient.stands_in_for {
+            Some(absent) if presence.code.parity() > 1 => {
+                Operation::StandIn(StandIn { absent_role: absent.into(), patch: Some(patch), is_replay })
+            }
+            _ if is_replay => Operation::Replay(patch),
+            _ => Operation::Patch(patch),
+        };
+        calls.push((recipient.role, operation, payload));
     }
     calls
 }

@@ -3,14 +3,14 @@
 //! A patch waits for the disk four times in a row: the data server reads and journals, and then the parity server does.
 //! So a sole writer that syncs often puts its patches off:
 //!
-//! 1. It sends the bytes, as a numbered *redo record*, to the file's two *keepers*. They journal it side by side, and
+//! 1. It sends the bytes, as a numbered *redo record*, to the file's m + 1 *keepers*. They journal it side by side, and
 //!    the fsync is answered.
 //! 2. Within a second it writes many records' bytes in place, with the usual patches.
 //! 3. It then *settles* those records: every server notes their last number in the file's header, and the keepers
 //!    drop them. A write that is in no record is acknowledged only after this, or a replay could undo it.
 //! 4. If the writer is lost first, the metadata server fences the file and *replays* the records that are not settled.
 //!
-//! Records are made only while the group has all five servers. A keeper that starts copies what the other keeper has,
+//! Records are made only while the group has all its servers. A keeper that starts copies what the other keepers have,
 //! before it counts as current, so an empty or older disk loses none.
 
 use std::collections::BTreeMap;
@@ -19,7 +19,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use cpfs_layout::GroupId;
 use cpfs_layout::spans::SpanSet;
-use cpfs_layout::stripe::{Piece, Rotation, StripeMap};
+use cpfs_layout::stripe::{Piece, StripeMap};
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::{Patch, RedoRecord, RedoWrite, SettleRedo, WriteStamp};
 use futures::future::try_join_all;
@@ -39,11 +39,11 @@ pub async fn keep(links: &DataLinks, map: &StripeMap, record: &RedoRecord) -> Re
             by_group.entry(piece.group).or_default().push(RedoWrite { offset: piece.file_offset, bytes });
         }
     }
-    let keepers = Rotation::of(map.inode()).keepers();
+    let keepers = &map.rotation().keepers();
     let parts = by_group.into_iter().map(|(group, writes)| {
         let part = Operation::KeepRedo(RedoRecord { writes, ..*record });
         links.call(group, move |absent| match absent {
-            None => keepers.map(|keeper| (keeper, part.clone(), Vec::new())).into(),
+            None => keepers.clone().map(|keeper| (keeper, part.clone(), Vec::new())).collect(),
             Some(_) => Vec::new(),
         })
     });
@@ -69,9 +69,9 @@ pub async fn replay(
 ) -> Result<(), DataError> {
     let blank = Patch { stamp: Some(stamp), ..Patch::default() };
     // One patch for each piece, since a patch for an absent server may not name a block twice.
-    let patches = last_pieces(map, records).into_iter().map(|(piece, bytes)| {
-        patches::send(links, vec![(piece, vec![bytes])], blank.clone(), Operation::Replay)
-    });
+    let patches = last_pieces(map, records)
+        .into_iter()
+        .map(|(piece, bytes)| patches::send(links, vec![(piece, vec![bytes])], blank.clone(), true));
     try_join_all(patches.collect::<Vec<_>>()).await?;
     Ok(())
 }

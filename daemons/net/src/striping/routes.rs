@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
-use cpfs_layout::{GroupId, Role};
+use cpfs_layout::{GroupId, Presence, Role};
 use cpfs_proto::GroupRoute;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -28,14 +28,14 @@ struct Group {
     epoch: Epoch,
     pool: String,
     is_down: bool,
-    routes: [Arc<Route>; Role::COUNT],
+    routes: [Arc<Route>; Role::MOST],
 }
 
 /// One epoch of a group. The number is 0 until the group is heard of.
 #[derive(Clone, Default)]
 pub(super) struct Epoch {
     pub number: u64,
-    pub absent: Option<Role>,
+    pub presence: Presence,
     /// Cancelled when a later epoch is learned.
     pub over: CancellationToken,
 }
@@ -65,6 +65,7 @@ impl RouteTable {
     /// Takes in a group's epoch and addresses. An address that is now unknown is kept.
     pub fn learn(&self, news: &GroupRoute) {
         let id = GroupId(news.id);
+        let presence = news.presence();
         let mut groups = self.groups.lock();
         let group = groups.entry(id).or_default();
         group.pool.clone_from(&news.pool);
@@ -76,10 +77,10 @@ impl RouteTable {
             self.down_changed.notify_waiters();
         }
         if news.epoch > group.epoch.number {
-            tracing::debug!(group = %id, epoch = news.epoch, absent = news.absent, "learned a group's epoch");
-            group.begin_epoch(news.epoch, news.absent.and_then(Role::new));
+            tracing::debug!(group = %id, epoch = news.epoch, absent = ?presence.absent, "learned a group's epoch");
+            group.begin_epoch(news.epoch, presence);
         }
-        for ((role, address), &boot) in Role::all().zip(&news.addresses).zip(&news.boots) {
+        for ((role, address), &boot) in presence.code.roles().zip(&news.addresses).zip(&news.boots) {
             let known = &group.routes[role.index()];
             if !address.is_empty() && (*address != known.address || boot != known.boot) {
                 tracing::debug!(group = %id, %role, address, boot, "learned a data server's route");
@@ -125,19 +126,19 @@ impl RouteTable {
         for group in groups.iter().filter_map(|id| known.get(id)) {
             distance.is_down |= group.is_down;
             distance.is_outside_zone |= Some(&*group.pool) != zone;
-            distance.has_absent_server |= group.epoch.absent.is_some();
+            distance.has_absent_server |= !group.epoch.presence.absent.is_empty();
         }
         distance
     }
 }
 
 impl Group {
-    fn begin_epoch(&mut self, number: u64, absent: Option<Role>) {
+    fn begin_epoch(&mut self, number: u64, presence: Presence) {
         debug_assert!(number > self.epoch.number, "a group's epoch only rises");
-        let epoch = Epoch { number, absent, over: CancellationToken::new() };
+        let epoch = Epoch { number, presence, over: CancellationToken::new() };
         std::mem::replace(&mut self.epoch, epoch).over.cancel();
-        // The absent server's link may be stuck, with requests in it that must never arrive.
-        if let Some(role) = absent {
+        // An absent server's link may be stuck, with requests in it that must never arrive.
+        for role in presence.absent.iter() {
             self.reroute(role, self.routes[role.index()].address.clone(), 0);
         }
     }
@@ -215,7 +216,7 @@ mod tests {
         table.learn(&GroupRoute { absent: Some(1), ..news(1) });
         table.learn(&news(2));
         assert!(!epoch.over.is_cancelled());
-        assert_eq!(table.epoch(GROUP).absent, None);
+        assert!(table.epoch(GROUP).presence.absent.is_empty());
         table.learn(&news(3));
         assert!(epoch.over.is_cancelled());
     }

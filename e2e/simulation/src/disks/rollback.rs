@@ -1,5 +1,6 @@
 //! Putting a server's whole directory back to an earlier moment. Only its peers can tell.
 
+use cpfs_disk::Slot;
 use cpfs_layout::levels;
 
 use super::{active_server, any_data_server, commit};
@@ -25,6 +26,13 @@ pub async fn roll_back_a_data_server(faults: &mut Faults<'_>) {
         machine.lose_power();
     }
     cluster.machines[victim].roll_back_disk();
+    // With several parities, all but one of its witnesses may be lost with it.
+    if let Slot::Data { group, role } = cluster.machines[victim].slot {
+        let code = cluster.codes[group as usize];
+        for turn in (1..code.parity()).filter(|_| one_in(2)) {
+            cluster.data_machine(group as usize, (role as usize + turn) % code.servers()).wipe();
+        }
+    }
     cluster.machines[victim].start(cluster.replicas);
     pause(0..3000).await;
     cluster.settle().await;

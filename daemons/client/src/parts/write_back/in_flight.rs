@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use cpfs_layout::stripe::STRIPE_BYTES;
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
 use tokio_util::sync::CancellationToken;
@@ -65,10 +64,6 @@ impl InFlight {
         let Range { start, end } = payload.span();
         if payload.is_fresh() {
             debug_assert!(start >= self.sent_end, "fresh stripes lie past all that was ever sent");
-            debug_assert!(
-                start.is_multiple_of(STRIPE_BYTES) && end.is_multiple_of(STRIPE_BYTES),
-                "fresh stripes are whole"
-            );
             self.unsynced.insert(start);
         }
         self.sent_end = self.sent_end.max(end);

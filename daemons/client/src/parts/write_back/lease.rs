@@ -280,11 +280,12 @@ impl Lease {
 
     pub(super) fn take_dirty(&mut self, before: u64) -> Vec<Payload> {
         // A replay could not patch a fresh stripe that had reached only some servers.
-        let fresh_from = self.in_flight.sent_end().max(self.redo.end());
-        let fresh_from = if self.was_given_exclusive { Some(fresh_from) } else { None };
+        let from = self.in_flight.sent_end().max(self.redo.end());
+        let unit_bytes = self.targets.stripe_bytes().filter(|_| self.was_given_exclusive);
+        let fresh = unit_bytes.map(|unit_bytes| payload::Fresh { from, unit_bytes });
         self.redo.forget_recent();
         self.dirty_since = Instant::now();
-        payload::divide(self.dirty.take_before(before), fresh_from)
+        payload::divide(self.dirty.take_before(before), fresh)
     }
 
     pub fn progress(&self) -> WrittenOut {

@@ -29,7 +29,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
-use cpfs_layout::stripe::STRIPE_BYTES;
 use cpfs_layout::{GroupId, InodeNumber, SessionNumber};
 use cpfs_proto::{Inode, WriterRow, Written};
 use rustix::io::Errno;
@@ -45,7 +44,7 @@ use crate::failure::Fallible;
 use crate::parts::pages::PageWatch;
 
 /// A file's dirty bytes are submitted once there are this many.
-const BATCH_BYTES: u64 = 8 * STRIPE_BYTES;
+const BATCH_BYTES: u64 = 1 << 20;
 /// More than this under way for one file would only wait in the servers' sockets.
 pub const FILE_BUFFER_BYTES: u64 = 8 * BATCH_BYTES;
 const FILES_PER_FLUSH: usize = 512;

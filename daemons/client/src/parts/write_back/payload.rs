@@ -4,17 +4,24 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use cpfs_layout::checksum::BLOCK_BYTES;
-use cpfs_layout::stripe::STRIPE_BYTES;
 
 use super::extents::Run;
 
 pub const BLOCK: u64 = BLOCK_BYTES as u64;
 
 /// The most that one write carries, which keeps each request well within a frame.
-const PAYLOAD_BYTES: u64 = 32 * STRIPE_BYTES;
+pub const PAYLOAD_BYTES: u64 = 4 << 20;
 /// Scattered runs that are shorter than this go many to a write.
 const SHORT_RUN_BYTES: u64 = 32 << 10;
 const RUNS_PER_PAYLOAD: usize = 128;
+
+/// Which of a file's bytes may go as fresh stripes.
+#[derive(Clone, Copy)]
+pub struct Fresh {
+    pub from: u64,
+    /// A length that is whole stripes in every copy, and no more than a payload.
+    pub unit_bytes: u64,
+}
 
 /// The bytes of one write.
 pub struct Payload {
@@ -46,8 +53,8 @@ impl Payload {
     }
 }
 
-/// Divides runs, which are in order, into payloads. Whole stripes from `fresh_from` on go fresh.
-pub fn divide(runs: Vec<Run>, fresh_from: Option<u64>) -> Vec<Payload> {
+/// Divides runs, which are in order, into payloads.
+pub fn divide(runs: Vec<Run>, fresh: Option<Fresh>) -> Vec<Payload> {
     let mut payloads = Vec::new();
     let mut short_runs: Vec<(Arc<Run>, Range<u64>)> = Vec::new();
     for run in runs {
@@ -63,7 +70,7 @@ pub fn divide(runs: Vec<Run>, fresh_from: Option<u64>) -> Vec<Payload> {
         if is_short {
             short_runs.push((Arc::new(run), range));
         } else {
-            divide_long(Arc::new(run), fresh_from, &mut payloads);
+            divide_long(Arc::new(run), fresh, &mut payloads);
         }
     }
     if !short_runs.is_empty() {
@@ -72,10 +79,13 @@ pub fn divide(runs: Vec<Run>, fresh_from: Option<u64>) -> Vec<Payload> {
     payloads
 }
 
-fn divide_long(run: Arc<Run>, fresh_from: Option<u64>, payloads: &mut Vec<Payload>) {
+fn divide_long(run: Arc<Run>, fresh: Option<Fresh>, payloads: &mut Vec<Payload>) {
     let Range { mut start, end } = run.range();
-    let fresh = match fresh_from {
-        Some(from) => start.max(from).next_multiple_of(STRIPE_BYTES)..end / STRIPE_BYTES * STRIPE_BYTES,
+    let most_bytes = fresh.map_or(PAYLOAD_BYTES, |fresh| PAYLOAD_BYTES / fresh.unit_bytes * fresh.unit_bytes);
+    let fresh = match fresh {
+        Some(Fresh { from, unit_bytes }) => {
+            start.max(from).next_multiple_of(unit_bytes)..end / unit_bytes * unit_bytes
+        }
         None => 0..0,
     };
     while start < end {
@@ -87,7 +97,7 @@ fn divide_long(run: Arc<Run>, fresh_from: Option<u64>, payloads: &mut Vec<Payloa
         } else {
             end
         };
-        let stop = edge.min(start + PAYLOAD_BYTES);
+        let stop = edge.min(start + most_bytes);
         payloads.push(Payload { pieces: vec![(run.clone(), start..stop)], is_fresh });
         start = stop;
     }

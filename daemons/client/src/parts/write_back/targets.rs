@@ -1,10 +1,12 @@
 //! The copies of a file that a lease writes to.
 
-use cpfs_layout::stripe::UnknownLayout;
+use cpfs_layout::stripe::{SEGMENT_BYTES, UnknownLayout};
 use cpfs_layout::{GroupId, InodeNumber};
 use cpfs_net::striping::files::{CopyMap, copy_maps};
 use cpfs_proto::Inode;
 use tokio_util::sync::CancellationToken;
+
+use super::payload::PAYLOAD_BYTES;
 
 /// One copy that a lease writes to.
 pub struct Target {
@@ -40,6 +42,14 @@ impl Targets {
     /// The generation of the lease.
     pub fn generation(&self) -> u64 {
         self.generation
+    }
+
+    /// The least length that is whole stripes in every copy. `None` if their codes differ so that no write is as long.
+    pub fn stripe_bytes(&self) -> Option<u64> {
+        let is_whole = |bytes: &u64| {
+            self.targets.iter().all(|target| bytes.is_multiple_of(target.copy.map.stripe_bytes()))
+        };
+        (SEGMENT_BYTES..=PAYLOAD_BYTES).step_by(SEGMENT_BYTES as usize).find(is_whole)
     }
 
     /// Every target, outdated or not.

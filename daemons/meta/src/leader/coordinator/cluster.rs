@@ -30,8 +30,8 @@ use crate::replicated::store::keys::{self, Counter};
 impl Coordinator {
     pub fn heartbeat(&mut self, heartbeat: HeartbeatRequest) -> Result<HeartbeatReply, Failure> {
         self.last_heard = self.now;
-        let role =
-            Role::new(heartbeat.role).ok_or_else(|| Failure::Invalid("roles are 0 to 4".to_owned()))?;
+        let role = Role::of_any_code(heartbeat.role)
+            .ok_or_else(|| Failure::Invalid("no group has that role".to_owned()))?;
         self.level.admit(heartbeat.levels).map_err(Failure::Refused)?;
         let volume_table = self.volume_table_unless(heartbeat.roll_stamp)?;
         let level = self.store.rows.read().level()?;
@@ -42,8 +42,11 @@ impl Coordinator {
             return Ok(HeartbeatReply { is_old_copy: true, ..HeartbeatReply::default() });
         }
         let lease = group.hear(role, heartbeat, self.now)?;
-        let commits =
-            if is_witnessing { Role::all().map(|role| group.commits(role)).collect() } else { Vec::new() };
+        let commits = if is_witnessing {
+            group.code().roles().map(|role| group.commits(role)).collect()
+        } else {
+            Vec::new()
+        };
         if let Some(change) = group.decide(self.now) {
             self.effects.push(Effect::Propose(Kind::SetRoster(change)));
         }

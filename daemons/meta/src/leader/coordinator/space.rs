@@ -5,7 +5,6 @@
 
 use std::io;
 
-use cpfs_layout::limits::FILE_BYTES;
 use cpfs_layout::{InodeNumber, VolumeNumber};
 use cpfs_proto::reply::Answer;
 use cpfs_proto::request::Operation;
@@ -94,7 +93,7 @@ impl Coordinator {
     pub(super) fn require_room_to_allocate(&self, call: &Call, allocate: &Allocate) -> Result {
         let inode = self.store.rows.read().inode_in(call.volume, allocate.inode())?;
         let needed_per_copy = match allocate.range {
-            Some(range) if !allocate.zero && range.end <= FILE_BYTES => {
+            Some(range) if !allocate.zero && range.end <= inode.most_bytes() => {
                 range.end.saturating_sub(range.start).saturating_sub(inode.allocated)
             }
             _ => 0,

@@ -8,7 +8,9 @@
 
 use cpfs_layout::InodeNumber;
 use cpfs_net::striping::files::stored_as;
-use cpfs_proto::{ByteRange, DiscardRecord, Discarded, Filled, Inode, LayoutCopy, Outdate, Relocate, Retry};
+use cpfs_proto::{
+    ByteRange, DiscardRecord, Discarded, ErasureCode, Filled, Inode, LayoutCopy, Outdate, Relocate, Retry,
+};
 use rustix::io::Errno;
 
 use super::{Applier, Fault, Result, require, writers};
@@ -62,6 +64,11 @@ impl Applier<'_> {
                 None => self.new_copy(&wanted.groups, &mut leaving, &relocate.down_groups)?,
             });
         }
+        let is_too_short =
+            |copy: &LayoutCopy| ErasureCode::read(copy.code).is_ok_and(|code| code.file_bytes() < inode.size);
+        if copies.iter().any(is_too_short) {
+            return Err(Fault::refused(Errno::FBIG, "it is too long for the erasure code of its new groups"));
+        }
         self.require_quota(&inode, copies.len() as u64, relocate.used_elsewhere_bytes)?;
         inode.lease_generation += 1;
         copies.extend(leaving);
@@ -78,11 +85,13 @@ impl Applier<'_> {
         leaving: &mut Vec<LayoutCopy>,
         down_groups: &[u32],
     ) -> Result<LayoutCopy> {
+        let code = self.code_of(groups)?;
         let mut choices = [false, true].map(|is_alternate| LayoutCopy {
             groups: groups.to_vec(),
             is_alternate,
             missing: Some(ByteRange::EVERYTHING),
             is_leaving: false,
+            code,
         });
         choices.sort_by_key(|new| leaving.iter().filter(|old| old.collides_with(new)).count());
         let is_up = |copy: &&LayoutCopy| !copy.groups.iter().any(|id| down_groups.contains(id));

@@ -19,7 +19,11 @@ use crate::replicated::store::keys;
 impl Applier<'_> {
     /// Gives a new file the layout that the leader drew for it, and brings its directory's record up to date.
     pub(super) fn place(&mut self, inode: &mut Inode, directory: InodeNumber, drawn: &Drawn) -> Result {
-        inode.layout = Some(new_layout(&draw_of(drawn).copies(inode.number())));
+        let mut layout = new_layout(&draw_of(drawn).copies(inode.number()));
+        for copy in &mut layout.copies {
+            copy.code = copy.groups.first().and_then(|group| drawn.codes.get(group)).copied();
+        }
+        inode.layout = Some(layout);
         self.count_file(inode.groups(), 1)?;
 
         let key = keys::directory(directory);

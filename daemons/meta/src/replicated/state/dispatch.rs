@@ -54,6 +54,7 @@ impl Applier<'_> {
             Kind::AddGroup(add) => self.add_group(add),
             Kind::RemoveGroup(id) => self.remove_group(*id),
             Kind::SetRetiring(retirement) => self.set_retiring(retirement),
+            Kind::SetDomains(set) => self.set_domains(set),
             Kind::SetGroupCount(groups) => self.set_group_count(&groups.uuids),
             Kind::SetGroupSize(size) => self.set_group_size(size),
             Kind::SetRoster(set) => self.set_roster(set),

@@ -4,8 +4,12 @@
 //! - A *retiring* group is being drained.
 //! - A *closed* group is being removed. It has no files, and can be given none.
 
+use cpfs_layout::levels::ERASURE_CODES;
 use cpfs_layout::limits;
-use cpfs_proto::{AddGroup, ClusterRecord, GroupRecord, GroupSize, Retirement, Retry, Roster, SetRoster};
+use cpfs_proto::{
+    AddGroup, ClusterRecord, ErasureCode, GroupDomains, GroupRecord, GroupSize, Retirement, Retry, Roster,
+    SetRoster,
+};
 use rustix::io::Errno;
 
 use super::volumes::require_name;
@@ -13,6 +17,7 @@ use super::{Applier, Fault, Result, require, writers};
 use crate::replicated::store::keys;
 
 const DEFAULT_POOL: &str = "default";
+const DOMAIN_BYTES: usize = 256;
 
 impl Applier<'_> {
     /// Names a group, unless one has that name already. A Creating group with no name is taken before a new
@@ -24,8 +29,18 @@ impl Applier<'_> {
         if !(1..=512).contains(&request.name.len()) {
             return Err(Fault::refused(Errno::INVAL, "a group's name must have 1 to 512 bytes"));
         }
+        let code = ErasureCode::read(request.code)
+            .map_err(|error| Fault::Refused(Errno::INVAL, error.to_string()))?;
         let id = self.try_update_cluster(|cluster| {
             if let Some(group) = cluster.groups.iter().find(|group| group.name == request.name) {
+                if group.code() != code {
+                    let reason = format!(
+                        "group {} has the code {}, which cannot change; add a group with {code}, and drain this one",
+                        group.id,
+                        group.code()
+                    );
+                    return Err(Fault::Refused(Errno::INVAL, reason));
+                }
                 return Ok(group.id);
             }
             let vacant = cluster.groups.iter().position(|group| group.name.is_empty() && !is_created(group));
@@ -35,6 +50,12 @@ impl Applier<'_> {
             };
             group.name = request.name;
             group.pool = pool;
+            if group.code() != code {
+                // Its servers may have a roster with the old code already.
+                group.code = ErasureCode::of(code);
+                group.epoch += 1;
+                group.domains.clear();
+            }
             Ok(group.id)
         })?;
         self.outcome.subject = id.into();
@@ -114,6 +135,22 @@ impl Applier<'_> {
         })
     }
 
+    pub(super) fn set_domains(&mut self, &GroupDomains { group: id, ref domains }: &GroupDomains) -> Result {
+        self.try_update_cluster(|cluster| {
+            let group = cluster.groups.iter_mut().find(|group| group.id == id).ok_or_else(|| no_group(id))?;
+            let servers = group.code().servers();
+            if domains.len() != servers
+                || !domains.iter().all(|domain| (1..=DOMAIN_BYTES).contains(&domain.len()))
+            {
+                let reason =
+                    format!("group {id} needs {servers} failure domains, of 1 to {DOMAIN_BYTES} bytes each");
+                return Err(Fault::Refused(Errno::INVAL, reason));
+            }
+            group.domains.clone_from(domains);
+            Ok(())
+        })
+    }
+
     pub(super) fn set_group_size(&mut self, size: &GroupSize) -> Result {
         self.update_cluster(|cluster| {
             if let Some(group) = cluster.groups.iter_mut().find(|group| group.uuid == size.group_uuid) {
@@ -135,8 +172,23 @@ impl Applier<'_> {
         Ok(())
     }
 
+    /// The code of a new copy on these groups. This shard may not have heard of a new group yet.
+    pub(super) fn code_of(&self, groups: &[u32]) -> Result<Option<ErasureCode>> {
+        if !ERASURE_CODES.is_in(self.rows.level()?) {
+            return Ok(None);
+        }
+        let cluster = self.rows.cluster()?;
+        let code = |id: &u32| cluster.groups.iter().find(|group| group.id == *id).map(|group| group.code);
+        let codes: Vec<_> = groups.iter().map(code).collect::<Option<_>>().ok_or(Retry::Overtaken)?;
+        if codes.windows(2).any(|pair| pair[0] != pair[1]) {
+            return Err(Fault::refused(Errno::INVAL, "one of its copies would have two erasure codes"));
+        }
+        Ok(codes.first().copied().flatten())
+    }
+
     pub(super) fn set_roster(&mut self, set: &SetRoster) -> Result {
-        let Roster { epoch, disks, absence, lost } = set.roster.clone().unwrap_or_default();
+        let Roster { epoch, disks, absence, lost, more_absences, .. } =
+            set.roster.clone().unwrap_or_default();
         let accepts_loss = !lost.is_empty();
         let is_as_planned =
             |group: &&mut GroupRecord| group.uuid == set.group_uuid && group.epoch == set.from_epoch;
@@ -147,6 +199,7 @@ impl Applier<'_> {
             group.epoch = epoch;
             group.disks = disks;
             group.absence = absence;
+            group.more_absences = more_absences;
             group.lost = lost;
             group.restored = false;
             if accepts_loss && cluster.restored {

@@ -3,7 +3,7 @@
 //! Replicas of different releases must make the same rows of the same log. So a change to what a command
 //! does must branch on `Rows::level`, never on the level that the program supports.
 
-use cpfs_layout::levels::{self, COMPARING_REPLICAS, Feature};
+use cpfs_layout::levels::{self, COMPARING_REPLICAS, ERASURE_CODES, FAILURE_DOMAINS, Feature};
 use cpfs_proto::Agreement;
 use cpfs_proto::command::Kind;
 
@@ -14,6 +14,10 @@ use crate::replicated::store::keys;
 pub fn feature_of(command: &Kind) -> Option<Feature> {
     match command {
         Kind::Compare(_) | Kind::Agreed(_) | Kind::SetCompareInterval(_) => Some(COMPARING_REPLICAS),
+        Kind::AddGroup(add) if add.request.as_ref().is_some_and(|request| request.code.is_some()) => {
+            Some(ERASURE_CODES)
+        }
+        Kind::SetDomains(_) => Some(FAILURE_DOMAINS),
         _ => None,
     }
 }

@@ -99,7 +99,8 @@ impl Applier<'_> {
         catch_up(&mut inode, reconcile.state.unwrap_or_default());
         inode.clearing = None;
         if let Some(found) = &reconcile.copy {
-            let copies = copies_around(found, &inode, &self.rows.cluster()?.groups);
+            let found = LayoutCopy { code: self.code_of(&found.groups)?, ..found.clone() };
+            let copies = copies_around(&found, &inode, &self.rows.cluster()?.groups);
             self.set_copies(&mut inode, copies)?;
         }
         self.rows.put(keys::volatile(inode.number()), &());

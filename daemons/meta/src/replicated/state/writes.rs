@@ -7,7 +7,6 @@
 //! The coordinator proposes these commands only when they can succeed. But a deposed coordinator's proposal
 //! can still be committed, so each is checked again here, and refused with EAGAIN.
 
-use cpfs_layout::limits::FILE_BYTES;
 use cpfs_proto::{
     Allocate, BeginWrite, ByteRange, Cleared, FileKind, Inode, Recovered, Retry, WriteReport, Written,
 };
@@ -76,7 +75,7 @@ impl Applier<'_> {
             return Ok(());
         }
         match report.written {
-            Some(written) if !report.failed && written.end <= FILE_BYTES => {
+            Some(written) if !report.failed && written.end <= inode.most_bytes() => {
                 tracing::debug!(inode = %inode.number(), writer = ?own, written.end, "a write lease ends");
                 self.record_written(&mut inode, written)?;
                 writers::remove(&mut inode, own);
@@ -102,7 +101,7 @@ impl Applier<'_> {
         // The lost writer may have left the other copies different from the one that was read.
         self.outdate_copies(&mut inode, |index| index != recovered.copy)?;
         let mut written = recovered.written.unwrap_or_default();
-        written.end = written.end.min(FILE_BYTES);
+        written.end = written.end.min(inode.most_bytes());
         // The data servers do not hear of a time that is set by hand.
         if written.mtime <= inode.mtime_set_at.or(inode.mtime) {
             written.mtime = None;
@@ -120,7 +119,7 @@ impl Applier<'_> {
     /// Sets a file's size. The caller saves the inode.
     pub(super) fn resize(&mut self, inode: &mut Inode, size: u64) -> Result {
         require_file(inode)?;
-        require(size <= FILE_BYTES, Errno::FBIG)?;
+        require(size <= inode.most_bytes(), Errno::FBIG)?;
         self.require_no_other_writer(inode)?;
         if size < inode.size {
             self.begin_clearing(inode, ByteRange { start: size, end: u64::MAX })?;
@@ -135,7 +134,7 @@ impl Applier<'_> {
         let mut inode = self.inode(allocate.inode())?;
         let range = allocate.range.ok_or(Errno::INVAL)?;
         require(range.start < range.end, Errno::INVAL)?;
-        require(range.end <= FILE_BYTES, Errno::FBIG)?;
+        require(range.end <= inode.most_bytes(), Errno::FBIG)?;
         let size = if allocate.grow { inode.size.max(range.end) } else { inode.size };
         if allocate.zero || size > inode.size {
             inode.mtime = self.now;

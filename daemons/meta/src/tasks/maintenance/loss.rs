@@ -7,8 +7,8 @@
 //!    other copy are cut off. If the rest is interrupted, it stays so until the command is run again.
 //! 2. Outdate its copy of each file that has another. Have the lost roles poison their share of every file.
 //!    A disk that is only stale keeps the files that have not changed without it.
-//! 3. Commit a roster with five current servers.
-//! 4. Scrub the group. That brings back each block whose band lost no other, and names the files in
+//! 3. Commit a roster in which every server is current.
+//! 4. Scrub the group. That brings back each block whose band has k left, and names the files in
 //!    which something stays unreadable.
 
 use std::collections::BTreeSet;
@@ -16,8 +16,8 @@ use std::time::Duration;
 
 use cpfs_layout::bands::{self, STRIPE_BANDS, Span};
 use cpfs_layout::limits::FILE_BYTES;
-use cpfs_layout::stripe::{STRIPE_BYTES, StripeMap};
-use cpfs_layout::{GroupId, InodeNumber, Role};
+use cpfs_layout::stripe::StripeMap;
+use cpfs_layout::{Code, GroupId, InodeNumber};
 use cpfs_net::striping::files::{CopyMap, copy_maps};
 use cpfs_proto::command::Kind;
 use cpfs_proto::data_request::Operation;
@@ -53,8 +53,8 @@ struct Remains {
 impl Remains {
     /// How much to poison, given how many of the group's stripes a writer said were written. One more may have been
     /// begun on the lost servers alone.
-    fn bytes_to_poison(&self, declared_stripes: u64) -> u64 {
-        ((declared_stripes.max(self.stripes) + 1) * STRIPE_BYTES).min(FILE_BYTES)
+    fn bytes_to_poison(&self, code: Code, declared_stripes: u64) -> u64 {
+        ((declared_stripes.max(self.stripes) + 1) * code.stripe_bytes()).min(code.file_bytes())
     }
 }
 
@@ -70,7 +70,7 @@ pub async fn accept_loss(
     // Step 1.
     debug!(%group, roster.epoch, lost = ?roster.lost, "accepting a loss");
     context.propose(Kind::SetRoster(set.clone())).await?;
-    // All five must have seen this roster before the next.
+    // Every server must have seen this roster before the next.
     context.data_links().ask_all(group, Operation::Forfeit(Forfeit::default())).await.map_err(interrupted)?;
 
     // Step 2.
@@ -81,7 +81,8 @@ pub async fn accept_loss(
     }
 
     // Step 3.
-    let whole = Roster { epoch: roster.epoch + 1, disks: roster.disks, absence: None, lost: Vec::new() };
+    let whole =
+        Roster { epoch: roster.epoch + 1, disks: roster.disks, code: roster.code, ..Roster::default() };
     context
         .propose(Kind::SetRoster(SetRoster { from_epoch: roster.epoch, roster: Some(whole), ..set }))
         .await?;
@@ -113,7 +114,7 @@ pub async fn poison_here(context: LeaderContext, emitter: Emitter, group: GroupI
             let copies = copy_maps(inode).map_err(|unknown| Failure::Refused(unknown.to_string()))?;
             let is_saved = loss.outdate_copies(inode.number(), &copies, cluster.restored).await?;
             if writers::has_lost(inode) && !is_saved {
-                // Both keepers of its redo records may be among the lost.
+                // All the keepers of its redo records may be among the lost.
                 let problem = "was being written, and may lack its end or its last synced writes";
                 tracker.add_findings([finding(inode.number(), problem)]);
             }
@@ -170,7 +171,7 @@ impl Loss<'_> {
             is_changing |= remains.state.newest_generation > inode.lease_generation;
             if is_changing {
                 let end = sound_end(inode, [remains.state].into_iter()).min(FILE_BYTES);
-                bytes = remains.bytes_to_poison(bytes_on_group(end).div_ceil(STRIPE_BYTES));
+                bytes = remains.bytes_to_poison(map.code(), bytes_on_group(end).div_ceil(map.stripe_bytes()));
             }
         }
         Ok(ForfeitedFile { inode: map.inode().0, lease_generation, bytes, unless_current: !is_changing })
@@ -179,6 +180,7 @@ impl Loss<'_> {
     /// Poisons the copies that have come to the group since the backup. They are in no record yet, and fsck will find
     /// them.
     async fn poison_arrivals(&self) -> Result<(), Failure> {
+        let code = self.roster.code();
         let mut rest = bands::EVERYTHING;
         while !rest.is_empty() {
             let inventories = self.list_extents(&mut rest).await?;
@@ -193,11 +195,11 @@ impl Loss<'_> {
                 let remains = self.remains_of(inode).await?;
                 let width = remains.state.share.map_or(1, |share| share.width.max(1));
                 let declared_stripes =
-                    remains.state.end.min(FILE_BYTES).div_ceil(STRIPE_BYTES * u64::from(width));
+                    remains.state.end.min(FILE_BYTES).div_ceil(code.stripe_bytes() * u64::from(width));
                 files.push(ForfeitedFile {
                     inode: inode.0,
                     lease_generation: remains.state.newest_generation,
-                    bytes: remains.bytes_to_poison(declared_stripes),
+                    bytes: remains.bytes_to_poison(code, declared_stripes),
                     unless_current: true,
                 });
             }
@@ -213,7 +215,8 @@ impl Loss<'_> {
         }
         debug!(group = %self.group, files = files.len(), "poisoning what is lost");
         let call = |role| (role, Operation::Forfeit(Forfeit { files: files.clone() }), Vec::new());
-        let plan = |_| self.roster.lost.iter().copied().filter_map(Role::new).map(call).collect();
+        let plan =
+            |_| self.roster.lost.iter().filter_map(|role| self.roster.code().role(*role)).map(call).collect();
         self.context.data_links().call(self.group, plan).await.map_err(interrupted)?;
         Ok(())
     }
@@ -238,8 +241,8 @@ impl Loss<'_> {
     /// Asks the survivors what they have in `rest`, and leaves there the part that their answers do not cover.
     async fn list_extents(&self, rest: &mut Span) -> Result<Vec<Inventory>, Failure> {
         let survey = Operation::Survey(Survey { spans: vec![rest.clone().into()] });
-        let survivors = || Role::all().filter(|role| !self.roster.is_stale((*role).into()));
-        let plan = |_| survivors().map(|role| (role, survey.clone(), Vec::new())).collect();
+        let plan =
+            |_| self.roster.presence().current().map(|role| (role, survey.clone(), Vec::new())).collect();
         let answers = self.context.data_links().call(self.group, plan).await.map_err(interrupted)?;
         let inventories: Vec<_> = answers.replies().filter_map(|reply| reply.inventory.clone()).collect();
         let covered = inventories.iter().filter_map(|inventory| inventory.covered);

@@ -1,16 +1,17 @@
 //! Verifying and repairing every checksum and all parity.
 //!
-//! Each server checks and repairs its own blocks, and sends only their checksums, which XOR to zero
-//! where parity is right. A stripe where they do not may only have a delta in flight, so its parity
-//! server then makes an exact check. If the stripe really disagrees with its parity while every block matches its
-//! checksum, nothing tells which block is wrong, so it is reported and left as it is.
+//! Each server checks and repairs its own blocks, and sends only checksums, which XOR to zero for each parity that is
+//! right. A stripe where they do not may only have a delta in flight, so its first parity server then makes an exact
+//! check. If the stripe really disagrees with its parity while every block matches its checksum, it is reported and
+//! left as it is. With several parities the report names the server whose block is the odd one out.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use cpfs_layout::bands::{self, STRIPE_BANDS};
 use cpfs_layout::parity::checksums_agree;
-use cpfs_layout::stripe::{Rotation, STRIPE_BYTES, StripeMap};
-use cpfs_layout::{GroupId, InodeNumber, Role};
+use cpfs_layout::stripe::StripeMap;
+use cpfs_layout::{Code, GroupId, InodeNumber, Role};
 use cpfs_net::striping::files::current_copies;
 use cpfs_net::striping::{Answers, DataError};
 use cpfs_proto::data_request::Operation;
@@ -42,6 +43,8 @@ pub(super) struct Tally {
     damaged_stripes: u64,
     /// Those of them in which no block fails its checksum.
     disagreeing_stripes: u64,
+    /// By group and role, how many of those have that server's block as the odd one out.
+    odd_ones_out: BTreeMap<(GroupId, u32), u64>,
     pub findings: Vec<Finding>,
 }
 
@@ -155,6 +158,14 @@ pub(super) async fn scrub_file(
     let count = tally.damaged_stripes;
     let problem = if repaired {
         format!("had {count} damaged stripes in a copy, which is being made again")
+    } else if !tally.odd_ones_out.is_empty() {
+        let name =
+            |((group, role), stripes): (&(GroupId, u32), &u64)| format!("data-{group}-{role} in {stripes}");
+        let servers: Vec<_> = tally.odd_ones_out.iter().map(name).collect();
+        format!(
+            "is damaged: {count} of its stripes disagree with their parity or cannot be repaired; the wrong block is on {}",
+            servers.join(", and on ")
+        )
     } else if tally.disagreeing_stripes == count {
         format!(
             "is damaged: {count} of its stripes disagree with their parity, and no checksum tells which is wrong"
@@ -229,9 +240,11 @@ async fn take_step(
     }
     let links = context.data_links();
     let group = share.group();
+    let code = share.map.code();
     let stored_as = share.map.inode();
     let lease_generation = inode.lease_generation;
-    let file_stripes = checked_end(context, inode, stored_as, group).await?.div_ceil(STRIPE_BYTES);
+    let file_stripes =
+        checked_end(context, inode, stored_as, group).await?.div_ceil(share.map.stripe_bytes());
     let end = share.map.stripes_before(share.position, file_stripes);
     let stripes = end.saturating_sub(first_stripe).min(STRIPES_PER_STEP);
     let request = ReadSums { inode: stored_as.0, first_stripe, stripes: stripes as u32, lease_generation };
@@ -245,26 +258,38 @@ async fn take_step(
     // These are counted only if the whole step succeeds, since it may be taken again.
     let mut damaged_stripes = 0;
     let mut disagreeing_stripes = 0;
+    let mut wrong_roles = Vec::new();
     for (index, stripe) in (first_stripe..first_stripe + stripes).enumerate() {
         if members.iter().any(|member| member.damaged.contains(&stripe)) {
             damaged_stripes += 1;
-        } else if !parity_matches(&members, index) {
+        } else if !parity_matches(code, &members, index) {
             let check = Operation::CheckParity(CheckParity { inode: stored_as.0, stripe, lease_generation });
-            let (parity_server, _) = Rotation::of(stored_as).parity(stripe);
+            let (parity_server, _) = share.map.rotation().parity(stripe);
             let plan = |absent: Option<Role>| match absent {
                 None => vec![(parity_server, check.clone(), Vec::new())],
                 Some(_) => Vec::new(),
             };
             match links.call(group, plan).await {
                 Err(error) if error.refusal == Refusal::Damaged => disagreeing_stripes += 1,
-                answers => tally.repaired_blocks += repaired_blocks(&answers?),
+                answers => {
+                    let answers = answers?;
+                    tally.repaired_blocks += repaired_blocks(&answers);
+                    for reply in answers.replies().filter(|reply| !reply.wrong_roles.is_empty()) {
+                        disagreeing_stripes += 1;
+                        wrong_roles.extend(&reply.wrong_roles);
+                    }
+                }
             }
         }
     }
     // A sparse file can be poisoned for terabytes, which there is no use in reading.
-    let passed_end = lost_until(&members).clamp(first_stripe + stripes, end.max(first_stripe + stripes));
+    let passed_end =
+        lost_until(code, &members).clamp(first_stripe + stripes, end.max(first_stripe + stripes));
     tally.damaged_stripes += damaged_stripes + disagreeing_stripes + (passed_end - first_stripe - stripes);
     tally.disagreeing_stripes += disagreeing_stripes;
+    for role in wrong_roles {
+        *tally.odd_ones_out.entry((group, role)).or_default() += 1;
+    }
 
     let Some(next_with_data) = members.iter().filter_map(|sums| sums.next_stripe).min() else {
         return Ok(Step::Done);
@@ -291,11 +316,11 @@ async fn checked_end(
     Ok(sound_end(inode, files.filter_map(|file| file.state)))
 }
 
-/// The stripe up to which at least two servers are wholly poisoned, so that nothing can be repaired.
-fn lost_until(members: &[Sums]) -> u64 {
+/// The stripe up to which more than m servers are wholly poisoned, so that nothing can be repaired.
+fn lost_until(code: Code, members: &[Sums]) -> u64 {
     let mut ends: Vec<_> = members.iter().map(|member| member.poisoned_until).collect();
     ends.sort_unstable();
-    ends.into_iter().nth_back(1).unwrap_or(0)
+    ends.into_iter().nth_back(code.parity()).unwrap_or(0)
 }
 
 fn repaired_blocks(answers: &Answers) -> u64 {
@@ -303,7 +328,8 @@ fn repaired_blocks(answers: &Answers) -> u64 {
 }
 
 /// Whether the checksums agree in each band of a stripe. `stripe` counts from the first that was asked for.
-fn parity_matches(members: &[Sums], stripe: usize) -> bool {
-    let mut blocks = stripe * STRIPE_BANDS as usize..(stripe + 1) * STRIPE_BANDS as usize;
-    blocks.all(|block| checksums_agree(members.iter().map(|member| member.sums.get(block).copied())))
+fn parity_matches(code: Code, members: &[Sums], stripe: usize) -> bool {
+    let per_stripe = STRIPE_BANDS as usize * code.parity();
+    let mut equations = stripe * per_stripe..(stripe + 1) * per_stripe;
+    equations.all(|equation| checksums_agree(members.iter().map(|member| member.sums.get(equation).copied())))
 }

@@ -5,8 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use cpfs_layout::parity::checksums_agree;
-use cpfs_layout::stripe::STRIPE_BYTES;
-use cpfs_layout::{GroupId, Role, levels};
+use cpfs_layout::{Code, GroupId, levels};
 use cpfs_net::striping::files::current_copies;
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::{CheckMany, CheckedFile, Inode, Phase, ReadSums};
@@ -28,20 +27,22 @@ pub async fn without_sound_small_files(
         return Ok(inodes);
     }
     let mut sound = BTreeSet::new();
-    let mut by_group = BTreeMap::<GroupId, Vec<(u64, ReadSums)>>::new();
+    let mut by_group = BTreeMap::<(GroupId, Code), Vec<(u64, ReadSums)>>::new();
     for inode in &inodes {
         let Some(shares) = small_shares(inode) else { continue };
         sound.insert(inode.number);
-        for (group, share) in shares.into_iter().filter(|(group, _)| only.is_none_or(|only| only == *group)) {
-            by_group.entry(group).or_default().push((inode.number, share));
+        for (group, code, share) in
+            shares.into_iter().filter(|(group, ..)| only.is_none_or(|only| only == *group))
+        {
+            by_group.entry((group, code)).or_default().push((inode.number, share));
         }
     }
-    for (group, shares) in by_group {
+    for ((group, code), shares) in by_group {
         for shares in shares.chunks(SHARES_PER_REQUEST) {
             let answers = ask(context, group, shares.iter().map(|(_, share)| *share).collect()).await?;
             for (position, (number, _)) in shares.iter().enumerate() {
                 let members: Vec<_> = answers.iter().filter_map(|files| files.get(position)).collect();
-                if !is_sound(&members) {
+                if !is_sound(code, &members) {
                     sound.remove(number);
                 }
             }
@@ -52,14 +53,15 @@ pub async fn without_sound_small_files(
 }
 
 /// What to ask each group about a file, if it is small and nobody is changing it.
-fn small_shares(inode: &Inode) -> Option<Vec<(GroupId, ReadSums)>> {
+fn small_shares(inode: &Inode) -> Option<Vec<(GroupId, Code, ReadSums)>> {
     if inode.links == 0 || inode.written_end == 0 || !inode.writers.is_empty() || inode.clearing.is_some() {
         return None;
     }
     let mut shares = Vec::new();
     for copy in current_copies(inode).ok()? {
         for (position, group) in copy.map.groups().iter().enumerate() {
-            let stripes = copy.map.stripes_before(position, inode.written_end.div_ceil(STRIPE_BYTES));
+            let stripes =
+                copy.map.stripes_before(position, inode.written_end.div_ceil(copy.map.stripe_bytes()));
             if stripes > SMALL_STRIPES {
                 return None;
             }
@@ -70,7 +72,7 @@ fn small_shares(inode: &Inode) -> Option<Vec<(GroupId, ReadSums)>> {
                 stripes: stripes as u32,
                 lease_generation,
             };
-            shares.push((*group, share));
+            shares.push((*group, copy.map.code(), share));
         }
     }
     Some(shares)
@@ -90,13 +92,13 @@ async fn ask(
     Ok(answers.into_iter().map(|(_, (reply, _))| reply.checked).collect())
 }
 
-/// Whether all five servers found their blocks of a share sound, and the checksums agree in each band.
-fn is_sound(members: &[&CheckedFile]) -> bool {
+/// Whether all the servers found their blocks of a share sound, and the checksums agree in each band.
+fn is_sound(code: Code, members: &[&CheckedFile]) -> bool {
     let bands = members.iter().map(|member| member.sums.len()).max().unwrap_or(0);
     let agrees = |band| {
         checksums_agree(members.iter().map(|member| Some(member.sums.get(band).copied().unwrap_or(0))))
     };
-    members.len() == Role::COUNT && members.iter().all(|member| member.is_sound) && (0..bands).all(agrees)
+    members.len() == code.servers() && members.iter().all(|member| member.is_sound) && (0..bands).all(agrees)
 }
 
 #[cfg(test)]
@@ -108,9 +110,9 @@ mod tests {
         let member = |is_sound, sums: &[u32]| CheckedFile { is_sound, sums: sums.to_vec() };
         let empty = member(true, &[]);
         let data = member(true, &[7, 9]);
-        assert!(is_sound(&[&data, &empty, &empty, &empty, &data]));
-        assert!(!is_sound(&[&data, &empty, &empty, &data]));
-        assert!(!is_sound(&[&data, &empty, &empty, &member(false, &[]), &data]));
-        assert!(!is_sound(&[&data, &empty, &empty, &empty, &member(true, &[7])]));
+        assert!(is_sound(Code::DEFAULT, &[&data, &empty, &empty, &empty, &data]));
+        assert!(!is_sound(Code::DEFAULT, &[&data, &empty, &empty, &data]));
+        assert!(!is_sound(Code::DEFAULT, &[&data, &empty, &empty, &member(false, &[]), &data]));
+        assert!(!is_sound(Code::DEFAULT, &[&data, &empty, &empty, &empty, &member(true, &[7])]));
     }
 }

@@ -12,7 +12,7 @@
 
 use std::time::Duration;
 
-use cpfs_layout::stripe::{STRIPE_BYTES, StripeMap};
+use cpfs_layout::stripe::StripeMap;
 use cpfs_net::striping::DataLinks;
 use cpfs_net::striping::files::{CopyMap, copy_maps};
 use cpfs_proto::command::Kind;
@@ -69,7 +69,7 @@ pub async fn fill(file: &FileMover, purpose: Purpose) -> Result<(), MoveError> {
     loop {
         let inode = file.record()?;
         let Some(target) = next_target(context.data_links(), &inode, &failed_copies)? else { return result };
-        let bytes = slice_bytes(purpose.rate(context), failures_in_a_row);
+        let bytes = slice_bytes(purpose.rate(context), failures_in_a_row, target.map.stripe_bytes());
         purpose.throttle(context, bytes.min(inode.allocated)).await;
 
         // Step 1.
@@ -105,10 +105,10 @@ pub async fn fill(file: &FileMover, purpose: Purpose) -> Result<(), MoveError> {
 }
 
 /// Each failure halves the slice, since one that took too long may be too large for these disks.
-fn slice_bytes(rate: u64, failures: u32) -> u64 {
+fn slice_bytes(rate: u64, failures: u32, stripe_bytes: u64) -> u64 {
     let most =
         if rate == 0 { LONGEST_SLICE_BYTES } else { LONGEST_SLICE_BYTES.min(rate / SLICES_PER_SECOND) };
-    (most >> failures).max(1).next_multiple_of(STRIPE_BYTES)
+    (most >> failures).max(1).next_multiple_of(stripe_bytes)
 }
 
 /// Steps 2 to 4.
@@ -179,10 +179,11 @@ mod tests {
 
     #[test]
     fn a_slice_is_whole_stripes_and_shrinks_with_the_rate_and_with_each_failure() {
-        assert_eq!(slice_bytes(0, 0), 16 << 20);
-        assert_eq!(slice_bytes(u64::MAX, 0), 16 << 20);
-        assert_eq!(slice_bytes(4 << 20, 0), 1 << 20);
-        assert_eq!(slice_bytes(0, 2), 4 << 20);
-        assert_eq!(slice_bytes(1, TRIES), STRIPE_BYTES);
+        assert_eq!(slice_bytes(0, 0, 128 << 10), 16 << 20);
+        assert_eq!(slice_bytes(u64::MAX, 0, 128 << 10), 16 << 20);
+        assert_eq!(slice_bytes(4 << 20, 0, 128 << 10), 1 << 20);
+        assert_eq!(slice_bytes(0, 2, 128 << 10), 4 << 20);
+        assert_eq!(slice_bytes(1, TRIES, 128 << 10), 128 << 10);
+        assert_eq!(slice_bytes(4 << 20, 0, 96 << 10), 11 * (96 << 10));
     }
 }

@@ -13,7 +13,6 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use cpfs_layout::checksum::{BLOCK_BYTES, is_zero};
-use cpfs_layout::stripe::STRIPE_BYTES;
 use cpfs_net::striping::fetch::{Source, fetch};
 use cpfs_net::striping::files::CopyMap;
 use cpfs_net::striping::fresh::{self, Receipts};
@@ -26,7 +25,8 @@ use futures::{StreamExt, TryStreamExt, stream};
 use super::error::MoveError;
 use crate::tasks::jobs::{Stripes, drop_stripes};
 
-const CHUNK_BYTES: u64 = 8 * STRIPE_BYTES;
+/// It is rounded up to the target's stripes.
+const CHUNK_BYTES: u64 = 1 << 20;
 const CHUNKS_AT_ONCE: usize = 2;
 
 /// The next slice that a copy lacks, and where to get it.
@@ -46,9 +46,10 @@ impl Slice<'_> {
     pub async fn copy(&self) -> Result<Option<ByteRange>, MoveError> {
         debug_assert!(self.sources.iter().all(CopyMap::is_current), "a copy that is behind is never read");
         debug_assert!(!self.target.is_current(), "a current copy is never filled");
-        debug_assert!(self.bytes.is_multiple_of(STRIPE_BYTES));
+        let stripe_bytes = self.target.map.stripe_bytes();
+        debug_assert!(self.bytes.is_multiple_of(stripe_bytes));
         let generation = self.inode.lease_generation;
-        let file_end = self.inode.written_end.next_multiple_of(STRIPE_BYTES);
+        let file_end = self.inode.written_end.next_multiple_of(stripe_bytes);
         let is_first = !self.target.is_written();
         let missing = if is_first {
             ByteRange { start: 0, end: file_end }
@@ -65,8 +66,8 @@ impl Slice<'_> {
         tracing::debug!(generation, groups = ?self.target.map.groups(), ?copied, "fencing the target");
         mark_share(self.links, self.target, generation, Extent::Partial).await?;
         let stripes = Stripes {
-            first: missing.start / STRIPE_BYTES,
-            end: if is_first { None } else { Some(slice_end / STRIPE_BYTES) },
+            first: missing.start / stripe_bytes,
+            end: if is_first { None } else { Some(slice_end / stripe_bytes) },
         };
         drop_stripes(self.links, &self.target.map, generation, stripes, None).await?;
 
@@ -90,7 +91,7 @@ impl Slice<'_> {
         }
     }
 
-    /// Where the file's data goes on from `offset`.
+    /// The first of the target's stripes from `offset` on that may have data.
     async fn skip_hole(&self, offset: u64) -> Result<u64, DataError> {
         if self.inode.allocated >= self.inode.written_end {
             return Ok(offset);
@@ -100,14 +101,18 @@ impl Slice<'_> {
             async move { next_data(self.links, &source, offset).await }
         };
         let next = self.links.ask_nearest(self.sources, None, ask).await?;
-        Ok(next.unwrap_or(self.inode.written_end.next_multiple_of(STRIPE_BYTES).max(offset)))
+        // The source's stripes may be of another size.
+        let stripe_bytes = self.target.map.stripe_bytes();
+        let end = self.inode.written_end.next_multiple_of(stripe_bytes);
+        Ok(next.map_or(end, |next| next / stripe_bytes * stripe_bytes).max(offset))
     }
 
     async fn copy_and_sync(&self, range: Range<u64>) -> Result<(), MoveError> {
         let end = range.end;
-        let starts = range.step_by(CHUNK_BYTES as usize);
+        let chunk_bytes = CHUNK_BYTES.next_multiple_of(self.target.map.stripe_bytes());
+        let starts = range.step_by(chunk_bytes as usize);
         let chunks: Vec<_> =
-            starts.map(|start| self.copy_chunk(start..end.min(start + CHUNK_BYTES))).collect();
+            starts.map(|start| self.copy_chunk(start..end.min(start + chunk_bytes))).collect();
         let written: Vec<Receipts> = stream::iter(chunks).buffered(CHUNKS_AT_ONCE).try_concat().await?;
         let synced = fresh::sync(self.links, &self.target.map, &written.iter().collect::<Vec<_>>()).await?;
         // A server that restarted before the sync, or a change of the group, may have lost fresh stripes.
@@ -129,12 +134,13 @@ impl Slice<'_> {
             bytes.slice((part.start - range.start) as usize..(part.end - range.start) as usize)
         };
         let map = &self.target.map;
+        let stripe_bytes = map.stripe_bytes();
         let stamp = WriteStamp::of_server(map.inode(), self.inode.lease_generation);
         let mut written = Vec::new();
         let mut pieces = Vec::new();
         for run in data_runs(&bytes, range.start) {
-            let whole_start = run.start.next_multiple_of(STRIPE_BYTES).min(run.end);
-            let whole = whole_start..(run.end / STRIPE_BYTES * STRIPE_BYTES).max(whole_start);
+            let whole_start = run.start.next_multiple_of(stripe_bytes).min(run.end);
+            let whole = whole_start..(run.end / stripe_bytes * stripe_bytes).max(whole_start);
             pieces.extend(map.pieces(run.start..whole.start));
             pieces.extend(map.pieces(whole.end..run.end));
             written.push(

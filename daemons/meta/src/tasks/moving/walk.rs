@@ -13,7 +13,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use cpfs_layout::placement::{Copies, Placed, Plan, Site, footprint};
+use cpfs_layout::placement::{Copies, Placed, Plan, Site, footprint_under};
 use cpfs_layout::{GroupId, InodeNumber, VolumeNumber};
 use cpfs_net::striping::files::groups_of;
 use cpfs_proto::command::Kind;
@@ -158,7 +158,7 @@ impl Walk {
                 if !inode.is_moving() {
                     continue;
                 }
-                let bytes = footprint(inode.allocated);
+                let bytes = self.footprint(&inode);
                 for copy in inode.copies() {
                     let groups = [groups_of(copy)];
                     if copy.is_leaving {
@@ -345,7 +345,7 @@ impl Walk {
             return;
         }
 
-        self.site.count_move(&held, &wanted, footprint(inode.allocated));
+        self.site.count_move(&held, &wanted, self.footprint(&inode));
         let is_moving = !is_same(&held, &wanted) || inode.is_moving();
         let new_copies = wanted.iter().filter(|copy| !current(&inode).contains(copy)).count() as u64;
         let bytes = if is_moving { Some(new_copies * inode.allocated) } else { None };
@@ -370,16 +370,29 @@ impl Walk {
         };
         let copies: Copies = inode.copies().iter().filter(counts).map(groups_of).collect();
         let stem = name.map_or(&b""[..], |name| self.settings.patterns.stem(name.name));
-        let file = Placed { inode: inode.number(), stem, copies: &copies, bytes: footprint(inode.allocated) };
+        let file = Placed { inode: inode.number(), stem, copies: &copies, bytes: self.footprint(inode) };
+        let codes = &self.settings.codes;
         let plan = match name {
-            Some(name) => name.directory.rules.replan(&self.site_before.within(pools), &site, file)?,
-            None => Plan { copies: file.evacuate(&site)?, is_final: true },
+            Some(name) => codes.replan(
+                &name.directory.rules,
+                &self.site_before.within(pools),
+                &site,
+                file,
+                inode.size,
+            )?,
+            None => Plan { copies: codes.evacuate(&site, file, inode.size)?, is_final: true },
         };
         // A file must be read to be moved, and must not give up a copy that is up for one that is down.
         match self.blocking_group(&current(inode)).or_else(|| self.blocking_group(&plan.copies)) {
             Some(group) if !is_same(&plan.copies, &copies) => Err(MoveError::Down(group)),
             _ => Ok(plan),
         }
+    }
+
+    /// What one copy of a file takes, under the code of its first.
+    fn footprint(&self, inode: &Inode) -> u64 {
+        let code = inode.groups().next().map(|first| self.settings.codes.of(GroupId(first)));
+        footprint_under(code.unwrap_or_default(), inode.allocated)
     }
 
     /// If every copy has a group that is down, returns the last copy's.

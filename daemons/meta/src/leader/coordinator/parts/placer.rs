@@ -4,9 +4,9 @@
 
 use std::time::{Duration, Instant};
 
-use cpfs_layout::placement::{Candidates, Draw, NoPlace, Policy};
+use cpfs_layout::placement::{Candidates, Codes, Draw, NoPlace, Policy};
 use cpfs_layout::{GroupId, InodeNumber, VolumeNumber};
-use cpfs_proto::{Create, DirectoryRecord, Drawn, Placement, PoolBallot, Settlement};
+use cpfs_proto::{Create, DirectoryRecord, Drawn, ErasureCode, Placement, PoolBallot, Settlement};
 use rand::rngs::StdRng;
 
 use super::registry::Registry;
@@ -47,7 +47,7 @@ impl DrawContext<'_> {
         let settings = self.registry.hash_settings();
         let placement = settings.placement_of(&rows, &site, &rows.inode_in(self.volume, directory)?)?;
         let stem = if placement.rules.ranges.is_some() { settings.patterns.stem(name) } else { name };
-        let draw = placement.rules.draw(&site.within(&placement.pools), stem, self.random);
+        let draw = settings.codes.draw(&placement.rules, &site.within(&placement.pools), stem, self.random);
         Ok(Attempt { placement, draw })
     }
 
@@ -84,7 +84,7 @@ impl Placer {
         }
         let Attempt { placement, draw } = context.draw(create.directory(), &create.name)?;
         match draw {
-            Ok(draw) => Ok(Placed::Drawn(drawn(&placement, draw))),
+            Ok(draw) => Ok(Placed::Drawn(drawn(&placement, draw, &context.registry.hash_settings().codes))),
             Err(NoPlace::NoRoom) if context.registry.has_unheard_group(&placement.pools, now) => {
                 Ok(Placed::Unknown)
             }
@@ -100,7 +100,7 @@ impl Placer {
 }
 
 /// A draw as a command carries it. A `PoolBallot` is one pool's candidates.
-fn drawn(placement: &DirectoryPlacement, draw: Draw) -> Drawn {
+fn drawn(placement: &DirectoryPlacement, draw: Draw, codes: &Codes) -> Drawn {
     let settlement =
         if draw.is_ideal && placement.is_fixed() { Settlement::Settled } else { Settlement::Unsettled };
     let directory = match &placement.record {
@@ -119,6 +119,8 @@ fn drawn(placement: &DirectoryPlacement, draw: Draw) -> Drawn {
         copies: candidates.copies as u32,
         width: candidates.width as u32,
     };
+    let groups = draw.groups.iter().chain(draw.ballots.iter().flat_map(|candidates| &candidates.groups));
+    let codes = groups.filter_map(|group| Some((group.0, ErasureCode::of(codes.of(*group))?))).collect();
     let ballots = draw.ballots.into_iter().map(encode).collect();
-    Drawn { groups: numbers(&draw.groups), ballots, directory: Some(directory) }
+    Drawn { groups: numbers(&draw.groups), ballots, directory: Some(directory), codes }
 }

@@ -1,19 +1,18 @@
 //! One group's heartbeats, and the changes of its roster that follow from them.
 //!
-//! A *member* is the data server in one of the group's five slots. A member that has missed writes is *stale*, and
-//! the roster's `Absence` names it. It is *out* while it takes no requests, and *back* while it takes them and
-//! rebuilds. To *evict* a member is to declare it out. The others are *sound* if each has just been heard from, and
+//! A *member* is the data server in one of the group's k + m slots. A member that has missed writes is *stale*, and
+//! the roster has an `Absence` for it. It is *out* while it takes no requests, and *back* while it takes them and
+//! rebuilds. To *evict* a member is to declare it out. Some members are *sound* if each has just been heard from, and
 //! no pair of them is unreachable.
 //!
-//! | From | When | To |
+//! | A member that is | When | Becomes |
 //! |---|---|---|
-//! | Five current servers | One is silent, or cut off from a sibling, and its lease has lapsed | It is out |
-//! | One is out | An empty disk has taken its place | That disk is out |
-//! | One is out | It is heard from, and reaches its siblings | It is back |
-//! | One is back | As in the first row | It is out |
-//! | One is back | It has caught up | Five current servers |
+//! | Current or back | It is silent, or cut off from a sibling, and its lease has lapsed | Out |
+//! | Out | An empty disk has taken its place | Out, with that disk |
+//! | Out | It is heard from, and reaches its siblings | Back |
+//! | Back | It has caught up | Current |
 //!
-//! Each step but the last needs the other four to be sound, so at most one server is ever stale.
+//! Each step but the last needs the members that are not out to be sound, and at most m members are ever stale.
 
 mod overview;
 mod slot;
@@ -22,7 +21,7 @@ mod tests;
 
 use std::time::{Duration, Instant};
 
-use cpfs_layout::Role;
+use cpfs_layout::{Code, Role, Roles};
 use cpfs_proto::{Absence, GroupRecord, HeartbeatRequest, Phase, Roster, SetRoster};
 
 use self::slot::{FRESH, LEASE, SILENCE, Slot};
@@ -40,10 +39,11 @@ pub struct MemberLease {
     pub duration: Duration,
 }
 
-/// A group of five data servers, as shard 0's leader knows it.
+/// A group of data servers, as shard 0's leader knows it.
 pub struct Group {
     record: GroupRecord,
-    slots: [Slot; Role::COUNT],
+    /// By role.
+    slots: Vec<Slot>,
     /// The roster that has been proposed. Invariant: there is one at a time, until the epoch changes.
     proposed: Option<Roster>,
     /// Whoever led before may have given leases until then.
@@ -56,7 +56,7 @@ pub struct Group {
 impl Group {
     pub fn new(record: GroupRecord, now: Instant) -> Self {
         let inherited_until = now + SILENCE;
-        let slots = std::array::from_fn(|_| Slot::new(inherited_until));
+        let slots = record.code().roles().map(|_| Slot::new(inherited_until)).collect();
         Self { record, slots, proposed: None, inherited_until, is_down: None, proposed_size_bytes: 0 }
     }
 
@@ -64,11 +64,16 @@ impl Group {
         &self.record
     }
 
+    pub fn code(&self) -> Code {
+        self.record.code()
+    }
+
     /// Takes the group's record as a command has left it.
     pub fn update(&mut self, record: GroupRecord) {
         if record.epoch != self.record.epoch {
             self.proposed = None;
         }
+        self.slots.resize_with(record.code().servers(), || Slot::new(self.inherited_until));
         if !record.restored {
             for (slot, disk) in self.slots.iter_mut().zip(&record.disks) {
                 slot.assign(disk);
@@ -90,9 +95,7 @@ impl Group {
 
     /// Whether some server that is not known to be out has never been heard from.
     pub fn has_unheard(&self) -> bool {
-        Role::all().any(|role| {
-            self.slot(role).last_report().is_none() && self.record.roster().absent() != Some(role.into())
-        })
+        self.record.presence().present().any(|role| self.slot(role).last_report().is_none())
     }
 
     /// Takes a heartbeat. Returns the sender's lease, if it is a member.
@@ -102,6 +105,9 @@ impl Group {
         beat: HeartbeatRequest,
         now: Instant,
     ) -> Result<Option<MemberLease>, Failure> {
+        if self.code().role(role.into()).is_none() {
+            return Err(self.no_such_role(role));
+        }
         let is_replacement = !self.record.restored && self.check_disk(role, &beat, now)? == Disk::Empty;
         let slot = &mut self.slots[role.index()];
         if is_replacement {
@@ -120,12 +126,25 @@ impl Group {
         if is_leaving || self.record.restored {
             return Ok(None);
         }
-        if self.is_being_evicted(role, now) {
+        if self.being_evicted(now).contains(role) {
             tracing::debug!(group = self.record.id, %role, "withholding the lease of a member to evict");
             return Ok(Some(MemberLease { roster: self.record.roster(), duration: Duration::ZERO }));
         }
         self.slots[role.index()].lease_until(self.inherited_until.max(now + SILENCE));
         Ok(Some(MemberLease { roster: self.record.roster(), duration: LEASE }))
+    }
+
+    /// A group that has no name yet may still be given a wider code, so its servers wait.
+    fn no_such_role(&self, role: Role) -> Failure {
+        let code = self.code();
+        let last = code.servers() - 1;
+        let reason =
+            format!("group {} has the code {code}, so its roles are 0 to {last}, not {role}", self.record.id);
+        if self.record.name.is_empty() && !self.is_created() {
+            Failure::NotFound(reason)
+        } else {
+            Failure::Refused(reason)
+        }
     }
 
     /// Whether a heartbeat is from the member's own disk, with fewer commits than that is known to have made.
@@ -168,7 +187,7 @@ impl Group {
             return None;
         }
         let roster = self.next_roster(now)?;
-        tracing::info!(group = self.record.id, roster.epoch, absence = ?roster.absence, "changing a group's roster");
+        tracing::info!(group = self.record.id, roster.epoch, absences = ?Vec::from_iter(roster.absences()), "changing a group's roster");
         self.proposed = Some(roster.clone());
         Some(self.change_to(roster))
     }
@@ -184,7 +203,7 @@ impl Group {
                 }
                 (Some(empty), Some(disk)) => {
                     disk.clone_from(&empty.heartbeat.disk_uuid);
-                    roster.absence.take_if(|absence| absence.role == role);
+                    roster.set_absence(role, None);
                     roster.lost.push(role);
                 }
                 _ if slot.heard_within(FRESH, now).is_some() => {}
@@ -194,11 +213,11 @@ impl Group {
                 }
             }
         }
-        roster.lost = (0..Role::COUNT as u32).filter(|role| roster.is_stale(*role)).collect();
-        if let Some(absence) = &mut roster.absence {
+        roster.lost = roster.presence().stale.iter().map(u32::from).collect();
+        for absence in roster.absence.iter_mut().chain(&mut roster.more_absences) {
             absence.is_back = true;
         }
-        if roster.lost.len() < 2 || self.record.restored {
+        if roster.lost.len() <= self.code().parity() || self.record.restored {
             return Err(Failure::Refused(format!(
                 "group {id} has lost nothing that it cannot rebuild; if this was interrupted, run `cpfs scrub`"
             )));
@@ -213,35 +232,49 @@ impl Group {
         if self.record.restored {
             return Phase::Pending;
         }
-        let is_current = |role: &Role| self.is_heard(*role, SILENCE, now) && !self.is_stale(*role, now);
-        match Role::COUNT - Role::all().filter(is_current).count() {
-            0 => Phase::Ready,
-            1 => Phase::Degraded,
+        match self.current(now).count() {
+            count if count == self.code().servers() => Phase::Ready,
+            count if count >= self.code().data() => Phase::Degraded,
             _ => Phase::Pending,
         }
     }
 
     /// The phase as status gives it. A member that serves but has a problem does not count towards Ready.
     pub fn shown_phase(&self, now: Instant) -> Phase {
-        let has_problem = Role::all().any(|role| self.has_problem(role));
+        let has_problem = self.code().roles().any(|role| self.has_problem(role));
         match self.phase(now) {
             Phase::Ready if has_problem => Phase::Degraded,
             phase => phase,
         }
     }
 
+    /// How many more members it can lose now. One that has a problem counts as lost already.
+    pub fn tolerates(&self, now: Instant) -> usize {
+        if self.phase(now) < Phase::Degraded {
+            return 0;
+        }
+        self.current(now).filter(|role| !self.has_problem(*role)).count().saturating_sub(self.code().data())
+    }
+
+    /// The members that are heard from, and lack nothing.
+    fn current(&self, now: Instant) -> impl Iterator<Item = Role> {
+        let stale = self.stale(now);
+        self.code().roles().filter(move |role| self.is_heard(*role, SILENCE, now) && !stale.contains(*role))
+    }
+
     fn has_problem(&self, role: Role) -> bool {
         self.slot(role).last_report().is_some_and(|report| !report.condition.problem.is_empty())
     }
 
-    /// Whether the other four could rebuild all of a role's disk now.
+    /// Whether k other members could rebuild all of a role's disk now.
     fn can_rebuild(&self, role: Role, now: Instant) -> bool {
-        let is_whole = |other: Role| {
+        let is_whole = |other: &Role| {
             let is_checking =
-                self.slot(other).last_report().is_some_and(|report| report.condition.is_checking);
-            !self.record.roster().is_stale(other.into()) && !self.has_problem(other) && !is_checking
+                self.slot(*other).last_report().is_some_and(|report| report.condition.is_checking);
+            *other != role && !self.has_problem(*other) && !is_checking
         };
-        self.is_sound_without(role, now) && Role::all().filter(|other| *other != role).all(is_whole)
+        let whole = self.record.presence().current().filter(is_whole).count();
+        whole >= self.code().data() && self.is_sound_without(Roles::default().with(role), now)
     }
 
     fn slot(&self, role: Role) -> &Slot {
@@ -266,19 +299,21 @@ impl Group {
 
     /// The most journal commits that the member's disk is known to have had.
     pub fn commits(&self, role: Role) -> u64 {
-        let absence = self.record.absence.filter(|absence| absence.role == u32::from(role));
+        let absence = self.record.absences().find(|absence| absence.role == u32::from(role));
         let recorded = absence.map_or(0, |absence| absence.commits);
         self.slot(role).last_report().map_or(0, |report| report.condition.commits).max(recorded)
     }
 
-    fn is_stale(&self, role: Role, now: Instant) -> bool {
-        self.record.roster().is_stale(role.into()) || self.is_being_evicted(role, now)
+    /// The members that are stale, or are about to be.
+    fn stale(&self, now: Instant) -> Roles {
+        self.record.presence().stale.union(self.being_evicted(now))
     }
 
-    /// Whether a member is about to be declared out. It may be heard from, but it gets no lease.
-    fn is_being_evicted(&self, role: Role, now: Instant) -> bool {
-        self.proposed.as_ref().is_some_and(|roster| roster.absent() == Some(role.into()))
-            || (self.is_heard(role, FRESH, now) && self.member_to_evict(now) == Some(role))
+    /// The members that are about to be declared out. They may be heard from, but they get no lease.
+    fn being_evicted(&self, now: Instant) -> Roles {
+        let proposed = self.proposed.as_ref().map(|roster| roster.presence().absent).unwrap_or_default();
+        let heard = self.members_to_evict(now).iter().filter(|role| self.is_heard(*role, FRESH, now));
+        proposed.union(heard.collect())
     }
 
     /// Whether either of two members says that it cannot reach the other.
@@ -290,31 +325,41 @@ impl Group {
         complains(one, other) || complains(other, one)
     }
 
-    fn is_sound_without(&self, role: Role, now: Instant) -> bool {
-        let others = || Role::all().filter(move |other| *other != role);
-        others().all(|one| {
-            self.is_heard(one, FRESH, now) && !others().any(|other| self.is_unreachable_pair(one, other, now))
+    /// Whether the members that are neither out nor among these are sound.
+    fn is_sound_without(&self, left_out: Roles, now: Instant) -> bool {
+        let others = self.record.presence().present().filter(|other| !left_out.contains(*other));
+        others.clone().all(|one| {
+            self.is_heard(one, FRESH, now)
+                && !others.clone().any(|other| self.is_unreachable_pair(one, other, now))
         })
     }
 
-    /// The member without which the group would work. While one is back, only that one can be evicted.
-    fn member_to_evict(&self, now: Instant) -> Option<Role> {
-        let record = &self.record;
-        let is_one_out = record.absence.is_some_and(|absence| !absence.is_back);
-        if !self.is_created() || !record.lost.is_empty() || is_one_out {
-            return None;
+    /// The fewest members without which the group would work, unless that would make more than m stale.
+    fn members_to_evict(&self, now: Instant) -> Roles {
+        if !self.is_created() || !self.record.lost.is_empty() {
+            return Roles::default();
         }
+        let presence = self.record.presence();
         let is_past_probation =
             |role: Role| self.slot(role).last_report().is_some_and(|report| report.since + PROBATION < now);
         let is_cut_off = |role: Role| {
             is_past_probation(role)
-                && Role::all()
+                && presence
+                    .present()
                     .any(|other| is_past_probation(other) && self.is_unreachable_pair(role, other, now))
         };
-        let is_failing = |role: Role| !self.is_heard(role, FRESH, now) || is_cut_off(role);
-        let mut suspects =
-            Role::all().filter(|role| record.absence.is_none_or(|absence| absence.role == u32::from(*role)));
-        suspects.find(|role| is_failing(*role) && self.is_sound_without(*role, now))
+        let failing =
+            presence.present().filter(|role| !self.is_heard(*role, FRESH, now) || is_cut_off(*role));
+
+        let stale_with = |evicted: Roles| presence.stale.union(evicted).len();
+        let mut choices = vec![Roles::default()];
+        for role in failing {
+            let larger: Vec<_> = choices.iter().map(|choice| choice.with(role)).collect();
+            choices.extend(larger.into_iter().filter(|choice| stale_with(*choice) <= presence.code.parity()));
+        }
+        choices.retain(|choice| !choice.is_empty());
+        choices.sort_by_key(|choice| (stale_with(*choice), choice.len()));
+        choices.into_iter().find(|choice| self.is_sound_without(*choice, now)).unwrap_or_default()
     }
 
     fn next_roster(&self, now: Instant) -> Option<Roster> {
@@ -324,69 +369,70 @@ impl Group {
         if self.record.restored {
             return self.roster_after_restore(now);
         }
-        if let Some(role) = self.member_to_evict(now)
-            && self.slot(role).leased_until() < now
-        {
-            return Some(self.roster_evicting(role));
+        let evicted = self.members_to_evict(now);
+        if !evicted.is_empty() && evicted.iter().all(|role| self.slot(role).leased_until() < now) {
+            return Some(self.roster_evicting(evicted));
         }
         if !self.record.lost.is_empty() {
             return None;
         }
-        self.roster_readmitting(self.record.absence?, now)
+        self.record.absences().find_map(|absence| self.roster_readmitting(absence, now))
     }
 
-    /// The roster that marks the group created, once all five servers are up.
+    /// The roster that marks the group created, once all its servers are up.
     fn first_roster(&self, now: Instant) -> Option<Roster> {
         let disk = |slot: &Slot| Some(slot.heard_within(SILENCE, now)?.heartbeat.disk_uuid.clone());
         let disks = self.slots.iter().map(disk).collect::<Option<_>>()?;
         Some(Roster { disks, ..self.roster_at_next_epoch() })
     }
 
-    fn roster_evicting(&self, role: Role) -> Roster {
-        debug_assert!(
-            self.record.absence.is_none_or(|absence| absence.role == u32::from(role)),
-            "at most one member is ever stale"
-        );
-        let next = self.roster_at_next_epoch();
-        let absence =
-            Absence { role: role.into(), since: next.epoch, is_back: false, commits: self.commits(role) };
-        Roster { absence: Some(absence), ..next }
+    fn roster_evicting(&self, evicted: Roles) -> Roster {
+        let mut next = self.roster_at_next_epoch();
+        for role in evicted.iter() {
+            let absence =
+                Absence { role: role.into(), since: next.epoch, is_back: false, commits: self.commits(role) };
+            next.set_absence(role, Some(absence));
+        }
+        debug_assert!(next.absences().count() <= self.code().parity(), "at most m members are ever stale");
+        next
     }
 
-    /// The stale member's next step towards being current, if it can take one.
+    /// A stale member's next step towards being current, if it can take one.
     fn roster_readmitting(&self, absence: Absence, now: Instant) -> Option<Roster> {
         let mut next = self.roster_at_next_epoch();
-        let role = Role::new(absence.role)?;
+        let role = self.code().role(absence.role)?;
         let slot = self.slot(role);
         if absence.is_back {
             let condition = &slot.heard_within(FRESH, now)?.condition;
             let is_done = condition.has_caught_up && condition.roster.as_ref()?.epoch == self.record.epoch;
-            return if is_done { Some(Roster { absence: None, ..next }) } else { None };
+            next.set_absence(role, None);
+            return if is_done { Some(next) } else { None };
         }
         if let Some(empty) = slot.empty_disk(now) {
             // One with a problem stands for a damaged disk, whose files are erased once it has the slot.
             if !empty.condition.problem.is_empty() && !self.can_rebuild(role, now) {
                 return None;
             }
-            next.absence = Some(Absence { since: next.epoch, commits: 0, ..absence });
+            next.set_absence(role, Some(Absence { since: next.epoch, commits: 0, ..absence }));
             next.disks[role.index()].clone_from(&empty.heartbeat.disk_uuid);
         } else if self.is_heard(role, FRESH, now)
-            && !Role::all().any(|other| self.is_unreachable_pair(role, other, now))
+            && !self.record.presence().present().any(|other| self.is_unreachable_pair(role, other, now))
         {
-            next.absence = Some(Absence { is_back: true, ..absence });
+            next.set_absence(role, Some(Absence { is_back: true, ..absence }));
         } else {
             return None;
         }
-        if self.is_sound_without(role, now) { Some(next) } else { None }
+        if self.is_sound_without(Roles::default(), now) { Some(next) } else { None }
     }
 
-    /// The latest roster that any server has acted on. Only one that is out may go unheard.
+    /// The latest roster that any server has acted on. Only those that are out may go unheard.
     fn roster_after_restore(&self, now: Instant) -> Option<Roster> {
         let known =
             self.slots.iter().filter_map(|slot| slot.heard_within(SILENCE, now)?.condition.roster.clone());
         let latest = known.chain([self.record.roster()]).max_by_key(|roster| roster.epoch)?;
+        let absent = latest.presence().absent;
         let is_whole =
-            Role::all().all(|role| self.is_heard(role, SILENCE, now) || latest.absent() == Some(role.into()));
+            self.code().roles().all(|role| self.is_heard(role, SILENCE, now) || absent.contains(role));
         if !is_whole || now <= self.inherited_until {
             return None;
         }

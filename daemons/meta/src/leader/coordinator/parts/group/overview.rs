@@ -3,7 +3,6 @@
 use std::time::Instant;
 
 use cpfs_layout::Role;
-use cpfs_layout::stripe::DATA_SEGMENTS;
 use cpfs_proto::{
     DataServerStatus, GroupRecord, GroupRoute, GroupSize, GroupStatus, GroupView, Levels, Phase, Program,
     ProgramKind, ServerCondition,
@@ -27,10 +26,16 @@ impl Group {
             None => (String::new(), 0),
         };
         let (addresses, boots) = self.slots.iter().map(contact).unzip();
+        let presence = self.record.presence();
+        let mut absent = presence.absent.iter().map(u32::from);
+        let is_rebuilding = |role: &Role| presence.code.parity() > 1 && !presence.absent.contains(*role);
         GroupRoute {
             id: self.record.id,
             epoch: self.record.epoch,
-            absent: self.record.roster().absent(),
+            code: self.record.code,
+            absent: absent.next(),
+            more_absent: absent.collect(),
+            rebuilding: presence.stale.iter().filter(is_rebuilding).map(u32::from).collect(),
             addresses,
             boots,
             pool: self.record.pool.clone(),
@@ -41,7 +46,7 @@ impl Group {
     /// The status, without the counts of files, which the store has.
     pub fn status(&self, now: Instant) -> GroupStatus {
         let GroupRecord { id, uuid, name, pool, epoch, .. } = self.record.clone();
-        let servers: Vec<_> = Role::all().map(|role| self.server_status(role, now)).collect();
+        let servers: Vec<_> = self.code().roles().map(|role| self.server_status(role, now)).collect();
         let used_bytes = servers.iter().fold(0u64, |total, server| total.saturating_add(server.used_bytes));
         GroupStatus {
             id,
@@ -54,6 +59,9 @@ impl Group {
             free_bytes: self.room(),
             servers,
             retiring: self.record.retiring,
+            code: self.record.code,
+            domains: self.record.domains.clone(),
+            tolerates: Some(self.tolerates(now) as u32),
             ..GroupStatus::default()
         }
     }
@@ -64,7 +72,7 @@ impl Group {
         let is_heard = self.is_heard(role, SILENCE, now);
         let report = empty.or(slot.last_report());
         let condition = report.map(|report| report.condition.clone()).unwrap_or_default();
-        let stale = empty.is_some() || self.is_stale(role, now);
+        let stale = empty.is_some() || self.stale(now).contains(role);
         DataServerStatus {
             name: self.server_name(role),
             up: empty.is_some() || is_heard,
@@ -85,7 +93,7 @@ impl Group {
     /// Its servers, with the levels that they state. A group that was never created waits for none that is down.
     pub fn programs(&self, now: Instant) -> Vec<Program> {
         let mut programs = Vec::new();
-        for role in Role::all() {
+        for role in self.code().roles() {
             let slot = self.slot(role);
             let report = slot.empty_disk(now).or_else(|| slot.heard_within(FRESH, now));
             let levels = report.map(|report| Levels::stated(report.heartbeat.levels));
@@ -138,14 +146,14 @@ impl Group {
         self.amounts(|condition| condition.size_bytes).min().unwrap_or(0)
     }
 
-    /// An amount of each server that is not out, as the file data that it would be on all five.
+    /// An amount of each server that is not out, as the file data that it would be on them all.
     fn amounts(&self, amount: fn(&ServerCondition) -> u64) -> impl Iterator<Item = u64> {
-        let absent = self.record.absence.filter(|absence| !absence.is_back).map(|absence| absence.role);
-        let present = (0..).zip(&self.slots).filter(move |(role, _)| Some(*role) != absent);
-        let conditions = present.filter_map(|(_, slot)| Some(&slot.last_report()?.condition));
+        let data_servers = self.code().data() as u64;
+        let present = self.record.presence().present();
+        let conditions = present.filter_map(|role| Some(&self.slot(role).last_report()?.condition));
         // A server that waits to erase its disk has no store open, and so no figures.
         let is_measured =
             |condition: &&ServerCondition| condition.size_bytes > 0 || condition.problem.is_empty();
-        conditions.filter(is_measured).map(move |condition| amount(condition).saturating_mul(DATA_SEGMENTS))
+        conditions.filter(is_measured).map(move |condition| amount(condition).saturating_mul(data_servers))
     }
 }

@@ -1,4 +1,4 @@
-//! What has been heard from the data servers that have, or want, one of a group's five slots.
+//! What has been heard from the data servers that have, or want, one of a group's slots.
 
 use std::time::{Duration, Instant};
 

@@ -1,4 +1,4 @@
-use cpfs_proto::ServerCondition;
+use cpfs_proto::{ErasureCode, ServerCondition};
 
 use super::*;
 
@@ -126,4 +126,63 @@ fn a_server_that_waits_to_erase_its_disk_does_not_make_its_group_full() {
         group.hear(role, beat, now).unwrap();
     }
     assert_eq!(group.room(), 20);
+}
+
+/// A created group of 4+2 whose roles have been saying for five seconds that they cannot reach these others. Those
+/// that are `silent` have said nothing.
+fn wide_group(record: GroupRecord, silent: &[u32], unreachable: &[(u32, u32)]) -> (Group, Instant) {
+    let start = Instant::now();
+    let code = Code::new(4, 2).unwrap();
+    let record =
+        GroupRecord { disks: vec![String::new(); 6], code: ErasureCode::of(code), epoch: 5, ..record };
+    let mut group = Group::new(record, start);
+    let mut now = start;
+    for _ in 0..20 {
+        now += Duration::from_millis(500);
+        for role in code.roles().filter(|role| !silent.contains(&(*role).into())) {
+            let unreachable =
+                unreachable.iter().filter(|(by, _)| *by == u32::from(role)).map(|(_, of)| *of).collect();
+            group.hear(role, HeartbeatRequest { unreachable, ..HeartbeatRequest::default() }, now).unwrap();
+        }
+    }
+    (group, now)
+}
+
+#[test]
+fn the_fewest_members_are_declared_out_and_never_more_than_the_parities() {
+    let back = |role| GroupRecord {
+        absence: Some(Absence { role, is_back: true, ..Absence::default() }),
+        ..GroupRecord::default()
+    };
+    let none = GroupRecord::default;
+    // The record, who is silent, who cannot reach whom, who is then out, the phase, and how many more may be lost.
+    let cases = [
+        (none(), vec![], vec![], vec![], Phase::Ready, 2),
+        (none(), vec![3], vec![], vec![3], Phase::Degraded, 1),
+        (none(), vec![1, 3], vec![], vec![1, 3], Phase::Degraded, 0),
+        (none(), vec![1, 3, 5], vec![], vec![], Phase::Pending, 0),
+        (none(), vec![], vec![(0, 4), (4, 1), (2, 4)], vec![4], Phase::Degraded, 1),
+        (none(), vec![5], vec![(0, 4), (4, 1)], vec![4, 5], Phase::Degraded, 0),
+        (back(2), vec![3], vec![], vec![3], Phase::Degraded, 0),
+        (back(2), vec![], vec![(0, 2)], vec![2], Phase::Degraded, 1),
+        (back(2), vec![3, 4], vec![], vec![], Phase::Pending, 0),
+    ];
+    for (record, silent, unreachable, out, phase, tolerates) in cases {
+        let (mut group, now) = wide_group(record, &silent, &unreachable);
+        let roster = group.decide(now).and_then(|change| change.roster).unwrap_or_default();
+        let found: Vec<_> = roster.presence().absent.iter().map(u32::from).collect();
+        let status = group.status(now);
+        assert_eq!(
+            (found, status.phase(), status.servers_to_spare()),
+            (out, phase, tolerates),
+            "{silent:?} {unreachable:?}"
+        );
+    }
+}
+
+#[test]
+fn a_role_that_the_code_lacks_is_refused_with_the_code() {
+    let (mut group, now) = wide_group(GroupRecord::default(), &[], &[]);
+    let refusal = group.hear(Role::of_any_code(6).unwrap(), HeartbeatRequest::default(), now).err().unwrap();
+    assert_eq!(refusal.to_string(), "group 0 has the code 4+2, so its roles are 0 to 5, not 6");
 }
