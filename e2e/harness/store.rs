@@ -35,6 +35,17 @@ impl Location {
         File::options().write(true).open(&self.0).unwrap().write_all_at(bytes, self.1 + within).unwrap();
     }
 
+    /// Changes the block and not its CRC32C, by adding that checksum's polynomial to it.
+    pub fn change_behind_checksum(&self) {
+        let mut block = self.read();
+        let sum = crc32c(&block);
+        for (byte, term) in block.iter_mut().zip([0xf1, 0x76, 0xec, 0x05, 0x01]) {
+            *byte ^= term;
+        }
+        assert_eq!(crc32c(&block), sum);
+        self.write(0, &block);
+    }
+
     /// Doing it again undoes it.
     pub fn flip(&self, within: u64) {
         self.write(within, &[!self.read()[within as usize]]);

@@ -9,6 +9,7 @@ pub const BLOCK_BYTES: usize = 4096;
 
 static ZEROS: [u8; BLOCK_BYTES] = [0; BLOCK_BYTES];
 static ZEROS_CRC: LazyLock<u32> = LazyLock::new(|| crc32c(&ZEROS));
+static ZEROS_SECOND_CRC: LazyLock<u32> = LazyLock::new(|| crc_fast::crc32_iso_hdlc(&ZEROS));
 
 pub fn crc32c(bytes: &[u8]) -> u32 {
     crc_fast::crc32_iscsi(bytes)
@@ -28,6 +29,13 @@ pub fn block_sum(block: &[u8]) -> u32 {
             crc32c(&padded) ^ *ZEROS_CRC
         }
     }
+}
+
+/// A second sum of a whole block, with the polynomial of IEEE 802.3. It is linear too, and is never stored.
+///
+/// A scrub compares these, so it finds a block that is wrong although its CRC32C is right.
+pub fn second_sum(block: &[u8; BLOCK_BYTES]) -> u32 {
+    crc_fast::crc32_iso_hdlc(block) ^ *ZEROS_SECOND_CRC
 }
 
 /// Whether every byte is zero.

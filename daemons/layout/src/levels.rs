@@ -25,6 +25,7 @@ pub const WITNESSING_COMMITS: Feature = Feature { name: "witnessing a data serve
 pub const BATCHING_FILES: Feature = Feature { name: "rebuilding and scrubbing files in batches", level: 2 };
 pub const ERASURE_CODES: Feature = Feature { name: "an erasure code other than 4+1", level: 2 };
 pub const FAILURE_DOMAINS: Feature = Feature { name: "recording a group's failure domains", level: 2 };
+pub const SECOND_SUMS: Feature = Feature { name: "scrubbing by a second checksum", level: 2 };
 pub const REDO_LOG: Feature = Feature { name: "keeping redo records of small synced writes", level: 2 };
 /// The second copy of the identity, and a metadata server's reserve and record of where its log ends.
 pub const GUARDING_DIRECTORIES: Feature =

@@ -7,9 +7,9 @@
 //! - Any segment is a sum of multiples of any k others, which is how it is reconstructed.
 //! - A *delta* is a segment's old bytes XOR its new ones. A multiple of it brings each parity up to date.
 //! - Each parity gives an *equation*: a sum of multiples of a band's blocks that is zero. The checksums of
-//!   those multiples XOR to zero too, since `checksum::block_sum` is linear.
+//!   those multiples XOR to zero too, since `checksum::second_sum` is linear.
 
-use crate::checksum::{BLOCK_BYTES, block_sum};
+use crate::checksum::{BLOCK_BYTES, second_sum};
 use crate::code::{Code, SEGMENT_BYTES};
 pub use crate::galois::xor_into;
 use crate::galois::{inverse, multiply_add, power_of_two};
@@ -49,21 +49,16 @@ impl Code {
     }
 
     /// The checksum of what the block at a position adds to the equation of one parity, counted from 0.
-    ///
-    /// `sum` is the block's own checksum.
-    pub fn equation_sum(self, parity: usize, position: usize, block: &[u8], sum: u32) -> u32 {
+    pub fn equation_sum(self, parity: usize, position: usize, block: &[u8]) -> u32 {
         let own = self.data() + parity;
         let factor =
             if position < self.data() { self.coefficient(own, position) } else { u8::from(position == own) };
-        match factor {
-            0 => 0,
-            1 => sum,
-            _ => {
-                let mut multiple = [0; BLOCK_BYTES];
-                multiply_add(&mut multiple, block, factor);
-                block_sum(&multiple)
-            }
+        if factor == 0 || block.is_empty() {
+            return 0;
         }
+        let mut multiple = [0; BLOCK_BYTES];
+        multiply_add(&mut multiple, block, factor);
+        second_sum(&multiple)
     }
 
     /// Whether the whole blocks of a band, by position, satisfy every parity. If not, it looks for the wrong one.
@@ -233,9 +228,7 @@ mod tests {
                 |blocks: &[Vec<u8>]| code.judge(&blocks.iter().map(Vec::as_slice).collect::<Vec<_>>());
             let sums_agree = |blocks: &[Vec<u8>]| {
                 (0..code.parity()).all(|parity| {
-                    let sum = |(at, block): (usize, &Vec<u8>)| {
-                        code.equation_sum(parity, at, block, block_sum(block))
-                    };
+                    let sum = |(at, block): (usize, &Vec<u8>)| code.equation_sum(parity, at, block);
                     checksums_agree(blocks.iter().enumerate().map(sum).map(Some))
                 })
             };

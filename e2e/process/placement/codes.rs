@@ -84,7 +84,14 @@ fn two_copies_with_different_stripes_both_keep_every_byte() {
     let expected = fs::read(&random).unwrap();
     assert_eq!(copies_of(&large).len(), 2);
 
+    // Another mount's read ends the writer's lease, which would otherwise outdate the copy that goes down.
+    let other = cluster.mount(&[]);
+    assert_holds(&other.join("random"), &expected);
+    assert_holds(&other.join("large"), &noise(1, 9_000_000));
+    other.stop();
+
     for group in [0, 1] {
+        assert_eq!(cluster.status()["filesBehind"], 0);
         let servers = [0, 1, 2].map(|role| format!("data-{group}-{role}"));
         for server in &servers {
             cluster.kill(server);

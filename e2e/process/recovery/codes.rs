@@ -3,7 +3,6 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
-use cpfs_layout::checksum::crc32c;
 use rustix::io::Errno;
 
 use super::{SEGMENT, findings, replace_disk, server, take_out};
@@ -76,7 +75,7 @@ fn a_mirror_works_with_one_server_left() {
 #[test]
 fn a_rebuild_gets_past_a_bad_block_and_then_past_the_loss_of_a_second_disk() {
     let mut cluster = Cluster::start(&["--code", "4+2"]);
-    let bytes = noise(1, 400 * SEGMENT);
+    let bytes = noise(1, 1200 * SEGMENT);
     write_durably(&cluster.root.join("file"), &bytes);
     let (first, _) = first_block(&cluster, "file", 0);
     let (_, bad) = first_block(&cluster, "file", 1);
@@ -109,18 +108,11 @@ fn a_scrub_names_the_server_whose_block_is_wrong_though_its_checksum_agrees() {
     {
         write_durably(&cluster.root.join(name), &noise(position, length));
         let (server, location) = first_block(&cluster, name, position);
-        // Adding a multiple of the CRC's polynomial leaves the CRC as it was.
-        let mut block = location.read();
-        let sum = crc32c(&block);
-        for (byte, term) in block.iter_mut().zip([0xf1, 0x76, 0xec, 0x05, 0x01]) {
-            *byte ^= term;
-        }
-        assert_eq!(crc32c(&block), sum);
-        location.write(0, &block);
-        expected.push((name, server, location, block));
+        location.change_behind_checksum();
+        expected.push((name, server, location.read(), location));
     }
     let report = findings(&mut cluster.cpfs(&["scrub"]));
-    for (name, server, location, block) in expected {
+    for (name, server, block, location) in expected {
         let line = report.lines().find(|line| line.starts_with(&format!("default:/{name} is damaged")));
         assert!(
             line.is_some_and(|line| line.contains(&format!("the wrong block is on {server} in 1"))),

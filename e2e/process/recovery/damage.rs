@@ -75,6 +75,17 @@ fn a_scrub_repairs_parity_that_is_rotten_or_out_of_date_and_names_what_it_cannot
 }
 
 #[test]
+fn a_scrub_reports_a_wrong_block_whose_checksum_agrees() {
+    let cluster = Cluster::start(&[]);
+    stored(&cluster, "file", &noise(1, 9 * STRIPE)).block(&cluster, 0, 0).change_behind_checksum();
+    let report = findings(&mut cluster.cpfs(&["scrub"]));
+    assert!(
+        report.contains("1 of its stripes disagree with their parity, and no checksum tells"),
+        "{report}"
+    );
+}
+
+#[test]
 fn a_scrub_runs_on_its_schedule() {
     let cluster = Cluster::start(&[]);
     let parity = stored(&cluster, "file", &noise(1, 9 * STRIPE)).block(&cluster, 4, 0);

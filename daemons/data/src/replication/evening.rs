@@ -7,8 +7,9 @@
 //! 2. A parity server *retains* the delta, until the sender says that it has *spread* to them all.
 //! 3. When the sender is declared out, the parity server *relays* what it retains to the stripe's other parity
 //!    servers, through its own streams. They skip what they have seen, and retain the rest in their turn.
-//! 4. In each epoch, a server waits until every present sibling has delivered all its deltas to it. It is then *even*:
-//!    it has every earlier delta that any of them has. Until then nothing is decoded from its parity.
+//! 4. In each epoch, a server waits until it and every present sibling have delivered all their deltas. It is then
+//!    *even*: each earlier delta that any of them has is in every present parity. Until then nothing is decoded from
+//!    its parity and it rebuilds nothing, so nothing comes to depend on a delta that could yet be lost.
 //!
 //! A parity server that is itself declared out rebuilds the bands of what it retains, since no other may have that.
 //!

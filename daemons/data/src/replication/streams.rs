@@ -186,6 +186,11 @@ impl Streams {
         self.0[role.index()].last()
     }
 
+    /// The number of the latest delta that a sibling is known to have applied.
+    pub(crate) fn last_delivered(&self, role: Role) -> u64 {
+        self.0[role.index()].delivered
+    }
+
     pub fn has_reached(&self, marks: &Watermarks) -> bool {
         self.0.iter().zip(marks).all(|(stream, mark)| stream.delivered >= *mark)
     }

@@ -5,6 +5,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use cpfs_layout::spans::SpanSet;
 use cpfs_layout::stripe::Rotation;
@@ -12,11 +13,11 @@ use cpfs_layout::{GroupId, InodeNumber, Role, bands};
 use cpfs_net::striping::Answer;
 use cpfs_proto::data_request::Operation;
 use cpfs_proto::{
-    BandRun, Blocks, DataReply, Delta, Deltas, Inventory, ListDirty, Reconstruct, ReconstructMany, Roster,
-    Survey,
+    BandRun, Blocks, DataReply, Delta, Inventory, ListDirty, Reconstruct, ReconstructMany, Roster, Survey,
 };
 use futures::future::{join_all, try_join_all};
 use parking_lot::Mutex;
+use tokio::time::sleep;
 use tracing::Instrument;
 
 use super::connections::{Connections, Traffic, log_and_pause};
@@ -28,6 +29,7 @@ use crate::server::{Aid, Breadth, FetchPlan, Need, Request, Server, merged_state
 use crate::storage::Loaded;
 
 const REPAIR_TRIES: u32 = 2;
+const DELIVERY_POLL: Duration = Duration::from_millis(5);
 /// The most spans of keys whose extents are asked for at once.
 pub const SPANS_PER_LISTING: usize = 256;
 
@@ -98,21 +100,19 @@ impl PeerCalls {
         if self.server.with(|server| server.require_even())?.is_ok() {
             return Ok(());
         }
+        let marks = self.server.with(|server| server.marks_so_far())?;
         let siblings = self.roster.presence().present().filter(|role| *role != self.role);
-        join_all(
-            siblings.map(|role| self.call(Traffic::Evening, role, Operation::AwaitDeltas(self.role.into()))),
-        )
-        .await;
+        join_all(siblings.map(|role| self.call(Traffic::Evening, role, Operation::AwaitDeltas(true)))).await;
+        while !self.server.with(|server| server.replication().streams.has_reached(&marks))? {
+            sleep(DELIVERY_POLL).await;
+        }
         tracing::debug!(self.roster.epoch, "this server is even");
         self.server.update(Server::become_even)
     }
 
     pub async fn send_deltas(&self, role: Role, deltas: Vec<Delta>) -> Result<(), Stopped> {
         let sequence = deltas.last().map_or(0, |delta| delta.sequence);
-        let commits = self.server.with(|server| server.stated_commits())?;
-        let spread_through = self.server.with(|server| server.replication().spread_through())?;
-        let message =
-            Operation::Deltas(Deltas { source_role: self.role.into(), deltas, commits, spread_through });
+        let message = Operation::Deltas(self.server.with(|server| server.message_of(deltas))?);
         let (reply, _) = self.call(Traffic::Deltas, role, message).await;
         tracing::debug!(%role, sequence, "deltas are delivered");
         self.server.update(|server| {
@@ -189,9 +189,8 @@ impl PeerCalls {
 
     /// Learns from the siblings what this server missed while it was out.
     pub async fn fetch_dirty_ranges(&self) -> Result<(), Stopped> {
-        // The siblings forget what this server says that it has fetched, so that must be durable first.
-        self.server.unblock(&mut Loaded::default(), |server| server.require_settled()).await?;
-        let fetched_through = self.server.with(|server| server.replication().dirty_fetched_through())?;
+        let fetched_through =
+            self.server.unblock(&mut Loaded::default(), Server::begin_fetching_dirty_ranges).await?;
         if self.roster.code().parity() == 1 {
             let listings = self.ask_siblings(Operation::Collect(fetched_through)).await;
             return self.server.update(|server| server.accept_dirty_ranges(&listings));

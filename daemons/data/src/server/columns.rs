@@ -33,13 +33,16 @@ impl Server {
             None
         };
         let columns = all(files.iter().map(|file| self.own_column(file)))?;
+        // A number that is not durable could be given again after a crash. So it states none past these files' own.
         let streams = &self.replication().streams;
-        let mut answer = self.answer_with(&files, columns, streams.last(caller), form);
-        answer.reply.0.parity_version = version;
-        for file in &files {
-            let mark = &mut answer.marks[caller.index()];
-            *mark = streams.marks_of(file.inode)[caller.index()].max(*mark);
+        let marks = files.iter().map(|file| streams.marks_of(file.inode)[caller.index()]);
+        let sequence = marks.fold(streams.last_delivered(caller), u64::max);
+        let mut answer = self.answer_with(&files, columns, sequence, form);
+        answer.marks[caller.index()] = sequence;
+        if version.is_some() {
+            answer.durability.batch = answer.durability.batch.max(self.store.after_commit().batch);
         }
+        answer.reply.0.parity_version = version;
         Ok(answer)
     }
 

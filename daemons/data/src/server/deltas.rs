@@ -43,7 +43,7 @@ impl Server {
             self.store.journal_mut().record(entry);
             self.retain(source, delta);
         }
-        self.release(source, message.spread_through);
+        self.release(source, message);
         Ok(Answer { states_commits: true, ..Answer::after(self.store.after_commit(), DataReply::default()) })
     }
 

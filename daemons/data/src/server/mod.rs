@@ -182,7 +182,7 @@ impl Server {
     }
 
     /// How many commits this server has made, as it tells its siblings.
-    pub(crate) fn stated_commits(&self) -> u64 {
+    fn stated_commits(&self) -> u64 {
         if levels::WITNESSING_COMMITS.is_in(self.level) { self.store.journal().durable_commits() } else { 0 }
     }
 

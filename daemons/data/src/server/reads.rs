@@ -8,6 +8,7 @@ use std::ops::Range;
 use cpfs_layout::InodeNumber;
 use cpfs_layout::bands::{self, FILE_BANDS, STRIPE_BANDS};
 use cpfs_layout::checksum::BLOCK_BYTES;
+use cpfs_layout::levels::SECOND_SUMS;
 use cpfs_layout::limits::STRIPES_PER_MAP;
 use cpfs_layout::stripe::Part;
 use cpfs_proto::{CheckedFile, DataReply, MapStripes, Read, ReadSums, Sums};
@@ -110,6 +111,8 @@ impl Server {
     }
 
     /// For each of this server's blocks of some bands, the checksum of its part in each parity's equation.
+    ///
+    /// At the first level there is one parity, and the blocks' `own_sums` serve.
     fn equation_sums(
         &self,
         inode: InodeNumber,
@@ -118,12 +121,15 @@ impl Server {
         own_sums: &[u32],
     ) -> Vec<u32> {
         let code = self.code();
+        if !SECOND_SUMS.is_in(self.level) {
+            return own_sums.to_vec();
+        }
         let mut blocks = bytes.chunks(BLOCK_BYTES);
         let mut sums = Vec::with_capacity(own_sums.len() * code.parity());
-        for (band, sum) in bands.zip(own_sums) {
+        for band in bands {
             let position = self.rotation(inode).position(self.role, bands::stripe_of(band));
             let block = blocks.next().unwrap_or_default();
-            sums.extend((0..code.parity()).map(|parity| code.equation_sum(parity, position, block, *sum)));
+            sums.extend((0..code.parity()).map(|parity| code.equation_sum(parity, position, block)));
         }
         sums
     }

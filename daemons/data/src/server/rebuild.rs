@@ -77,6 +77,16 @@ impl Server {
         Inventory { spans, used_bytes: self.store.space().used_bytes, ..Inventory::default() }
     }
 
+    /// The epoch through which this server has its dirty ranges, once it may ask for the rest.
+    ///
+    /// The siblings forget what it says that it has, so that must be durable. It must be even too, or a relay of an
+    /// old delta could land on what it goes on to rebuild.
+    pub(crate) fn begin_fetching_dirty_ranges(&mut self) -> Result<u64, Blocked> {
+        self.require_settled()?;
+        self.require_even()?;
+        Ok(self.replication().dirty_fetched_through())
+    }
+
     /// Takes over what another stale member has missed. It is durable with this server's own dirty ranges.
     pub(crate) fn inherit_dirty_ranges(&mut self, role: u32, listings: &[Inventory]) {
         self.replication_mut().mark_missed(role, spans_of(listings));

@@ -6,13 +6,12 @@ use cpfs_layout::Role;
 use cpfs_layout::bands::{self, stripe_of};
 use cpfs_layout::spans::SpanSet;
 use cpfs_layout::stripe::{Part, SEGMENT_BYTES};
-use cpfs_proto::{Delta, DeltaOrigin, DeltaPiece, ParityVersion};
+use cpfs_proto::{Delta, DeltaOrigin, DeltaPiece, Deltas, ParityVersion};
 
 use super::Server;
 use super::deltas::key_of;
-use super::outbox::{Answer, Output};
-use super::refusal::Served;
-use crate::replication::{Change, bands_of_piece};
+use super::outbox::Output;
+use crate::replication::{Change, Watermarks, bands_of_piece};
 use crate::storage::Blocked;
 
 impl Server {
@@ -53,14 +52,32 @@ impl Server {
         self.store.journal_mut().record(entry);
     }
 
+    /// The message that carries some deltas to a sibling.
+    pub(crate) fn message_of(&self, deltas: Vec<Delta>) -> Deltas {
+        let replication = self.replication();
+        let roles = self.code().roles().filter(|_| replication.has_several_parities());
+        Deltas {
+            source_role: self.role.into(),
+            deltas,
+            commits: self.stated_commits(),
+            spread_through: replication.spread_through(),
+            witnessed: roles.map(|role| replication.witnessed.commits(role)).collect(),
+        }
+    }
+
     /// Stops retaining a sender's deltas that have reached all their parity servers.
-    pub(super) fn release(&mut self, sender: Role, spread_through: u64) {
-        if let Some(entry) = self.replication_mut().evening.release(sender, spread_through) {
+    ///
+    /// It first becomes a witness of those servers' commits, or only the sender could tell that one had lost a delta.
+    pub(super) fn release(&mut self, sender: Role, message: &Deltas) {
+        for (role, commits) in self.code().roles().zip(&message.witnessed) {
+            self.witness(role, *commits);
+        }
+        if let Some(entry) = self.replication_mut().evening.release(sender, message.spread_through) {
             self.store.journal_mut().record_lazily(entry);
         }
     }
 
-    /// Tells the same to each sibling that no delta is on its way to.
+    /// Tells each sibling that no delta is on its way to which deltas have spread.
     pub(super) fn send_notices(&mut self) {
         let spread_through = self.replication().spread_through();
         for role in self.code().roles() {
@@ -113,15 +130,16 @@ impl Server {
         unseen
     }
 
-    /// A sibling's half of step 4: answers once all the deltas so far have reached the caller.
-    pub(super) fn await_deltas(&self, caller: u32) -> Served<Answer> {
-        let caller = self.role_of(caller)?;
-        let mut answer = Answer::default();
-        answer.marks[caller.index()] = self.replication().streams.last(caller);
-        Ok(answer)
+    /// What must be delivered, to whichever sibling, before all this server's deltas so far have been.
+    pub(crate) fn marks_so_far(&self) -> Watermarks {
+        let mut marks = Watermarks::default();
+        for role in self.code().roles() {
+            marks[role.index()] = self.replication().streams.last(role);
+        }
+        marks
     }
 
-    /// Step 4, once every present sibling has answered.
+    /// Step 4, once this server and every present sibling have reached their marks.
     pub(crate) fn become_even(&mut self) {
         let epoch = self.replication().roster.epoch;
         let entry = self.replication_mut().evening.become_even(epoch);

@@ -95,7 +95,7 @@ impl Server {
                 Ok(Answer::now(listing(self.list_dirty_ranges(*fetched_through))))
             }
             Operation::ListDirty(request) => Ok(Answer::now(listing(self.list_dirty_ranges_of(request)?))),
-            Operation::AwaitDeltas(caller) => self.await_deltas(*caller),
+            Operation::AwaitDeltas(_) => Ok(Answer::default().and_deltas(self.marks_so_far())),
             Operation::Discard(request) => self.discard_copies(&request.copies, &aid),
             Operation::Remove(request) => Ok(self.remove_files(request)),
         }

@@ -23,6 +23,7 @@ use cpfs_layout::checksum::{BLOCK_BYTES, is_zero};
 use cpfs_layout::galois::{multiply_add, xor_into};
 use cpfs_layout::stripe::{Part, Rotation, SEGMENT_BYTES};
 use cpfs_layout::{InodeNumber, Role, bands};
+use cpfs_proto::journal_entry::Kind;
 use cpfs_proto::{DataReply, Delta, DeltaOrigin, DeltaPiece, FileState, Patch, WriteFresh, WriteStamp};
 
 use super::deltas::key_of;
@@ -212,6 +213,7 @@ impl Server {
         if self.replication().has_several_parities() && !pieces.is_empty() {
             let number = self.replication_mut().evening.next_number();
             let epoch = self.replication().roster.epoch;
+            self.store.journal_mut().record(Kind::Numbered(number));
             blank.number = number;
             blank.origin =
                 Some(DeltaOrigin { role: self.role.into(), epoch, number, data_role: owner.into() });

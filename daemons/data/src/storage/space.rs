@@ -11,7 +11,7 @@ use crate::files::LocalFiles;
 
 const RESERVE_BYTES: u64 = 64 << 20;
 pub const BALLAST_BYTES: u64 = RESERVE_BYTES / 2;
-/// The reserve grows by this for each object, since truncating a file gives it a header on all five servers.
+/// The reserve grows by this for each object, since truncating a file gives it a header on all its servers.
 const RESERVE_BYTES_PER_OBJECT: u64 = 192;
 /// The part of the reserve that only the journal and checkpoints may use.
 const LAST_BYTES: u64 = RESERVE_BYTES / 4;

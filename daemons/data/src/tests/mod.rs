@@ -3,6 +3,7 @@
 //! Nothing here repairs. The simulation covers what servers ask of their siblings.
 
 mod damage;
+mod evening;
 mod protocol;
 mod redo;
 mod store;
