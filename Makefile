@@ -29,6 +29,7 @@ soak: test-tools release-under-test
 	e2e/with-filesystem xfs $(CARGO_TEST) --test process -- --test-threads=$(TEST_THREADS)
 	e2e/simulation/run --seeds 10000
 	e2e/fuzz/run
+	e2e/arm64-kernels
 	e2e/with-cluster e2e/kubernetes/soak
 	e2e/kubernetes/upgrade
 	e2e/with-cluster --unusual e2e/kubernetes/unusual
