@@ -55,7 +55,7 @@ fn bad_flags_create_nothing() {
         ("meta --dir dir --peers TAKEN --replica 0 --listen 127.0.0.1:0 --authority absent", &["absent"]),
         ("dev add-group dir", &["cpfs dev up"]),
         ("data --dir dir", &["--meta", "--group", "--role", "--listen"]),
-        ("data --dir dir --meta TAKEN --group 0 --role 5 --listen 127.0.0.1:0", &["0 to 4"]),
+        ("data --dir dir --meta TAKEN --group 0 --role 15 --listen 127.0.0.1:0", &["no role 15"]),
         ("data --dir dir --meta localhost --group 0 --role 0 --listen 127.0.0.1:0", &["HOST:PORT"]),
         ("data --dir dir --meta TAKEN --group 0 --role 0 --listen 7400", &["--listen", "127.0.0.1:7400"]),
         ("data --dir dir --meta TAKEN --group 0 --role 0 --listen TAKEN", &["in use"]),

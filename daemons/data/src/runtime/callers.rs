@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use cpfs_layout::InodeNumber;
+use cpfs_layout::{Code, InodeNumber};
 use cpfs_net::pki::Identity;
 use cpfs_net::striping::redo::RECORD_BYTES;
 use cpfs_net::transport::frame::{self, FRAME_BYTES, Frames, Outgoing};
@@ -131,6 +131,11 @@ impl Callers {
             input_sender,
             inputs,
         }
+    }
+
+    /// Says which code the requests' memory is reckoned by.
+    pub fn set_code(&self, code: Code) {
+        self.budgets.set_code(code);
     }
 
     /// Starts the task of a new connection.

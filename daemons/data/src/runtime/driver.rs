@@ -256,6 +256,7 @@ impl Driver {
         tracing::debug!(roster.epoch, is_back, ended_tasks = self.epoch_tasks.len(), "an epoch begins");
         self.epoch_tasks = JoinSet::new();
         self.epoch_began = Instant::now();
+        self.callers.set_code(presence.code);
         self.callers.refuse_all_but(&self.pings, "the group's epoch has changed");
         let peers = Arc::new(PeerCalls::new(self.server.clone(), connections, self.group, self.role, roster));
         self.peers = Some(peers.clone());
