@@ -28,12 +28,11 @@ fn a_drain_recodes_files_while_they_are_written_and_keeps_their_holes() {
     for (group, code) in [(1, "3+2"), (2, "5+2")] {
         add_group(&cluster, &["--code", code]);
         let is_over = AtomicBool::new(false);
+        let busy = cluster.root.join("busy");
         thread::scope(|scope| {
-            let busy = cluster.root.join("busy");
-            let (is_over, scratch) = (&is_over, &cluster.scratch);
-            scope.spawn(move || {
+            scope.spawn(|| {
                 while !is_over.load(Ordering::Relaxed) {
-                    fsx::run(&busy, scratch, 150, group);
+                    fsx::run(&busy, &cluster.scratch, 150, group);
                 }
             });
             let drained = run(&mut cluster.cpfs(&["group", "drain", &(group - 1).to_string()]));

@@ -41,9 +41,8 @@ impl Server {
             self.wait_for(|server| server.try_request(request, aid()))
         };
         let need = try_with(&[])?;
-        let (Some(Need::Reconstruction { files, left_out, .. }), Some(sum)) = (&need, sum) else {
-            return Ok(need);
-        };
+        let Some(sum) = sum else { return Ok(need) };
+        let Some(Need::Reconstruction { files, left_out, .. }) = &need else { return Ok(need) };
         let [file] = &files[..] else { return Ok(need) };
 
         // With one parity only the XOR counts, so one sibling's column stands for them all.
